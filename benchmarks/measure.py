@@ -1,0 +1,59 @@
+"""Timing, and the rows that every benchmark prints."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import stim
+
+
+@dataclass(frozen=True)
+class Row:
+    """A ratio, with the figures behind it. `target` reads like "<= 10"."""
+
+    name: str
+    ratio: float
+    target: str
+    detail: str
+
+    @property
+    def verdict(self) -> str:
+        if not self.target:
+            return ""
+        sign, limit = self.target.split()
+        return "met" if (self.ratio <= float(limit) if sign == "<=" else self.ratio >= float(limit)) else "MISSED"
+
+    def __str__(self) -> str:
+        return f"| {self.name} | {self.ratio:.3g} | {self.target} | {self.verdict} | {self.detail} |"
+
+
+def timed(name: str, top: float, bottom: float, target: str) -> Row:
+    return Row(name, top / bottom, target, f"{top:.3g} s / {bottom:.3g} s")
+
+
+def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The best of several runs, so that compiling and other programs don't count."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def python(*arguments: object) -> str:
+    return subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True, text=True).stdout
+
+
+def stim_surface_code(distance: int, rounds: int, p: float = 0.003) -> stim.Circuit:
+    return stim.Circuit.generated(
+        "surface_code:rotated_memory_z",
+        distance=distance,
+        rounds=rounds,
+        after_clifford_depolarization=p,
+        before_round_data_depolarization=p,
+        before_measure_flip_probability=p,
+        after_reset_flip_probability=p,
+    )

@@ -1,0 +1,57 @@
+"""Learn a quantum error correction experiment's error model from its syndrome data.
+
+The names here and in `demfit.plots` are the public interface; docs/api.md lists them. Other modules,
+and names with a leading underscore, may change. Each name is imported on first use, which keeps
+`import demfit` quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from demfit.decoding.decoder import Decoder as Decoder
+    from demfit.decoding.decoder import gamma_model as gamma_model
+    from demfit.diagnostics.validation import Comparison as Comparison
+    from demfit.diagnostics.validation import compare as compare
+    from demfit.inference.estimate import Estimate as Estimate
+    from demfit.inference.fitting import exact_moments as exact_moments
+    from demfit.inference.fitting import fit as fit
+    from demfit.inference.fitting import fit_exact as fit_exact
+    from demfit.shots.files import ShotFile as ShotFile
+    from demfit.shots.streams import Measurements as Measurements
+    from demfit.simulation.batches import Sample as Sample
+    from demfit.simulation.simulation import Simulation as Simulation
+    from demfit.support.errors import DemfitWarning as DemfitWarning
+    from demfit.support.errors import InputError as InputError
+    from demfit.support.progress import show_progress as show_progress
+
+_EXPORTS = {
+    "decoding.decoder": ("Decoder", "gamma_model"),
+    "diagnostics.validation": ("Comparison", "compare"),
+    "inference.estimate": ("Estimate",),
+    "inference.fitting": ("exact_moments", "fit", "fit_exact"),
+    "shots.files": ("ShotFile",),
+    "shots.streams": ("Measurements",),
+    "simulation.batches": ("Sample",),
+    "simulation.simulation": ("Simulation",),
+    "support.errors": ("DemfitWarning", "InputError"),
+    "support.progress": ("show_progress",),
+}
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
+
+
+def __dir__() -> list[str]:
+    return [*_MODULE_OF, "__version__"]
+
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_MODULE_OF)
+
+    def __getattr__(name: str) -> Any:
+        if name == "plots":
+            return import_module("demfit.plots")
+        if name not in _MODULE_OF:
+            raise AttributeError(f"module 'demfit' has no attribute {name!r}")
+        return getattr(import_module(f"demfit.{_MODULE_OF[name]}"), name)

@@ -1,0 +1,43 @@
+"""The `demfit` command. Heavy modules are imported inside commands, so that help comes at once."""
+
+import sys
+import warnings
+
+from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.progress import show_progress
+
+_TAKE_MANY = ("--dets", "--measurements", "--sweep", "--obs", "--keep", "--counts")
+
+
+def _spread(arguments: list[str]) -> list[str]:
+    """Repeats an option before each of its values, which is the only form that typer knows.
+
+    >>> _spread(["--dets", "a", "b", "--out", "c"])
+    ['--dets', 'a', '--dets', 'b', '--out', 'c']
+    """
+    result: list[str] = []
+    option = None
+    for argument in arguments:
+        if argument.startswith("--"):
+            option = argument.partition("=")[0]
+        elif option in _TAKE_MANY and result[-1] != option:
+            result.append(option)
+        result.append(argument)
+    return result
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 0 on success, and with 2 and one message on bad input."""
+    from demfit.cli.commands import app
+
+    try:
+        with show_progress(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            warnings.simplefilter("default", DemfitWarning)
+            app(_spread(sys.argv[1:] if arguments is None else arguments), prog_name="demfit")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        print("Error: out of memory. Use a smaller circuit or fewer signatures.", file=sys.stderr)
+        sys.exit(2)

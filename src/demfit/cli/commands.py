@@ -1,0 +1,173 @@
+"""The commands. Each only gathers its options and calls a job."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Option
+
+import demfit
+from demfit.cli import options as o
+
+if TYPE_CHECKING:
+    from demfit.jobs.inputs import Inputs
+    from demfit.simulation.simulation import Simulation
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"demfit {demfit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Learn a quantum error correction experiment's error model from its syndrome data."""
+
+
+def _simulation(given: dict[str, Any]) -> "Simulation":
+    """The simulation that a command's SIM options describe."""
+    from demfit.simulation.noise_model import parse_overrides
+    from demfit.simulation.simulation import Simulation
+
+    settings = {key: given[key] for key in ("distance", "rounds", "basis", "state", "reset", "noise", "seed")}
+    return Simulation(given["circuit"], overrides=parse_overrides(given["overrides"] or []), **settings)
+
+
+def _inputs(given: dict[str, Any]) -> "Inputs":
+    """The template and shots that a command's options name."""
+    from demfit.jobs.inputs import Inputs
+
+    files = [given[key] or [] for key in ("dets", "measurements", "sweep", "keep")]
+    return Inputs(
+        given["circuit"],
+        given["dem"],
+        files[0],
+        files[1],
+        files[2],
+        files[3],
+        given["file_format"],
+        given["appended"],
+        given.get("num_detectors"),
+    )
+
+
+@app.command()
+def validate(
+    out: o.OutFolder,
+    circuit: o.CircuitName = "surface17",
+    distance: o.Distance = None,
+    rounds: o.Rounds = None,
+    basis: o.Basis = None,
+    state: o.State = None,
+    reset: o.Reset = False,
+    noise: o.Noise = None,
+    overrides: o.Set = None,
+    shots: Annotated[int, Option(help="How many shots to fit.")] = 200_000,
+    seed: o.Seed = 0,
+    method: o.Method = "formula",
+    pool: o.Pool = "none",
+    signatures: o.Signatures = "template",
+    report: o.Report = True,
+) -> None:
+    """Simulate, infer, and compare with the truth."""
+    from demfit.jobs.validate import run_validate
+
+    lines = run_validate(
+        _simulation(locals()), shots, out, method=method, pool=pool, signatures=signatures, report=report
+    )
+    print(*lines, sep="\n")
+
+
+@app.command("circuit")
+def write_circuit(
+    out: o.OutFile,
+    circuit: o.CircuitName = "surface17",
+    distance: o.Distance = None,
+    rounds: o.Rounds = None,
+    basis: o.Basis = None,
+    state: o.State = None,
+    reset: o.Reset = False,
+    noise: o.Noise = None,
+    overrides: o.Set = None,
+    seed: o.Seed = 0,
+) -> None:
+    """Write a noisy circuit as a .stim file."""
+    from demfit.jobs.simulate import run_circuit
+
+    print(*run_circuit(_simulation(locals()), out), sep="\n")
+
+
+@app.command()
+def sample(
+    out: o.OutFolder,
+    shots: Annotated[int, Option(help="How many shots to write, after any leakage rejection.")],
+    circuit: o.CircuitName = "surface17",
+    distance: o.Distance = None,
+    rounds: o.Rounds = None,
+    basis: o.Basis = None,
+    state: o.State = None,
+    reset: o.Reset = False,
+    noise: o.Noise = None,
+    overrides: o.Set = None,
+    seed: o.Seed = 0,
+) -> None:
+    """Write simulated shots, with their circuit."""
+    from demfit.jobs.simulate import run_sample
+
+    print(*run_sample(_simulation(locals()), shots, out), sep="\n")
+
+
+@app.command()
+def fit(
+    out: o.OutFolder,
+    circuit: o.CircuitFile = None,
+    dem: o.Dem = None,
+    dets: o.Dets = None,
+    measurements: o.RawMeasurements = None,
+    sweep: o.Sweep = None,
+    keep: o.Keep = None,
+    file_format: o.Format = None,
+    appended: o.Appended = False,
+    num_detectors: Annotated[int | None, Option(min=1, help="The size of a shot, if there is no template.")] = None,
+    method: o.Method = "formula",
+    pool: o.Pool = "cycles",
+    signatures: o.Signatures = "template",
+    report: o.Report = True,
+) -> None:
+    """Fit an error model to shots."""
+    from demfit.jobs.fit import run_fit
+
+    lines = run_fit(_inputs(locals()), out, method=method, pool=pool, signatures=signatures, report=report)
+    print(*lines, sep="\n")
+
+
+@app.command()
+def decode(
+    out: o.OutFile,
+    dem: o.Dem = None,
+    circuit: o.CircuitFile = None,
+    dets: o.Dets = None,
+    measurements: o.RawMeasurements = None,
+    sweep: o.Sweep = None,
+    keep: o.Keep = None,
+    obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
+    file_format: o.Format = None,
+    appended: o.Appended = False,
+    decoder: Annotated[str, Option(metavar="NAME", help="matching or correlated.")] = "correlated",
+    gamma: Annotated[float | None, Option(help="The strength of the correlated update, from 0 to 1.")] = None,
+    out_format: Annotated[
+        str | None, Option(metavar="F", help="The format of --out.  [default: its extension]")
+    ] = None,
+) -> None:
+    """Predict each shot's observable flips."""
+    from demfit.jobs.decode import run_decode
+
+    print(
+        *run_decode(_inputs(locals()), obs or [], out, decoder=decoder, gamma=gamma, out_format=out_format),
+        sep="\n",
+    )

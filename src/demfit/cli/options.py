@@ -1,0 +1,48 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+CircuitName = Annotated[
+    str,
+    Option("--circuit", metavar="NAME|FILE", help="surface17, surface17_116, rotated, a .toml or a .stim file."),
+]
+Distance = Annotated[int | None, Option(help="Any odd distance, for rotated.  [default: 3]")]
+Rounds = Annotated[int | None, Option(help="The number of cycles.  [default: 16]")]
+Basis = Annotated[str | None, Option(metavar="X|Z", help="The basis of the logical state.  [default: Z]")]
+State = Annotated[str | None, Option(metavar="0|1|+|-", help="The logical state.  [default: 0, or + in X]")]
+Reset = Annotated[bool, Option("--reset", help="Reset auxiliary qubits after each readout.")]
+Noise = Annotated[
+    list[str] | None,
+    Option(metavar="NAME|FILE", help="A noise model. Repeat it, or join with +, to combine.  [default: uniform]"),
+]
+Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a noise parameter.")]
+Seed = Annotated[int, Option(help="Fixes the drawn rates and the shots.")]
+
+CircuitFile = Annotated[Path | None, Option("--circuit", metavar="FILE", help="A stim circuit, with or without noise.")]
+Dem = Annotated[Path | None, Option(metavar="FILE", help="A stim detector error model.")]
+Dets = Annotated[list[Path] | None, Option(metavar="FILE...", help="Detection events.")]
+RawMeasurements = Annotated[
+    list[Path] | None,
+    Option("--measurements", metavar="FILE...", help="Raw results, read through --circuit."),
+]
+Sweep = Annotated[list[Path] | None, Option(metavar="FILE...", help="The sweep bits of --measurements.")]
+Keep = Annotated[list[Path] | None, Option(metavar="FILE...", help="A post-selection mask: 1 keeps the shot.")]
+Format = Annotated[
+    str | None,
+    Option(
+        "--format",
+        metavar="F",
+        help="b8, r8, ptb64, 01, hits, dets, csv, npy or npz.  [default: the extension]",
+    ),
+]
+Appended = Annotated[bool, Option("--appended-observables", help="Each shot's observables follow its detectors.")]
+
+Method = Annotated[str, Option(metavar="formula", help="How to estimate.")]
+Pool = Annotated[str, Option(metavar="cycles|none", help="Whether cycles share their estimates.")]
+Signatures = Annotated[str, Option(metavar="template|pairs", help="What to estimate.")]
+Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
+OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
+OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write.")]

@@ -1,0 +1,1 @@
+"""Matching decoders, the gamma update, and their scores."""

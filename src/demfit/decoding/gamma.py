@@ -1,0 +1,39 @@
+"""The paper's interpolated weight update, as a rewriting of the error model.
+
+Once edge e is matched, Remm et al. give edge f the probability P(f)^(1-gamma) (J(e,f) / P(e))^gamma.
+PyMatching's correlated mode gives it J(e,f) / P(e). The two agree when J is replaced with
+
+    J'(e,f) = J(e,f)^gamma * (P(e) P(f))^(1-gamma),
+
+which is symmetric, and so is the probability of an error `e ^ f`. The rest of P(e) goes on e alone.
+"""
+
+import numpy as np
+import stim
+
+from demfit.decoding.graph import MatchingGraph
+from demfit.model import signatures as sig
+from demfit.model.export import declarations
+from demfit.support.arrays import sum_by
+from demfit.support.errors import InputError
+
+
+def check_gamma(gamma: float) -> None:
+    if not 0 <= gamma <= 1:
+        raise InputError(f"gamma must be from 0 to 1, but is {gamma}.")
+
+
+def rewritten_model(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
+    """Every edge keeps its probability. Links that would add up to more than that are scaled down."""
+    p, (left, right) = graph.edges.p, graph.links.T
+    budget = sig.attenuation(p)
+    joint = sig.attenuation(graph.joint**gamma * (p[left] * p[right]) ** (1 - gamma))
+    spent = sum_by(left, joint, len(p)) + sum_by(right, joint, len(p))
+    room = budget / np.maximum(spent, budget)
+    joint *= np.minimum(room[left], room[right])
+    rest = budget - sum_by(left, joint, len(p)) - sum_by(right, joint, len(p))
+    edges = graph.edges.targets()
+    lines = [f"error({q!r}) {edge}" for q, edge in zip(sig.probability(rest).tolist(), edges) if q > 0]
+    links = zip(sig.probability(joint).tolist(), graph.links.tolist())
+    lines += [f"error({q!r}) {edges[e]} ^ {edges[f]}" for q, (e, f) in links]
+    return stim.DetectorErrorModel("\n".join(lines + declarations(graph.template)))

@@ -1,0 +1,60 @@
+"""An error model as matching sees it: edges, and how often two edges come together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from demfit.model import signatures as sig
+from demfit.model.signatures import Rows
+from demfit.model.table import Mechanisms
+from demfit.model.template import Template
+from demfit.support.arrays import Floats, sum_by
+from demfit.support.errors import InputError
+
+LARGEST_P = 0.4999
+
+
+@dataclass(frozen=True)
+class MatchingGraph:
+    """Parallel edges are merged, and keep the observables that are likeliest in total.
+
+    Attributes:
+        edges: With `p` the probability P(e) that the edge is flipped by any error.
+        parts: For each of the template's mechanisms, its edges.
+        links: Shape (links, 2), the pairs of edges that some error flips together.
+        joint: The probability J(e, f) of each link.
+    """
+
+    template: Template
+    edges: Mechanisms
+    parts: Rows
+    links: Rows
+    joint: Floats
+
+    @staticmethod
+    def of(template: Template, decoder: str) -> MatchingGraph:
+        errors, splitter = template.table.mechanisms, template.splitter
+        whole = np.flatnonzero((splitter.parts[:, 0] < 0) & (errors.p > 0))
+        if len(whole):
+            raise InputError(
+                f"{template.source}: the {decoder!r} decoder needs errors that split into edges of one or two "
+                f"detectors, but {len(whole)} hyperedges don't, such as {errors.take(whole[:1]).targets()[0]}. "
+                "Use a hypergraph decoder for this model."
+            )
+        p = np.minimum(errors.p, LARGEST_P)
+        variants = np.where(p[:, None] > 0, splitter.parts, -1)
+        error, column = np.nonzero(variants >= 0)
+        total = sum_by(variants[error, column], sig.attenuation(p)[error], len(splitter.edges))
+        ranked = np.argsort(-total, kind="stable")[: np.count_nonzero(total)]
+        edge, first = sig.group(splitter.edges.detector_keys[ranked])
+        edge_of_variant = np.full(len(total) + 1, -1)
+        edge_of_variant[ranked] = edge
+        kept = splitter.edges.take(ranked[first])
+        marginal = np.minimum(sig.probability(sum_by(edge, total[ranked])), LARGEST_P)
+        parts = sig.tidy(edge_of_variant[variants])
+        owner, pairs = sig.pairs_within(parts)
+        link, first = sig.group(sig.keys(pairs))
+        edges = Mechanisms(kept.detectors, kept.observables, marginal)
+        return MatchingGraph(template, edges, parts, pairs[first], sig.merge_probabilities(link, p[owner]))

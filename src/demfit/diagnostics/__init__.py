@@ -1,0 +1,1 @@
+"""Classes, covariances, goodness of fit, and findings."""

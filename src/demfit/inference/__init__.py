@@ -1,0 +1,1 @@
+"""From shots to probabilities: moments, the formula, pooling and error bars."""

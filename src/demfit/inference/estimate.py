@@ -1,0 +1,185 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import stim
+from numpy.typing import NDArray
+
+from demfit.inference.formula import Solution, pooled_probabilities, solve
+from demfit.inference.moments import Moments
+from demfit.inference.plan import Plan
+from demfit.model import signatures as sig
+from demfit.model.export import dem_text
+from demfit.model.table import Mechanisms
+from demfit.support.arrays import Floats, Ints, sum_by
+from demfit.support.errors import DemfitWarning, InputError, check_choice
+
+METHODS = ("formula",)
+POOLS = ("cycles", "none")
+_LARGEST_P = 0.499
+_SMALLEST_P = 1e-15
+_UNKNOWN_P = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """The probability of each signature. Every array has one entry per signature.
+
+    Attributes:
+        p_raw: The formula's value, never clipped. NaN where it is undefined.
+        stderr: The standard error of `p_raw`.
+        p_fit: The method's estimate, between 0 and 1/2.
+        num_shots: Infinite for `fit_exact`.
+        notes: Caveats, as sentences.
+    """
+
+    p_raw: Floats
+    stderr: Floats
+    p_fit: Floats
+    num_shots: float
+    method: str
+    pool: str
+    notes: tuple[str, ...]
+    _plan: Plan = field(kw_only=True)
+    _solution: Solution = field(kw_only=True)
+    _pools: Ints = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return f"<Estimate of {len(self.p_raw)} signatures from {self.num_shots} shots, by {self.method}>"
+
+    @cached_property
+    def signatures(self) -> list[tuple[int, ...]]:
+        """The detectors of each signature, ascending."""
+        return sig.to_tuples(self._plan.signatures)
+
+    def index(self, detectors: Iterable[int]) -> int:
+        """The position of a signature in the arrays."""
+        wanted = tuple(sorted(detectors))
+        if wanted not in self._positions:
+            raise InputError(f"The signature {wanted} was not estimated.")
+        return self._positions[wanted]
+
+    @cached_property
+    def _positions(self) -> dict[Sequence[int], int]:
+        return {signature: position for position, signature in enumerate(self.signatures)}
+
+    @property
+    def p_template(self) -> Floats:
+        """The template's probability, which is zero for a signature that it lacks."""
+        return self._plan.p_template
+
+    @cached_property
+    def p(self) -> Floats:
+        """The probability in `to_dem()`: `p_fit`, or zero for a signature that is left out."""
+        return sig.merge_probabilities(self._model[1], self._model[0].p, len(self.p_raw))
+
+    @cached_property
+    def status(self) -> NDArray[np.str_]:
+        """`ok`, `negative`, `zero`, `above_half`, `approximate` or `undefined`, said of `p_raw`."""
+        p = self.p_raw
+        causes = [np.isnan(p), p < 0, p == 0, p > _LARGEST_P, self._solution.approximate[: len(p)]]
+        return np.select(causes, ["undefined", "negative", "zero", "above_half", "approximate"], "ok")
+
+    @cached_property
+    def _model(self) -> tuple[Mechanisms, Ints]:
+        """The errors of the fitted model, and the signature of each."""
+        plan = self._plan
+        table, known = plan.template.table, plan.known
+        signature = plan.signature_of_known
+        known, signature = known.take(np.flatnonzero(signature >= 0)), signature[signature >= 0]
+        # Detection events can't tell apart errors that differ only in observables.
+        share = sig.attenuation(np.maximum(known.p, 1e-100))
+        share /= sum_by(signature, share)[signature]
+        p = self.p_fit[signature]
+        p = np.where(share == 1, p, sig.probability(share * sig.attenuation(p)))
+        errors = Mechanisms(known.detectors, known.observables, p)
+        if not len(table.mechanisms) or not plan.template.num_observables:
+            novel = np.setdiff1d(np.flatnonzero(self.p_fit > 0), signature)
+            errors = errors.join(Mechanisms(plan.signatures[novel], np.full((len(novel), 1), -1), self.p_fit[novel]))
+            signature = np.concatenate([signature, novel])
+        return errors, signature
+
+    def _dem_text(self) -> str:
+        return dem_text(self._plan.template, self._model[0])
+
+    def to_dem(self) -> stim.DetectorErrorModel:
+        """The fitted model, with the template's coordinates and observables, split for matching."""
+        return stim.DetectorErrorModel(self._dem_text())
+
+    def to_table(self) -> dict[str, Any]:
+        """The columns of `signatures.csv`, ready for `pandas.DataFrame`.
+
+        Errors that flip no detector come last, with the status `not_estimated`.
+        """
+        hidden = self._plan.template.table.undetectable.p
+        blank = np.full(len(hidden), np.nan)
+        return {
+            "detectors": sig.to_text(self._plan.signatures) + [""] * len(hidden),
+            "p_raw": np.append(self.p_raw, blank),
+            "stderr": np.append(self.stderr, blank),
+            "p": np.append(self.p, hidden),
+            "status": self.status.tolist() + ["not_estimated"] * len(hidden),
+            "p_fit": np.append(self.p_fit, blank),
+            "p_template": np.append(self.p_template, hidden),
+            "pool": self._pools.tolist() + [""] * len(hidden),
+        }
+
+
+def check_settings(method: str, pool: str) -> None:
+    check_choice("method", method, METHODS)
+    check_choice("pooling", pool, POOLS)
+
+
+def clipped(plan: Plan, p_raw: Floats, stderr: Floats) -> Floats:
+    """The formula's values as probabilities that a decoder takes.
+
+    PyMatching drops an edge with p = 0, so a template signature stays positive: a value that is not
+    becomes half its standard error, or the template's value if that is lower.
+    """
+    expected = np.where(plan.p_template > 0, plan.p_template, _UNKNOWN_P)
+    floor = np.where(plan.in_template, np.maximum(np.fmin(stderr / 2, expected), _SMALLEST_P), 0.0)
+    return np.minimum(np.where(p_raw > 0, p_raw, floor), _LARGEST_P)
+
+
+def estimate(plan: Plan, moments: Moments, *, method: str, pool: str) -> Estimate:
+    check_settings(method, pool)
+    template, notes = plan.template, []
+    if template.guessed:
+        notes.append("The circuit has no noise, so the signatures come from noise put after every operation.")
+    solution = solve(plan, moments)
+    pools: Ints = np.arange(len(plan))
+    if pool == "cycles" and template.geometry is None:
+        notes.append("Pooling over cycles was skipped: the detectors have no (x, y, t) or (x, t) coordinates.")
+        pool = "none"
+    elif pool == "cycles" and template.geometry is not None:
+        # What a broken detector misses shows up in the subsets of its signatures, in that cycle alone.
+        affected = plan.subsets_of(np.append(solution.broken, False)[plan.signatures].any(axis=1))[1]
+        apart = np.bincount(affected, minlength=len(plan))[: len(plan)] > 0
+        pools = template.geometry.pools(plan.signatures, plan.p_template, apart)
+    p_raw, stderr = pooled_probabilities(solution, pools)
+    if undefined := int(np.isnan(p_raw).sum()):
+        notes.append(
+            f"{undefined} of {len(plan)} estimates are undefined, because a moment is zero or negative at "
+            f"{moments.shots:,.0f} shots. Take more shots, unless a detector fires half the time."
+        )
+        warnings.warn(notes[-1], DemfitWarning, stacklevel=3)
+    p_fit = clipped(plan, p_raw, stderr)
+    return Estimate(
+        p_raw,
+        stderr,
+        p_fit,
+        moments.shots,
+        method,
+        pool,
+        tuple(notes),
+        _plan=plan,
+        _solution=solution,
+        _pools=pools,
+    )

@@ -1,0 +1,57 @@
+"""The files that name a command's template and shots."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from demfit.model.template import Template
+from demfit.shots.files import FORMATS, ShotFile, bits_per_shot
+from demfit.shots.streams import Measurements, Shots
+from demfit.support.errors import InputError
+from demfit.support.reading import extension
+
+
+@dataclass(frozen=True)
+class Inputs:
+    circuit: Path | None
+    dem: Path | None
+    dets: list[Path]
+    measurements: list[Path]
+    sweep: list[Path]
+    keep: list[Path]
+    format: str | None
+    appended_observables: bool
+    num_detectors: int | None = None
+
+    @property
+    def paths(self) -> list[Path | None]:
+        return [self.circuit, self.dem, *self.dets, *self.measurements, *self.sweep, *self.keep]
+
+    def _files(self, paths: list[Path], appended: bool = False) -> list[ShotFile]:
+        return [ShotFile(path, format=self.format, appended_observables=appended) for path in paths]
+
+    def beside(self, paths: list[Path]) -> list[ShotFile] | None:
+        """Files that go with the shots. Their own extension wins over `--format`."""
+        return [ShotFile(path, format=None if extension(path) in FORMATS else self.format) for path in paths] or None
+
+    def shots(self) -> Shots:
+        if bool(self.dets) == bool(self.measurements):
+            raise InputError("Give the shots as either --dets FILE or --measurements FILE.")
+        if self.dets:
+            if self.sweep:
+                raise InputError("--sweep goes with --measurements. Detection events have the sweep bits applied.")
+            return self._files(self.dets, self.appended_observables)
+        if self.circuit is None:
+            raise InputError("Raw measurements are read through their circuit. Pass --circuit FILE.")
+        return Measurements(self.circuit, self._files(self.measurements), sweep=self.beside(self.sweep))
+
+    def template(self, *, optional: bool = False) -> Template:
+        if self.circuit and self.dem and not self.measurements:
+            raise InputError("Give either --circuit or --dem. Both go together only with --measurements.")
+        if path := self.dem or self.circuit:
+            return Template.load(path)
+        if not optional:
+            raise InputError("A template is needed. Pass --circuit FILE or --dem FILE.")
+        width = self.num_detectors or (bits_per_shot(self._files(self.dets)[0]) if self.dets else None)
+        if not width:
+            raise InputError("Without --circuit or --dem, the size of a shot is unknown. Pass --num-detectors N.")
+        return Template.blank(width)

@@ -1,0 +1,46 @@
+"""`demfit circuit` and `demfit sample`."""
+
+from pathlib import Path
+
+from demfit.jobs import results
+from demfit.simulation.simulation import Simulation
+from demfit.support.writing import staged_file, staged_folder, write_json
+
+_FLAGS = "leakage_flags.b8"
+
+
+def simulation_files(simulation: Simulation) -> list[str]:
+    settings = simulation.settings
+    return [settings["circuit"], *(settings["noise"] if isinstance(settings["noise"], list) else [])]
+
+
+def run_circuit(simulation: Simulation, out: Path) -> list[str]:
+    with staged_file(out) as stage:
+        stage.write_text(f"{simulation.circuit}\n", encoding="utf-8")
+    lines = [f"Wrote a circuit with {simulation.circuit.num_detectors} detectors to {out}"]
+    if simulation._model.leaks or simulation._model.drifts:
+        lines.append("Note: a .stim file holds the Pauli noise alone. Leakage and drift act in `demfit sample`.")
+    return lines
+
+
+def run_sample(simulation: Simulation, shots: int, out: Path) -> list[str]:
+    attempts = 0
+    with staged_folder(out, replaces=[_FLAGS]) as stage:
+        (stage / "circuit.stim").write_text(f"{simulation.circuit}\n", encoding="utf-8")
+        for batch in simulation._batches(shots):
+            attempts += batch.attempts
+            parts = {"detection_events.b8": batch.detectors, "obs_flips_actual.b8": batch.observables}
+            for name, packed in (parts | ({_FLAGS: batch.flags} if batch.flags.shape[1] else {})).items():
+                with (stage / name).open("ab") as stream:
+                    stream.write(packed.tobytes())
+        record = results.provenance("sample", simulation.settings, simulation_files(simulation))
+        write_json(
+            stage / "sample.json",
+            record | {"shots": shots, "runs": attempts, "kept_fraction": shots / attempts},
+        )
+    lines = [f"Wrote {shots:,} shots of {simulation.circuit.num_detectors} detectors to {out}"]
+    if simulation._model.leaks:
+        lines.append(
+            f"Leakage rejection kept {shots:,} of {attempts:,} runs: a kept fraction of {shots / attempts:.4f}."
+        )
+    return lines

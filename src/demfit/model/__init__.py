@@ -1,0 +1,1 @@
+"""Signatures, detector geometry, error tables, and conversion to and from stim."""

@@ -1,0 +1,116 @@
+"""The circuit or error model that says which signatures to look for."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import stim
+
+from demfit.model import limits
+from demfit.model.geometry import Geometry
+from demfit.model.operations import with_placeholder_noise
+from demfit.model.splitting import Splitter
+from demfit.model.table import ErrorTable
+from demfit.support.errors import InputError, first_lines
+from demfit.support.reading import PathLike, extension, read_text
+
+_MODEL_LINE = re.compile(r"^\s*(error|logical_observable|shift_detectors)\b|^\s*detector\b.*\bD\d", re.I | re.M)
+
+
+def read_stim_file(path: PathLike) -> stim.Circuit | stim.DetectorErrorModel:
+    """Reads a circuit or an error model, whichever the file holds."""
+    text = read_text(path)
+    is_model = bool(_MODEL_LINE.search(text)) or (extension(path) == "dem" and "rec[" not in text)
+    try:
+        return stim.DetectorErrorModel(text) if is_model else stim.Circuit(text)
+    except (ValueError, IndexError) as error:
+        kind = "detector error model" if is_model else "circuit"
+        cause = "it is not text" if "\0" in text or isinstance(error, UnicodeError) else first_lines(error)
+        raise InputError(f"{path}: not a stim {kind} ({cause}). Check that it is the right file, and whole.") from None
+
+
+def check_circuit_size(circuit: stim.Circuit, source: object) -> None:
+    limits.check_repetition(source, str(circuit))
+    limits.check_count(source, "detectors", circuit.num_detectors, limits.MAX_DETECTORS)
+
+
+def error_model(circuit: stim.Circuit, source: object) -> stim.DetectorErrorModel:
+    try:
+        return circuit.detector_error_model(approximate_disjoint_errors=True)
+    except (ValueError, IndexError) as error:
+        raise InputError(
+            f"{source}: stim finds no error model for this circuit ({first_lines(error, 1)}). "
+            "Its detectors and observables must be deterministic without noise."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Template:
+    """An error model with what is known about its origin.
+
+    Attributes:
+        circuit: The circuit behind `dem`, if there is one.
+        guessed: Whether the circuit had no noise, so that the probabilities are placeholders.
+    """
+
+    dem: stim.DetectorErrorModel
+    table: ErrorTable
+    source: str
+    circuit: stim.Circuit | None = None
+    guessed: bool = False
+
+    @staticmethod
+    def load(given: TemplateLike) -> Template:
+        if isinstance(given, Template):
+            return given
+        if isinstance(given, str | os.PathLike):
+            source, given = str(given), read_stim_file(given)
+        else:
+            source = "the circuit" if isinstance(given, stim.Circuit) else "the error model"
+        if isinstance(given, stim.DetectorErrorModel):
+            template = Template(given, ErrorTable.from_dem(given, source), source)
+        elif isinstance(given, stim.Circuit):
+            check_circuit_size(given, source)
+            dem = error_model(given, source)
+            if guessed := dem.num_errors == 0:
+                dem = error_model(with_placeholder_noise(given), source)
+            template = Template(dem, ErrorTable.from_dem(dem, source), source, given, guessed)
+        else:
+            raise InputError(
+                f"Expected a stim.Circuit, a stim.DetectorErrorModel or a path, but got {type(given).__name__}."
+            )
+        if not template.num_detectors:
+            raise InputError(f"{source}: it has no detectors. Declare them with DETECTOR instructions.")
+        return template
+
+    @staticmethod
+    def blank(num_detectors: int) -> Template:
+        """A template that knows the number of detectors and nothing else."""
+        return Template.load(stim.DetectorErrorModel(f"detector D{num_detectors - 1}"))
+
+    @property
+    def num_detectors(self) -> int:
+        return self.table.num_detectors
+
+    @property
+    def num_observables(self) -> int:
+        return self.table.num_observables
+
+    @cached_property
+    def coordinates(self) -> dict[int, list[float]]:
+        return dict(self.dem.get_detector_coordinates())
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        return Geometry.from_coordinates(self.coordinates)
+
+    @cached_property
+    def splitter(self) -> Splitter:
+        return Splitter(self.table)
+
+
+TemplateLike: TypeAlias = stim.Circuit | stim.DetectorErrorModel | PathLike | Template

@@ -1,0 +1,1 @@
+"""Bit-packed shots: readers, writers and chunked streams."""

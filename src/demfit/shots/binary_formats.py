@@ -1,0 +1,92 @@
+"""Readers of stim's binary shot formats. Each yields packed chunks."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from demfit.shots.arrays import check_padding
+from demfit.shots.layout import APPENDED_HINT, Layout
+from demfit.support.arrays import Ints, Packed, pack, unpack
+from demfit.support.errors import InputError
+from demfit.support.reading import is_compressed, open_bytes
+
+
+def from_hits(shot: Ints, bit: Ints, num_shots: int, layout: Layout) -> Packed:
+    packed = np.zeros((num_shots, layout.stored_bytes), np.uint8)
+    np.bitwise_xor.at(packed, (shot, bit >> 3), (1 << (bit & 7)).astype(np.uint8))
+    return packed
+
+
+def _records(path: Path, layout: Layout, size: int, size_appended: int, unit: str, batch: int) -> Iterator[Packed]:
+    """The file as records of `size` bytes, `batch` at a time."""
+
+    def check(total: int) -> None:
+        if total % size:
+            raise InputError(
+                f"{path}: expected a multiple of {size} bytes ({layout.expected()}, {unit}), but found "
+                f"{total} bytes. {layout.cure(fits_appended=total % size_appended == 0)}"
+            )
+
+    with open_bytes(path) as stream:
+        if path.is_file() and not is_compressed(path):
+            check(path.stat().st_size)
+        total = 0
+        while data := stream.read(size * batch):
+            total += len(data)
+            check(total)
+            yield np.frombuffer(data, np.uint8).reshape(-1, size)
+
+
+def _hides_observables(data: Packed, layout: Layout) -> bool:
+    """Whether these bytes, read with appended observables, show padding where others have events."""
+    bits = layout.bits + layout.observables
+    size = (bits + 7) // 8
+    if layout.appended or size == layout.stored_bytes or bits % 8 == 0:
+        return False
+    flat = data.ravel()[: 8192 * size]
+    busy = np.count_nonzero(flat[: len(flat) // size * size].reshape(-1, size) >> (bits % 8), axis=0)
+    return bool(busy[-1] == 0 and busy[:-1].mean() >= 30)
+
+
+def read_b8(path: Path, layout: Layout) -> Iterator[Packed]:
+    longer = (layout.bits + layout.observables + 7) // 8
+    records = _records(path, layout, layout.stored_bytes, longer, "one shot", layout.chunk_shots)
+    for index, packed in enumerate(records):
+        if index == 0 and _hides_observables(packed, layout):
+            raise InputError(
+                f"{path}: expected {layout.stored_bytes} bytes a shot for {layout.expected()}, but padding "
+                f"bits recur every {longer} bytes. {APPENDED_HINT}"
+            )
+        if index == 0 and packed.size >= 64 and np.isin(packed.ravel()[:4096], list(b"01\r\n")).all():
+            raise InputError(f"{path}: expected b8, but found the text of a 01 file. Pass --format 01.")
+        check_padding(packed, layout, path)
+        yield packed
+
+
+def read_ptb64(path: Path, layout: Layout) -> Iterator[Packed]:
+    bits, longer = layout.stored_bits, layout.bits + layout.observables
+    for groups in _records(path, layout, 8 * bits, 8 * longer, "64 shots", layout.chunk_shots // 64):
+        yield pack(unpack(groups, 64 * bits).reshape(-1, bits, 64).transpose(0, 2, 1).reshape(-1, bits))
+
+
+def read_r8(path: Path, layout: Layout) -> Iterator[Packed]:
+    """Each byte counts the zeros before a one; 255 continues; a virtual one ends each shot."""
+    span = layout.stored_bits + 1
+    held = np.zeros(0, np.uint8)
+    with open_bytes(path) as stream:
+        while data := stream.read(max(1 << 16, span)):
+            runs = np.concatenate([held, np.frombuffer(data, np.uint8)])
+            ends = np.flatnonzero(runs != 255)
+            position = np.cumsum(runs.astype(np.int64) + (runs != 255))
+            shot, bit = np.divmod(position[ends] - 1, span)
+            closes = bit == span - 1
+            whole = int(closes.sum())
+            if whole != position[-1] // span:
+                cure = layout.cure(fits_appended=True)
+                raise InputError(f"{path}: expected {layout.expected()} a shot, but a shot runs past that. {cure}")
+            event = ~closes & (shot < whole)
+            held = runs[ends[closes][-1] + 1 :] if whole else runs
+            yield from_hits(shot[event], bit[event], whole, layout)
+    if len(held):
+        raise InputError(f"{path}: the last shot ends before its {layout.expected()}. The file is cut short.")

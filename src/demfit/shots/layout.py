@@ -1,0 +1,60 @@
+"""What a reader expects of each shot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from demfit.support.arrays import Packed
+
+_CHUNK_BITS = 1 << 25
+APPENDED_HINT = "If the observables follow the detectors, pass --appended-observables (appended_observables=True)."
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The bits of one shot.
+
+    Attributes:
+        bits: How many are wanted.
+        what: Their name in messages: "detectors", "observables", "measurements", ...
+        observables: How many observables might follow the wanted bits.
+        appended: Whether they do.
+    """
+
+    bits: int
+    what: str = "detectors"
+    observables: int = 0
+    appended: bool = False
+
+    @property
+    def stored_bits(self) -> int:
+        return self.bits + self.observables * self.appended
+
+    @property
+    def stored_bytes(self) -> int:
+        return (self.stored_bits + 7) // 8
+
+    @property
+    def chunk_shots(self) -> int:
+        return 4096 * max(1, min(32, _CHUNK_BITS // (4096 * max(self.bits, 1))))
+
+    def expected(self) -> str:
+        extra = f" and {self.observables} observables" if self.appended else ""
+        return f"{self.bits} {self.what}{extra}"
+
+    def cure(self, *, fits_appended: bool) -> str:
+        if fits_appended and self.observables and not self.appended:
+            return APPENDED_HINT
+        return "Check that the data is whole, in the stated format, and from this circuit."
+
+    def wrong_width(self, found: int) -> str:
+        cure = self.cure(fits_appended=found == self.bits + self.observables)
+        return f"expected {self.expected()} a shot, but found {found} values. {cure}"
+
+    def trim(self, packed: Packed) -> Packed:
+        """Drops the appended observables."""
+        if not self.appended:
+            return packed
+        wanted = packed[:, : (self.bits + 7) // 8].copy()
+        wanted[:, -1] &= np.uint8(0xFF >> (-self.bits % 8))
+        return wanted

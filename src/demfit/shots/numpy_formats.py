@@ -1,0 +1,89 @@
+"""Readers of `.npy` and `.npz` files. They stream, and never unpickle."""
+
+import tokenize
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from demfit.shots.arrays import orient, pack_blocks, slices
+from demfit.shots.layout import Layout
+from demfit.support.arrays import Packed
+from demfit.support.errors import InputError, first_lines
+from demfit.support.reading import open_bytes
+
+_USUAL_NAMES = {
+    "detectors": ("dets", "detectors", "detection_events", "events", "syndromes"),
+    "observables": ("obs", "observables", "obs_flips", "obs_flips_actual", "observable_flips"),
+    "measurements": ("measurements",),
+    "sweep bits": ("sweep", "sweep_bits"),
+    "mask bits": ("keep", "mask"),
+}
+
+
+def read_header(stream: IO[bytes], source: object) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    formats = np.lib.format
+    try:
+        modern = formats.read_magic(stream) != (1, 0)
+        shape, fortran, dtype = (formats.read_array_header_2_0 if modern else formats.read_array_header_1_0)(stream)
+    except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
+        raise InputError(f"{source}: not a .npy array ({first_lines(error)}). Save it with numpy.save.") from None
+    if dtype.kind not in "biuf":
+        raise InputError(
+            f"{source}: it holds {dtype} values, and pickled objects are never loaded. Save a plain bool array."
+        )
+    return shape, fortran, dtype
+
+
+def _read_array(stream: IO[bytes], layout: Layout, source: object) -> Iterator[Packed]:
+    shape, fortran, dtype = read_header(stream, source)
+    # Only packed bytes can be as narrow as this, unless the array is transposed.
+    bit_packed = dtype == np.uint8 and shape[1:] == (layout.stored_bytes,) and layout.stored_bits not in shape
+    view = orient(np.broadcast_to(np.zeros((), dtype), shape), layout, source, bit_packed=bit_packed)
+    transposed = len(shape) == 2 and view.shape != shape
+
+    def values(count: int) -> NDArray[Any]:
+        data = bytearray()
+        while len(data) < count * dtype.itemsize:
+            if not (more := stream.read(min(count * dtype.itemsize - len(data), 1 << 26))):
+                raise InputError(f"{source}: expected an array of shape {shape}, but the file is cut short.")
+            data += more
+        return np.frombuffer(data, dtype)
+
+    if fortran != transposed:  # Stored a detector at a time, so no shot is complete before the end.
+        blocks = slices(values(view.size).reshape(view.shape[::-1]).T, layout)
+    else:
+        blocks = (values(part.size).reshape(part.shape) for part in slices(view, layout))
+    yield from pack_blocks(blocks, layout, source, bit_packed=bit_packed)
+    if stream.read(1):  # Reading to the end also makes a decompressor verify its checksum.
+        raise InputError(f"{source}: more data follows the array of shape {shape}. Save one array to a file.")
+
+
+def read_npy(path: Path, layout: Layout) -> Iterator[Packed]:
+    with open_bytes(path) as stream:
+        yield from _read_array(stream, layout, path)
+
+
+def read_npz(path: Path, layout: Layout) -> Iterator[Packed]:
+    """Reads the only array, else the one with a usual name, else the only one of the right width."""
+    with open_bytes(path) as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+                usual = _USUAL_NAMES[layout.what]
+                chosen = names if len(names) == 1 else [name for name in names if name.lower() in usual]
+                if not chosen:
+                    shapes = {name: read_header(archive.open(f"{name}.npy"), path)[0] for name in names}
+                    chosen = [name for name in names if layout.stored_bits in shapes[name]]
+                if len(chosen) != 1:
+                    raise InputError(
+                        f"{path}: can't tell which of the arrays {names} holds the {layout.expected()}. "
+                        f"Save that one as {usual[0]!r}."
+                    )
+                with archive.open(f"{chosen[0]}.npy") as member:
+                    yield from _read_array(member, layout, path)
+        except zipfile.BadZipFile as error:
+            raise InputError(f"{path}: not a whole .npz file ({first_lines(error)}). Save it again.") from None

@@ -1,0 +1,159 @@
+"""Any source of shots as a stream of packed chunks."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import stim
+
+from demfit.model.template import read_stim_file
+from demfit.shots.arrays import orient, pack_blocks, slices
+from demfit.shots.files import ShotFile, file_chunks
+from demfit.shots.layout import Layout
+from demfit.support.arrays import Bools, Packed, unpack
+from demfit.support.errors import InputError
+from demfit.support.reading import PathLike
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Raw measurement results, which the circuit turns into detection events and observable flips.
+
+    Attributes:
+        results: Shots with one bit per measurement, in any form that `fit` takes.
+        sweep: The same shots' sweep bits, if the circuit has any.
+    """
+
+    circuit: stim.Circuit | PathLike
+    results: Shots
+    _: KW_ONLY
+    sweep: Shots | None = None
+
+
+Shots = PathLike | ShotFile | Measurements | np.ndarray[Any, Any] | Iterable[Any]
+
+
+def describe(shots: Shots) -> str:
+    if isinstance(shots, Measurements):
+        return describe(shots.results)
+    if isinstance(shots, list | tuple) and shots and isinstance(shots[0], str | os.PathLike | ShotFile):
+        return ", ".join(map(describe, shots))
+    shots = shots.path if isinstance(shots, ShotFile) else shots
+    return str(shots) if isinstance(shots, str | os.PathLike) else "the shots"
+
+
+def _is_table(shots: object) -> bool:
+    """Whether this is one array, as opposed to a sequence of arrays or files."""
+    if hasattr(shots, "__array__"):
+        return True
+    if not isinstance(shots, list | tuple) or not shots:
+        return False
+    return isinstance(shots[0], int | float | np.generic | list | tuple | np.ndarray) and np.ndim(shots[0]) < 2
+
+
+def chunks(shots: Shots, layout: Layout, *, bit_packed: bool = False, whole: bool = True) -> Iterator[Packed]:
+    """Chunks of shape (shots, ceil(layout.bits / 8)), with the padding bits clear."""
+    if isinstance(shots, str | os.PathLike):
+        shots = ShotFile(shots)
+    if isinstance(shots, ShotFile):
+        yield from file_chunks(shots, layout)
+    elif isinstance(shots, Measurements):
+        yield from _converted(shots, layout, bit_packed)
+    elif _is_table(shots):
+        try:
+            array = np.asarray(shots)
+        except ValueError:
+            raise InputError("the shots: the rows differ in length. Give every shot every detector.") from None
+        if whole or array.shape[1:] != (layout.stored_bits,):  # A chunk may be square by chance.
+            array = orient(array, layout, "the shots", bit_packed=bit_packed)
+        yield from pack_blocks(slices(array, layout), layout, "the shots", bit_packed=bit_packed)
+    elif isinstance(shots, Iterable):
+        if isinstance(shots, tuple) and len({np.shape(part)[1:] for part in shots if _is_table(part)}) > 1:
+            raise InputError("the shots: got arrays of different widths. Pass the detection events alone.")
+        for part in shots:
+            yield from chunks(part, layout, bit_packed=bit_packed, whole=False)
+    else:
+        raise InputError(f"Expected shots as an array, a path or chunks, but got {type(shots).__name__}.")
+
+
+class _Queue:
+    """Hands out a stream's shots in any amounts."""
+
+    def __init__(self, stream: Iterable[Packed]) -> None:
+        self._stream = iter(stream)
+        self._held: list[Packed] = []
+
+    def take(self, count: int) -> Packed:
+        """The next `count` shots, or all that are left."""
+        held = sum(map(len, self._held))
+        while held < count and (more := next(self._stream, None)) is not None:
+            self._held.append(more)
+            held += len(more)
+        if not self._held:
+            return np.zeros((0, 0), np.uint8)
+        joined = self._held[0] if len(self._held) == 1 else np.concatenate(self._held)
+        self._held = [joined[count:]] if held > count else []
+        return joined[:count]
+
+
+def rechunk(stream: Iterable[Packed], size: int) -> Iterator[Packed]:
+    queue = _Queue(stream)
+    while len(packed := queue.take(size)):
+        yield packed
+
+
+def side_by_side(stream: Iterable[Packed], other: Iterable[Packed], name: str) -> Iterator[tuple[Packed, Packed]]:
+    """Pairs each chunk with the same shots of another stream, called `name` if the lengths differ."""
+    queue, chunks_left, expected, found = _Queue(other), iter(stream), 0, 0
+    for packed in chunks_left:
+        beside = queue.take(len(packed))
+        expected, found = expected + len(packed), found + len(beside)
+        if found < expected:
+            expected += sum(map(len, chunks_left))
+        elif len(packed):
+            yield packed, beside
+    while rest := len(queue.take(1 << 16)):
+        found += rest
+    if found != expected:
+        raise InputError(f"{name}: expected {expected} shots, but found {found}. Use files from the same run.")
+
+
+def selected(stream: Iterable[Packed], keep: Shots | None) -> Iterator[Packed]:
+    """The shots whose bit in the post-selection mask `keep` is set."""
+    if keep is None:
+        yield from stream
+        return
+    name = describe(keep).replace("the shots", "the mask")
+    for packed, mask in side_by_side(stream, chunks(keep, Layout(1, "mask bits")), name):
+        yield packed[mask[:, 0] != 0]
+
+
+def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[Packed]:
+    circuit = raw.circuit if isinstance(raw.circuit, stim.Circuit) else read_stim_file(raw.circuit)
+    if not isinstance(circuit, stim.Circuit):
+        raise InputError(f"{raw.circuit}: raw measurements need a circuit, not an error model. Pass --circuit.")
+    wants_observables = layout.what == "observables"
+    if (found := circuit.num_observables if wants_observables else circuit.num_detectors) != layout.bits:
+        raise InputError(f"{describe(raw)}: expected {layout.expected()}, but its circuit has {found}.")
+    if bool(circuit.num_sweep_bits) != (raw.sweep is not None):
+        raise InputError(
+            f"{describe(raw)}: the circuit has {circuit.num_sweep_bits} sweep bits. "
+            + ("Pass them with --sweep (sweep=)." if raw.sweep is None else "Drop --sweep (sweep=).")
+        )
+    results = chunks(raw.results, Layout(circuit.num_measurements, "measurements"), bit_packed=bit_packed)
+    pairs: Iterable[tuple[Packed, Packed | None]] = ((packed, None) for packed in results)
+    if raw.sweep is not None:
+        sweep = chunks(raw.sweep, Layout(circuit.num_sweep_bits, "sweep bits"), bit_packed=bit_packed)
+        pairs = side_by_side(results, sweep, describe(raw.sweep))
+    converter = circuit.compile_m2d_converter()
+    for packed, bits in pairs:
+        both = converter.convert(measurements=packed, sweep_bits=bits, separate_observables=True, bit_packed=True)
+        yield both[wants_observables]
+
+
+def read_all(stream: Iterable[Packed], num_bits: int) -> Bools:
+    return unpack(np.concatenate([np.zeros((0, (num_bits + 7) // 8), np.uint8), *stream]), num_bits)

@@ -1,0 +1,1 @@
+"""The circuit builder, noise passes, and samplers."""

@@ -1,0 +1,63 @@
+"""Simulated shots, and the plain stim sampler."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import stim
+
+from demfit.support.arrays import Bools, Packed, unpack
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Packed shots. `attempts` counts the rejected ones too; `flags` has no columns without leakage."""
+
+    detectors: Packed
+    observables: Packed
+    flags: Packed
+    attempts: int
+
+    def __len__(self) -> int:
+        return len(self.detectors)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Simulated shots, in order of acquisition.
+
+    Attributes:
+        detectors: Shape (shots, detectors).
+        observables: Shape (shots, observables).
+        leakage_flags: Shape (shots, measurements): whether the qubit was leaked at that readout.
+            None if the noise has no leakage.
+        kept_fraction: The share of runs that passed leakage rejection.
+    """
+
+    detectors: Bools
+    observables: Bools
+    leakage_flags: Bools | None
+    kept_fraction: float
+
+    @staticmethod
+    def gather(batches: Iterable[Batch], circuit: stim.Circuit) -> Sample:
+        listed = list(batches)
+        flags = np.concatenate([batch.flags for batch in listed])
+        return Sample(
+            unpack(np.concatenate([batch.detectors for batch in listed]), circuit.num_detectors),
+            unpack(np.concatenate([batch.observables for batch in listed]), circuit.num_observables),
+            unpack(flags, circuit.num_measurements) if flags.shape[1] else None,
+            len(flags) / sum(batch.attempts for batch in listed),
+        )
+
+
+def stim_sampler(circuit: stim.Circuit, random: np.random.Generator) -> Any:
+    return circuit.compile_detector_sampler(seed=int(random.integers(1 << 63)))
+
+
+def draw(sampler: Any, shots: int) -> tuple[Packed, Packed]:
+    detectors, observables = sampler.sample(shots, bit_packed=True, separate_observables=True)
+    return detectors, observables

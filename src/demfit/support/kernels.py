@@ -1,0 +1,58 @@
+"""Compiled loops, and the threads that run them.
+
+Kernels release the GIL and run on ordinary threads, so they are safe after a fork and need no
+threading runtime. Call each kernel with one set of argument types only: numba's disk cache can mix
+up two specializations that several processes compile at the same moment.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compiles on first use, and caches beside the source or else in the user's cache folder."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Nowhere to write: compile in every process.
+        return cast(Function, numba.njit(**options)(function))
+
+
+def _emit_popcount(_typing_context: Any, word: Any) -> Any:
+    return word(word), lambda _context, builder, _signature, args: builder.ctpop(args[0])
+
+
+popcount: Any = intrinsic(_emit_popcount)
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or DEMFIT_THREADS."""
+    setting = os.environ.get("DEMFIT_THREADS", "")
+    if setting.isdigit():
+        return max(1, int(setting))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
+
+
+def in_parallel(work: Callable[[int, int], object], size: int, *, grain: int = 1) -> None:
+    """Calls `work(start, stop)` on slices of `range(size)`, each of about `grain` items or more."""
+    threads = thread_count()
+    parts = max(1, min(threads, size // max(grain, 1)))
+    edges = [size * part // parts for part in range(parts + 1)]
+    pool = _pool(os.getpid(), threads)
+    others = [pool.submit(work, start, stop) for start, stop in zip(edges[1:-1], edges[2:])]
+    work(edges[0], edges[1])
+    for other in others:
+        other.result()

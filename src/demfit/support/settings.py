@@ -1,0 +1,58 @@
+"""TOML files: finding presets, and checking a table against a struct."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import msgspec
+
+from demfit.support.errors import InputError, suggest
+from demfit.support.reading import PathLike, read_text
+
+FORMAT_VERSION = 1
+Settings = TypeVar("Settings", bound=msgspec.Struct)
+
+
+def preset_folder(kind: str) -> Path:
+    """The wheel's copy of `circuits` or `noise_models`, or the checkout's own."""
+    package = Path(__file__).resolve().parents[1]
+    shipped = package / "presets" / kind
+    return shipped if shipped.is_dir() else package.parents[1] / kind
+
+
+def locate(kind: str, name: PathLike, *, beside: Path | None = None) -> Path:
+    """The file behind a preset's name or a path, which is relative to the file `beside`, if given."""
+    presets = {path.stem: path for path in sorted(preset_folder(kind).glob("*.toml"))}
+    if str(name) in presets:
+        return presets[str(name)]
+    path = beside.parent / name if beside else Path(name)
+    if path.is_file() or path.suffix:
+        return path
+    raise InputError(f"{str(name)!r} is neither a file nor a preset. {suggest(str(name), presets)}")
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path}: not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point."
+        ) from None
+    version = table.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {version!r}, and this demfit reads {FORMAT_VERSION}. Upgrade demfit."
+        )
+    return table
+
+
+def convert(table: Mapping[str, Any], kind: type[Settings], source: object) -> Settings:
+    """Checks keys, types and ranges, and names `source` in any complaint."""
+    for key in table:
+        if key not in kind.__struct_fields__:
+            raise InputError(f"{source}: unknown key {key!r}. {suggest(key, kind.__struct_fields__)}")
+    try:
+        return msgspec.convert(table, kind)
+    except msgspec.ValidationError as error:
+        raise InputError(f"{source}: {str(error).replace('$.', '')}. Correct that value.") from None

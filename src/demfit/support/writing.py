@@ -1,0 +1,118 @@
+"""Writing results so that a failure leaves the earlier ones whole."""
+
+import csv
+import json
+import math
+import shutil
+import signal
+import tempfile
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from demfit.support.errors import InputError
+from demfit.support.reading import PathLike
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Holds back Ctrl-C and a polite kill until the block has ended."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    signals = (signal.SIGINT, signal.SIGTERM)
+    handlers = [signal.signal(number, lambda caught, _frame: held.append(caught)) for number in signals]
+    try:
+        yield
+    finally:
+        for number, handler in zip(signals, handlers):
+            signal.signal(number, handler)
+        if held:
+            signal.raise_signal(held[0])
+
+
+@contextmanager
+def staged_folder(folder: PathLike, *, replaces: Iterable[str] = ()) -> Iterator[Path]:
+    """Yields a scratch folder, whose files all move into `folder` if the block succeeds.
+
+    Files named in `replaces` belong to the same result: any that the block did not write are
+    removed, so that the folder never mixes two runs.
+    """
+    target = Path(folder)
+    if target.exists() and not target.is_dir():
+        raise InputError(f"{target}: this is a file, but the output needs a folder. Choose another path.")
+    created, stage = not target.exists(), None
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        stage = Path(tempfile.mkdtemp(prefix=".writing-", dir=target))
+        yield stage
+        names = {path.name for path in stage.iterdir()}
+        for name in names:
+            if (target / name).is_dir():
+                raise InputError(f"{target / name}: this is a folder, but the output is a file. Move it.")
+        with _uninterrupted():
+            for name in names:
+                (stage / name).replace(target / name)
+            for name in set(replaces) - names:
+                (target / name).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{target}: can't write here ({error.strerror or error}). Earlier results are untouched. "
+            "Free some space or choose another path."
+        ) from None
+    finally:
+        if stage is not None:
+            shutil.rmtree(stage, ignore_errors=True)
+            if created and not any(target.iterdir()):
+                target.rmdir()
+
+
+@contextmanager
+def staged_file(path: PathLike) -> Iterator[Path]:
+    """Yields a scratch path, which replaces `path` if the block succeeds."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target}: this is a folder, but the output is a file. Name a file in it.")
+    if target.exists() and not target.is_file():  # A device or a pipe must not be replaced.
+        yield target
+        return
+    target = target.resolve() if target.is_symlink() else target
+    with staged_folder(target.parent) as stage:
+        yield stage / target.name
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and not math.isfinite(value):
+        return ""
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return "'" + value  # A spreadsheet would run it as a formula.
+    return value
+
+
+def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
+    """Writes equally long columns. Undefined numbers are left empty."""
+    plain: list[Sequence[Any]] = [c.tolist() if hasattr(c, "tolist") else c for c in columns.values()]
+    with path.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*(map(_cell, column) for column in plain), strict=True))
+
+
+def plain_data(value: Any) -> Any:
+    """`value` in JSON's own types, with null for undefined numbers."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain_data(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    path.write_text(json.dumps(plain_data(value), indent=2) + "\n", encoding="utf-8")

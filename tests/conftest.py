@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import demfit
+from demfit.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def hardware():
+    folder = os.environ.get("DEMFIT_DATA")
+    if not folder or not Path(folder, "sycamore").is_dir():
+        pytest.skip("set DEMFIT_DATA to a folder with Google's data in sycamore/ and circuits/")
+    return Path(folder)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, checks its exit code, and returns all that it printed."""
+
+    def run(*arguments, code=0):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert stop.value.code == code, printed
+        return printed
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def surface17():
+    return demfit.Simulation()
