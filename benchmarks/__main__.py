@@ -5,7 +5,7 @@ import importlib
 import os
 import platform
 
-GROUPS = ("fitting",)
+GROUPS = ("fitting", "simulation")
 
 
 def main() -> None:

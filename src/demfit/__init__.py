@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from demfit.decoding.decoder import Decoder as Decoder
     from demfit.decoding.decoder import gamma_model as gamma_model
+    from demfit.diagnostics.catalogue import Catalogue as Catalogue
+    from demfit.diagnostics.catalogue import classify as classify
     from demfit.diagnostics.validation import Comparison as Comparison
     from demfit.diagnostics.validation import compare as compare
     from demfit.inference.estimate import Estimate as Estimate
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from demfit.shots.files import ShotFile as ShotFile
     from demfit.shots.streams import Measurements as Measurements
     from demfit.simulation.batches import Sample as Sample
+    from demfit.simulation.random_channels import random_channels as random_channels
     from demfit.simulation.simulation import Simulation as Simulation
     from demfit.support.errors import DemfitWarning as DemfitWarning
     from demfit.support.errors import InputError as InputError
@@ -29,12 +32,14 @@ if TYPE_CHECKING:
 
 _EXPORTS = {
     "decoding.decoder": ("Decoder", "gamma_model"),
+    "diagnostics.catalogue": ("Catalogue", "classify"),
     "diagnostics.validation": ("Comparison", "compare"),
     "inference.estimate": ("Estimate",),
     "inference.fitting": ("exact_moments", "fit", "fit_exact"),
     "shots.files": ("ShotFile",),
     "shots.streams": ("Measurements",),
     "simulation.batches": ("Sample",),
+    "simulation.random_channels": ("random_channels",),
     "simulation.simulation": ("Simulation",),
     "support.errors": ("DemfitWarning", "InputError"),
     "support.progress": ("show_progress",),

@@ -53,7 +53,8 @@ def test_pooled_error_allows_for_correlation_between_cycles():
 def test_pooling_works_with_a_fitted_template(surface17):
     shots = surface17.sample(20_000).detectors
     template = demfit.fit(surface17.circuit, shots, method="formula", pool="none").to_dem()
-    assert len(set(demfit.fit(template, shots, method="formula").p_raw)) < 600
+    estimate = demfit.fit(template, shots, method="formula")
+    assert len({estimate.p_raw[estimate.index((d, d + 8))] for d in range(24, 88, 8)}) == 1
 
 
 def test_without_coordinates_pooling_is_skipped_with_a_note():

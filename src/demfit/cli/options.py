@@ -42,7 +42,7 @@ Appended = Annotated[bool, Option("--appended-observables", help="Each shot's ob
 
 Method = Annotated[str, Option(metavar="formula", help="How to estimate.")]
 Pool = Annotated[str, Option(metavar="cycles|none", help="Whether cycles share their estimates.")]
-Signatures = Annotated[str, Option(metavar="template|pairs", help="What to estimate.")]
+Signatures = Annotated[str, Option(metavar="template|pairs|correlated", help="What to estimate.")]
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
 OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write.")]

@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from demfit.diagnostics.catalogue import causes_of
+from demfit.diagnostics.classes import CLASSES
 from demfit.inference.estimate import Estimate
+from demfit.inference.formula import weighted_sums
 from demfit.model import families
 from demfit.model import signatures as sig
 from demfit.model.template import Template, TemplateLike
-from demfit.support.arrays import Floats
+from demfit.support.arrays import Floats, sum_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,18 @@ class Comparison:
         pulls = (self.estimate.p_raw - self.p_true) / self.estimate.stderr
         pulls = pulls[np.unique(self.estimate._pools, return_index=True)[1]]
         return pulls[np.isfinite(pulls)]
+
+    def by_class(self) -> dict[str, dict[str, float]]:
+        """The true and recovered total of each class, over the whole experiment. Empty without classes."""
+        if (causes := causes_of(self.estimate)) is None:
+            return {}
+        number = np.array([CLASSES.index(name) for name in causes.classes.tolist()])
+        found, stderr = weighted_sums(self.estimate._solution, np.ones(len(number)), number)
+        true = sum_by(number, self.p_true * ~np.isnan(self.estimate.p_raw))
+        return {
+            CLASSES[k]: {"true": true[k], "recovered": found[k], "stderr": stderr[k]}
+            for k in np.unique(number).tolist()
+        }
 
     def statistics(self) -> dict[str, Any]:
         """The pulls' mean and spread, whether they pass, and the size and sign of the errors."""

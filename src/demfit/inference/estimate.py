@@ -160,7 +160,7 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str) -> Estimat
         pool = "none"
     elif pool == "cycles" and template.geometry is not None:
         # What a broken detector misses shows up in the subsets of its signatures, in that cycle alone.
-        affected = plan.subsets_of(np.append(solution.broken, False)[plan.signatures].any(axis=1))[1]
+        affected = plan.subsets_of(sig.touches(plan.signatures, solution.broken))[1]
         apart = np.bincount(affected, minlength=len(plan))[: len(plan)] > 0
         pools = template.geometry.pools(plan.signatures, plan.p_template, apart)
     p_raw, stderr = pooled_probabilities(solution, pools)

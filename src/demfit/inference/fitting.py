@@ -33,7 +33,7 @@ def fit(
             iterable of these. It is read once, in chunks.
         method: "formula".
         pool: "cycles" averages signatures that differ by a shift in time; "none" does not.
-        signatures: "template", "pairs", or a list of detector sets.
+        signatures: "template", "pairs", "correlated" (adds the C class), or a list of detector sets.
         bit_packed: Whether arrays are uint8 of shape (shots, ceil(detectors / 8)), as from stim.
         keep: A post-selection mask, with one bit per shot. Shots with a 1 are used.
 

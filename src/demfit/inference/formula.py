@@ -122,19 +122,24 @@ def probabilities(solution: Solution, size: int) -> tuple[Floats, Floats]:
     return np.where(undefined, np.nan, p), np.where(undefined, 0.0, slope)
 
 
-def pooled_probabilities(solution: Solution, pool: Ints) -> tuple[Floats, Floats]:
-    """Each signature's (mean over the defined members of its pool, standard error of that mean).
+def weighted_sums(solution: Solution, factor: Floats, group: Ints) -> tuple[Floats, Floats]:
+    """Each group's (sum of `factor` times p, standard error), skipping undefined values.
 
     The variance gets one event's worth added, so that an event never seen has an error too.
     """
-    p, slope = probabilities(solution, len(pool))
-    defined = ~np.isnan(p)
-    members = sum_by(pool, defined * 1.0)
-    members[members == 0] = np.nan
-    variance: Floats
-    if len(members) == len(pool):
-        variance = slope**2 * sum_of_squares(solution.noise[: len(pool)])
-    else:
-        variance = sum_of_squares(sum_noise(solution.noise, slope, pool))
-    mean = sum_by(pool, np.where(defined, p, 0.0)) / members
-    return mean[pool], (np.sqrt(variance + solution.shots**-2.0) / members)[pool]
+    p, slope = probabilities(solution, len(group))
+    variance = sum_of_squares(sum_noise(solution.noise, slope * factor, group))
+    one_event = sum_by(group, factor**2) / np.maximum(sum_by(group, (factor != 0) * 1.0), 1) / solution.shots**2
+    return sum_by(group, factor * np.nan_to_num(p)), np.sqrt(variance + one_event)
+
+
+def pooled_probabilities(solution: Solution, pool: Ints) -> tuple[Floats, Floats]:
+    """Each signature's (mean over the defined members of its pool, standard error of that mean)."""
+    if pool.max() + 1 == len(pool):
+        p, slope = probabilities(solution, len(pool))
+        variance = slope**2 * sum_of_squares(solution.noise[: len(pool)]) + solution.shots**-2.0
+        return p, np.where(np.isnan(p), np.nan, np.sqrt(variance))
+    defined = ~solution.undefined[: len(pool)]
+    members = sum_by(pool, defined * 1.0)[pool]
+    mean, stderr = weighted_sums(solution, defined / np.maximum(members, 1), pool)
+    return np.where(members > 0, mean[pool], np.nan), np.where(members > 0, stderr[pool], np.nan)

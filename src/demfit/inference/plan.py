@@ -18,7 +18,7 @@ from demfit.support.arrays import Bools, Floats, Ints, run_offsets
 from demfit.support.errors import InputError, check_choice
 from demfit.support.kernels import in_parallel, kernel
 
-FAMILIES = ("template", "pairs")
+FAMILIES = ("template", "pairs", "correlated")
 SignatureChoice = str | Iterable[Sequence[int]]
 
 
@@ -76,6 +76,8 @@ class Plan:
             rows = families.pair_signatures(template) if choice == "pairs" else template.table.signatures
         else:
             family, rows = "given", _checked(choice, template)
+        if family == "correlated":
+            return Plan._with_windows(template, families.correlated_windows(template))
         if not len(rows):
             raise InputError(
                 f"{template.source}: no error in it flips a detector, so there is nothing to estimate. "
@@ -83,6 +85,17 @@ class Plan:
             )
         subsets = Subsets.of(rows, template.source)
         return Plan(template, family, subsets.rows[: len(rows)], subsets)
+
+    @staticmethod
+    def _with_windows(template: Template, windows: Rows) -> Plan:
+        """The template's signatures, and then every other subset of the windows."""
+        own = template.table.signatures
+        seeds = sig.union(own, windows)
+        subsets = Subsets.of(seeds, template.source)
+        wanted = subsets.below(sig.find(sig.keys(seeds), sig.keys(windows)))
+        wanted[: len(own)] = True
+        subsets = subsets.reordered(np.argsort(~wanted, kind="stable"))
+        return Plan(template, "correlated", subsets.rows[: wanted.sum()], subsets)
 
     def __len__(self) -> int:
         return len(self.signatures)
@@ -100,7 +113,7 @@ class Plan:
     @cached_property
     def signature_of_known(self) -> Ints:
         """The signature of each of `known`, or -1."""
-        if self.family == "template":
+        if self.family in ("template", "correlated"):
             return self.template.table.signature_of
         return sig.find(sig.keys(self.signatures), self.known.detector_keys)
 

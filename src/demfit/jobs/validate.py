@@ -7,19 +7,42 @@ from demfit.diagnostics.validation import compare
 from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.simulate import simulation_files
+from demfit.simulation.noise_model import NoiseModel
 from demfit.simulation.simulation import Simulation
 from demfit.support.errors import InputError
 
 
-def _verdict(stats: dict[str, Any], shots: int) -> list[str]:
+def _reference(noise: NoiseModel) -> str | None:
+    """What stands in for the truth, where no independent error model is the truth."""
+    effects = ["leakage"] * noise.leaks + ["drift"] * noise.drifts
+    if not effects:
+        return None
+    return (
+        f"No independent error model is the truth under {' and '.join(effects)}. The estimates are compared with "
+        f"the circuit's Pauli noise{' at its nominal rates' * noise.drifts}, so differences show the formula's bias."
+    )
+
+
+def _verdict(stats: dict[str, Any], shots: int, reference: str | None) -> list[str]:
     if not stats["pulls"]:
         return [f"FAIL: no estimate is defined at {shots:,} shots. Take more."]
     outcome = "PASS: the formula recovers" if stats["passed"] else "FAIL: the formula does not recover"
-    return [
-        f"{outcome} the {stats['signatures']:,} true probabilities within its error bars, from {shots:,} shots.",
+    lines = [
+        f"BIAS: {reference}"
+        if reference
+        else f"{outcome} the {stats['signatures']:,} true probabilities within its error bars, from {shots:,} shots.",
         f"Pulls: mean {stats['pull_mean']:+.3f}, spread {stats['pull_spread']:.3f} (ideal: 0 and 1). "
         f"RMS error {stats['rms_error']:.2e}; bias of the total {stats['relative_bias']:+.2%}.",
     ]
+    shifts = {
+        name: total["recovered"] / total["true"] - 1
+        for name, total in stats["classes"].items()
+        if total["true"] and abs(total["recovered"] - total["true"]) > 4 * total["stderr"]
+    }
+    if shifts:
+        worst = sorted(shifts, key=lambda name: -abs(shifts[name]))[:5]
+        lines.append(f"Bias by class, beyond 4 sigma: {', '.join(f'{name} {shifts[name]:+.0%}' for name in worst)}.")
+    return lines
 
 
 def run_validate(
@@ -28,10 +51,16 @@ def run_validate(
     template = simulation._template
     if template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
-    stream = (batch.detectors for batch in simulation._batches(shots))
+    batches = list(simulation._batches(shots))
+    stream = [batch.detectors for batch in batches]
     estimate = fit(template, stream, method=method, pool=pool, signatures=signatures, bit_packed=True)
-    comparison = compare(estimate, template)
-    stats = comparison.statistics()
+    comparison, reference = compare(estimate, template), _reference(simulation._model)
+    stats = comparison.statistics() | {"classes": comparison.by_class()}
+    stats["compared_with"] = reference or "stim's error model of the simulated circuit"
+    stats["kept_fraction"] = shots / sum(batch.attempts for batch in batches)
+    verdict = _verdict(stats, shots, reference)
+    if simulation._model.leaks:
+        verdict.append(f"Leakage rejection kept a fraction {stats['kept_fraction']:.4f} of the runs.")
     settings = simulation.settings | {
         "shots": shots,
         "method": method,
@@ -39,5 +68,5 @@ def run_validate(
         "signatures": signatures,
     }
     summary = results.provenance("validate", settings, simulation_files(simulation))
-    summary |= {"verdict": _verdict(stats, shots), "validation": stats}
+    summary |= {"verdict": verdict, "validation": stats}
     return [*summary["verdict"], *results.save(out, estimate, summary, report=report, comparison=comparison)]

@@ -4,9 +4,15 @@ import numpy as np
 
 from demfit.model import limits
 from demfit.model import signatures as sig
+from demfit.model.geometry import TICKS_PER_CYCLE
 from demfit.model.signatures import Rows
 from demfit.model.table import Mechanisms
 from demfit.model.template import Template
+from demfit.support.errors import InputError
+
+# The C class of Remm et al., fig:3 (c).
+_CYCLES_ON_ONE_SITE = 9
+_SPAN_AROUND_DATA_QUBIT = 2
 
 
 def edge_marginals(template: Template) -> Mechanisms:
@@ -31,3 +37,26 @@ def pair_signatures(template: Template) -> Rows:
         return sig.stack(singles, np.transpose(np.triu_indices(size, 1)))
     whole = template.table.mechanisms.detectors[template.splitter.parts[:, 0] < 0]
     return sig.union(edge_marginals(template).detectors, singles, sig.pairs_within(whole)[1])
+
+
+def correlated_windows(template: Template) -> Rows:
+    """The windows whose subsets are the C class, cut short at the start and end of the experiment.
+
+    A window is nine consecutive cycles on one site, or the sites around one data qubit over a
+    span of two cycles.
+    """
+    geometry = template.geometry
+    if geometry is None:
+        raise InputError(
+            f"{template.source}: the C class needs detector coordinates (x, y, t). Add them, or use other signatures."
+        )
+    groups = [([site], _CYCLES_ON_ONE_SITE - 1) for site in range(geometry.num_sites)]
+    groups += [(sites, _SPAN_AROUND_DATA_QUBIT) for sites in geometry.neighbourhoods(template.table.signatures)]
+    windows = []
+    for sites, span in groups:
+        detectors = np.concatenate([geometry.by_site[site] for site in sites])
+        detectors = detectors[np.argsort(geometry.tick[detectors], kind="stable")]
+        ticks = geometry.tick[detectors]
+        stops, starts = np.unique(np.searchsorted(ticks, ticks + span * TICKS_PER_CYCLE, "right"), return_index=True)
+        windows += [detectors[start:stop].tolist() for start, stop in zip(starts, stops)]
+    return sig.from_tuples(windows)

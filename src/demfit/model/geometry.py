@@ -79,6 +79,22 @@ class Geometry:
         end[[detectors[-1] for detectors in self.by_site]] += 2
         return end
 
+    def neighbourhoods(self, signatures: Rows) -> list[list[int]]:
+        """The sites around each data qubit.
+
+        These are the largest groups in which all are nearest or diagonal neighbours, and every two
+        share one of `signatures`, if there are any.
+        """
+        import networkx
+        from scipy.spatial import KDTree
+
+        places = np.unique(self.position, axis=0)
+        spacing = np.median(KDTree(places).query(places, 2)[0][:, 1]) if len(places) > 1 else 1.0
+        near = KDTree(self.position).query_pairs(1.45 * spacing, output_type="ndarray")
+        if len(signatures):
+            near = near[sig.find(sig.keys(self.site[sig.pairs_within(signatures)[1]]), sig.keys(near)) >= 0]
+        return sorted(sorted(clique) for clique in networkx.find_cliques(networkx.Graph(near.tolist())))
+
     def detector_at(self, site: Ints, tick: Ints) -> Ints:
         """The detector at each site and time, or -1."""
         wanted = sig.combine(*(np.ravel(part) for part in np.broadcast_arrays(site, tick)))
@@ -91,7 +107,7 @@ class Geometry:
 
     def in_bulk(self, rows: Rows) -> Bools:
         """Whether each signature avoids the first and last detector of every site."""
-        return np.asarray(~np.append(self.end, 0)[rows.T].any(axis=0))
+        return ~sig.touches(rows, self.end > 0)
 
     def shapes(self, rows: Rows) -> Keys:
         """Keys that are equal for signatures that differ by a shift in time."""

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from demfit.support.arrays import Floats, Ints, Keys, run_offsets, sum_by
+from demfit.support.arrays import Bools, Floats, Ints, Keys, run_offsets, sum_by
 from demfit.support.kernels import kernel
 
 Rows = Ints
@@ -79,6 +79,11 @@ def weights(rows: Rows) -> Ints:
     for column in rows.T:
         total += column >= 0
     return total
+
+
+def touches(rows: Rows, marked: Bools) -> Bools:
+    """Whether each row has a marked member."""
+    return np.asarray(np.append(marked, False)[rows.T].any(axis=0))
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from demfit.model import limits
 from demfit.model import signatures as sig
 from demfit.model.signatures import Rows
-from demfit.support.arrays import Ints
+from demfit.support.arrays import Bools, Ints
 
 _CURE = "The formula needs 2^weight moments for each. Leave the heaviest errors out of the template."
 
@@ -55,3 +55,17 @@ class Subsets:
             rows[index, : members.shape[1]] = members
             smaller[index, : members.shape[1]] = children
         return Subsets(rows, smaller)
+
+    def below(self, index: Ints) -> Bools:
+        """Marks the given sets and all their subsets."""
+        marked = np.zeros(len(self.rows) + 1, np.bool_)
+        marked[index] = True
+        weight = sig.weights(self.rows)
+        for level in range(int(weight.max()), 1, -1):
+            marked[self.smaller[marked[:-1] & (weight == level), :level]] = True
+        return marked[:-1]
+
+    def reordered(self, order: Ints) -> Subsets:
+        position = np.full(len(order) + 1, -1, np.int32)
+        position[order] = np.arange(len(order))
+        return Subsets(self.rows[order], position[self.smaller[order]])

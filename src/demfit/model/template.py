@@ -11,6 +11,7 @@ from typing import TypeAlias
 import stim
 
 from demfit.model import limits
+from demfit.model.faults import Faults
 from demfit.model.geometry import Geometry
 from demfit.model.operations import with_placeholder_noise
 from demfit.model.splitting import Splitter
@@ -107,6 +108,10 @@ class Template:
     @cached_property
     def geometry(self) -> Geometry | None:
         return Geometry.from_coordinates(self.coordinates)
+
+    @cached_property
+    def faults(self) -> Faults | None:
+        return None if self.circuit is None else Faults.of(self.circuit)
 
     @cached_property
     def splitter(self) -> Splitter:

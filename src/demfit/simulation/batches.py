@@ -1,10 +1,9 @@
-"""Simulated shots, and the plain stim sampler."""
+"""Simulated shots, packed and unpacked."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import stim
@@ -52,12 +51,3 @@ class Sample:
             unpack(flags, circuit.num_measurements) if flags.shape[1] else None,
             len(flags) / sum(batch.attempts for batch in listed),
         )
-
-
-def stim_sampler(circuit: stim.Circuit, random: np.random.Generator) -> Any:
-    return circuit.compile_detector_sampler(seed=int(random.integers(1 << 63)))
-
-
-def draw(sampler: Any, shots: int) -> tuple[Packed, Packed]:
-    detectors, observables = sampler.sample(shots, bit_packed=True, separate_observables=True)
-    return detectors, observables

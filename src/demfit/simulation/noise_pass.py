@@ -5,7 +5,9 @@ from collections.abc import Iterable
 
 import stim
 
+from demfit.model.faults import numbered_effects
 from demfit.model.operations import Operation, cycle_times, operations, qubit_names
+from demfit.model.template import Template
 from demfit.simulation.noise_model import NoiseModel
 from demfit.simulation.rates import Rates
 from demfit.support.errors import InputError
@@ -67,47 +69,46 @@ def _after(op: Operation, rates: Rates) -> list[Channel]:
     return channels
 
 
-class _ExcessX:
-    """Plants X errors on a data qubit between its two gates of one parity map.
-
-    There X and Y errors have signatures of their own, and equal probabilities. The planted error is
-    the ordinary Y probability times (ratio - 1), so X ends up at `ratio` times Y.
-    """
-
-    def __init__(self, rates: Rates) -> None:
-        self.rates, self.model = rates, rates.model
-        self.qubit = rates.qubit(self.model.excess_x_qubit, "excess_x_qubit")
-        self.y: float | None = None  # Since the first gate.
-        self.planted = False
-
-    def before(self, op: Operation, noise: list[Channel]) -> list[Channel]:
-        shares = {"DEPOLARIZE1": 1 / 3, "DEPOLARIZE2": 1 / 15, "PAULI_CHANNEL_1": 1.0}
-        y = sum(values[0] * shares[name] for name, values, qubits in noise if self.qubit in qubits)
+def _second_gates(ops: list[Operation], rates: Rates) -> list[int]:
+    """The operations that are the excess-X qubit's second gate of the chosen parity map."""
+    model = rates.model
+    qubit = rates.qubit(model.excess_x_qubit, "excess_x_qubit")
+    found, gates = [], 0
+    for index, op in enumerate(ops):
         if op.kind == "measure":
-            self.y = None
-        elif op.kind == "gate2" and self.qubit in op.qubits:
-            partner = op.qubits[op.qubits.index(self.qubit) ^ 1]
-            if self.y is not None:
-                excess, self.y, self.planted = (self.y + y) * (self.model.excess_x_ratio - 1), None, True
-                return [("X_ERROR", (excess,), (self.qubit,))]
-            if self.rates.names[partner].startswith(self.model.excess_x_map):
-                self.y = y
-        elif self.y is not None:
-            self.y += y
-        return []
+            gates = 0
+        elif op.kind == "gate2" and qubit in op.qubits:
+            gates += rates.names[op.qubits[op.qubits.index(qubit) ^ 1]].startswith(model.excess_x_map)
+            found += [index] * (gates == 2)
+    if not found:
+        raise InputError(
+            f"{model.excess_x_qubit} has no two gates in the {model.excess_x_map} parity map, so excess X errors "
+            "have no place of their own. Choose another excess_x_qubit or excess_x_map."
+        )
+    return found
+
+
+def _with_excess_x(blocks: list[str], places: list[int], qubit: int, ratio: float) -> list[str]:
+    """Plants X errors before the given blocks, until their signature is `ratio` times as likely as Y's."""
+
+    def planted(faults: list[str]) -> list[str]:
+        before = dict(zip(places, faults))
+        return [f"{before.get(index, '')}\n{block}" for index, block in enumerate(blocks)]
+
+    y = numbered_effects(planted([f"Y_ERROR[{k}](0.1) {qubit}" for k in range(len(places))]), len(places))
+    p_y = Template.load(stim.Circuit("\n".join(blocks))).table.p_of(y.detectors)
+    return planted([f"X_ERROR({_arguments('X_ERROR', [p], ratio - 1)}) {qubit}" for p in p_y.tolist()])
 
 
 def add_noise(ideal: stim.Circuit, model: NoiseModel, seed: int) -> stim.Circuit:
     """The circuit with the Pauli part of the model. Leakage and drift act when sampling."""
     ops = list(operations(ideal))
     rates = Rates(model, qubit_names(ideal), {pair for op in ops if op.kind == "gate2" for pair in op.pairs}, seed)
-    excess = _ExcessX(rates) if model.excess_x_ratio > 1 else None
     zz_gate = rates.gate(model.zz_gate, "zz_gate") if model.zz else None
-    lines: list[str] = []
+    blocks = []
     for op, time in zip(ops, cycle_times(ops)):
         factor = model.scale * (1 + model.growth * time)
-        after = _after(op, rates)
-        lines += _lines(excess.before(op, after) if excess else [], factor)
+        lines: list[str] = []
         if op.kind == "measure":
             lines += _lines([(op.flip, (rates.readout_flip[qubit],), (qubit,)) for qubit in op.qubits], factor)
             wrong = [min(rates.misclassification[qubit] * factor, 0.5) for qubit in op.qubits]
@@ -116,14 +117,13 @@ def add_noise(ideal: stim.Circuit, model: NoiseModel, seed: int) -> stim.Circuit
             lines.append(op.misread(min((model.readout_flip + model.misclassification) * factor, 0.5), op.targets))
         elif op.kind != "idle":
             lines.append(op.text)
-        lines += _lines(after, factor)
+        lines += _lines(_after(op, rates), factor)
         if op.kind == "gate2" and any(frozenset(pair) == zz_gate for pair in op.pairs):
             lines.append(
                 f"E({_arguments('E', [model.zz], factor)}) " + " ".join(f"Z{q}" for q in sorted(zz_gate or ()))
             )
-    if excess and not excess.planted:
-        raise InputError(
-            f"{model.excess_x_qubit} has no two gates in the {model.excess_x_map} parity map, so excess X errors "
-            "have no place of their own. Choose another excess_x_qubit or excess_x_map."
-        )
-    return stim.Circuit("\n".join(lines))
+        blocks.append("\n".join(lines))
+    if model.excess_x_ratio > 1:
+        places = _second_gates(ops, rates)
+        blocks = _with_excess_x(blocks, places, rates.names.index(model.excess_x_qubit), model.excess_x_ratio)
+    return stim.Circuit("\n".join(blocks))

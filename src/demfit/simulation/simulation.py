@@ -12,9 +12,12 @@ from demfit.model import limits
 from demfit.model.operations import operations
 from demfit.model.template import Template, check_circuit_size, read_stim_file
 from demfit.shots.layout import Layout
-from demfit.simulation.batches import Batch, Sample, draw, stim_sampler
+from demfit.simulation.acquisition import Acquisition
+from demfit.simulation.batches import Batch, Sample
 from demfit.simulation.builder import build_circuit, with_idling
 from demfit.simulation.definition import Basis, load_definition
+from demfit.simulation.drift import Drift
+from demfit.simulation.leakage import Leakage
 from demfit.simulation.noise_model import NoiseModel, load_noise
 from demfit.simulation.noise_pass import add_noise, scaled
 from demfit.support.errors import InputError, check_choice
@@ -138,16 +141,22 @@ class Simulation:
     def _template(self) -> Template:
         return Template.load(self.circuit)
 
+    @cached_property
+    def _leakage(self) -> Leakage | None:
+        return Leakage(self.circuit, self._model) if self._model.leaks else None
+
+    def _acquisition(self, shots: int, seed: int | Sequence[int] | None) -> Acquisition:
+        random = np.random.default_rng(self._seed if seed is None else seed)
+        return Acquisition(self.circuit, Drift(self._model, shots, random), self._leakage, random)
+
     def _batches(self, shots: int, seed: int | Sequence[int] | None = None) -> Iterator[Batch]:
         if shots < 1:
             raise InputError(f"There must be at least 1 shot, but there are {shots}.")
-        random = np.random.default_rng(self._seed if seed is None else seed)
-        sampler, size = stim_sampler(self.circuit, random), Layout(self.circuit.num_detectors).chunk_shots
+        acquisition, size = self._acquisition(shots, seed), Layout(self.circuit.num_detectors).chunk_shots
         with progress("Sampling shots", shots) as advance:
             for start in range(0, shots, size):
-                count = min(size, shots - start)
-                yield Batch(*draw(sampler, count), np.zeros((count, 0), np.uint8), count)
-                advance(count)
+                yield acquisition.take(min(size, shots - start))
+                advance(min(size, shots - start))
 
     def sample(self, shots: int, *, seed: int | Sequence[int] | None = None) -> Sample:
         """Takes runs until `shots` have passed any leakage rejection. Another seed gives other shots."""
