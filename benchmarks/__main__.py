@@ -5,7 +5,7 @@ import importlib
 import os
 import platform
 
-GROUPS = ("fitting", "simulation")
+GROUPS = ("fitting", "simulation", "decoding")
 
 
 def main() -> None:

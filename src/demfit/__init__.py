@@ -13,6 +13,11 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from demfit.decoding.decoder import Decoder as Decoder
     from demfit.decoding.decoder import gamma_model as gamma_model
+    from demfit.decoding.scores import Interval as Interval
+    from demfit.decoding.scores import PairedScore as PairedScore
+    from demfit.decoding.scores import error_per_cycle as error_per_cycle
+    from demfit.decoding.scores import fidelity as fidelity
+    from demfit.decoding.scores import paired_score as paired_score
     from demfit.diagnostics.catalogue import Catalogue as Catalogue
     from demfit.diagnostics.catalogue import classify as classify
     from demfit.diagnostics.validation import Comparison as Comparison
@@ -29,9 +34,11 @@ if TYPE_CHECKING:
     from demfit.support.errors import DemfitWarning as DemfitWarning
     from demfit.support.errors import InputError as InputError
     from demfit.support.progress import show_progress as show_progress
+    from demfit.sweeps.plugins import sinter_decoders as sinter_decoders
 
 _EXPORTS = {
     "decoding.decoder": ("Decoder", "gamma_model"),
+    "decoding.scores": ("Interval", "PairedScore", "error_per_cycle", "fidelity", "paired_score"),
     "diagnostics.catalogue": ("Catalogue", "classify"),
     "diagnostics.validation": ("Comparison", "compare"),
     "inference.estimate": ("Estimate",),
@@ -43,6 +50,7 @@ _EXPORTS = {
     "simulation.simulation": ("Simulation",),
     "support.errors": ("DemfitWarning", "InputError"),
     "support.progress": ("show_progress",),
+    "sweeps.plugins": ("sinter_decoders",),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 

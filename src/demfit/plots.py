@@ -1,5 +1,5 @@
 """Every plot of the reports, as a function of its data and a matplotlib axes."""
 
-from demfit.report.validation_plots import pulls, recovered
+from demfit.report.validation_plots import gamma_sweep, pulls, recovered
 
-__all__ = ["pulls", "recovered"]
+__all__ = ["gamma_sweep", "pulls", "recovered"]

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pymatching
 import pytest
 import stim
 
@@ -109,3 +110,12 @@ def test_hardware_measurements_give_the_published_detection_events(cli, hardware
     cli(*common, tmp_path / "a", "--dets", folder / "detection_events.b8")
     cli(*common, tmp_path / "b", "--measurements", folder / "measurements.b8", "--sweep", folder / "sweep.b8")
     assert (tmp_path / "a/model.dem").read_text() == (tmp_path / "b/model.dem").read_text()
+
+
+def test_the_exported_model_gives_the_same_predictions_in_pymatching(cli, data):
+    common = ["decode", "--circuit", data / "circuit.stim", "--dets", data / "detection_events.b8"]
+    cli(*common, "--gamma", 0.4, "--export-model", data / "gamma.dem", "--out", data / "flips.npy")
+    matching = pymatching.Matching(stim.DetectorErrorModel.from_file(data / "gamma.dem"), enable_correlations=True)
+    shots = stim.read_shot_data_file(path=data / "detection_events.b8", format="b8", num_detectors=28)
+    np.testing.assert_array_equal(matching.decode_batch(shots, enable_correlations=True), np.load(data / "flips.npy"))
+    assert "with paper" in cli(*common, "--decoder", "paper", "--iterate", "--out", data / "flips.b8")

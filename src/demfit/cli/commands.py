@@ -158,16 +158,35 @@ def decode(
     obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
     file_format: o.Format = None,
     appended: o.Appended = False,
-    decoder: Annotated[str, Option(metavar="NAME", help="matching or correlated.")] = "correlated",
+    decoder: Annotated[str, Option(metavar="NAME", help="matching, correlated or paper.")] = "correlated",
     gamma: Annotated[float | None, Option(help="The strength of the correlated update, from 0 to 1.")] = None,
+    iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
+    export_model: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write the model that gives this gamma in plain PyMatching.")
+    ] = None,
     out_format: Annotated[
         str | None, Option(metavar="F", help="The format of --out.  [default: its extension]")
     ] = None,
 ) -> None:
     """Predict each shot's observable flips."""
-    from demfit.jobs.decode import run_decode
+    from demfit.jobs.decode import DecoderSettings, run_decode
 
-    print(
-        *run_decode(_inputs(locals()), obs or [], out, decoder=decoder, gamma=gamma, out_format=out_format),
-        sep="\n",
-    )
+    settings = DecoderSettings(decoder, gamma, iterate)
+    print(*run_decode(_inputs(locals()), obs or [], settings, out, out_format, export_model), sep="\n")
+
+
+@app.command()
+def sweep(
+    spec: Annotated[Path, typer.Argument(metavar="SPEC.toml", help="The grid to run.")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder to write to, or to resume from.")] = None,
+    executor: Annotated[str, Option(metavar="local|slurm", help="Where the jobs run.")] = "local",
+    workers: Annotated[int | None, Option(min=1, help="Local processes.  [default: all cores]")] = None,
+    job: Annotated[int | None, Option(help="Run only the job with this number.")] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Check the spec and show its size.")] = False,
+) -> None:
+    """Run a grid of decoding experiments through sinter."""
+    from demfit.jobs.sweep import run_sweep
+
+    lines, succeeded = run_sweep(spec, out, executor=executor, workers=workers, only=job, dry_run=dry_run)
+    print(*lines, sep="\n")
+    raise typer.Exit(0 if succeeded else 1)

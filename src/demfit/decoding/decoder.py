@@ -16,7 +16,7 @@ from demfit.support.arrays import Bools, Packed
 from demfit.support.errors import InputError, check_choice
 from demfit.support.progress import progress
 
-DEFAULT_GAMMA = {"matching": None, "correlated": 0.8}
+DEFAULT_GAMMA = {"matching": None, "correlated": 0.8, "paper": 0.09}
 DECODERS = tuple(DEFAULT_GAMMA)
 
 
@@ -36,20 +36,33 @@ class Decoder:
 
     Args:
         model: A stim error model or noisy circuit, or the path of one.
-        name: "matching" or "correlated".
-        gamma: The strength of the correlated update, from 0 (none) to 1 (full).
+        name: "matching", "correlated" or "paper".
+        gamma: The strength of the correlated update, from 0 (none) to 1 (full). By default 0.8
+            for "correlated", and the paper's 0.09 for "paper".
+        iterate: For "paper": repeat the update until nothing changes, and not just once.
 
     >>> model = stim.DetectorErrorModel("error(0.1) D0 L0 \\n error(0.1) D0 D1 \\n error(0.1) D1")
     >>> Decoder(model).decode([[1, 0], [1, 1]]).tolist()
     [[True], [False]]
     """
 
-    def __init__(self, model: TemplateLike, name: str = "correlated", *, gamma: float | None = None) -> None:
+    def __init__(
+        self, model: TemplateLike, name: str = "correlated", *, gamma: float | None = None, iterate: bool = False
+    ) -> None:
         self.name, self.gamma = name, resolve_gamma(name, gamma)
+        if iterate and name != "paper":
+            raise InputError(f"Only the 'paper' decoder can iterate, and this is {name!r}.")
         self._template = Template.load(model)
         self._graph = MatchingGraph.of(self._template, name)
         self._batch = 1 << 14
-        self._predict: Callable[[Packed], Packed] = BatchMatcher(self._graph, self.gamma)
+        self._predict: Callable[[Packed], Packed]
+        if name == "paper":
+            from demfit.decoding.paper import PaperDecoder
+
+            self._predict = paper = PaperDecoder(self._graph, self.gamma or 0.0, iterate)
+            self._batch = paper.batch
+        else:
+            self._predict = BatchMatcher(self._graph, self.gamma)
 
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
         """Takes shots in any form that `fit` does, and returns bools of shape (shots, observables)."""

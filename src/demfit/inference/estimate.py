@@ -22,6 +22,7 @@ from demfit.support.arrays import Floats, Ints, sum_by
 from demfit.support.errors import DemfitWarning, InputError, check_choice
 
 METHODS = ("formula",)
+DEFAULT_METHOD = "formula"
 POOLS = ("cycles", "none")
 _LARGEST_P = 0.499
 _SMALLEST_P = 1e-15

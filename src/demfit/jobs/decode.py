@@ -1,10 +1,12 @@
 """`demfit decode`."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from demfit.decoding.decoder import Decoder
+from demfit.decoding.decoder import Decoder, gamma_model
+from demfit.decoding.scores import failures
 from demfit.jobs.inputs import Inputs
 from demfit.model.template import Template
 from demfit.shots import streams
@@ -13,6 +15,7 @@ from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools
 from demfit.support.errors import InputError
 from demfit.support.reading import extension
+from demfit.support.writing import staged_file
 
 
 def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools | None:
@@ -27,12 +30,21 @@ def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools 
     return np.concatenate([streams.read_all([packed], size)[:, -count:] for packed in both])
 
 
+@dataclass(frozen=True)
+class DecoderSettings:
+    name: str
+    gamma: float | None
+    iterate: bool
+
+
 def run_decode(
-    inputs: Inputs, obs: list[Path], out: Path, *, decoder: str, gamma: float | None, out_format: str | None
+    inputs: Inputs, obs: list[Path], settings: DecoderSettings, out: Path, out_format: str | None, export: Path | None
 ) -> list[str]:
+    if export and settings.name != "correlated":
+        raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
     shots, template = inputs.shots(), inputs.template()
     out_format = format_of(out, out_format or (None if extension(out) in FORMATS else inputs.format), "--out-format")
-    machine = Decoder(template, decoder, gamma=gamma)
+    machine = Decoder(template, settings.name, gamma=settings.gamma, iterate=settings.iterate)
     if not template.num_observables:
         raise InputError(
             f"{template.source}: it has no observables, so there is nothing to predict. Use another model."
@@ -45,8 +57,12 @@ def run_decode(
             f"{len(actual)}. Use files from the same run."
         )
     write_shots(out, predicted, out_format, observables=True)
-    lines = [f"Decoded {len(predicted)} shots with {decoder}, and wrote the predicted flips to {out}"]
+    lines = [f"Decoded {len(predicted)} shots with {settings.name}, and wrote the predicted flips to {out}"]
+    if export and machine.gamma is not None:
+        with staged_file(export) as stage:
+            stage.write_text(f"{gamma_model(template, machine.gamma)}\n", encoding="utf-8")
+        lines.append(f"Wrote the model for gamma {machine.gamma} to {export}")
     if actual is not None:
-        errors = int((predicted != actual).any(axis=1).sum())
+        errors = int(failures(predicted, actual).sum())
         lines.append(f"Logical errors: {errors} of {len(actual)} shots ({errors / max(len(actual), 1):.3%})")
     return lines

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import demfit
+from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.validation import Comparison
 from demfit.inference.estimate import Estimate
 from demfit.support.reading import sha256
@@ -42,6 +43,7 @@ def save(
     *,
     report: bool,
     comparison: Comparison | None = None,
+    scores: dict[float, PairedScore] | None = None,
 ) -> list[str]:
     statuses = estimate.status.tolist()
     summary = summary | {
@@ -62,6 +64,6 @@ def save(
         if report:
             from demfit.report.contents import page
 
-            (stage / "report.html").write_text(page(estimate, summary, comparison), encoding="utf-8")
+            (stage / "report.html").write_text(page(estimate, summary, comparison, scores or {}), encoding="utf-8")
         names = ", ".join(sorted(path.name for path in stage.iterdir()))
     return [*(f"Note: {note}" for note in summary["notes"]), f"Wrote {names} to {out}"]

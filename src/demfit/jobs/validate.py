@@ -1,15 +1,25 @@
 """`demfit validate`."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from demfit.decoding.decoder import Decoder
+from demfit.decoding.scores import PairedScore, paired_score
 from demfit.diagnostics.validation import compare
+from demfit.inference.estimate import Estimate
 from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.simulate import simulation_files
+from demfit.model.template import Template
 from demfit.simulation.noise_model import NoiseModel
 from demfit.simulation.simulation import Simulation
 from demfit.support.errors import InputError
+from demfit.support.progress import progress
+
+_GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)
+_SWEEP_SHOTS = 20_000
+_SWEEP_DETECTORS = 2_500_000
 
 
 def _reference(noise: NoiseModel) -> str | None:
@@ -45,6 +55,21 @@ def _verdict(stats: dict[str, Any], shots: int, reference: str | None) -> list[s
     return lines
 
 
+def _gamma_sweep(simulation: Simulation, estimate: Estimate) -> dict[float, PairedScore]:
+    """Scores the fitted model on fresh shots. Empty if matching does not apply to it."""
+    model = Template.load(estimate.to_dem())
+    if not model.num_observables or (model.splitter.parts[:, 0] < 0).any():
+        return {}
+    shots = int(min(estimate.num_shots, max(_SWEEP_DETECTORS // model.num_detectors, 200), _SWEEP_SHOTS))
+    fresh = simulation.sample(shots, seed=[simulation.settings["seed"], 1])
+    plain, scores = Decoder(model, "matching").decode(fresh.detectors), {}
+    with progress("Sweeping gamma", len(_GAMMAS)) as advance:
+        for gamma in _GAMMAS:
+            scores[gamma] = paired_score(Decoder(model, gamma=gamma).decode(fresh.detectors), plain, fresh.observables)
+            advance(1)
+    return scores
+
+
 def run_validate(
     simulation: Simulation, shots: int, out: Path, *, method: str, pool: str, signatures: str, report: bool
 ) -> list[str]:
@@ -61,6 +86,10 @@ def run_validate(
     verdict = _verdict(stats, shots, reference)
     if simulation._model.leaks:
         verdict.append(f"Leakage rejection kept a fraction {stats['kept_fraction']:.4f} of the runs.")
+    scores = _gamma_sweep(simulation, estimate)
+    if scores:
+        rates = ", ".join(f"{score.errors / score.shots:.4f} at {gamma:g}" for gamma, score in scores.items())
+        verdict.append(f"Logical error rate by gamma, on {scores[0].shots:,} fresh shots: {rates}.")
     settings = simulation.settings | {
         "shots": shots,
         "method": method,
@@ -69,4 +98,11 @@ def run_validate(
     }
     summary = results.provenance("validate", settings, simulation_files(simulation))
     summary |= {"verdict": verdict, "validation": stats}
-    return [*summary["verdict"], *results.save(out, estimate, summary, report=report, comparison=comparison)]
+    summary["gamma_sweep"] = [
+        {"gamma": gamma, **asdict(score), "relative_improvement": asdict(score.relative_improvement)}
+        for gamma, score in scores.items()
+    ]
+    return [
+        *summary["verdict"],
+        *results.save(out, estimate, summary, report=report, comparison=comparison, scores=scores),
+    ]

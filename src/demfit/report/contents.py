@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.validation import Comparison
 from demfit.inference.estimate import Estimate
 from demfit.model import signatures as sig
@@ -33,7 +34,9 @@ def _signature_table(estimate: Estimate) -> Table:
     return Table("Signatures", "The furthest from the template first; signatures.csv has all.", columns)
 
 
-def page(estimate: Estimate, summary: dict[str, Any], comparison: Comparison | None) -> str:
+def page(
+    estimate: Estimate, summary: dict[str, Any], comparison: Comparison | None, scores: dict[float, PairedScore]
+) -> str:
     sections = []
     if comparison:
         panels = [
@@ -48,6 +51,7 @@ def page(estimate: Estimate, summary: dict[str, Any], comparison: Comparison | N
                 partial(validation_plots.pulls, comparison),
             ),
         ]
+        panels += [Panel("Gamma", "On fresh shots.", partial(validation_plots.gamma_sweep, scores))] * bool(scores)
         sections.append(Section("Against the truth", panels))
     return render(
         title="demfit validation" if comparison else "demfit report",

@@ -1,10 +1,13 @@
 """Plots of an estimate against the truth."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.axes import Axes
 
+from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.validation import Comparison
-from demfit.report.style import BLUE, COLOURS, diagonal, finish
+from demfit.report.style import BLUE, COLOURS, GREY, diagonal, finish
 
 _MOST_ERROR_BARS = 4000
 
@@ -55,3 +58,12 @@ def pulls(comparison: Comparison, ax: Axes) -> None:
     )
     ax.margins(y=0.2)
     finish(ax, "Pull: (recovered - true) / standard error", "Estimates")
+
+
+def gamma_sweep(scores: Mapping[float, PairedScore], ax: Axes) -> None:
+    """The paper's relative improvement in fidelity against gamma, with paired 95% intervals."""
+    gains = [score.relative_improvement for score in scores.values()]
+    bars = [100 * (gain.high - gain.value) for gain in gains]
+    ax.errorbar(list(scores), [100 * gain.value for gain in gains], bars, fmt="o-", color=BLUE, capsize=2)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    finish(ax, "Update strength gamma", "Fidelity gain over plain matching (%)")

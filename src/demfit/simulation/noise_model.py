@@ -73,6 +73,14 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
         return (self.drift != "none" and self.drift_amplitude > 0) or self.burst_rate > 0
 
 
+EFFECT_KEYS = tuple(
+    key
+    for key in NoiseModel.__struct_fields__
+    if key.startswith(("leak", "seep", "reject", "drift", "telegraph", "burst"))
+)
+"""The parameters that act when sampling. All others are in the noisy circuit."""
+
+
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     """
     >>> parse_overrides(["p2=1e-2", "reject=none", "t1_us.D1=20"])

@@ -18,14 +18,13 @@ from demfit.simulation.builder import build_circuit, with_idling
 from demfit.simulation.definition import Basis, load_definition
 from demfit.simulation.drift import Drift
 from demfit.simulation.leakage import Leakage
-from demfit.simulation.noise_model import NoiseModel, load_noise
+from demfit.simulation.noise_model import EFFECT_KEYS, load_noise
 from demfit.simulation.noise_pass import add_noise, scaled
 from demfit.support.errors import InputError, check_choice
 from demfit.support.progress import progress
 from demfit.support.reading import PathLike, extension
 
 _STATES = {"0": ("Z", False), "1": ("Z", True), "+": ("X", False), "-": ("X", True)}
-_PAULI_KEYS = NoiseModel.__struct_fields__[: NoiseModel.__struct_fields__.index("leak_data")]
 
 
 def _is_noisy(circuit: stim.Circuit) -> bool:
@@ -81,10 +80,10 @@ class Simulation:
         else:
             self._base = self._built(circuit, distance, 16 if rounds is None else rounds, basis, state, reset)
             self._has_noise = False
-        noise = noise or ([] if self._has_noise else "uniform")
+        noise = noise if noise is not None else [] if self._has_noise else "uniform"
         self._model = load_noise(noise, overrides or {}, bases=not self._has_noise)
         parameters = msgspec.to_builtins(self._model)
-        if self._has_noise and (pauli := [k for k in parameters if k in (*_PAULI_KEYS, "growth") and k != "scale"]):
+        if self._has_noise and (pauli := [k for k in parameters if k not in (*EFFECT_KEYS, "scale")]):
             raise InputError(
                 f"{self._source} has noise already, so {', '.join(pauli)} can't apply. Drop that noise "
                 "model, or give the circuit without noise."

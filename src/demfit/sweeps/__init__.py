@@ -1,0 +1,1 @@
+"""Sweep specs, sinter tasks and executors."""

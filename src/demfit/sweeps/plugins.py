@@ -1,0 +1,122 @@
+"""Decoders and samplers for sinter."""
+
+import multiprocessing
+import os
+import threading
+import time
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sinter
+import stim
+
+from demfit.decoding.decoder import DECODERS, Decoder
+from demfit.inference.fitting import fit
+from demfit.model.template import Template
+from demfit.simulation.drift import RAMP_LEVELS
+from demfit.simulation.simulation import Simulation
+from demfit.support.arrays import Packed, pack
+from demfit.support.errors import InputError
+
+_BATCH_SECONDS = 0.3
+
+
+class _CompiledDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
+    def __init__(self, decoder: Decoder) -> None:
+        self._decoder = decoder
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
+        return pack(self._decoder.decode(bit_packed_detection_event_data, bit_packed=True))
+
+
+@dataclass(frozen=True)
+class SinterDecoder(sinter.Decoder):  # type: ignore[misc]
+    """Decodes with the task's own error model, split again by stabilizer type."""
+
+    name: str
+    gamma: float | None = None
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> _CompiledDecoder:
+        return _CompiledDecoder(Decoder(dem, self.name, gamma=self.gamma))
+
+
+@cache
+def _exit_with_parent() -> None:
+    """sinter's workers would otherwise outlive a manager that is killed."""
+    if parent := multiprocessing.parent_process():
+
+        def watch() -> None:
+            parent.join()
+            os._exit(1)
+
+        threading.Thread(target=watch, daemon=True).start()
+
+
+class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
+    def __init__(self, circuit: stim.Circuit, settings: dict[str, Any]) -> None:
+        _exit_with_parent()
+        effects = settings.get("effects") or {}
+        presets, overrides = (effects, {}) if isinstance(effects, str) else (None, effects)
+        simulation = Simulation(circuit, noise=presets or [], overrides=overrides)
+        self.model = Template.load(circuit)
+        if calibration := int(settings.get("calibration_shots", 0)):
+            # A fixed seed gives every worker the same model. The fit never sees the true rates.
+            batches = simulation._batches(calibration, [int(settings.get("seed", 0)), 1])
+            options = {key: settings[key] for key in ("method", "pool", "signatures") if key in settings}
+            blind = Template.load(circuit.without_noise())
+            self.model = Template.load(fit(blind, (b.detectors for b in batches), bit_packed=True, **options).to_dem())
+        name = settings.get("decoder", "correlated")
+        self._decoder = Decoder(self.model, name, gamma=settings.get("gamma"), iterate=bool(settings.get("iterate")))
+        # Fresh entropy gives every worker and every resumed run other shots. A short period of
+        # drift lets each batch see all its levels, which is all that an error rate depends on.
+        self.acquisition = simulation._acquisition(2 * RAMP_LEVELS, np.random.SeedSequence().generate_state(8).tolist())
+        self._batch = 256
+
+    def handles_throttling(self) -> bool:
+        return True
+
+    def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
+        start = time.monotonic()
+        batch = self.acquisition.attempt(max(1, min(suggested_shots, self._batch)))
+        predicted = pack(self._decoder.decode(batch.detectors, bit_packed=True))
+        errors = int((predicted != batch.observables).any(axis=1).sum())
+        seconds = time.monotonic() - start
+        if batch.attempts == self._batch and seconds < _BATCH_SECONDS / 2:
+            self._batch = min(2 * self._batch, 1 << 17)
+        return sinter.AnonTaskStats(batch.attempts, errors, batch.attempts - len(batch), seconds)
+
+
+@dataclass(frozen=True)
+class SinterSampler(sinter.Sampler):  # type: ignore[misc]
+    """Calibrates, simulates and decodes by `settings`, or by the task's metadata if that is None.
+
+    So every setting is either in the sampler's name or in the metadata, both of which sinter hashes.
+    """
+
+    settings: dict[str, Any] | None = field(default=None, hash=False)
+
+    def compiled_sampler_for_task(self, task: sinter.Task) -> _CompiledSampler:
+        settings = task.json_metadata if self.settings is None else self.settings
+        if not isinstance(settings, dict):
+            raise InputError("demfit-sampler takes its settings from the task's metadata. Pass --metadata_func auto.")
+        if task.postselection_mask is not None or task.postselected_observables_mask is not None:
+            raise InputError("demfit's samplers don't apply sinter's postselection masks. Use a demfit decoder.")
+        return _CompiledSampler(task.circuit, settings)
+
+
+def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
+    """For `sinter collect --custom_decoders_module_function demfit:sinter_decoders`.
+
+    docs/clusters.md lists the names.
+    """
+    plugins: dict[str, Any] = {f"demfit-{name}": SinterDecoder(name) for name in DECODERS}
+    for name in ("correlated", "paper"):
+        for gamma in (0.09, *(step / 10 for step in range(11))):
+            plugins[f"demfit-{name}-g{gamma}"] = SinterDecoder(name, gamma)
+    for shots in (1000, 10_000, 100_000, 1_000_000):
+        plugins[f"demfit-calibrated-{shots}"] = SinterSampler({"calibration_shots": shots})
+    for effect in ("leakage", "drift"):
+        plugins[f"demfit-{effect}"] = SinterSampler({"effects": effect})
+    return plugins | {"demfit-sampler": SinterSampler()}

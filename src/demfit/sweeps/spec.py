@@ -1,0 +1,158 @@
+"""A sweep's TOML spec, and the sinter tasks of its grid."""
+
+import json
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+import sinter
+import stim
+
+from demfit.decoding.decoder import DEFAULT_GAMMA, resolve_gamma
+from demfit.inference.estimate import DEFAULT_METHOD, check_settings
+from demfit.inference.plan import FAMILIES
+from demfit.model import limits
+from demfit.simulation.noise_model import EFFECT_KEYS, NoiseModel
+from demfit.simulation.simulation import Simulation
+from demfit.support.errors import InputError, check_choice, suggest
+from demfit.support.reading import PathLike
+from demfit.support.settings import FORMAT_VERSION, convert, read_toml
+
+MAX_TASKS = 100_000
+Positive = Annotated[int, msgspec.Meta(ge=1)]
+Natural = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Grid(msgspec.Struct, frozen=True):
+    """Each key lists its values. None leaves a setting at its default."""
+
+    circuit: list[str] = msgspec.field(default_factory=lambda: ["surface17"])
+    distance: list[int] | None = None
+    rounds: list[int] | None = None
+    basis: list[str] | None = None
+    reset: list[bool] | None = None
+    noise: list[str] | None = None
+    seed: list[Natural] | None = None
+    set: dict[str, list[Any]] = {}
+    calibration_shots: list[Natural] = msgspec.field(default_factory=lambda: [0])
+    method: list[str] = msgspec.field(default_factory=lambda: [DEFAULT_METHOD])
+    pool: list[str] = msgspec.field(default_factory=lambda: ["cycles"])
+    signatures: list[str] = msgspec.field(default_factory=lambda: ["template"])
+    decoder: list[str] = msgspec.field(default_factory=lambda: ["correlated"])
+    gamma: list[float] | None = None
+    iterate: list[bool] = msgspec.field(default_factory=lambda: [False])
+
+
+class Slurm(msgspec.Struct, frozen=True):
+    partition: str | None = None
+    account: str | None = None
+    cpus: Positive = 1
+    minutes: Positive = 60
+    memory_gb: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    setup: list[str] = []
+    sbatch: dict[str, str | int] = {}
+
+
+class Spec(msgspec.Struct, frozen=True):
+    max_shots: Positive
+    max_errors: Positive | None = None
+    jobs: Positive = 1
+    grid: Grid = Grid()
+    slurm: Slurm = Slurm()
+
+
+def _as_lists(table: dict[str, Any], path: PathLike, prefix: str = "") -> dict[str, list[Any]]:
+    """A single value is a list of one. Nested tables become dotted keys."""
+    lists: dict[str, list[Any]] = {}
+    for key, value in table.items():
+        if value == []:
+            raise InputError(f"{path}: the grid's {key!r} has no values. Give it some, or remove it.")
+        if isinstance(value, dict):
+            lists |= _as_lists(value, path, f"{prefix}{key}.")
+        else:
+            lists[prefix + key] = value if isinstance(value, list) else [value]
+    return lists
+
+
+def load_spec(path: PathLike) -> Spec:
+    table = read_toml(path)
+    for key in table.keys() - Spec.__struct_fields__:
+        belongs = "It belongs under [grid]." if key in Grid.__struct_fields__ else suggest(key, Spec.__struct_fields__)
+        raise InputError(f"{path}: unknown key {key!r}. {belongs}")
+    grid, slurm = table.get("grid", {}), table.get("slurm", {})
+    if not (isinstance(grid, dict) and isinstance(slurm, dict) and isinstance(grid.get("set", {}), dict)):
+        raise InputError(f"{path}: grid, grid.set and slurm must be tables. Write [grid], and its keys below.")
+    overrides = _as_lists(grid.pop("set", {}), path)
+    for key in _as_lists(grid, path).keys() & set(NoiseModel.__struct_fields__):
+        raise InputError(f"{path}: {key!r} is a noise parameter. It belongs under [grid.set].")
+    checked = convert(_as_lists(grid, path) | {"set": overrides}, Grid, f"{path} [grid]")
+    spec = convert(table | {"grid": {}, "slurm": {}}, Spec, path)
+    return msgspec.structs.replace(spec, grid=checked, slurm=convert(slurm, Slurm, f"{path} [slurm]"))
+
+
+def _points(axes: dict[str, list[Any] | None]) -> list[dict[str, Any]]:
+    given = {key: values for key, values in axes.items() if values is not None}
+    return [dict(zip(given, values)) for values in product(*given.values())]
+
+
+def _decoding_points(grid: Grid) -> Iterator[dict[str, Any]]:
+    """Settings that don't apply to a point are left out of it, and defaults are spelt out."""
+    keys = ("calibration_shots", "method", "pool", "signatures", "decoder", "gamma", "iterate")
+    for point in _points({key: getattr(grid, key) for key in keys}):
+        check_settings(point["method"], point["pool"])
+        check_choice("choice of signatures", point["signatures"], FAMILIES)
+        takes_gamma = DEFAULT_GAMMA.get(point["decoder"]) is not None
+        point["gamma"] = resolve_gamma(point["decoder"], point.get("gamma") if takes_gamma else None)
+        unused = ["gamma"] * (not takes_gamma) + ["iterate"] * (point["decoder"] != "paper")
+        unused += ["method", "pool", "signatures"] * (not point["calibration_shots"])
+        yield {key: value for key, value in point.items() if key not in unused}
+
+
+def _beside(name: str, folder: Path) -> str:
+    return str(folder / name) if (folder / name).is_file() else name
+
+
+def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
+    """The distinct tasks, in a fixed order. Files are found relative to the spec."""
+    grid = spec.grid
+    size = 1
+    for values in [*msgspec.structs.astuple(grid), *grid.set.values()]:
+        size *= len(values) if isinstance(values, list) else 1
+    limits.check_count(path, "tasks", size, MAX_TASKS, "Split the sweep.")
+    keys = ("circuit", "distance", "rounds", "basis", "reset", "noise", "seed")
+    tasks = {}
+    try:
+        decodings = list(_decoding_points(grid))
+        for point, overrides in product(_points({key: getattr(grid, key) for key in keys}), _points(dict(grid.set))):
+            files = {"circuit": _beside(point["circuit"], path.parent)}
+            noise = [_beside(part, path.parent) for part in point["noise"].split("+")] if "noise" in point else None
+            arguments: dict[str, Any] = point | files | {"noise": noise, "overrides": overrides}
+            simulation = Simulation(**arguments)
+            settings, circuit = simulation.settings, simulation.circuit
+            parameters = settings.pop("noise_parameters")
+            # The circuit holds the Pauli noise, and the metadata holds all other noise.
+            common = (
+                settings
+                | {key: point[key] for key in files.keys() | {"noise"} if key in point}
+                | {key: getattr(simulation._model, key, value) for key, value in overrides.items()}
+            )
+            common |= {
+                "effects": {k: v for k, v in parameters.items() if k in EFFECT_KEYS},
+                "format_version": FORMAT_VERSION,
+            }
+            # The sampler makes its own model. A bare one keeps the task's identity free of stim's version.
+            bare = f"detector D{circuit.num_detectors - 1}\nlogical_observable L{max(circuit.num_observables, 1) - 1}"
+            for decoding in decodings:
+                metadata = json.loads(json.dumps(common | decoding, sort_keys=True))
+                task = sinter.Task(
+                    circuit=circuit,
+                    decoder=f"demfit-{decoding['decoder']}",
+                    detector_error_model=stim.DetectorErrorModel(bare),
+                    json_metadata=metadata,
+                )
+                tasks[task.strong_id()] = task
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return list(tasks.values())
