@@ -5,7 +5,7 @@ import importlib
 import os
 import platform
 
-GROUPS = ("fitting", "simulation", "decoding")
+GROUPS = ("fitting", "simulation", "decoding", "findings")
 
 
 def main() -> None:

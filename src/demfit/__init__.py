@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from demfit.decoding.scores import paired_score as paired_score
     from demfit.diagnostics.catalogue import Catalogue as Catalogue
     from demfit.diagnostics.catalogue import classify as classify
+    from demfit.diagnostics.diagnosis import Diagnosis as Diagnosis
+    from demfit.diagnostics.diagnosis import diagnose as diagnose
+    from demfit.diagnostics.findings import Finding as Finding
     from demfit.diagnostics.validation import Comparison as Comparison
     from demfit.diagnostics.validation import compare as compare
     from demfit.inference.estimate import Estimate as Estimate
@@ -40,6 +43,8 @@ _EXPORTS = {
     "decoding.decoder": ("Decoder", "gamma_model"),
     "decoding.scores": ("Interval", "PairedScore", "error_per_cycle", "fidelity", "paired_score"),
     "diagnostics.catalogue": ("Catalogue", "classify"),
+    "diagnostics.diagnosis": ("Diagnosis", "diagnose"),
+    "diagnostics.findings": ("Finding",),
     "diagnostics.validation": ("Comparison", "compare"),
     "inference.estimate": ("Estimate",),
     "inference.fitting": ("exact_moments", "fit", "fit_exact"),

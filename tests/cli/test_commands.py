@@ -11,7 +11,7 @@ import stim
 import demfit
 from tests import truth
 
-RESULT = {"model.dem", "signatures.csv", "summary.json", "report.html"}
+RESULT = {"model.dem", "signatures.csv", "summary.json", "report.html", "diagnosis.json"}
 
 
 @pytest.fixture

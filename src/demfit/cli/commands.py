@@ -137,12 +137,15 @@ def fit(
     method: o.Method = "formula",
     pool: o.Pool = "cycles",
     signatures: o.Signatures = "template",
+    drift_block: Annotated[
+        int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")
+    ] = None,
     report: o.Report = True,
 ) -> None:
     """Fit an error model to shots."""
-    from demfit.jobs.fit import run_fit
+    from demfit.jobs.fit import FitSettings, run_fit
 
-    lines = run_fit(_inputs(locals()), out, method=method, pool=pool, signatures=signatures, report=report)
+    lines = run_fit(_inputs(locals()), FitSettings(method, pool, signatures, drift_block), out, report=report)
     print(*lines, sep="\n")
 
 

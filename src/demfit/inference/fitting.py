@@ -1,7 +1,7 @@
 """The entry points of inference."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -11,8 +11,23 @@ from demfit.inference.estimate import Estimate, check_settings, estimate
 from demfit.inference.plan import Plan, SignatureChoice
 from demfit.model import signatures as sig
 from demfit.model.template import Template, TemplateLike
-from demfit.shots.streams import Shots
-from demfit.support.arrays import Floats
+from demfit.shots.streams import Shots, rechunk
+from demfit.support.arrays import Floats, Packed
+from demfit.support.errors import InputError
+
+_SMALLEST_DRIFT_BLOCK = 100
+
+
+def _block_moments(plan: Plan, stream: Iterable[Packed], size: int) -> Iterator[moments.Moments]:
+    """A short last block joins the one before it."""
+    held: list[Packed] = []
+    for packed in rechunk(stream, size):
+        if held and len(packed) == size:
+            yield moments.from_counts(*count(plan, held))
+            held = []
+        held.append(packed)
+    if held:
+        yield moments.from_counts(*count(plan, held))
 
 
 def fit(
@@ -24,6 +39,7 @@ def fit(
     signatures: SignatureChoice = "template",
     bit_packed: bool = False,
     keep: Shots | None = None,
+    drift_block: int | None = None,
 ) -> Estimate:
     """Estimates the probability of each error signature from detection events.
 
@@ -36,6 +52,8 @@ def fit(
         signatures: "template", "pairs", "correlated" (adds the C class), or a list of detector sets.
         bit_packed: Whether arrays are uint8 of shape (shots, ceil(detectors / 8)), as from stim.
         keep: A post-selection mask, with one bit per shot. Shots with a 1 are used.
+        drift_block: Take moments within blocks of this many consecutive shots. That removes the
+            false correlations of any drift that is slow on this scale.
 
     >>> import stim
     >>> model = stim.DetectorErrorModel("error(0.1) D0 D1 \\n error(0.2) D0")
@@ -46,10 +64,17 @@ def fit(
     """
     check_settings(method, pool)
     plan = Plan.of(Template.load(circuit_or_dem), signatures)
-    odd, num_shots = count(plan, detector_chunks(plan.template, shots, bit_packed, keep))
-    if not num_shots:
+    stream = detector_chunks(plan.template, shots, bit_packed, keep)
+    if drift_block is not None:
+        if drift_block < _SMALLEST_DRIFT_BLOCK:
+            raise InputError(f"A drift block needs at least {_SMALLEST_DRIFT_BLOCK} shots, but has {drift_block}.")
+        found = moments.within_blocks(_block_moments(plan, stream, drift_block))
+    else:
+        odd, num_shots = count(plan, stream)
+        found = moments.from_counts(odd, num_shots) if num_shots else None
+    if found is None:
         raise no_shots()
-    return estimate(plan, moments.from_counts(odd, num_shots), method=method, pool=pool)
+    return estimate(plan, found, method=method, pool=pool)
 
 
 def exact_moments(truth: TemplateLike | list[TemplateLike], subsets: Iterable[Sequence[int]]) -> Floats:

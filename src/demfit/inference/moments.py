@@ -67,7 +67,8 @@ def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
     Rates that change between blocks then add no correlation, because each block obeys the formula
     by itself. The logarithm's bias in a block of n shots, -(1 - m^2) / (2 n m^2), is taken out.
     """
-    shots, logs, signs, noise = 0.0, np.zeros(1), np.zeros(1), np.zeros((1, 1))
+    shots: float = 0
+    logs, signs, noise = np.zeros(1), np.zeros(1), np.zeros((1, 1))
     for block in blocks:
         square = np.where(block.mean != 0, block.mean**2, np.nan)
         logs = logs + block.shots * np.log(square) / 2 + np.minimum((1 - square) / (2 * square), block.shots / 8)

@@ -83,6 +83,10 @@ class Plan:
                 f"{template.source}: no error in it flips a detector, so there is nothing to estimate. "
                 "Give a template with errors, or use --signatures pairs."
             )
+        return Plan.of_rows(template, rows, family)
+
+    @staticmethod
+    def of_rows(template: Template, rows: Rows, family: str = "given") -> Plan:
         subsets = Subsets.of(rows, template.source)
         return Plan(template, family, subsets.rows[: len(rows)], subsets)
 

@@ -26,6 +26,11 @@ class Inputs:
     def paths(self) -> list[Path | None]:
         return [self.circuit, self.dem, *self.dets, *self.measurements, *self.sweep, *self.keep]
 
+    @property
+    def can_be_read_again(self) -> bool:
+        """False if some input is a pipe."""
+        return all(path.is_file() for path in (*self.dets, *self.measurements, *self.sweep, *self.keep))
+
     def _files(self, paths: list[Path], appended: bool = False) -> list[ShotFile]:
         return [ShotFile(path, format=self.format, appended_observables=appended) for path in paths]
 

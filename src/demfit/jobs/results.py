@@ -2,11 +2,15 @@
 
 import platform
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import demfit
 from demfit.decoding.scores import PairedScore
+from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.validation import Comparison
 from demfit.inference.estimate import Estimate
 from demfit.support.reading import sha256
@@ -39,31 +43,35 @@ def provenance(command: str, settings: dict[str, Any], inputs: Iterable[Path | s
 def save(
     out: Path,
     estimate: Estimate,
+    diagnosis: Diagnosis,
     summary: dict[str, Any],
     *,
     report: bool,
     comparison: Comparison | None = None,
     scores: dict[float, PairedScore] | None = None,
 ) -> list[str]:
-    statuses = estimate.status.tolist()
+    statuses, counts = np.unique(estimate.status, return_counts=True)
     summary = summary | {
         "shots": estimate.num_shots,
         "detectors": estimate._plan.template.num_detectors,
-        "signatures": len(statuses),
-        "statuses": {status: statuses.count(status) for status in sorted(set(statuses))},
+        "signatures": len(estimate.p_raw),
+        "statuses": dict(zip(statuses.tolist(), counts.tolist())),
         "notes": list(estimate.notes),
-        "findings": [],
+        "left_out": list(diagnosis.notes),
+        "findings": [asdict(finding) for finding in diagnosis.findings],
     }
     table = estimate.to_table()
     if comparison:
-        table["p_true"] = [*comparison.p_true.tolist(), *table["p"][len(statuses) :].tolist()]
-    with staged_folder(out, replaces=["report.html"]) as stage:
+        table["p_true"] = np.append(comparison.p_true, table["p"][len(comparison.p_true) :])
+    with staged_folder(out, replaces=["report.html", "diagnosis.json"]) as stage:
         (stage / "model.dem").write_text(estimate._dem_text(), encoding="utf-8")
         write_csv(stage / "signatures.csv", table)
         write_json(stage / "summary.json", summary)
         if report:
             from demfit.report.contents import page
 
-            (stage / "report.html").write_text(page(estimate, summary, comparison, scores or {}), encoding="utf-8")
+            (stage / "report.html").write_text(page(summary, diagnosis, comparison, scores or {}), encoding="utf-8")
+            write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
         names = ", ".join(sorted(path.name for path in stage.iterdir()))
-    return [*(f"Note: {note}" for note in summary["notes"]), f"Wrote {names} to {out}"]
+    lines = [f"Finding ({finding.kind}): {finding.message}" for finding in diagnosis.findings] or ["No findings."]
+    return [*lines, *(f"Note: {note}" for note in estimate.notes), f"Wrote {names} to {out}"]

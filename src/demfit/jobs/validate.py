@@ -6,6 +6,7 @@ from typing import Any
 
 from demfit.decoding.decoder import Decoder
 from demfit.decoding.scores import PairedScore, paired_score
+from demfit.diagnostics.diagnosis import diagnose
 from demfit.diagnostics.validation import compare
 from demfit.inference.estimate import Estimate
 from demfit.inference.fitting import fit
@@ -86,6 +87,7 @@ def run_validate(
     verdict = _verdict(stats, shots, reference)
     if simulation._model.leaks:
         verdict.append(f"Leakage rejection kept a fraction {stats['kept_fraction']:.4f} of the runs.")
+    diagnosis = diagnose(estimate, stream, bit_packed=True, quick=not report)
     scores = _gamma_sweep(simulation, estimate)
     if scores:
         rates = ", ".join(f"{score.errors / score.shots:.4f} at {gamma:g}" for gamma, score in scores.items())
@@ -104,5 +106,5 @@ def run_validate(
     ]
     return [
         *summary["verdict"],
-        *results.save(out, estimate, summary, report=report, comparison=comparison, scores=scores),
+        *results.save(out, estimate, diagnosis, summary, report=report, comparison=comparison, scores=scores),
     ]

@@ -61,7 +61,7 @@ class Geometry:
     def num_sites(self) -> int:
         return len(self.position)
 
-    @property
+    @cached_property
     def cycle(self) -> Floats:
         return self.tick / TICKS_PER_CYCLE
 

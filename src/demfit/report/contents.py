@@ -1,65 +1,150 @@
 """What goes on the page of a fit or a validation."""
 
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from demfit.decoding.scores import PairedScore
+from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.validation import Comparison
-from demfit.inference.estimate import Estimate
-from demfit.model import signatures as sig
-from demfit.report import validation_plots
+from demfit.report import budget_plots, device_plots, validation_plots
 from demfit.report.page import Panel, Section, Table, render
-from demfit.support.arrays import Floats
 
-_MOST_ROWS = 5000
+# For each section, its panels: (table, plot, title, caption).
+_PANELS: dict[str, list[tuple[str, Callable[[Diagnosis, Axes], None], str, str]]] = {
+    "The chip": [
+        (
+            "detection",
+            device_plots.detection,
+            "Mean detection",
+            "The first and last cycles see fewer errors. A rise between them suggests leakage.",
+        ),
+        (
+            "chip",
+            device_plots.chip,
+            "Edges",
+            "Lines join stabilizers that errors flip together. A dot is the edge from one cycle to the next.",
+        ),
+    ],
+    "Error budget": [
+        (
+            "classes",
+            budget_plots.classes,
+            "Totals per class",
+            "B: boundary. T: time. T': misread. S: space. ST: space and time. H: hook. M: two-qubit. C: no single "
+            "fault. A final X or Y is the Pauli. Numbers count the signatures.",
+        ),
+        ("nu", budget_plots.nu, "Probability against nu", "Even noise on the two-qubit gates gives a straight line."),
+        ("xy", budget_plots.x_against_y, "X against Y", "Relaxation and dephasing put every point on the diagonal."),
+        (
+            "t_prime",
+            budget_plots.t_prime,
+            "T' by cycle",
+            "If the two curves differ, longer correlations are passing for readout errors.",
+        ),
+    ],
+    "Stability and goodness of fit": [
+        (
+            "decay",
+            device_plots.decay,
+            "Long-time covariance",
+            "Beyond two cycles it should vanish. Leakage raises the dots alone; drift raises the crosses too.",
+        ),
+        (
+            "blocks",
+            device_plots.drift,
+            "Drift",
+            "Each point is one block of consecutive shots. The lines are noisier than the points.",
+        ),
+        (
+            "event_counts",
+            device_plots.event_counts,
+            "Events per shot",
+            "An observed tail above the model's means correlated errors that it lacks.",
+        ),
+    ],
+}
+_TABLES = {
+    "unmodelled": ("Unmodelled correlations", "Sets of detectors that fire together more than the model explains."),
+    "deviations": (
+        "Signatures",
+        "The furthest from the template first; signatures.csv has all. A row stands for as many shifts in time as "
+        "it has cycles. Causes are the gates that can give it, each with the Paulis after it, named as for a CZ.",
+    ),
+}
+_HEADINGS = {"p_raw": "Formula", "stderr": "Error", "p_fit": "Fit", "p_template": "Template", "p": "Probability"}
 
 
-def _rounded(values: Floats) -> list[float]:
-    return [float(f"{value:.3g}") for value in values.tolist()]
+def _table(diagnosis: Diagnosis, name: str) -> Table:
+    columns = {}
+    for key, column in diagnosis._columns(name).items():
+        values = [float(f"{value:.3g}") for value in column] if column.dtype.kind == "f" else column.tolist()
+        if any(value not in ("", "ok") for value in values):
+            columns[_HEADINGS.get(key, key.capitalize())] = values
+    return Table(*_TABLES[name], columns)
 
 
-def _signature_table(estimate: Estimate) -> Table:
-    distance = (estimate.p_raw - estimate.p_template) / estimate.stderr
-    first = np.unique(estimate._pools, return_index=True)[1]
-    rows = first[np.argsort(-np.nan_to_num(np.abs(distance[first]), nan=np.inf), kind="stable")][:_MOST_ROWS]
-    columns = {
-        "Detectors": sig.to_text(estimate._plan.signatures[rows]),
-        "Formula": _rounded(estimate.p_raw[rows]),
-        "Std. error": _rounded(estimate.stderr[rows]),
-        "Template": _rounded(estimate.p_template[rows]),
-        "Status": estimate.status[rows].tolist(),
-    }
-    return Table("Signatures", "The furthest from the template first; signatures.csv has all.", columns)
+def _sections(diagnosis: Diagnosis) -> list[Section]:
+    sections = [
+        Section(
+            title,
+            [
+                Panel(name, text, partial(plot, diagnosis))
+                for table, plot, name, text in panels
+                if table in diagnosis.tables
+            ],
+        )
+        for title, panels in _PANELS.items()
+    ]
+    if "covariance" in diagnosis.tables:
+        panels = [
+            Panel(
+                f"{gap:g} cycle{'s' * (gap != 1)} apart",
+                "",
+                partial(device_plots.covariance, diagnosis, separation=gap),
+            )
+            for gap in np.unique(diagnosis.tables["covariance"]["separation"]).tolist()[:6]
+        ]
+        sections.append(Section("Covariance by time separation", panels, ["Grey cells have no pair of detectors."]))
+    return sections
+
+
+def _validation(comparison: Comparison, scores: dict[float, PairedScore]) -> Section:
+    panels = [
+        Panel(
+            "Recovered against true", "Each point is one signature.", partial(validation_plots.recovered, comparison)
+        ),
+        Panel(
+            "Pulls",
+            "Right estimates with honest error bars follow the curve.",
+            partial(validation_plots.pulls, comparison),
+        ),
+        Panel(
+            "Gamma",
+            "The fitted model on fresh shots, with paired 95% intervals.",
+            partial(validation_plots.gamma_sweep, scores),
+        ),
+    ]
+    return Section("Against the truth", panels if scores else panels[:2])
 
 
 def page(
-    estimate: Estimate, summary: dict[str, Any], comparison: Comparison | None, scores: dict[float, PairedScore]
+    summary: dict[str, Any], diagnosis: Diagnosis, comparison: Comparison | None, scores: dict[float, PairedScore]
 ) -> str:
-    sections = []
-    if comparison:
-        panels = [
-            Panel(
-                "Recovered against true",
-                "Each point is one signature.",
-                partial(validation_plots.recovered, comparison),
-            ),
-            Panel(
-                "Pulls",
-                "Right estimates with honest error bars follow the curve.",
-                partial(validation_plots.pulls, comparison),
-            ),
-        ]
-        panels += [Panel("Gamma", "On fresh shots.", partial(validation_plots.gamma_sweep, scores))] * bool(scores)
-        sections.append(Section("Against the truth", panels))
+    settings = summary["settings"]
+    names = [Path(entry["path"]).name for entry in summary["inputs"][:4]] or [str(settings["circuit"])]
     return render(
         title="demfit validation" if comparison else "demfit report",
-        subtitle=f"{estimate.num_shots:,} shots",
+        subtitle=f"{', '.join(names)}: {summary['shots']:,} shots, {summary['detectors']:,} detectors, "
+        f"{summary['signatures']:,} signatures. Method: {settings['method']}; pooling: {settings['pool']}.",
         verdict=summary.get("verdict", []),
-        findings=None,
-        notes=summary["notes"],
-        sections=sections,
-        tables=[_signature_table(estimate)],
+        findings=summary["findings"],
+        notes=[*summary["notes"], *diagnosis.notes],
+        sections=([_validation(comparison, scores)] if comparison else []) + _sections(diagnosis),
+        tables=[_table(diagnosis, name) for name in _TABLES if len(diagnosis.tables[name]["detectors"])],
         provenance={key: summary[key] for key in ("settings", "versions", "inputs")},
     )

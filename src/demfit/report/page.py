@@ -19,7 +19,6 @@ class Panel:
     title: str
     caption: str
     draw: Callable[[Axes], object]
-    wide: bool = False
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Table:
 
 
 def _picture(panel: Panel) -> str:
-    figure = Figure(figsize=(11 if panel.wide else 5.4, 3.9), layout="constrained")
+    figure = Figure(figsize=(5.4, 3.9), layout="constrained")
     panel.draw(figure.add_subplot())
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
@@ -49,7 +48,7 @@ def render(
     title: str,
     subtitle: str,
     verdict: Sequence[str],
-    findings: Sequence[dict[str, Any]] | None,
+    findings: Sequence[dict[str, Any]],
     notes: Sequence[str],
     sections: Sequence[Section],
     tables: Sequence[Table],

@@ -1,0 +1,83 @@
+"""The estimate under diagnosis, with what every check needs to know about it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from demfit.diagnostics.catalogue import Catalogue, catalogue_of, causes_of
+from demfit.diagnostics.classes import Causes
+from demfit.inference.estimate import Estimate
+from demfit.inference.formula import Solution
+from demfit.inference.plan import Plan
+from demfit.model import signatures as sig
+from demfit.model.geometry import Geometry
+from demfit.model.operations import qubit_names
+from demfit.support.arrays import Bools, Keys
+
+
+@dataclass(frozen=True)
+class Subject:
+    estimate: Estimate
+
+    @property
+    def plan(self) -> Plan:
+        return self.estimate._plan
+
+    @property
+    def solution(self) -> Solution:
+        return self.estimate._solution
+
+    @property
+    def geometry(self) -> Geometry | None:
+        return self.plan.template.geometry
+
+    @cached_property
+    def causes(self) -> Causes | None:
+        return causes_of(self.estimate)
+
+    @cached_property
+    def catalogue(self) -> Catalogue | None:
+        return catalogue_of(self.causes) if self.causes else None
+
+    @cached_property
+    def template_pairs(self) -> Keys:
+        """The pairs of detectors that some error of the template correlates."""
+        return sig.keys(sig.pairs_within(self.plan.template.table.signatures)[1])
+
+    @cached_property
+    def trusted(self) -> Bools:
+        """For each subset of the plan, whether it is defined and clear of broken detectors."""
+        solution = self.solution
+        trusted: Bools = ~solution.undefined & ~solution.approximate
+        trusted[self.plan.subsets_of(sig.touches(self.plan.signatures, solution.broken))[1]] = False
+        return trusted
+
+    @cached_property
+    def site_names(self) -> list[str]:
+        """The name of the qubit at each site, where the circuit gives one. Else its coordinates."""
+        circuit, named = self.plan.template.circuit, {}
+        if circuit is not None:
+            names = qubit_names(circuit)
+            places = circuit.get_final_qubit_coordinates().items()
+            named = {tuple(place[:2]): names[qubit] for qubit, place in places if names[qubit] != f"q{qubit}"}
+        positions = self.geometry.position.tolist() if self.geometry else []
+        return [named.get((x, y), f"({x:g}, {y:g})") for x, y in positions]
+
+    def where(self, detectors: Iterable[int]) -> str:
+        """Such as `X2 at cycle 7.5, Z3 at cycle 8`. Empty without coordinates."""
+        if (geometry := self.geometry) is None:
+            return ""
+        return ", ".join(
+            f"{self.site_names[geometry.site[d]]} at cycle {geometry.cycle[d]:g}" for d in detectors if d >= 0
+        )
+
+    def describe(self, detectors: Iterable[int]) -> str:
+        listed = [int(d) for d in detectors if d >= 0]
+        place = self.where(listed)
+        return f"detector{'s' * (len(listed) > 1)} {' '.join(f'D{d}' for d in listed)}" + f" [{place}]" * bool(place)
+
+    def null_sigmas(self, value: np.ndarray, stderr: np.ndarray, members: np.ndarray | int = 1) -> np.ndarray:
+        """value / stderr, allowing for the counts that `value` would add: rare events have skewed errors."""
+        return np.asarray(value / np.sqrt(stderr**2 + np.abs(value) / (self.estimate.num_shots * members) + 1e-300))
