@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from demfit import plots as plots
     from demfit.decoding.decoder import Decoder as Decoder
     from demfit.decoding.decoder import gamma_model as gamma_model
     from demfit.decoding.scores import Interval as Interval
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from demfit.decoding.scores import error_per_cycle as error_per_cycle
     from demfit.decoding.scores import fidelity as fidelity
     from demfit.decoding.scores import paired_score as paired_score
+    from demfit.decoding.studies import matching_graphs as matching_graphs
+    from demfit.decoding.studies import sweep_gamma as sweep_gamma
     from demfit.diagnostics.catalogue import Catalogue as Catalogue
     from demfit.diagnostics.catalogue import classify as classify
     from demfit.diagnostics.diagnosis import Diagnosis as Diagnosis
@@ -31,17 +34,22 @@ if TYPE_CHECKING:
     from demfit.inference.fitting import fit_exact as fit_exact
     from demfit.shots.files import ShotFile as ShotFile
     from demfit.shots.streams import Measurements as Measurements
+    from demfit.shots.streams import read_shots as read_shots
     from demfit.simulation.batches import Sample as Sample
     from demfit.simulation.random_channels import random_channels as random_channels
     from demfit.simulation.simulation import Simulation as Simulation
     from demfit.support.errors import DemfitWarning as DemfitWarning
     from demfit.support.errors import InputError as InputError
     from demfit.support.progress import show_progress as show_progress
+    from demfit.support.versions import versions as versions
+    from demfit.support.writing import staged_folder as staged_folder
+    from demfit.support.writing import write_csv as write_csv
     from demfit.sweeps.plugins import sinter_decoders as sinter_decoders
 
 _EXPORTS = {
     "decoding.decoder": ("Decoder", "gamma_model"),
     "decoding.scores": ("Interval", "PairedScore", "error_per_cycle", "fidelity", "paired_score"),
+    "decoding.studies": ("matching_graphs", "sweep_gamma"),
     "diagnostics.catalogue": ("Catalogue", "classify"),
     "diagnostics.diagnosis": ("Diagnosis", "diagnose"),
     "diagnostics.findings": ("Finding",),
@@ -49,12 +57,14 @@ _EXPORTS = {
     "inference.estimate": ("Estimate",),
     "inference.fitting": ("exact_moments", "fit", "fit_exact"),
     "shots.files": ("ShotFile",),
-    "shots.streams": ("Measurements",),
+    "shots.streams": ("Measurements", "read_shots"),
     "simulation.batches": ("Sample",),
     "simulation.random_channels": ("random_channels",),
     "simulation.simulation": ("Simulation",),
     "support.errors": ("DemfitWarning", "InputError"),
     "support.progress": ("show_progress",),
+    "support.versions": ("versions",),
+    "support.writing": ("staged_folder", "write_csv"),
     "sweeps.plugins": ("sinter_decoders",),
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}

@@ -29,7 +29,7 @@ def changes(noise, **overrides):
 @pytest.mark.parametrize("preset", sorted(path.stem for path in preset_folder("noise_models").glob("*.toml")))
 def test_every_preset_validates_and_is_reproducible(cli, tmp_path, preset):
     printed = cli("validate", "--noise", preset, "--rounds", 6, "--shots", 50_000, "--no-report", "--out", tmp_path)
-    has_truth = preset not in ("leakage", "drift", "bursts")
+    has_truth = preset not in ("leakage", "drift", "bursts", "simulated_device")
     assert printed.startswith("PASS" if has_truth else "BIAS")
     assert ("stim's" in json.loads((tmp_path / "summary.json").read_text())["validation"]["compared_with"]) == has_truth
     first, again, other = (demfit.Simulation(noise=preset, rounds=3, seed=s).sample(300).detectors for s in (1, 1, 2))
@@ -101,3 +101,8 @@ def test_telegraph_bursts_and_growth():
     assert loud.mean() == pytest.approx(0.05, rel=0.6)
     growing = activity("uniform", growth=0.1).mean(axis=0)
     assert growing[44:52].mean() > 1.2 * growing[12:20].mean()
+
+
+@pytest.mark.parametrize("basis", "XZ")
+def test_one_round_takes_settings_for_the_parity_map_that_it_lacks(basis):
+    assert len(gate_rates(demfit.Simulation(rounds=1, basis=basis, noise="simulated_device+zz").circuit)) == 12

@@ -77,6 +77,11 @@ class PathSums:
         return matrix, np.asarray((inverse.sum(axis=2) > 0).all(axis=1))
 
     @property
+    def ends(self) -> tuple[Ints, Ints]:
+        """Each edge's node, and its other node or boundary."""
+        return self._start, self._end
+
+    @property
     def weights(self) -> Floats:
         """Shape (nodes, nodes + boundaries). The diagonal has no meaning."""
         return np.asarray(-np.log(np.maximum(self._sums[0], 1e-300)))

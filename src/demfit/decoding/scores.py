@@ -1,7 +1,7 @@
 """Logical error rates and decoder comparisons, with 95% intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,10 @@ class PairedScore:
     errors: int
     baseline_errors: int
     disagreements: int
+
+    def __add__(self, other: "PairedScore") -> "PairedScore":
+        """The score on both sets of shots together."""
+        return PairedScore(*(a + b for a, b in zip(astuple(self), astuple(other))))
 
     @property
     def _gain(self) -> tuple[float, float]:

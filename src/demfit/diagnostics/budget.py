@@ -43,6 +43,7 @@ def class_tables(subject: Subject, known: Catalogue, results: Results) -> None:
     chosen = chosen[np.unique(known.shape[chosen], return_index=True)[1]]
     shape = known.shape[chosen]
     results.tables["nu"] = {
+        "signature": [subject.shape(row) for row in subject.plan.signatures[chosen].tolist()],
         "class": known.classes[chosen],
         "nu": known.nu[chosen],
         "p": mean[shape],

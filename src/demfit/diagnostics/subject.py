@@ -73,6 +73,13 @@ class Subject:
             f"{self.site_names[geometry.site[d]]} at cycle {geometry.cycle[d]:g}" for d in detectors if d >= 0
         )
 
+    def shape(self, detectors: Iterable[int]) -> str:
+        """Such as `X2 Z3+0.5`: the sites, with their times from the earliest."""
+        if (geometry := self.geometry) is None:
+            return ""
+        members = sorted((geometry.cycle[d], self.site_names[geometry.site[d]]) for d in detectors if d >= 0)
+        return " ".join(name + f"+{time - members[0][0]:g}" * bool(time > members[0][0]) for time, name in members)
+
     def describe(self, detectors: Iterable[int]) -> str:
         listed = [int(d) for d in detectors if d >= 0]
         place = self.where(listed)

@@ -1,6 +1,5 @@
 """The result folder of `fit` and `validate`."""
 
-import platform
 from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
@@ -8,24 +7,15 @@ from typing import Any
 
 import numpy as np
 
-import demfit
 from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.validation import Comparison
 from demfit.inference.estimate import Estimate
 from demfit.support.reading import sha256
+from demfit.support.versions import versions
 from demfit.support.writing import plain_data, staged_folder, write_csv, write_json
 
 FORMAT_VERSION = 1
-_PACKAGES = ("stim", "pymatching", "sinter", "numpy", "scipy", "numba")
-
-
-def versions() -> dict[str, str]:
-    """The versions of demfit, Python and the packages that results depend on."""
-    from importlib import metadata
-
-    own = {"demfit": demfit.__version__, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in _PACKAGES}
 
 
 def provenance(command: str, settings: dict[str, Any], inputs: Iterable[Path | str | None]) -> dict[str, Any]:

@@ -4,8 +4,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from demfit.decoding.decoder import Decoder
-from demfit.decoding.scores import PairedScore, paired_score
+from demfit.decoding.scores import PairedScore
+from demfit.decoding.studies import sweep_gamma
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.diagnostics.validation import compare
 from demfit.inference.estimate import Estimate
@@ -16,7 +16,6 @@ from demfit.model.template import Template
 from demfit.simulation.noise_model import NoiseModel
 from demfit.simulation.simulation import Simulation
 from demfit.support.errors import InputError
-from demfit.support.progress import progress
 
 _GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)
 _SWEEP_SHOTS = 20_000
@@ -63,12 +62,7 @@ def _gamma_sweep(simulation: Simulation, estimate: Estimate) -> dict[float, Pair
         return {}
     shots = int(min(estimate.num_shots, max(_SWEEP_DETECTORS // model.num_detectors, 200), _SWEEP_SHOTS))
     fresh = simulation.sample(shots, seed=[simulation.settings["seed"], 1])
-    plain, scores = Decoder(model, "matching").decode(fresh.detectors), {}
-    with progress("Sweeping gamma", len(_GAMMAS)) as advance:
-        for gamma in _GAMMAS:
-            scores[gamma] = paired_score(Decoder(model, gamma=gamma).decode(fresh.detectors), plain, fresh.observables)
-            advance(1)
-    return scores
+    return sweep_gamma(model, fresh.detectors, fresh.observables, _GAMMAS)
 
 
 def run_validate(

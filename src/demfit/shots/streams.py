@@ -155,5 +155,10 @@ def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[
         yield both[wants_observables]
 
 
+def read_shots(shots: Shots, num_bits: int) -> Bools:
+    """Reads shots in any form that `fit` takes, whole, as bools of shape (shots, num_bits)."""
+    return read_all(chunks(shots, Layout(num_bits)), num_bits)
+
+
 def read_all(stream: Iterable[Packed], num_bits: int) -> Bools:
     return unpack(np.concatenate([np.zeros((0, (num_bits + 7) // 8), np.uint8), *stream]), num_bits)

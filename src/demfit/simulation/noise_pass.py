@@ -80,7 +80,8 @@ def _second_gates(ops: list[Operation], rates: Rates) -> list[int]:
         elif op.kind == "gate2" and qubit in op.qubits:
             gates += rates.names[op.qubits[op.qubits.index(qubit) ^ 1]].startswith(model.excess_x_map)
             found += [index] * (gates == 2)
-    if not found:
+    partners = {rates.names[q][:1] for op in ops if op.kind == "gate2" for q in op.qubits}
+    if not found and model.excess_x_map in partners:
         raise InputError(
             f"{model.excess_x_qubit} has no two gates in the {model.excess_x_map} parity map, so excess X errors "
             "have no place of their own. Choose another excess_x_qubit or excess_x_map."
@@ -123,7 +124,6 @@ def add_noise(ideal: stim.Circuit, model: NoiseModel, seed: int) -> stim.Circuit
                 f"E({_arguments('E', [model.zz], factor)}) " + " ".join(f"Z{q}" for q in sorted(zz_gate or ()))
             )
         blocks.append("\n".join(lines))
-    if model.excess_x_ratio > 1:
-        places = _second_gates(ops, rates)
+    if model.excess_x_ratio > 1 and (places := _second_gates(ops, rates)):
         blocks = _with_excess_x(blocks, places, rates.names.index(model.excess_x_qubit), model.excess_x_ratio)
     return stim.Circuit("\n".join(blocks))

@@ -39,6 +39,10 @@ class Rates:
 
     def gate(self, name: str, key: str) -> frozenset[int]:
         if name not in self._gates:
+            # One round leaves out a whole parity map, whose gates are no mistake.
+            ends = [self.names.index(end) for end in name.split("-") if end in self.names]
+            if len(ends) == 2 and not all(any(end in gate for gate in self._gates.values()) for end in ends):
+                return frozenset(ends)
             known = list(self._gates)[::2]
             raise InputError(f"The noise setting {key} names {name!r}, no gate of this circuit. {suggest(name, known)}")
         return self._gates[name]

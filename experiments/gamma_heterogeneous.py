@@ -1,0 +1,16 @@
+"""Gamma by the width Delta of the gates' rates, at 16 cycles and a million shots: fig:hetero_matrix."""
+
+import demfit
+from experiments.gamma_depolarizing import SHOTS
+from experiments.study import GAMMAS, Study, Tables, score_rows
+
+PARTS = (0.0, 0.25, 0.5, 1.0, 1.5)
+
+
+def run(study: Study, delta: float) -> Tables:
+    simulation = demfit.Simulation(noise="heterogeneous", overrides={"delta": delta}, seed=study.seed("drawn rates"))
+    model = study.calibrated(simulation, SHOTS, f"heterogeneous {delta}")
+    fresh = study.sample(simulation, SHOTS, f"heterogeneous {delta}")
+    return {
+        "heterogeneous": score_rows(demfit.sweep_gamma(model, fresh.detectors, fresh.observables, GAMMAS), delta=delta)
+    }

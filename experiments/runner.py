@@ -1,0 +1,62 @@
+"""Runs the parts that a folder still lacks, each into a file of its own."""
+
+import hashlib
+import importlib
+import json
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import demfit
+from experiments.study import Study
+
+FORMAT_VERSION = 1
+
+
+def settings_of(study: Study) -> dict[str, Any]:
+    """All that the data depends on, so that one folder never mixes two kinds of run."""
+    files = sorted(path for path in study.measured.glob("*/*") if path.is_file()) if study.measured else []
+    hashes = {f"{path.parent.name}/{path.name}": hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+    return {"quick": study.quick, "seed": study.base_seed, "measured": hashes}
+
+
+def _run_part(study: Study, settings: dict[str, Any], name: str, part: object, path: Path) -> float:
+    start, study = time.monotonic(), replace(study, seeds={})
+    with warnings.catch_warnings(action="ignore", category=demfit.DemfitWarning):
+        tables = importlib.import_module(f"experiments.{name}").run(study, part)
+    seconds = time.monotonic() - start
+    record = {
+        "format_version": FORMAT_VERSION,
+        "settings": settings,
+        "seeds": study.seeds,
+        "versions": demfit.versions(),
+    }
+    with demfit.staged_folder(path.parent) as stage:
+        (stage / path.name).write_text(json.dumps(record | {"seconds": seconds, "tables": tables}), encoding="utf-8")
+    return seconds
+
+
+def run(study: Study, names: list[str], out: Path, workers: int | None) -> None:
+    settings, folder = settings_of(study), out / "data"
+    for path in folder.glob("*.json"):
+        if json.loads(path.read_text(encoding="utf-8"))["settings"] != settings:
+            raise demfit.InputError(
+                f"{path} is from a run with another --quick, --seed or --measured. Use the same ones, or another --out."
+            )
+    parts = [(name, part) for name in names for part in importlib.import_module(f"experiments.{name}").PARTS]
+    missing = {path: (name, part) for name, part in parts if not (path := folder / f"{name}-{part}.json").exists()}
+    print(f"{len(parts) - len(missing)} of {len(parts)} parts are done already.", flush=True)
+    if not missing:
+        return
+    folder.mkdir(parents=True, exist_ok=True)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+    try:
+        futures = {pool.submit(_run_part, study, settings, *part, path): path for path, part in missing.items()}
+        for count, future in enumerate(as_completed(futures), 1):
+            print(f"[{count}/{len(futures)}] {futures[future].stem}: {future.result():.0f} s", flush=True)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,88 @@
+"""The circuit, example signatures, and counts: fig:1, fig:syndrome-all-examples, fig:operations, fig:3 c."""
+
+import numpy as np
+import stim
+
+import demfit
+from experiments.study import Row, Study, Tables
+
+PARTS = ("all",)
+_CYCLE = 7
+
+
+def _names(circuit: stim.Circuit) -> dict[int, str]:
+    return {op.targets_copy()[0].value: op.tag for op in circuit if op.name == "QUBIT_COORDS"}
+
+
+def _members(circuit: stim.Circuit, detectors: tuple[int, ...] | list[int], **labels: object) -> list[Row]:
+    at = {tuple(place): _names(circuit)[qubit] for qubit, place in circuit.get_final_qubit_coordinates().items()}
+    points = circuit.get_detector_coordinates(detectors).values()
+    return [labels | {"stabilizer": at[x, y], "cycle": t} for x, y, t in points]
+
+
+def _operations(circuit: stim.Circuit) -> list[Row]:
+    names, tick, rows = _names(circuit), 0, []
+    for op in circuit:
+        tick += op.name == "TICK"
+        for group in op.target_groups() if op.name in ("R", "H", "Y", "CZ", "M") else ():
+            rows.append({"tick": tick, "gate": op.name, "first": names[group[0].value], "last": names[group[-1].value]})
+    return rows
+
+
+def _faults(circuit: stim.Circuit, estimate: demfit.Estimate, classes: list[str], qubit_name: str) -> list[Row]:
+    """X and Z on one qubit, before each of its gates in one middle cycle and after the last."""
+    ideal, names = circuit.without_noise(), _names(circuit)
+    qubit = next(index for index, name in names.items() if name == qubit_name)
+    gates = [(k, pair) for k, op in enumerate(ideal) if op.name == "CZ" for pair in op.target_groups()]
+    own = [(k, names[sum(t.value for t in pair) - qubit]) for k, pair in gates if qubit in [t.value for t in pair]]
+    own = [gate for gate in own if gate[1][0] != "X"]
+    count = len({partner for _, partner in own})
+    own = own[_CYCLE * count : (_CYCLE + 1) * count]
+    rows = []
+    for index, place in [(own[0][0], f"before {own[0][1]}"), *((k + 1, f"after {partner}") for k, partner in own)]:
+        for pauli in "XZ":
+            faulty = ideal[:index] + stim.Circuit(f"{pauli}_ERROR(1) {qubit}") + ideal[index:]
+            fired = np.flatnonzero(faulty.compile_detector_sampler(seed=0).sample(1)[0]).tolist()
+            labels = {
+                "fault": f"{pauli} on {qubit_name} {place}",
+                "class": classes[estimate.index(fired)] if fired else "none",
+            }
+            rows += _members(circuit, fired, **labels) or [labels | {"stabilizer": "", "cycle": None}]
+    return rows
+
+
+def run(study: Study, part: str) -> Tables:
+    tables: Tables = {"counts": []}
+    for name in ("surface17_116", "surface17"):
+        circuit = demfit.Simulation(name, noise="misclassification").circuit
+        estimate = demfit.fit_exact(circuit, circuit, signatures="correlated")
+        known = demfit.classify(estimate)
+        pauli = (known.cycle // 1 == _CYCLE) & (known.classes != "C")
+        single_y = pauli & np.isin(known.classes, ["SY", "STY", "HY"])
+        gates = [
+            sum(row["gate"] == "CZ" for row in _operations(demfit.Simulation(name, rounds=n).circuit)) for n in (2, 3)
+        ]
+        tables["counts"].append(
+            {
+                "circuit": name,
+                "detectors": circuit.num_detectors,
+                "pauli_signatures": int(pauli.sum()),
+                "c_signatures": len(set(known.shape[known.classes == "C"])),
+                "classes": len(set(known.classes)),
+                "heaviest_y": max(len(estimate.signatures[k]) for k in np.flatnonzero(single_y)),
+                "two_qubit_faults": 15 * (gates[1] - gates[0]),
+            }
+        )
+    classes, tables["examples"], tables["windows"] = known.classes.tolist(), [], []
+    for label in dict.fromkeys(sorted(known.classes[pauli].tolist(), key=len)):
+        fitting = [estimate.signatures[k] for k in np.flatnonzero(pauli & (known.classes == label))]
+        usual = max(fitting, key=lambda members: len(members) if len(members) < 5 else 0)
+        tables["examples"] += _members(circuit, usual, **{"class": label})
+    starting = [estimate.signatures[k] for k in np.flatnonzero((known.classes == "C") & (known.cycle == 4))]
+    for label, key in (("one auxiliary qubit", lambda s: (s[-1] - s[0], len(s))), ("one data qubit", len)):
+        tables["windows"] += _members(circuit, max(starting, key=key), window=label)
+    tables["faults"] = [row for qubit in ("D5", "Z2") for row in _faults(circuit, estimate, classes, qubit)]
+    places = circuit.get_final_qubit_coordinates()
+    tables["layout"] = [{"qubit": name, "x": places[q][0], "y": places[q][1]} for q, name in _names(circuit).items()]
+    short = demfit.Simulation(rounds=4, state="+").circuit.without_noise()
+    return tables | {"operations": _operations(short), "circuit": [{"text": str(short)}]}
