@@ -5,7 +5,7 @@ import importlib
 import os
 import platform
 
-GROUPS = ("fitting", "simulation", "decoding", "findings")
+GROUPS = ("fitting", "simulation", "decoding", "findings", "accuracy")
 
 
 def main() -> None:

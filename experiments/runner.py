@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import json
 import multiprocessing
+import os
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -53,6 +54,7 @@ def run(study: Study, names: list[str], out: Path, workers: int | None) -> None:
     if not missing:
         return
     folder.mkdir(parents=True, exist_ok=True)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # The workers already fill the cores.
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:
         futures = {pool.submit(_run_part, study, settings, *part, path): path for path, part in missing.items()}

@@ -134,7 +134,7 @@ def fit(
     file_format: o.Format = None,
     appended: o.Appended = False,
     num_detectors: Annotated[int | None, Option(min=1, help="The size of a shot, if there is no template.")] = None,
-    method: o.Method = "formula",
+    method: o.Method = "regularized",
     pool: o.Pool = "cycles",
     signatures: o.Signatures = "template",
     drift_block: Annotated[
@@ -161,11 +161,11 @@ def decode(
     obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
     file_format: o.Format = None,
     appended: o.Appended = False,
-    decoder: Annotated[str, Option(metavar="NAME", help="matching, correlated or paper.")] = "correlated",
-    gamma: Annotated[float | None, Option(help="The strength of the correlated update, from 0 to 1.")] = None,
+    decoder: Annotated[str, Option(metavar="NAME", help="matching, correlated, paper or best.")] = "correlated",
+    gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
     iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
     export_model: Annotated[
-        Path | None, Option(metavar="FILE", help="Also write the model that gives this gamma in plain PyMatching.")
+        Path | None, Option(metavar="FILE", help="Also write the model that gives this decoder in PyMatching itself.")
     ] = None,
     out_format: Annotated[
         str | None, Option(metavar="F", help="The format of --out.  [default: its extension]")

@@ -40,9 +40,9 @@ Format = Annotated[
 ]
 Appended = Annotated[bool, Option("--appended-observables", help="Each shot's observables follow its detectors.")]
 
-Method = Annotated[str, Option(metavar="formula", help="How to estimate.")]
+Method = Annotated[str, Option(metavar="formula|regularized", help="How to estimate.")]
 Pool = Annotated[str, Option(metavar="cycles|none", help="Whether cycles share their estimates.")]
-Signatures = Annotated[str, Option(metavar="template|pairs|correlated", help="What to estimate.")]
+Signatures = Annotated[str, Option(metavar="template|pairs|correlated|discover", help="What to estimate.")]
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
 OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write.")]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import stim
 
-from demfit.decoding.gamma import check_gamma, rewritten_model
+from demfit.decoding.gamma import check_gamma, correlated_model
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
 from demfit.model.template import Template, TemplateLike
@@ -14,19 +14,21 @@ from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
 from demfit.support.arrays import Bools, Packed
 from demfit.support.errors import InputError, check_choice
+from demfit.support.kernels import thread_count
 from demfit.support.progress import progress
 
-DEFAULT_GAMMA = {"matching": None, "correlated": 0.8, "paper": 0.09}
-DECODERS = tuple(DEFAULT_GAMMA)
+DECODERS = ("matching", "correlated", "paper", "best")
+TAKE_GAMMA = ("correlated", "paper")
+_PAPER_GAMMA = 0.09  # Remm et al., appendix "Correlated MWPM Decoding".
 
 
 def resolve_gamma(name: str, gamma: float | None) -> float | None:
-    """The gamma that a decoder will use: None if it has no such setting."""
+    """The gamma that a decoder will use, if any."""
     check_choice("decoder", name, DECODERS)
     if gamma is None:
-        return DEFAULT_GAMMA[name]
+        return _PAPER_GAMMA if name == "paper" else None
     check_gamma(gamma)
-    if DEFAULT_GAMMA[name] is None:
+    if name not in TAKE_GAMMA:
         raise InputError(f"The {name!r} decoder has no gamma. Drop it, or use the 'correlated' decoder.")
     return gamma
 
@@ -36,9 +38,9 @@ class Decoder:
 
     Args:
         model: A stim error model or noisy circuit, or the path of one.
-        name: "matching", "correlated" or "paper".
-        gamma: The strength of the correlated update, from 0 (none) to 1 (full). By default 0.8
-            for "correlated", and the paper's 0.09 for "paper".
+        name: "matching", "correlated", "paper" or "best".
+        gamma: The strength of the paper's correlated update, from 0 (none) to 1 (full). Without
+            it, "paper" uses 0.09, and "correlated" an update of its own that does better.
         iterate: For "paper": repeat the update until nothing changes, and not just once.
 
     >>> model = stim.DetectorErrorModel("error(0.1) D0 L0 \\n error(0.1) D0 D1 \\n error(0.1) D1")
@@ -53,16 +55,21 @@ class Decoder:
         if iterate and name != "paper":
             raise InputError(f"Only the 'paper' decoder can iterate, and this is {name!r}.")
         self._template = Template.load(model)
-        self._graph = MatchingGraph.of(self._template, name)
-        self._batch = 1 << 14
         self._predict: Callable[[Packed], Packed]
-        if name == "paper":
+        if name == "best":
+            from demfit.decoding.best import BestDecoder
+
+            self._predict, self._batch = BestDecoder(self._template), 256 * thread_count()
+        elif name == "paper":
             from demfit.decoding.paper import PaperDecoder
 
-            self._predict = paper = PaperDecoder(self._graph, self.gamma or 0.0, iterate)
+            self._predict = paper = PaperDecoder(MatchingGraph.of(self._template, name), self.gamma or 0.0, iterate)
             self._batch = paper.batch
         else:
-            self._predict = BatchMatcher(self._graph, self.gamma)
+            graph = MatchingGraph.of(self._template, name)
+            correlated = name == "correlated"
+            self._predict = BatchMatcher(correlated_model(graph, self.gamma if correlated else 1.0), correlated)
+            self._batch = 1 << 14
 
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
         """Takes shots in any form that `fit` does, and returns bools of shape (shots, observables)."""
@@ -85,7 +92,9 @@ class Decoder:
         return streams.read_all(predictions, template.num_observables)
 
 
-def gamma_model(model: TemplateLike, gamma: float) -> stim.DetectorErrorModel:
-    """The model with which PyMatching's correlated mode is the `correlated` decoder at this gamma."""
-    check_gamma(gamma)
-    return rewritten_model(MatchingGraph.of(Template.load(model), "correlated"), gamma)
+def gamma_model(model: TemplateLike, gamma: float | None = None) -> stim.DetectorErrorModel:
+    """The model with which PyMatching's correlated mode is the `correlated` decoder at this gamma.
+
+    Its probabilities are weights for that purpose, and no longer describe the noise.
+    """
+    return correlated_model(MatchingGraph.of(Template.load(model), "correlated"), resolve_gamma("correlated", gamma))

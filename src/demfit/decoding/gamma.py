@@ -12,10 +12,13 @@ import numpy as np
 import stim
 
 from demfit.decoding.graph import MatchingGraph
+from demfit.decoding.one_way import one_way
 from demfit.model import signatures as sig
 from demfit.model.export import declarations
 from demfit.support.arrays import sum_by
 from demfit.support.errors import InputError
+
+_FALLBACK_GAMMA = 0.8  # Near the best on simulated surface codes.
 
 
 def check_gamma(gamma: float) -> None:
@@ -23,7 +26,7 @@ def check_gamma(gamma: float) -> None:
         raise InputError(f"gamma must be from 0 to 1, but is {gamma}.")
 
 
-def rewritten_model(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
+def _rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
     """Every edge keeps its probability. Links that would add up to more than that are scaled down."""
     p, (left, right) = graph.edges.p, graph.links.T
     budget = sig.attenuation(p)
@@ -37,3 +40,10 @@ def rewritten_model(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorMod
     links = zip(sig.probability(joint).tolist(), graph.links.tolist())
     lines += [f"error({q!r}) {edges[e]} ^ {edges[f]}" for q, (e, f) in links]
     return stim.DetectorErrorModel("\n".join(lines + declarations(graph.template)))
+
+
+def correlated_model(graph: MatchingGraph, gamma: float | None) -> stim.DetectorErrorModel:
+    """The model for PyMatching. Without a gamma, the one-way update where it applies."""
+    if gamma is None and (tuned := one_way(graph)):
+        return _rewritten(tuned, 1.0)
+    return _rewritten(graph, _FALLBACK_GAMMA if gamma is None else gamma)

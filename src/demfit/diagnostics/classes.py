@@ -18,7 +18,7 @@ CLASSES = ("B", "T", "T'", "S", "SY", "STX", "STY", "HX", "HY", "MZZ", "MXY", "C
 """A signature with several causes takes the first class that fits: the simplest cause wins."""
 
 PAULIS = tuple(first + second for second in "IXZY" for first in "IXZY")[1:]
-"""After a gate. In this order the bits of index + 1 say which of a gate's four faults make it up."""
+"""After a gate, in the order of `Faults.signatures_after_gates`."""
 
 # What a two-qubit Pauli after a CZ amounts to on one qubit, just before or after the gate.
 _ON_FIRST = [PAULIS.index(word) for word in ("XI", "YI", "ZI", "XZ", "YZ")]
@@ -41,11 +41,7 @@ class Causes:
     @cached_property
     def after_gate(self) -> Ints:
         """Shape (gates, 15): the signature of each of `PAULIS` after each gate, or -1."""
-        basic = self.faults.effects.detector_keys[: 4 * self.faults.num_gates].reshape(-1, 4)
-        products = np.zeros((len(basic), 1), np.uint64)
-        for column in basic.T:
-            products = np.c_[products, products ^ column[:, None]]
-        return sig.find(self._row_keys, products[:, 1:].ravel()).reshape(-1, 15)
+        return self.faults.signatures_after_gates(self._row_keys)
 
     @cached_property
     def at_readout(self) -> Ints:

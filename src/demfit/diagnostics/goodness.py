@@ -1,13 +1,13 @@
 """Goodness of fit: broken detectors, and what the model leaves unexplained."""
 
 import numpy as np
-from scipy.special import xlogy
 
 from demfit.diagnostics.covariance import pair_covariance
 from demfit.diagnostics.findings import Finding, Results, lane_threshold, listing, normal_threshold
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
 from demfit.inference.formula import sum_of_squares
+from demfit.inference.pair_tests import dependence_sigmas
 from demfit.model import signatures as sig
 from demfit.model.signatures import Rows
 from demfit.support.arrays import Floats
@@ -54,18 +54,6 @@ def check_negative(subject: Subject, results: Results) -> None:
         )
         details = {"count": len(negative), "detectors": row[row >= 0], "sigma": -sigma[worst]}
         results.findings.append(Finding("negative_estimate", text, details))
-
-
-def dependence_sigmas(both: Floats, first: Floats, second: Floats, shots: int) -> Floats:
-    """The G-test of a two by two table of counts, corrected for continuity. It holds for rare events too."""
-    expected = first * second / shots
-    both = np.maximum(both - 0.5, expected)
-    cells = [(both, expected), (first - both, first - expected), (second - both, second - expected)]
-    cells.append((shots - first - second + both, shots - first - second + expected))
-    deviance = sum(
-        xlogy(np.maximum(seen, 0), np.maximum(seen, 1e-300) / np.maximum(due, 1e-300)) for seen, due in cells
-    )
-    return np.asarray(np.sqrt(2 * np.maximum(deviance, 0)))
 
 
 def _unrelated_pairs(subject: Subject, survey: Survey, results: Results) -> tuple[Rows, Floats, Floats]:

@@ -7,12 +7,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from demfit.diagnostics.subject import Subject
+from demfit.inference.pair_tests import pairs_to_test
 from demfit.inference.plan import Plan
 from demfit.model import signatures as sig
 from demfit.model.geometry import TICKS_PER_CYCLE
 from demfit.model.signatures import Rows
 from demfit.shots.transposed import LANES, count_odd, pad_rows, transpose
-from demfit.support.arrays import Floats, Ints, Packed, run_offsets
+from demfit.support.arrays import Floats, Ints, Packed
 from demfit.support.errors import InputError
 from demfit.support.progress import progress
 
@@ -20,8 +21,6 @@ LONGEST_LAG = 12
 BURST_SHOTS = 16
 _BLOCKS = 32
 _SMALLEST_BLOCK = 250
-_PAIR_BUDGET = 1_500_000
-_FEWEST_PARTNERS = 128
 _SUSPECTS = 256
 _WINDOWS_KEPT = 64
 
@@ -34,25 +33,13 @@ class _Tally:
         self.odd: Ints = np.zeros((len(rows), columns), np.int64)
 
 
-def _wide_pairs(subject: Subject) -> tuple[Rows, bool]:
-    """(The pairs to test, whether that is all of them).
-
-    Beyond a budget, each detector meets only its next ones in time. A distant error also raises the
-    single-detector estimates at its ends, so the detectors with the most excess all meet as well.
-    """
-    plan, size = subject.plan, subject.plan.template.num_detectors
-    order = np.argsort(subject.geometry.tick, kind="stable") if subject.geometry else np.arange(size)
-    complete = size * (size - 1) // 2 <= _PAIR_BUDGET
-    partners = np.minimum(np.arange(size)[::-1], size if complete else max(_PAIR_BUDGET // size, _FEWEST_PARTNERS))
-    left = np.repeat(np.arange(size, dtype=np.int32), partners)
-    pairs = np.stack([left, left + 1 + run_offsets(partners).astype(np.int32)], axis=1)
-    if not complete:
-        singles = np.flatnonzero(plan.weight == 1)
-        expected = sig.attenuation(np.append(plan.p_template, 0)[np.minimum(singles, len(plan))])
-        suspects = plan.subsets.rows[singles[np.argsort(expected - subject.solution.a[singles])[:_SUSPECTS]], 0]
-        extra = sig.pairs_within(np.sort(np.argsort(order)[suspects])[None])[1]
-        pairs = np.concatenate([pairs, extra[extra[:, 1] - extra[:, 0] > partners[0]].astype(np.int32)])
-    return np.sort(order.astype(np.int32)[pairs], axis=1), complete
+def _suspects(subject: Subject) -> Ints:
+    """A distant error raises the single-detector estimates at its ends. These have the most excess."""
+    plan = subject.plan
+    singles = np.flatnonzero(plan.weight == 1)
+    expected = sig.attenuation(np.append(plan.p_template, 0)[np.minimum(singles, len(plan))])
+    worst = singles[np.argsort(expected - subject.solution.a[singles])[:_SUSPECTS]]
+    return np.asarray(plan.subsets.rows[worst, 0])
 
 
 def _lag_pairs(subject: Subject) -> tuple[Rows, Ints]:
@@ -90,7 +77,7 @@ class Survey:
         self.histograms = np.zeros((blocks, size + 1), np.int64)
         self.windows = [np.zeros((0, 2), np.int64) for _ in range(blocks)]
         self.jumps = np.zeros((blocks, 2))
-        self.pairs, self.all_pairs = _wide_pairs(subject)
+        self.pairs, self.all_pairs = pairs_to_test(subject.plan.template, _suspects(subject))
         self.lag_pairs, self.lags = _lag_pairs(subject)
         self.singles, self.wide = _Tally(singles, LANES), _Tally(self.pairs, 1)
         self.lagged, self.across = _Tally(self.lag_pairs, LANES), _Tally(self.lag_pairs + np.array([0, size]), LANES)

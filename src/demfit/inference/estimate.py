@@ -12,21 +12,22 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
+from demfit.inference.fitted_model import fitted_errors, model_text
 from demfit.inference.formula import Solution, pooled_probabilities, solve
 from demfit.inference.moments import Moments
 from demfit.inference.plan import Plan
 from demfit.model import signatures as sig
-from demfit.model.export import dem_text
 from demfit.model.table import Mechanisms
-from demfit.support.arrays import Floats, Ints, sum_by
+from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.errors import DemfitWarning, InputError, check_choice
 
-METHODS = ("formula",)
-DEFAULT_METHOD = "formula"
+METHODS = ("formula", "regularized")
+DEFAULT_METHOD = "regularized"
 POOLS = ("cycles", "none")
 _LARGEST_P = 0.499
 _SMALLEST_P = 1e-15
 _UNKNOWN_P = 1e-3
+_SIGNIFICANT = 5.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +52,8 @@ class Estimate:
     _plan: Plan = field(kw_only=True)
     _solution: Solution = field(kw_only=True)
     _pools: Ints = field(kw_only=True)
+    _significant: Bools = field(kw_only=True)
+    _p_model: Floats = field(kw_only=True)
 
     def __repr__(self) -> str:
         return f"<Estimate of {len(self.p_raw)} signatures from {self.num_shots} shots, by {self.method}>"
@@ -78,37 +81,27 @@ class Estimate:
 
     @cached_property
     def p(self) -> Floats:
-        """The probability in `to_dem()`: `p_fit`, or zero for a signature that is left out."""
+        """The probability in `to_dem()`. It is `p_fit`, except where new signatures are left out."""
         return sig.merge_probabilities(self._model[1], self._model[0].p, len(self.p_raw))
 
     @cached_property
     def status(self) -> NDArray[np.str_]:
-        """`ok`, `negative`, `zero`, `above_half`, `approximate` or `undefined`, said of `p_raw`."""
+        """`ok`, or else `undefined`, `negative`, `zero`, `above_half` or `approximate`, said of `p_raw`.
+
+        A signature that the template lacks is `new` in place of `ok`: its logical effect is unknown.
+        """
         p = self.p_raw
         causes = [np.isnan(p), p < 0, p == 0, p > _LARGEST_P, self._solution.approximate[: len(p)]]
-        return np.select(causes, ["undefined", "negative", "zero", "above_half", "approximate"], "ok")
+        words = ["undefined", "negative", "zero", "above_half", "approximate"]
+        return np.select(causes, words, np.where(self._plan.in_template, "ok", "new"))
 
     @cached_property
     def _model(self) -> tuple[Mechanisms, Ints]:
         """The errors of the fitted model, and the signature of each."""
-        plan = self._plan
-        table, known = plan.template.table, plan.known
-        signature = plan.signature_of_known
-        known, signature = known.take(np.flatnonzero(signature >= 0)), signature[signature >= 0]
-        # Detection events can't tell apart errors that differ only in observables.
-        share = sig.attenuation(np.maximum(known.p, 1e-100))
-        share /= sum_by(signature, share)[signature]
-        p = self.p_fit[signature]
-        p = np.where(share == 1, p, sig.probability(share * sig.attenuation(p)))
-        errors = Mechanisms(known.detectors, known.observables, p)
-        if not len(table.mechanisms) or not plan.template.num_observables:
-            novel = np.setdiff1d(np.flatnonzero(self.p_fit > 0), signature)
-            errors = errors.join(Mechanisms(plan.signatures[novel], np.full((len(novel), 1), -1), self.p_fit[novel]))
-            signature = np.concatenate([signature, novel])
-        return errors, signature
+        return fitted_errors(self._plan, self._p_model, self._significant)
 
     def _dem_text(self) -> str:
-        return dem_text(self._plan.template, self._model[0])
+        return model_text(self._plan.template, self._model[0])
 
     def to_dem(self) -> stim.DetectorErrorModel:
         """The fitted model, with the template's coordinates and observables, split for matching."""
@@ -149,21 +142,19 @@ def clipped(plan: Plan, p_raw: Floats, stderr: Floats) -> Floats:
     return np.minimum(np.where(p_raw > 0, p_raw, floor), _LARGEST_P)
 
 
-def estimate(plan: Plan, moments: Moments, *, method: str, pool: str) -> Estimate:
+def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Sequence[str] = ()) -> Estimate:
     check_settings(method, pool)
-    template, notes = plan.template, []
+    template, notes = plan.template, list(notes)
     if template.guessed:
         notes.append("The circuit has no noise, so the signatures come from noise put after every operation.")
-    solution = solve(plan, moments)
+    g_noise = np.empty((len(plan), moments.noise.shape[1])) if method == "regularized" else None
+    solution = solve(plan, moments, g_noise)
     pools: Ints = np.arange(len(plan))
     if pool == "cycles" and template.geometry is None:
         notes.append("Pooling over cycles was skipped: the detectors have no (x, y, t) or (x, t) coordinates.")
         pool = "none"
     elif pool == "cycles" and template.geometry is not None:
-        # What a broken detector misses shows up in the subsets of its signatures, in that cycle alone.
-        affected = plan.subsets_of(sig.touches(plan.signatures, solution.broken))[1]
-        apart = np.bincount(affected, minlength=len(plan))[: len(plan)] > 0
-        pools = template.geometry.pools(plan.signatures, plan.p_template, apart)
+        pools = template.geometry.pools(plan.signatures, plan.p_template, plan.near(solution.broken))
     p_raw, stderr = pooled_probabilities(solution, pools)
     if undefined := int(np.isnan(p_raw).sum()):
         notes.append(
@@ -171,7 +162,19 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str) -> Estimat
             f"{moments.shots:,.0f} shots. Take more shots, unless a detector fires half the time."
         )
         warnings.warn(notes[-1], DemfitWarning, stacklevel=3)
-    p_fit = clipped(plan, p_raw, stderr)
+    if g_noise is None or not plan.in_template.any():
+        p_fit = p_model = clipped(plan, p_raw, stderr)
+        significant = (p_raw > _SIGNIFICANT * stderr) | (plan.family == "discover")
+    else:
+        from demfit.inference.regularized import regularize
+
+        p_fit, p_model, significant = regularize(plan, solution, g_noise, pools, pooled=pool == "cycles")
+        if p_model is not p_fit and plan.family != "pairs":
+            notes.append("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
+        p_fit, p_model = (
+            np.clip(p + solution.inverted[: len(plan)], _SMALLEST_P * plan.in_template, _LARGEST_P)
+            for p in (p_fit, p_model)
+        )
     return Estimate(
         p_raw,
         stderr,
@@ -183,4 +186,6 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str) -> Estimat
         _plan=plan,
         _solution=solution,
         _pools=pools,
+        _significant=significant,
+        _p_model=p_model,
     )

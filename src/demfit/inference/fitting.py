@@ -7,11 +7,11 @@ import numpy as np
 
 from demfit.inference import moments
 from demfit.inference.counts import count, detector_chunks, no_shots
-from demfit.inference.estimate import Estimate, check_settings, estimate
+from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate
 from demfit.inference.plan import Plan, SignatureChoice
 from demfit.model import signatures as sig
 from demfit.model.template import Template, TemplateLike
-from demfit.shots.streams import Shots, rechunk
+from demfit.shots.streams import Shots, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError
 
@@ -30,11 +30,31 @@ def _block_moments(plan: Plan, stream: Iterable[Packed], size: int) -> Iterator[
         yield moments.from_counts(*count(plan, held))
 
 
+def _moments(plan: Plan, stream: Iterable[Packed], drift_block: int | None) -> moments.Moments:
+    if drift_block is not None:
+        found = moments.within_blocks(_block_moments(plan, stream, drift_block))
+    else:
+        odd, num_shots = count(plan, stream)
+        found = moments.from_counts(odd, num_shots) if num_shots else None
+    if found is None:
+        raise no_shots()
+    return found
+
+
+def _width(shots: Shots, bit_packed: bool) -> int:
+    if not isinstance(shots, np.ndarray) or shots.ndim != 2 or bit_packed:
+        raise InputError(
+            "Without a template, the shots must be an array of shape (shots, detectors). Or declare the last "
+            'detector in a bare template, such as stim.DetectorErrorModel("detector D123").'
+        )
+    return int(shots.shape[1])
+
+
 def fit(
-    circuit_or_dem: TemplateLike,
+    circuit_or_dem: TemplateLike | None,
     shots: Shots,
     *,
-    method: str = "formula",
+    method: str = DEFAULT_METHOD,
     pool: str = "cycles",
     signatures: SignatureChoice = "template",
     bit_packed: bool = False,
@@ -44,12 +64,15 @@ def fit(
     """Estimates the probability of each error signature from detection events.
 
     Args:
-        circuit_or_dem: The template: a stim circuit or error model, or the path of one.
+        circuit_or_dem: The template: a stim circuit or error model, or the path of one. It may be
+            None for "discover" and "pairs".
         shots: An array of shape (shots, detectors), a path, a `ShotFile`, `Measurements`, or an
             iterable of these. It is read once, in chunks.
-        method: "formula".
+        method: "regularized" leans on the template as far as the data warrant. "formula" is the
+            paper's, clipped. Either way `p_raw` is the formula's value.
         pool: "cycles" averages signatures that differ by a shift in time; "none" does not.
-        signatures: "template", "pairs", "correlated" (adds the C class), or a list of detector sets.
+        signatures: "template", "pairs", "correlated" (adds the C class), "discover" (adds
+            what the data show), or a list of detector sets.
         bit_packed: Whether arrays are uint8 of shape (shots, ceil(detectors / 8)), as from stim.
         keep: A post-selection mask, with one bit per shot. Shots with a 1 are used.
         drift_block: Take moments within blocks of this many consecutive shots. That removes the
@@ -63,18 +86,24 @@ def fit(
     ([(0, 1), (0,)], [0.1, 0.2])
     """
     check_settings(method, pool)
-    plan = Plan.of(Template.load(circuit_or_dem), signatures)
-    stream = detector_chunks(plan.template, shots, bit_packed, keep)
-    if drift_block is not None:
-        if drift_block < _SMALLEST_DRIFT_BLOCK:
-            raise InputError(f"A drift block needs at least {_SMALLEST_DRIFT_BLOCK} shots, but has {drift_block}.")
-        found = moments.within_blocks(_block_moments(plan, stream, drift_block))
-    else:
-        odd, num_shots = count(plan, stream)
-        found = moments.from_counts(odd, num_shots) if num_shots else None
-    if found is None:
-        raise no_shots()
-    return estimate(plan, found, method=method, pool=pool)
+    if drift_block is not None and drift_block < _SMALLEST_DRIFT_BLOCK:
+        raise InputError(f"A drift block needs at least {_SMALLEST_DRIFT_BLOCK} shots, but has {drift_block}.")
+    template = Template.blank(_width(shots, bit_packed)) if circuit_or_dem is None else Template.load(circuit_or_dem)
+    stream = detector_chunks(template, shots, bit_packed, keep)
+    if not isinstance(signatures, str) or signatures != "discover":
+        plan = Plan.of(template, signatures)
+        return estimate(plan, _moments(plan, stream, drift_block), method=method, pool=pool)
+
+    from demfit.inference.discovery import discover
+
+    with spooled(stream) as passes:
+        if next(iter(passes()), None) is None:
+            raise no_shots()
+        rows, notes = discover(template, passes)
+        if not len(rows):
+            raise InputError("The search found no significant signature. Take more shots, or give a template.")
+        plan = Plan.of_rows(template, rows, "discover")
+        return estimate(plan, _moments(plan, passes(), drift_block), method=method, pool=pool, notes=notes)
 
 
 def exact_moments(truth: TemplateLike | list[TemplateLike], subsets: Iterable[Sequence[int]]) -> Floats:

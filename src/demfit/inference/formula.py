@@ -23,7 +23,7 @@ class Solution:
     Attributes:
         a: The attenuation of a signature; for another subset, what the signatures leave unexplained.
         noise: Shape (subsets, lanes + 1), as in `Moments`, for `a`.
-        g: The sum of attenuations over supersets, and `g_variance` its variance.
+        g: The sum of attenuations over supersets.
         undefined: Whether a moment that the subset needs is zero, negative or lost in noise.
             `a` is then the template's value.
         approximate: Whether the subset lies inside an undefined signature.
@@ -36,7 +36,6 @@ class Solution:
     a: Floats
     noise: Floats
     g: Floats
-    g_variance: Floats
     undefined: Bools
     approximate: Bools
     inverted: Bools
@@ -66,7 +65,8 @@ def _silent(plan: Plan, rate: Floats, shots: float) -> Bools:
     return np.asarray((rate == 0) & (expected * scale * min(shots, 1e18) > 30))
 
 
-def solve(plan: Plan, moments: Moments) -> Solution:
+def solve(plan: Plan, moments: Moments, g_noise: Floats | None = None) -> Solution:
+    """`g_noise`, of shape (signatures, lanes + 1), receives the noise of `g`."""
     rows, size = plan.subsets.rows, len(plan)
     singles = np.flatnonzero(plan.weight == 1)
     rate = np.full(plan.template.num_detectors, np.nan)
@@ -82,7 +82,9 @@ def solve(plan: Plan, moments: Moments) -> Solution:
     noise = moments.noise
     plan.cumulate(a)
     plan.cumulate(noise)
-    g, g_variance = a[:, 0].copy(), sum_of_squares(noise)
+    g = a[:, 0].copy()
+    if g_noise is not None:
+        g_noise[:] = noise[:size]
     undefined, approximate = np.isnan(g), np.zeros(len(rows), np.bool_)
     if undefined.any():
         # All supersets of an undefined subset are undefined too. They take the template's values,
@@ -96,7 +98,7 @@ def solve(plan: Plan, moments: Moments) -> Solution:
     plan.peel(noise)
     inverted = flipped & (plan.weight == 1)
     broken = (rate > 0.5) | is_saturated(rate, moments.shots) | _silent(plan, rate, moments.shots)
-    return Solution(a[:, 0], noise, g, g_variance, undefined, approximate, inverted, rate, broken, moments.shots)
+    return Solution(a[:, 0], noise, g, undefined, approximate, inverted, rate, broken, moments.shots)
 
 
 @kernel

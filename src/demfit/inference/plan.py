@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,7 +19,10 @@ from demfit.support.arrays import Bools, Floats, Ints, run_offsets
 from demfit.support.errors import InputError, check_choice
 from demfit.support.kernels import in_parallel, kernel
 
-FAMILIES = ("template", "pairs", "correlated")
+if TYPE_CHECKING:
+    from scipy import sparse
+
+FAMILIES = ("template", "pairs", "correlated", "discover")
 SignatureChoice = str | Iterable[Sequence[int]]
 
 
@@ -72,6 +76,8 @@ class Plan:
     def of(template: Template, choice: SignatureChoice) -> Plan:
         if isinstance(choice, str):
             check_choice("choice of signatures", choice, FAMILIES)
+            if choice == "discover":
+                raise InputError("Discovery reads the shots many times, so it can't work from counts. Use demfit.fit.")
             family = choice
             rows = families.pair_signatures(template) if choice == "pairs" else template.table.signatures
         else:
@@ -87,7 +93,7 @@ class Plan:
 
     @staticmethod
     def of_rows(template: Template, rows: Rows, family: str = "given") -> Plan:
-        subsets = Subsets.of(rows, template.source)
+        subsets = Subsets.of(sig.union(rows, families.probes(template)), template.source)
         return Plan(template, family, subsets.rows[: len(rows)], subsets)
 
     @staticmethod
@@ -117,7 +123,7 @@ class Plan:
     @cached_property
     def signature_of_known(self) -> Ints:
         """The signature of each of `known`, or -1."""
-        if self.family in ("template", "correlated"):
+        if self.family in ("template", "correlated", "discover"):
             return self.template.table.signature_of
         return sig.find(sig.keys(self.signatures), self.known.detector_keys)
 
@@ -155,6 +161,19 @@ class Plan:
         lengths = np.diff(offsets)[signature]
         owner = np.repeat(signature, lengths)
         return owner, contained[offsets[owner] + run_offsets(lengths)]
+
+    def containment(self, chosen: Bools) -> sparse.csr_array:
+        """A square matrix with a 1 where the row's signature lies in the column's, for the chosen columns."""
+        from scipy import sparse
+
+        superset, subset = self.subsets_of(chosen)
+        inside = subset < len(self)
+        return sparse.csr_array((np.ones(inside.sum()), (subset[inside], superset[inside])), (len(self), len(self)))
+
+    def near(self, detectors: Bools) -> Bools:
+        """The signatures inside one that has a marked detector. What a broken one misses lands on these."""
+        inside = self.subsets_of(sig.touches(self.signatures, detectors))[1]
+        return np.bincount(inside, minlength=len(self))[: len(self)] > 0
 
     def cumulate(self, values: Floats) -> None:
         """Turns columns of -ln m(B) into g(S), in place, by a Moebius transform over the subsets."""

@@ -58,10 +58,10 @@ def run_decode(
         )
     write_shots(out, predicted, out_format, observables=True)
     lines = [f"Decoded {len(predicted)} shots with {settings.name}, and wrote the predicted flips to {out}"]
-    if export and machine.gamma is not None:
+    if export:
         with staged_file(export) as stage:
             stage.write_text(f"{gamma_model(template, machine.gamma)}\n", encoding="utf-8")
-        lines.append(f"Wrote the model for gamma {machine.gamma} to {export}")
+        lines.append(f"Wrote the model for PyMatching's correlated mode to {export}")
     if actual is not None:
         errors = int(failures(predicted, actual).sum())
         lines.append(f"Logical errors: {errors} of {len(actual)} shots ({errors / max(len(actual), 1):.3%})")

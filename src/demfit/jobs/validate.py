@@ -73,7 +73,9 @@ def run_validate(
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
     batches = list(simulation._batches(shots))
     stream = [batch.detectors for batch in batches]
-    estimate = fit(template, stream, method=method, pool=pool, signatures=signatures, bit_packed=True)
+    # The regularized fit leans on its template, which must therefore not be the truth.
+    given = template if method == "formula" else simulation.circuit.without_noise()
+    estimate = fit(given, stream, method=method, pool=pool, signatures=signatures, bit_packed=True)
     comparison, reference = compare(estimate, template), _reference(simulation._model)
     stats = comparison.statistics() | {"classes": comparison.by_class()}
     stats["compared_with"] = reference or "stim's error model of the simulated circuit"

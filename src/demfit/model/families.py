@@ -60,3 +60,17 @@ def correlated_windows(template: Template) -> Rows:
         stops, starts = np.unique(np.searchsorted(ticks, ticks + span * TICKS_PER_CYCLE, "right"), return_index=True)
         windows += [detectors[start:stop].tolist() for start, stop in zip(starts, stops)]
     return sig.from_tuples(windows)
+
+
+def probes(template: Template) -> Rows:
+    """Pairs on one site, three cycles apart, that no error of the template joins.
+
+    They are counted beside the signatures. Leakage and drift correlate them, and nothing else should.
+    """
+    if (geometry := template.geometry) is None:
+        return np.zeros((0, 2), np.int32)
+    later = geometry.detector_at(geometry.site, geometry.tick + 3 * TICKS_PER_CYCLE)
+    pairs = np.sort(np.c_[np.arange(len(later)), later][later >= 0], axis=1)
+    start, stop = geometry.span(template.table.signatures)
+    long = template.table.signatures[stop - start >= 3 * TICKS_PER_CYCLE]
+    return pairs[sig.find(sig.keys(sig.pairs_within(long)[1]), sig.keys(pairs)) < 0]

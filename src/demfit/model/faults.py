@@ -10,11 +10,12 @@ import numpy as np
 import stim
 
 from demfit.model import signatures as sig
-from demfit.model.operations import cycle_times, operations, qubit_names
+from demfit.model.operations import Operation, cycle_times, operations, qubit_names
 from demfit.model.table import Mechanisms, parse_errors
-from demfit.support.arrays import Bools, Floats, Ints
+from demfit.support.arrays import Bools, Floats, Ints, Keys
 
 _TAGGED_ERROR = re.compile(r"^error\[(\d+)\]\([^)]*\)(.*)", re.MULTILINE)
+_TWO_QUBIT_CHANNELS = ("DEPOLARIZE2", "PAULI_CHANNEL_2")
 
 
 @cache
@@ -23,6 +24,19 @@ def _axes(gate: str) -> tuple[str, str] | None:
     tableau = stim.gate_data(gate).tableau
     kept = [[p for p in "ZXY" if tableau(word := stim.PauliString(form.format(p))) == word] for form in ("{}_", "_{}")]
     return (kept[0][0], kept[1][0]) if all(kept) else None
+
+
+def _gate_noise(ops: list[Operation]) -> Floats:
+    noise: list[float] = []
+    latest: dict[frozenset[int], int] = {}
+    for op in ops:
+        for pair in map(frozenset, op.pairs if op.kind == "gate2" or op.name in _TWO_QUBIT_CHANNELS else ()):
+            if op.kind == "gate2":
+                latest[pair] = len(noise)
+                noise.append(0.0)
+            elif pair in latest:
+                noise[latest[pair]] += op.probability
+    return np.array(noise)
 
 
 def numbered_effects(lines: list[str], count: int) -> Mechanisms:
@@ -45,6 +59,7 @@ class Faults:
         effects: Four rows per gate (X then Z on its first qubit, the same on its second), and
             then two per readout (a wrong result, and a flip of the qubit afterwards).
         gate_qubits: Shape (gates, 2).
+        gate_noise: The probability of the two-qubit channels that follow each gate.
         gate_time: In cycles, as is `readout_time`.
         controlled: Whether each gate is a controlled Pauli, for which that naming holds.
         readout_index: Each readout's place in the measurement record.
@@ -53,6 +68,7 @@ class Faults:
 
     effects: Mechanisms
     gate_qubits: Ints
+    gate_noise: Floats
     gate_time: Floats
     controlled: Bools
     readout_qubit: Ints
@@ -63,7 +79,8 @@ class Faults:
 
     @staticmethod
     def of(circuit: stim.Circuit) -> Faults:
-        ops = [op for op in operations(circuit) if op.kind != "noise" or op.name.startswith("HERALDED")]
+        everything = list(operations(circuit))
+        ops = [op for op in everything if op.kind != "noise" or op.name.startswith("HERALDED")]
         num_gates = sum(len(op.pairs) for op in ops if op.kind == "gate2")
         lines: list[str] = []
         gates: list[tuple[int, int, float, bool]] = []
@@ -94,6 +111,7 @@ class Faults:
         return Faults(
             effects=numbered_effects(lines, 4 * len(gates) + 2 * len(readouts)),
             gate_qubits=gate[:, :2].astype(np.int64),
+            gate_noise=_gate_noise(everything),
             gate_time=gate[:, 2],
             controlled=gate[:, 3] > 0,
             readout_qubit=readout[:, 0].astype(np.int64),
@@ -107,6 +125,12 @@ class Faults:
     def num_gates(self) -> int:
         return len(self.gate_qubits)
 
-    def gate_name(self, gate: int) -> str:
-        """Such as `Z3-D5`, with the auxiliary qubit first."""
-        return "-".join(self.names[q] for q in sorted(self.gate_qubits[gate], key=lambda q: not self.auxiliary[q]))
+    def signatures_after_gates(self, keys: Keys) -> Ints:
+        """Shape (gates, 15): which of `keys` each Pauli after each gate flips, or -1.
+
+        The bits of a column's index + 1 say which of the gate's four faults make up its Pauli.
+        """
+        products = np.zeros((self.num_gates, 1), np.uint64)
+        for column in self.effects.detector_keys[: 4 * self.num_gates].reshape(-1, 4).T:
+            products = np.c_[products, products ^ column[:, None]]
+        return sig.find(keys, products[:, 1:].ravel()).reshape(-1, 15)

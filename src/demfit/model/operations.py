@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import accumulate
 from statistics import median
 from typing import Literal
@@ -35,6 +35,11 @@ class Operation:
     def flip(self) -> str:
         """The error channel that flips this measurement or reset."""
         return "Z_ERROR" if self.name.endswith("X") else "X_ERROR"
+
+    @cached_property
+    def probability(self) -> float:
+        """The total of a noise channel."""
+        return sum(map(float, self.text.rpartition("(")[2].partition(")")[0].split(",")))
 
     @property
     def targets(self) -> list[str]:

@@ -78,7 +78,8 @@ class Template:
             check_circuit_size(given, source)
             dem = error_model(given, source)
             if guessed := dem.num_errors == 0:
-                dem = error_model(with_placeholder_noise(given), source)
+                given = with_placeholder_noise(given)
+                dem = error_model(given, source)
             template = Template(dem, ErrorTable.from_dem(dem, source), source, given, guessed)
         else:
             raise InputError(
@@ -91,7 +92,7 @@ class Template:
     @staticmethod
     def blank(num_detectors: int) -> Template:
         """A template that knows the number of detectors and nothing else."""
-        return Template.load(stim.DetectorErrorModel(f"detector D{num_detectors - 1}"))
+        return Template.load(stim.DetectorErrorModel(f"detector D{num_detectors - 1}" * (num_detectors > 0)))
 
     @property
     def num_detectors(self) -> int:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -104,6 +106,23 @@ def rechunk(stream: Iterable[Packed], size: int) -> Iterator[Packed]:
     queue = _Queue(stream)
     while len(packed := queue.take(size)):
         yield packed
+
+
+@contextmanager
+def spooled(stream: Iterable[Packed]) -> Iterator[Callable[[], Iterator[Packed]]]:
+    """Keeps a stream, in a temporary file if it is large. Yields a function that plays it again."""
+    with tempfile.SpooledTemporaryFile(1 << 27) as store:
+        try:
+            shapes = [packed.shape for packed in stream if store.write(packed.tobytes())]
+        except OSError as error:
+            raise InputError(f"{tempfile.gettempdir()}: can't keep the shots here ({error}). Set TMPDIR.") from None
+
+        def replay() -> Iterator[Packed]:
+            store.seek(0)
+            for shots, size in shapes:
+                yield np.frombuffer(store.read(shots * size), np.uint8).reshape(shots, size)
+
+        yield replay
 
 
 def side_by_side(stream: Iterable[Packed], other: Iterable[Packed], name: str) -> Iterator[tuple[Packed, Packed]]:

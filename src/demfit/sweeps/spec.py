@@ -10,7 +10,7 @@ import msgspec
 import sinter
 import stim
 
-from demfit.decoding.decoder import DEFAULT_GAMMA, resolve_gamma
+from demfit.decoding.decoder import TAKE_GAMMA, resolve_gamma
 from demfit.inference.estimate import DEFAULT_METHOD, check_settings
 from demfit.inference.plan import FAMILIES
 from demfit.model import limits
@@ -103,9 +103,9 @@ def _decoding_points(grid: Grid) -> Iterator[dict[str, Any]]:
     for point in _points({key: getattr(grid, key) for key in keys}):
         check_settings(point["method"], point["pool"])
         check_choice("choice of signatures", point["signatures"], FAMILIES)
-        takes_gamma = DEFAULT_GAMMA.get(point["decoder"]) is not None
+        takes_gamma = point["decoder"] in TAKE_GAMMA
         point["gamma"] = resolve_gamma(point["decoder"], point.get("gamma") if takes_gamma else None)
-        unused = ["gamma"] * (not takes_gamma) + ["iterate"] * (point["decoder"] != "paper")
+        unused = ["gamma"] * (point["gamma"] is None) + ["iterate"] * (point["decoder"] != "paper")
         unused += ["method", "pool", "signatures"] * (not point["calibration_shots"])
         yield {key: value for key, value in point.items() if key not in unused}
 

@@ -1,0 +1,91 @@
+"""The most accurate decoder that the size of the model allows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from demfit.decoding.beliefs import Beliefs
+from demfit.decoding.graph import LARGEST_P, MatchingGraph
+from demfit.decoding.trellis import GROUP, Trellis
+from demfit.model.table import Mechanisms
+from demfit.model.template import Template
+from demfit.support.arrays import Floats, Packed, pack, unpack
+from demfit.support.kernels import in_parallel
+
+_STATES_PER_DETECTOR = 150_000  # About 8 microseconds.
+
+
+def _trellis(errors: Mechanisms, template: Template) -> Trellis | None:
+    size, geometry = template.num_detectors, template.geometry
+    places = (
+        np.c_[geometry.cycle, geometry.position[geometry.site]]
+        if geometry
+        else np.c_[np.arange(size), np.zeros((size, 2))]
+    )
+    trellis = Trellis.of(errors, size, template.num_observables, places)
+    return trellis if trellis and trellis.cost <= _STATES_PER_DETECTOR * size else None
+
+
+class BestDecoder:
+    """Takes the first of three methods that is fast enough.
+
+    1. Exact maximum likelihood over all errors. It reaches distance 3, for any code.
+    2. Belief propagation, then exact maximum likelihood on the graph that carries the observables.
+       It reaches distance 5.
+    3. Belief propagation, then matching on that graph with the posterior weights.
+    """
+
+    def __init__(self, template: Template) -> None:
+        self._template, errors = template, template.table.mechanisms
+        p = np.clip(errors.p, 1e-12, LARGEST_P)
+        self._odds = np.repeat((p / (1 - p)).astype(np.float32)[:, None], GROUP, axis=1)
+        self._decide: Callable[[Floats], Floats]
+        if whole := _trellis(errors, template):
+            self.method, self._decide = "exact", lambda events: self._likeliest(whole, self._odds, events)
+            return
+        graph = MatchingGraph.of(template, "best")
+        kind = template.splitter.types[graph.edges.detectors[:, 0]]
+        self._edges = np.flatnonzero(np.isin(kind, kind[graph.edges.observables[:, 0] >= 0]))
+        self._deciding, self._beliefs = graph.edges.take(self._edges), Beliefs(graph)
+        if part := _trellis(self._deciding, template):
+            self.method = "beliefs, then exact"
+            self._decide = lambda events: self._likeliest(part, np.minimum(self._edge_odds(events)[0], 1e3), events)
+        else:
+            self.method, self._decide = "belief matching", self._matched
+
+    def _edge_odds(self, events: Floats) -> list[Floats]:
+        return [odds[self._edges] for odds in self._beliefs.edge_odds(self._odds, events)]
+
+    def _likeliest(self, trellis: Trellis, odds: Floats, events: Floats) -> Floats:
+        outcome = trellis.outcomes(odds, events).argmax(axis=0)
+        return np.asarray(outcome[:, None] >> np.arange(self._template.num_observables) & 1)
+
+    def _matched(self, events: Floats) -> Floats:
+        """PyMatching takes no weights per shot, so each shot gets a graph of its own."""
+        import pymatching
+        from scipy import sparse
+
+        def incidence(rows: np.ndarray, size: int) -> sparse.csc_matrix:
+            edge, column = np.nonzero(rows >= 0)
+            return sparse.csc_matrix((np.ones(len(edge), np.uint8), (rows[edge, column], edge)), (size, len(rows)))
+
+        checks = incidence(self._deciding.detectors, self._template.num_detectors)
+        faults = incidence(self._deciding.observables, self._template.num_observables)
+        syndromes = (events.T * (checks.getnnz(axis=1) > 0)).astype(np.uint8)
+        # The weights of Higgott et al. (arXiv:2203.04948): -ln of each edge's posterior probability.
+        weights = np.log1p(1 / np.clip(self._edge_odds(events)[1].T.astype(np.float64), 1e-14, 1e14))
+        graphs = (pymatching.Matching(checks, w, faults_matrix=faults, use_virtual_boundary_node=True) for w in weights)
+        return np.array([graph.decode(syndrome) for graph, syndrome in zip(graphs, syndromes)])
+
+    def __call__(self, packed: Packed) -> Packed:
+        groups = -(-len(packed) // GROUP)
+        events = np.zeros((groups * GROUP, self._template.num_detectors), np.float32)
+        events[: len(packed)] = unpack(packed, self._template.num_detectors)
+        flips = np.zeros((len(events), self._template.num_observables), np.bool_)
+
+        def work(start: int, stop: int) -> None:
+            for first in range(start * GROUP, stop * GROUP, GROUP):
+                flips[first : first + GROUP] = self._decide(events[first : first + GROUP].T)
+
+        in_parallel(work, groups if self._template.num_observables else 0)
+        return pack(flips[: len(packed)])

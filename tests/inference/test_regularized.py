@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+import demfit
+from tests import truth
+
+
+def rms(estimate, circuit):
+    p_true = truth.true_values(estimate, circuit)
+    p = estimate.p_raw if estimate.method == "formula" else estimate.p
+    return np.sqrt(np.mean((p - p_true)[p_true > 0] ** 2))
+
+
+@pytest.fixture(scope="module")
+def device():
+    simulation = demfit.Simulation(noise="heterogeneous", seed=11)
+    return simulation.circuit, simulation.sample(1_000_000).detectors
+
+
+@pytest.mark.parametrize("scale", [1 / 3, 1, 3])
+def test_halves_the_error_from_few_shots(device, scale):
+    """The ratio is about 0.37, with a spread of 0.04 over seeds."""
+    template, (circuit, shots) = demfit.Simulation(overrides={"scale": scale}).circuit, device
+    fits = [demfit.fit(template, shots[:10_000], method=method) for method in ("regularized", "formula")]
+    assert rms(fits[0], circuit) < 0.5 * rms(fits[1], circuit)
+    assert fits[0].p.min() > 0
+    np.testing.assert_array_equal(fits[0].p_raw, fits[1].p_raw)
+
+
+@pytest.mark.parametrize("pool", ["cycles", "none"])
+@pytest.mark.parametrize("count", [10_000, 1_000_000])
+@pytest.mark.parametrize("form", ["circuit", "ideal", "model"])
+def test_beats_the_formula_with_any_template(surface17, device, form, count, pool):
+    uniform, (circuit, shots) = surface17.circuit, device
+    template = {"circuit": uniform, "ideal": uniform.without_noise(), "model": uniform.detector_error_model()}[form]
+    fits = [demfit.fit(template, shots[:count], method=method, pool=pool) for method in ("regularized", "formula")]
+    assert rms(fits[0], circuit) < rms(fits[1], circuit)
+
+
+def test_the_c_class_costs_nothing_without_leakage(surface17, device):
+    circuit, shots = device
+    pauli, with_c = (demfit.fit(surface17.circuit, shots[:100_000], signatures=s) for s in ("template", "correlated"))
+    assert rms(with_c, circuit) < 1.1 * rms(pauli, circuit)
+
+
+def test_follows_one_outlier_and_a_trend_in_time(surface17):
+    """Both tolerances are over four standard errors of the pooled formula."""
+    simulation = demfit.Simulation(noise="zz", overrides={"growth": 0.03})
+    estimate = demfit.fit(surface17.circuit, simulation.sample(500_000).detectors)
+    p_true, known = truth.true_values(estimate, simulation.circuit), demfit.classify(estimate)
+    planted = (p_true > 4 * estimate.p_template) & known.bulk
+    assert estimate.p[planted].mean() == pytest.approx(p_true[planted].mean(), rel=0.05)
+    for cycle in (3, 12):
+        chosen = known.cycle // 1 == cycle
+        assert estimate.p[chosen].sum() == pytest.approx(p_true[chosen].sum(), rel=0.03)
+
+
+def test_leakage_does_not_empty_the_boundary_edges():
+    simulation = demfit.Simulation(noise="leakage", overrides={"reject": "auxiliary"})
+    shots = simulation.sample(100_000).detectors
+    estimate = demfit.fit(simulation.circuit, shots)
+    boundary = demfit.classify(estimate).classes == "B"
+    assert estimate.p_raw[boundary].sum() < 0.5 * estimate.p_template[boundary].sum() < estimate.p[boundary].sum()
+    with_c = demfit.fit(simulation.circuit, shots, signatures="correlated")
+    assert with_c.p_fit[len(boundary) :].sum() > 0
+    assert truth.signatures(with_c.to_dem()) == pytest.approx(truth.signatures(estimate.to_dem()), rel=0.02)
+
+
+def test_hardware_decodes_better_than_the_published_models(hardware):
+    """The references are Google's published counts for this experiment, on the odd shots."""
+    folder = hardware / "sycamore/surface_code_bZ_d5_r05_center_5_5"
+    shots = demfit.read_shots(folder / "detection_events.b8", 120)
+    flips, correlated, beliefs = (
+        demfit.read_shots(folder / f"obs_flips_{name}.01", 1)[1::2]
+        for name in ("actual", "predicted_by_correlated_matching", "predicted_by_belief_matching")
+    )
+    model = demfit.fit(folder / "circuit_noisy.stim", shots[::2]).to_dem()
+    for name, published in (("correlated", correlated), ("best", beliefs)):
+        assert (
+            demfit.paired_score(demfit.Decoder(model, name).decode(shots[1::2]), published, flips).fidelity_gain.low > 0
+        )
