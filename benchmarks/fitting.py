@@ -21,6 +21,7 @@ def _workload(name: str, circuit: stim.Circuit, count: int) -> Iterator[Row]:
     yield timed(
         f"{name}: formula / stim sampling", ours, seconds(lambda: sampler.sample(count, bit_packed=True), 3), "<= 1"
     )
+    yield timed(f"{name}: default fit / formula", seconds(lambda: demfit.fit(circuit, shots)), ours, "<= 10")
 
 
 def run() -> Iterator[Row]:

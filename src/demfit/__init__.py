@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from demfit.diagnostics.findings import Finding as Finding
     from demfit.diagnostics.validation import Comparison as Comparison
     from demfit.diagnostics.validation import compare as compare
+    from demfit.inference.counts import Counts as Counts
     from demfit.inference.estimate import Estimate as Estimate
     from demfit.inference.fitting import exact_moments as exact_moments
     from demfit.inference.fitting import fit as fit
@@ -54,6 +55,7 @@ _EXPORTS = {
     "diagnostics.diagnosis": ("Diagnosis", "diagnose"),
     "diagnostics.findings": ("Finding",),
     "diagnostics.validation": ("Comparison", "compare"),
+    "inference.counts": ("Counts",),
     "inference.estimate": ("Estimate",),
     "inference.fitting": ("exact_moments", "fit", "fit_exact"),
     "shots.files": ("ShotFile",),

@@ -89,6 +89,7 @@ def test_a_full_disk_or_ctrl_c_leaves_the_result_whole(cli, data, monkeypatch, f
     [
         (["--set", "p3=0.1"], "unknown key 'p3'"),
         (["--set", "p2=7"], "p2"),
+        (["--set", "reject=all"], "Choose from: none, auxiliary"),
         (["--noise", "unifrom"], "Did you mean 'uniform'"),
         (["--distance", 5], "rotated"),
         (["--rounds", 0], "at least 1"),

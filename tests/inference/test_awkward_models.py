@@ -38,7 +38,7 @@ def test_errors_that_differ_in_observables_share_the_estimate():
     assert truth.mechanisms(demfit.fit_exact(dem, dem).to_dem()) == pytest.approx(truth.mechanisms(dem))
     estimate = demfit.fit_exact(dem, truth.model("error(0.003) D0"))
     fitted = truth.mechanisms(estimate.to_dem())
-    assert fitted[(0,), (0,)] / fitted[(0,), ()] == pytest.approx(2, rel=0.15)
+    assert fitted[(0,), (0,)] / fitted[(0,), ()] == pytest.approx(2)
     assert truth.signatures(estimate.to_dem())[(0,)] == pytest.approx(0.003)
     assert estimate.to_table()["status"][-1] == "not_estimated"
 

@@ -173,3 +173,20 @@ def test_circuit_files_as_people_save_them(tmp_path, change):
     circuit = truth.generated("repetition_code:memory", 3, 3)
     (tmp_path / "a.stim").write_bytes(SAVED_AS[change](str(circuit)))
     assert demfit.Simulation(tmp_path / "a.stim").circuit == circuit
+
+
+@pytest.mark.parametrize("row", [0, 5])
+@pytest.mark.parametrize(("name", "cell"), [("csv", "n/a"), ("csv", "#VALUE!"), ("csv", "about 0"), ("01", "x")])
+def test_a_damaged_row_is_not_taken_for_a_header_or_comment(tmp_path, name, cell, row):
+    write_shots(path := tmp_path / f"a.{name}", BITS)
+    lines = path.read_text().splitlines()
+    lines[row] = cell + lines[row][1:]
+    path.write_text("\n".join(lines))
+    with pytest.raises(demfit.InputError, match=f"line {row + 1} "):
+        read(path)
+
+
+def test_stray_blank_lines_after_hits_get_a_warning(tmp_path):
+    (tmp_path / "a.hits").write_text("1,2\n" * 50 + "\n\n")
+    with pytest.warns(demfit.DemfitWarning, match="2 blank lines"):
+        assert len(read(tmp_path / "a.hits")) == 52

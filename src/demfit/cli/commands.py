@@ -42,18 +42,10 @@ def _inputs(given: dict[str, Any]) -> "Inputs":
     """The template and shots that a command's options name."""
     from demfit.jobs.inputs import Inputs
 
-    files = [given[key] or [] for key in ("dets", "measurements", "sweep", "keep")]
-    return Inputs(
-        given["circuit"],
-        given["dem"],
-        files[0],
-        files[1],
-        files[2],
-        files[3],
-        given["file_format"],
-        given["appended"],
-        given.get("num_detectors"),
-    )
+    files = {key: given[key] or [] for key in ("dets", "measurements", "sweep", "keep")}
+    layout = {"format": given["file_format"], "appended_observables": given["appended"]}
+    settings: dict[str, Any] = files | layout
+    return Inputs(given["circuit"], given["dem"], num_detectors=given.get("num_detectors"), **settings)
 
 
 @app.command()
@@ -137,6 +129,9 @@ def fit(
     method: o.Method = "regularized",
     pool: o.Pool = "cycles",
     signatures: o.Signatures = "template",
+    counts: Annotated[
+        list[Path] | None, Option(metavar="FILE...", help="Files from `demfit count`, in place of shots.")
+    ] = None,
     drift_block: Annotated[
         int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")
     ] = None,
@@ -145,8 +140,30 @@ def fit(
     """Fit an error model to shots."""
     from demfit.jobs.fit import FitSettings, run_fit
 
-    lines = run_fit(_inputs(locals()), FitSettings(method, pool, signatures, drift_block), out, report=report)
+    lines = run_fit(
+        _inputs(locals()), counts or [], FitSettings(method, pool, signatures, drift_block), out, report=report
+    )
     print(*lines, sep="\n")
+
+
+@app.command()
+def count(
+    out: o.OutFile,
+    circuit: o.CircuitFile = None,
+    dem: o.Dem = None,
+    dets: o.Dets = None,
+    measurements: o.RawMeasurements = None,
+    sweep: o.Sweep = None,
+    keep: o.Keep = None,
+    file_format: o.Format = None,
+    appended: o.Appended = False,
+    signatures: Annotated[str, Option(metavar="template|pairs|correlated", help="What to count for.")] = "template",
+    counts: Annotated[list[Path] | None, Option(metavar="FILE...", help="Earlier counts, to merge.")] = None,
+) -> None:
+    """Reduce shots to a small file of counts, to merge and fit later."""
+    from demfit.jobs.fit import run_count
+
+    print(*run_count(_inputs(locals()), counts or [], signatures, out), sep="\n")
 
 
 @app.command()

@@ -8,9 +8,9 @@ import stim
 from demfit.decoding.gamma import check_gamma, correlated_model
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
+from demfit.inference.counting import detector_chunks
 from demfit.model.template import Template, TemplateLike
 from demfit.shots import streams
-from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
 from demfit.support.arrays import Bools, Packed
 from demfit.support.errors import InputError, check_choice
@@ -74,8 +74,7 @@ class Decoder:
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
         """Takes shots in any form that `fit` does, and returns bools of shape (shots, observables)."""
         template = self._template
-        layout = Layout(template.num_detectors, observables=template.num_observables)
-        stream = streams.selected(streams.chunks(shots, layout, bit_packed=bit_packed), keep)
+        stream = detector_chunks(template, shots, bit_packed, keep)
         predictions = []
         with progress("Decoding shots") as advance:
             for packed in streams.rechunk(stream, self._batch):

@@ -57,8 +57,8 @@ def _sweep(steps: Ints, odds: Floats, events: Floats, state: Floats) -> None:
                         total[i] += kept + mended
 
 
-def _greedy_order(neighbours: Sequence[set[int]], rank: Floats, most_open: int) -> list[int] | None:
-    """Always closes the open detector that opens the fewest others; `rank` breaks ties."""
+def _greedy_order(neighbours: Sequence[set[int]], rank: Ints, most_open: int) -> list[int]:
+    """Always closes the open detector that opens the fewest others; `rank` breaks ties. Empty if too wide."""
     unseen, opened, order = {d for d, near in enumerate(neighbours) if near}, set[int](), []
     starts = iter(np.argsort(rank).tolist())
     while unseen or opened:
@@ -68,11 +68,11 @@ def _greedy_order(neighbours: Sequence[set[int]], rank: Floats, most_open: int) 
         unseen -= neighbours[detector]
         order.append(detector)
         if len(opened) > most_open:
-            return None
+            return []
     return order
 
 
-def _schedule(detectors: list[tuple[int, ...]], flips: list[int], order: list[int], first_slot: int) -> Ints | None:
+def _schedule(detectors: list[tuple[int, ...]], flips: list[int], order: Sequence[int], first_slot: int) -> Ints | None:
     """The steps of `_sweep`. Each error is applied just before the first of its detectors closes."""
     position = {detector: k for k, detector in enumerate(order)}
     due: dict[int, list[int]] = {detector: [] for detector in order}
@@ -124,15 +124,14 @@ class Trellis:
             for detector in members:
                 neighbours[detector].update(members)
         used = np.array([bool(near) for near in neighbours])
-        best = None
+        orders: dict[tuple[int, ...], None] = {}
         for angle in np.arange(_ORDERS_TRIED) * 2 * np.pi / _ORDERS_TRIED + 0.1:
-            across = places[:, 1:3] @ [np.cos(angle), np.sin(angle)]
-            rank = np.argsort(np.lexsort((across, places[:, 0]))) * 1.0
-            by_time = [detector for detector in np.argsort(rank).tolist() if used[detector]]
-            for order in (by_time, _greedy_order(neighbours, rank, MAX_WIDTH)):
-                if order and (steps := _schedule(detectors, flips, order, num_observables)) is not None:
-                    best = min(filter(None, (best, Trellis(steps, num_observables))), key=lambda t: t.cost)
-        return best
+            by_time = np.lexsort((places[:, 1:3] @ [np.cos(angle), np.sin(angle)], places[:, 0]))
+            if (order := tuple(by_time[used[by_time]].tolist())) not in orders:
+                orders |= dict.fromkeys([order, tuple(_greedy_order(neighbours, np.argsort(by_time), MAX_WIDTH))])
+        schedules = (_schedule(detectors, flips, order, num_observables) for order in orders if order)
+        found = (Trellis(steps, num_observables) for steps in schedules if steps is not None)
+        return min(found, key=lambda trellis: trellis.cost, default=None)
 
     @property
     def cost(self) -> int:

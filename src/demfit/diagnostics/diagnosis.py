@@ -8,7 +8,7 @@ from demfit.diagnostics import budget, covariance, deviations, drift, goodness, 
 from demfit.diagnostics.findings import Finding, Results, Table
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
-from demfit.inference.counts import detector_chunks
+from demfit.inference.counting import detector_chunks
 from demfit.inference.estimate import Estimate
 from demfit.shots.streams import Shots
 from demfit.support.errors import InputError, suggest

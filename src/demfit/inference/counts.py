@@ -1,43 +1,127 @@
-"""Running parity counts: all that a fit needs to know of the shots."""
+"""Running counts: all that a fit needs of the shots, to add to, merge, save and fit later."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import zipfile
+import zlib
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import stim
 
-from demfit.inference.plan import Plan
-from demfit.model.template import Template
-from demfit.shots import streams
-from demfit.shots.layout import Layout
+from demfit.inference import moments
+from demfit.inference.counting import count, detector_chunks, no_shots
+from demfit.inference.estimate import DEFAULT_METHOD, Estimate, estimate
+from demfit.inference.plan import Plan, SignatureChoice
+from demfit.model import signatures as sig
+from demfit.model.template import Template, TemplateLike
 from demfit.shots.streams import Shots
-from demfit.shots.transposed import LANES, count_odd, pad_rows, transpose
-from demfit.support.arrays import Ints, Packed
-from demfit.support.errors import InputError
-from demfit.support.progress import progress
+from demfit.shots.transposed import LANES
+from demfit.support.errors import InputError, first_lines
+from demfit.support.reading import PathLike, open_bytes
+from demfit.support.writing import staged_file
+
+FORMAT_VERSION = 1
 
 
-def detector_layout(template: Template) -> Layout:
-    return Layout(template.num_detectors, observables=template.num_observables)
+class Counts:
+    """Parity counts of shots. However the shots are divided, the estimate is that of one pass.
 
+    >>> model = stim.DetectorErrorModel("error(0.1) D0")
+    >>> counts = Counts(model)
+    >>> counts.add([[1], [0], [0]])
+    >>> counts.add([[0], [0]])
+    >>> counts.num_shots, counts.fit().p_raw.round(6).tolist()
+    (5, [0.2])
+    """
 
-def detector_chunks(template: Template, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterable[Packed]:
-    layout = detector_layout(template)
-    stream = streams.selected(streams.chunks(shots, layout, bit_packed=bit_packed), keep)
-    return streams.rechunk(stream, layout.chunk_shots)
+    def __init__(self, circuit_or_dem: TemplateLike, *, signatures: SignatureChoice = "template") -> None:
+        self._start(Plan.of(Template.load(circuit_or_dem), signatures))
 
+    def _start(self, plan: Plan) -> None:
+        self._plan, self._shots = plan, 0
+        self._odd = np.zeros((len(plan.subsets.rows), LANES), np.int64)
 
-def count(plan: Plan, stream: Iterable[Packed]) -> tuple[Ints, int]:
-    """(For each subset and lane, the shots of odd parity; the number of shots)."""
-    rows = pad_rows(plan.subsets.rows)
-    odd, shots = np.zeros((len(rows), LANES), np.int64), 0
-    with progress("Counting shots") as advance:
-        for packed in stream:
-            count_odd(transpose(packed, shots % LANES), rows, odd)
-            shots += len(packed)
-            advance(len(packed))
-    return odd, shots
+    @property
+    def num_shots(self) -> int:
+        return self._shots
 
+    def add(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> None:
+        """Takes shots as `fit` does. If they turn out to be bad, none of them are added."""
+        odd, added = count(self._plan, detector_chunks(self._plan.template, shots, bit_packed, keep), self._shots)
+        self._odd += odd
+        self._shots += added
 
-def no_shots() -> InputError:
-    return InputError("There are no shots to fit. Check the input, and any post-selection mask.")
+    def merge(self, other: Counts) -> None:
+        """Adds the shots of `other`, as if they came after these."""
+        ours, theirs = self._plan, other._plan
+        if ours.template is not theirs.template and not ours.template.is_same(theirs.template):
+            raise InputError("These counts are from another template. Merge only counts of one circuit or model.")
+        if len(ours) != len(theirs) or sig.find(sig.keys(theirs.signatures), sig.keys(ours.signatures)).min() < 0:
+            raise InputError("These counts are for other signatures. Count all shots with the same --signatures.")
+        index = sig.find(sig.keys(theirs.subsets.rows), sig.keys(ours.subsets.rows))
+        self._odd += np.roll(other._odd[index], self._shots % LANES, axis=1)
+        self._shots += other._shots
+
+    def fit(self, *, method: str = DEFAULT_METHOD, pool: str = "cycles") -> Estimate:
+        """The estimate from the shots so far. More can be added afterwards."""
+        if not self._shots:
+            raise no_shots()
+        return estimate(self._plan, moments.from_counts(self._odd, self._shots), method=method, pool=pool)
+
+    def save(self, path: PathLike) -> None:
+        """Writes an .npz archive that includes the template. docs/formats.md describes it."""
+        plan, template = self._plan, self._plan.template
+        arrays: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "template_kind": "dem" if template.circuit is None else "guessed" if template.guessed else "circuit",
+            "template": np.frombuffer(str(template.circuit or template.dem).encode(), np.uint8),
+            "family": plan.family,
+            "num_signatures": len(plan),
+            "num_shots": self._shots,
+            "subsets": plan.subsets.rows,
+            "odd": self._odd.astype(np.min_scalar_type(self._shots // LANES + 1)),
+        }
+        with staged_file(path) as stage, stage.open("wb") as stream:
+            np.savez_compressed(stream, **arrays)
+
+    @staticmethod
+    def load(path: PathLike, circuit_or_dem: TemplateLike | None = None) -> Counts:
+        """Reads a saved file. If a template is given, it must be the one that was counted with."""
+        given = None if circuit_or_dem is None else Template.load(circuit_or_dem)
+        try:
+            with open_bytes(path) as stream, np.load(stream, allow_pickle=False) as archive:
+                return Counts._from_archive(archive, path, given)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, IndexError, AttributeError, zipfile.BadZipFile, zlib.error) as error:
+            cause = "it is no .npz archive" if "pickle" in str(error) else first_lines(error, 1)
+            raise InputError(f"{path}: not a whole counts file ({cause}). Write it with `demfit count`.") from None
+
+    @staticmethod
+    def _from_archive(archive: Any, path: PathLike, given: Template | None) -> Counts:
+        if (version := int(archive["format_version"])) != FORMAT_VERSION:
+            raise InputError(
+                f"{path}: format_version is {version}, and this demfit reads {FORMAT_VERSION}. Upgrade demfit."
+            )
+        kind, text = str(archive["template_kind"]), archive["template"].tobytes().decode()
+        template = Template.load(stim.DetectorErrorModel(text) if kind == "dem" else stim.Circuit(text))
+        if given is not None and not given.is_same(template):
+            raise InputError(
+                f"{path}: these counts are from another template than {given.source}. Count the shots again."
+            )
+        template = given or replace(template, source=str(path), guessed=kind == "guessed")
+        subsets, odd, shots = archive["subsets"], archive["odd"].astype(np.int64), int(archive["num_shots"])
+        if odd.shape != (len(subsets), LANES) or odd.min() < 0 or np.any(odd > moments.lane_sizes(shots)):
+            raise ValueError("its counts don't fit its number of shots")
+        # The file says what each row counts, so it does not depend on the order of any plan.
+        family, rows = str(archive["family"]), subsets[: int(archive["num_signatures"])]
+        plan = Plan.of(template, sig.to_tuples(rows) if family == "given" else family)
+        index = sig.find(sig.keys(subsets), sig.keys(plan.subsets.rows))
+        if index.min() < 0:
+            raise ValueError("it lacks some of the template's moments")
+        counts = Counts.__new__(Counts)
+        counts._start(plan)
+        counts._odd[:], counts._shots = odd[index], shots
+        return counts

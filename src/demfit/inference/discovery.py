@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from demfit.inference import moments
-from demfit.inference.counts import count
+from demfit.inference.counting import count
 from demfit.inference.formula import solve, sum_of_squares
 from demfit.inference.pair_tests import dependence_sigmas, pairs_to_test
 from demfit.inference.plan import Plan

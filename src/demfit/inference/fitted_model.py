@@ -15,9 +15,17 @@ def _template_errors(plan: Plan, p_fit: Floats) -> tuple[Mechanisms, Ints]:
     """Detection events can't tell apart errors that differ only in observables, so those share an estimate."""
     index = np.flatnonzero(plan.signature_of_known >= 0)
     known, signature = plan.known.take(index), plan.signature_of_known[index]
-    share = sig.attenuation(np.maximum(known.p, 1e-100))
-    share /= sum_by(signature, share)[signature]
-    p = np.where(share == 1, p_fit[signature], sig.probability(share * sig.attenuation(p_fit[signature])))
+    p, shared = p_fit[signature], np.bincount(signature)[signature] > 1
+    if shared.any():
+        # Bisect for the common factor on the template's probabilities that merges to the estimate.
+        group, weight = sig.group(sig.scramble(signature[shared]))[0], np.maximum(known.p[shared], 1e-100)
+        weight /= sum_by(group, weight)[group]
+        low, high = p[shared], p[shared] * np.bincount(group)[group]
+        for _ in range(60):
+            middle = (low + high) / 2
+            over = sum_by(group, sig.attenuation(middle * weight))[group] > sig.attenuation(p[shared])
+            low, high = np.where(over, low, middle), np.where(over, middle, high)
+        p[shared] = low * weight
     return Mechanisms(known.detectors, known.observables, p), signature
 
 

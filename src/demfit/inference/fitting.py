@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from demfit.inference import moments
-from demfit.inference.counts import count, detector_chunks, no_shots
+from demfit.inference.counting import count, detector_chunks, no_shots
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate
 from demfit.inference.plan import Plan, SignatureChoice
 from demfit.model import signatures as sig

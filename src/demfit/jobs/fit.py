@@ -1,12 +1,14 @@
-"""`demfit fit`."""
+"""`demfit fit` and `demfit count`."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from demfit.diagnostics.diagnosis import diagnose
+from demfit.inference.counts import Counts
 from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.inputs import Inputs
+from demfit.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -17,11 +19,47 @@ class FitSettings:
     drift_block: int | None
 
 
-def run_fit(inputs: Inputs, settings: FitSettings, out: Path, *, report: bool) -> list[str]:
-    shots, keep = inputs.shots(), inputs.beside(inputs.keep)
-    template = inputs.template(optional=settings.signatures in ("pairs", "discover"))
-    estimate = fit(template, shots, keep=keep, **asdict(settings))
+def _gathered(inputs: Inputs, files: list[Path], signatures: str) -> Counts:
+    """The counts of the files and then of the shots. The first file's template serves if none is given."""
+    total = (
+        Counts.load(files[0], inputs.dem or inputs.circuit)
+        if files
+        else Counts(inputs.template(), signatures=signatures)
+    )
+    if signatures not in ("template", total._plan.family):
+        raise InputError(
+            f"{files[0]}: counted for the signatures {total._plan.family!r}, not {signatures!r}. Count again."
+        )
+    for path in files[1:]:
+        total.merge(Counts.load(path, total._plan.template))
+    if not files or inputs.dets or inputs.measurements:
+        total.add(inputs.shots(), keep=inputs.beside(inputs.keep))
+    return total
+
+
+def run_count(inputs: Inputs, files: list[Path], signatures: str, out: Path) -> list[str]:
+    counts = _gathered(inputs, files, signatures)
+    counts.save(out)
+    return [f"Wrote the counts of {counts.num_shots:,} shots to {out}"]
+
+
+def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path, *, report: bool) -> list[str]:
+    keep = inputs.beside(inputs.keep)
+    if counts:
+        if settings.drift_block is not None:
+            raise InputError(
+                "Counts have lost the order of the shots, which --drift-block needs. Pass the shots alone."
+            )
+        shots, estimate = (
+            None,
+            _gathered(inputs, counts, settings.signatures).fit(method=settings.method, pool=settings.pool),
+        )
+    else:
+        shots = inputs.shots()
+        template = inputs.template(optional=settings.signatures in ("pairs", "discover"))
+        estimate = fit(template, shots, keep=keep, **asdict(settings))
     diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=not report)
-    summary = results.provenance("fit", asdict(settings) | {"pool": estimate.pool} | asdict(inputs), inputs.paths)
+    used = {"pool": estimate.pool, "signatures": estimate._plan.family, "counts": counts}
+    summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts])
     headline = f"Fitted {len(estimate.p_raw):,} signatures to {estimate.num_shots:,} shots."
     return [headline, *results.save(out, estimate, diagnosis, summary, report=report)]

@@ -43,9 +43,13 @@ class Mechanisms:
     def detector_keys(self) -> Keys:
         return sig.keys(self.detectors)
 
+    @property
+    def effect_keys(self) -> Keys:
+        return sig.combine(self.detector_keys, sig.keys(self.observables))
+
     def merged(self) -> Mechanisms:
         """One mechanism for each distinct effect."""
-        ids, first = sig.group(sig.combine(self.detector_keys, sig.keys(self.observables)))
+        ids, first = sig.group(self.effect_keys)
         return Mechanisms(self.detectors[first], self.observables[first], sig.merge_probabilities(ids, self.p))
 
     def targets(self) -> list[str]:

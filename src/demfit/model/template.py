@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
+import numpy as np
 import stim
 
 from demfit.model import limits
+from demfit.model import signatures as sig
 from demfit.model.faults import Faults
 from demfit.model.geometry import Geometry
 from demfit.model.operations import with_placeholder_noise
@@ -93,6 +95,14 @@ class Template:
     def blank(num_detectors: int) -> Template:
         """A template that knows the number of detectors and nothing else."""
         return Template.load(stim.DetectorErrorModel(f"detector D{num_detectors - 1}" * (num_detectors > 0)))
+
+    def is_same(self, other: Template) -> bool:
+        """Whether both have the same errors and coordinates, to the six digits of a .stim file."""
+        if (self.num_detectors, self.coordinates) != (other.num_detectors, other.coordinates):
+            return False
+        ours, theirs = self.table.mechanisms, other.table.mechanisms
+        index = sig.find(theirs.effect_keys, ours.effect_keys)
+        return len(ours) == len(theirs) and bool(np.all(index >= 0)) and np.allclose(ours.p, theirs.p[index], 1e-4, 0)
 
     @property
     def num_detectors(self) -> int:

@@ -1,6 +1,7 @@
 """Readers of text shot formats: stim's 01, hits and dets, and CSV. Each yields packed chunks."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ from demfit.shots.arrays import pack_values
 from demfit.shots.binary_formats import from_hits
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Packed, pack
-from demfit.support.errors import InputError
+from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.reading import text_blocks
 
 _SEPARATORS = str.maketrans(dict.fromkeys(",;\t|\"'", " ") | {"\N{MINUS SIGN}": "-"})
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=0+\b)")
+_COMMENT = re.compile(r"#+(\s.*|$)")  # Not a spreadsheet's #VALUE!
+_NO_BITS = str.maketrans("", "", "01")
 _DETS_PREFIX = {"detectors": "D", "observables": "L"}
 
 
@@ -45,9 +48,14 @@ def _plain_rows(block: str, width: int, stride: int) -> NDArray[np.bool_] | None
 
 
 def _is_header(line: str) -> bool:
-    """Whether a line above the first shot is words, and so not a damaged shot."""
-    letters = sum(character.isalpha() for character in line)
-    return letters > 0 and letters * 8 >= len(line.translate(_SEPARATORS).replace(" ", ""))
+    """Whether a line above the first shot is words, and not a shot with a damaged cell."""
+    cells = line.translate(_SEPARATORS).split()
+    data = [
+        cell
+        for cell in cells
+        if _csv_values(cell) or (len(cell) > 5 and 5 * len(cell.translate(_NO_BITS)) <= len(cell))
+    ]
+    return 2 * len(data) < len(cells)
 
 
 def read_01(path: Path, layout: Layout) -> Iterator[Packed]:
@@ -57,7 +65,7 @@ def read_01(path: Path, layout: Layout) -> Iterator[Packed]:
         if bits is None:
             rows = []
             for number, line in enumerate(block.split("\n"), first):
-                row = line.partition("#")[0].translate(_SEPARATORS).replace(" ", "")
+                row = _COMMENT.sub("", line).translate(_SEPARATORS).replace(" ", "")
                 if not row or (not started and _is_header(line)):
                     continue
                 if row.strip("01"):
@@ -89,7 +97,7 @@ def _csv_blocks(path: Path, layout: Layout) -> Iterator[NDArray[Any]]:
             continue
         rows = []
         for number, line in enumerate(block.split("\n"), first):
-            values = _csv_values(line.partition("#")[0])
+            values = _csv_values(_COMMENT.sub("", line))
             if values == []:
                 continue
             if not started and (_is_header(line) if values is None else _numbers_columns(line, values, width)):
@@ -126,17 +134,22 @@ def _sparse_chunks(shots: list[list[int]], layout: Layout) -> Iterator[Packed]:
 
 def read_hits(path: Path, layout: Layout) -> Iterator[Packed]:
     """A blank line is a shot without events here, so blank lines count."""
+    total = blank = trailing = 0
     for first, block in _numbered(path):
         shots = []
         for number, line in enumerate(block.split("\n")[:-1], first):
+            total, blank, trailing = number, blank + (not line), 0 if line else trailing + 1
             words = line.translate(_SEPARATORS).split()
-            if not all(word.isdecimal() and len(word) < 19 for word in words):
+            if (line and not words) or not all(word.isdecimal() and len(word) < 19 for word in words):
                 raise _complaint(path, number, line, "expected indices such as 0,5,12. Check the file's format.")
             shots.append(list(map(int, words)))
             if (top := max(shots[-1], default=-1)) >= layout.stored_bits:
                 cure = layout.cure(fits_appended=top < layout.bits + layout.observables)
                 raise _complaint(path, number, line, f"expected {layout.expected()}, but found index {top}. {cure}")
         yield from _sparse_chunks(shots, layout)
+    if ((blank - trailing + 1) / (total - trailing + 1)) ** trailing < 0.01:
+        message = f"{path}: it ends in {trailing} blank lines, each read as a shot without events. Remove any strays."
+        warnings.warn(message, DemfitWarning, stacklevel=1)
 
 
 def read_dets(path: Path, layout: Layout) -> Iterator[Packed]:
@@ -146,7 +159,7 @@ def read_dets(path: Path, layout: Layout) -> Iterator[Packed]:
     for first, block in _numbered(path):
         shots = []
         for number, line in enumerate(block.split("\n"), first):
-            if not (entries := line.partition("#")[0].strip().upper()):
+            if not (entries := _COMMENT.sub("", line).strip().upper()):
                 continue
             if not allowed.fullmatch(entries):
                 raise _complaint(path, number, line, f"expected 'shot' and then {layout.what}, as stim writes.")

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 
@@ -40,6 +40,10 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             f"{path}: not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point."
         ) from None
     version = table.pop("format_version", FORMAT_VERSION)
+    if not isinstance(version, int):
+        raise InputError(
+            f"{path}: format_version is {version!r}, which is no whole number. Write numbers without quotes."
+        )
     if version != FORMAT_VERSION:
         raise InputError(
             f"{path}: format_version is {version!r}, and this demfit reads {FORMAT_VERSION}. Upgrade demfit."
@@ -55,4 +59,9 @@ def convert(table: Mapping[str, Any], kind: type[Settings], source: object) -> S
     try:
         return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:
-        raise InputError(f"{source}: {str(error).replace('$.', '')}. Correct that value.") from None
+        cause = str(error).replace("$.", "")
+        wanted = kind.__annotations__.get(cause.rpartition(" at ")[2].strip("`"))
+        cure = (
+            f"Choose from: {', '.join(get_args(wanted))}." if get_origin(wanted) is Literal else "Correct that value."
+        )
+        raise InputError(f"{source}: {cause}. {cure}") from None

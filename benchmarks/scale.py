@@ -1,0 +1,88 @@
+"""Time and memory of the command, as shots and signatures grow. It needs Linux or macOS."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from benchmarks.measure import Row, python, seconds, timed
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float
+    signatures: int
+
+
+def _fit(*simulation: object) -> Cost:
+    """The default `demfit fit`, with its diagnosis and report, in a process of its own."""
+    with tempfile.TemporaryDirectory() as name:
+        python("-m", "demfit", "sample", *simulation, "--out", name)
+        files = ["--circuit", f"{name}/circuit.stim", "--dets", f"{name}/detection_events.b8", "--out", name]
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            [sys.executable, "-m", "demfit", "fit", *files], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
+        peak = os.wait4(process.pid, 0)[2].ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+        return Cost(time.perf_counter() - start, peak, json.loads(Path(name, "summary.json").read_text())["signatures"])
+
+
+def _start_up() -> Iterator[Row]:
+    folder = Path(os.environ.get("DEMFIT_DATA", "."), "sycamore/surface_code_bZ_d5_r05_center_5_5")
+    if not folder.is_dir():
+        print("The start-up ratio is left out: set DEMFIT_DATA to the folder with sycamore/ in it.", file=sys.stderr)
+        return
+    with tempfile.TemporaryDirectory() as out:
+        files = ["--circuit", folder / "circuit_noisy.stim", "--dets", folder / "detection_events.b8", "--out", out]
+        ours = seconds(lambda: python("-m", "demfit", "fit", "--no-report", *files), 7)
+    yield timed(
+        "warm fit of bZ d5 r05 / importing stim and pymatching",
+        ours,
+        seconds(lambda: python("-c", "import stim, pymatching"), 7),
+        "<= 3",
+    )
+
+
+def run() -> Iterator[Row]:
+    yield from _start_up()
+    _fit("--shots", 1000)  # Compiles.
+    small, large = _fit("--shots", 1_000_000), _fit("--shots", 10_000_000)
+    yield timed("time: ten million / one million shots", large.seconds, small.seconds, "<= 11")
+    yield Row(
+        "memory: ten million / one million shots",
+        large.megabytes / small.megabytes,
+        "",
+        f"{large.megabytes:.0f} MB / {small.megabytes:.0f} MB",
+    )
+    yield Row("memory: ten million shots / 500 MB", large.megabytes / 500, "<= 1", f"{large.megabytes:.0f} MB")
+    for (distance, rounds), (less_distance, fewer_rounds) in (((15, 15), (9, 9)), ((5, 1000), (5, 200))):
+        large, small = (
+            _fit("--circuit", "rotated", "--distance", d, "--rounds", r, "--shots", 100_000)
+            for d, r in ((distance, rounds), (less_distance, fewer_rounds))
+        )
+        name, growth = f"d={distance}, {rounds} rounds", large.signatures / small.signatures
+        yield Row(
+            f"{name}: memory / 4 GB",
+            large.megabytes / 4000,
+            "<= 1",
+            f"{large.megabytes:.0f} MB, {large.signatures:,} signatures",
+        )
+        against = f"per signature, over d={less_distance}, {fewer_rounds} rounds"
+        yield Row(
+            f"{name}: time {against}",
+            large.seconds / small.seconds / growth,
+            "",
+            f"{large.seconds:.0f} s and {small.seconds:.0f} s",
+        )
+        yield Row(
+            f"{name}: memory {against}",
+            large.megabytes / small.megabytes / growth,
+            "",
+            f"{large.megabytes:.0f} MB and {small.megabytes:.0f} MB",
+        )

@@ -1,0 +1,63 @@
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import demfit
+from demfit.simulation.noise_model import NoiseModel
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+def test_examples_run(cli, tmp_path, monkeypatch, page):
+    """A page's blocks run in order, in a folder that has a user's circuit and shots. A TOML block names its file."""
+    monkeypatch.chdir(tmp_path)
+    cli("sample", "--rounds", 4, "--shots", 4000, "--out", ".")
+    variables = {}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(code, variables)
+        elif language == "toml":
+            Path(code.split()[1]).write_text(code)
+        else:
+            for program, *arguments in filter(
+                None, (shlex.split(line, True) for line in code.replace("\\\n", "").splitlines())
+            ):
+                if program == "demfit":
+                    cli(*arguments)
+                else:
+                    subprocess.run(
+                        [Path(sys.executable).with_name(program), *arguments], check=True, capture_output=True
+                    )
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
+            assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], (
+                page.name,
+                anchor,
+            )
+
+
+def test_every_public_name_and_noise_key_is_documented():
+    for page, names in (("api", demfit.__all__), ("noise", NoiseModel.__struct_fields__)):
+        text = (ROOT / f"docs/{page}.md").read_text()
+        assert [name for name in names if f"`{name}`" not in text] == []
+    assert all(getattr(demfit, name).__doc__ for name in demfit.__all__)
+
+
+def test_packages_import_only_those_above_them():
+    layers = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    for path in ROOT.glob("src/demfit/*/*.py"):
+        imported = set(re.findall(r"from demfit\.(\w+)", path.read_text()))
+        assert imported <= set(layers[: layers.index(path.parent.name) + 1]), path
