@@ -68,7 +68,7 @@ def _failures(folder: Path, decoders: list[str]) -> dict[tuple[str, str], Bits]:
 
 def _change(ours: Bits, theirs: Bits) -> str:
     gain = demfit.paired_score(ours, theirs, np.zeros_like(ours)).fidelity_gain
-    return f"{-gain.value * len(ours):+,.0f} ± {(gain.high - gain.value) * len(ours):,.0f}"
+    return "" if ours is theirs else f"{-gain.value * len(ours):+,.0f} ± {(gain.high - gain.value) * len(ours):,.0f}"
 
 
 def _report(wrong: dict[tuple[str, str], Bits], decoders: list[str]) -> None:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 import demfit
-from demfit.cli import main
+from demfit.cli import run as run_command
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -25,7 +25,7 @@ def cli(capsys):
 
     def run(*arguments, code=0):
         with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
+            run_command([str(argument) for argument in arguments])
         printed = "".join(capsys.readouterr())
         assert stop.value.code == code, printed
         return printed

@@ -1,5 +1,6 @@
 """The `demfit` command. Heavy modules are imported inside commands, so that help comes at once."""
 
+import gc
 import sys
 import warnings
 
@@ -26,7 +27,7 @@ def _spread(arguments: list[str]) -> list[str]:
     return result
 
 
-def main(arguments: list[str] | None = None) -> None:
+def run(arguments: list[str]) -> None:
     """Exits with 0 on success, and with 2 and one message on bad input."""
     from demfit.cli.commands import app
 
@@ -34,10 +35,19 @@ def main(arguments: list[str] | None = None) -> None:
         with show_progress(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             warnings.simplefilter("default", DemfitWarning)
-            app(_spread(sys.argv[1:] if arguments is None else arguments), prog_name="demfit")
+            app(_spread(arguments), prog_name="demfit")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:
         print("Error: out of memory. Use a smaller circuit or fewer signatures.", file=sys.stderr)
         sys.exit(2)
+
+
+def main() -> None:
+    """The entry point. It collects garbage rarely: among numba's many objects, that is a third of a short run."""
+    gc.set_threshold(200_000)
+    try:
+        run(sys.argv[1:])
+    finally:
+        gc.freeze()

@@ -13,6 +13,7 @@ from demfit.model.signatures import Rows
 from demfit.support.arrays import Floats
 
 _MOST_ROWS = 1000
+_MOST_BINS = 60
 _SAMPLED_ERRORS = 2e8
 
 
@@ -155,7 +156,7 @@ def check_event_counts(subject: Subject, survey: Survey, results: Results) -> No
 
 
 def event_count_table(subject: Subject, survey: Survey, results: Results) -> None:
-    """The prediction is sampled from the fitted model."""
+    """The prediction is sampled from the fitted model. A row covers the counts up to the next row's."""
     shots = int(np.clip(_SAMPLED_ERRORS / len(subject.plan), 1000, 200_000))
     sampler, predicted = subject.estimate.to_dem().compile_sampler(seed=0), np.zeros(survey.size + 1)
     for _ in range(batches := -(-shots // 1024)):
@@ -163,5 +164,6 @@ def event_count_table(subject: Subject, survey: Survey, results: Results) -> Non
         predicted += np.bincount(events, minlength=survey.size + 1) / (1024 * batches)
     observed = survey.histograms.sum(axis=0) / survey.shots
     seen = np.flatnonzero(observed + predicted)
-    events = np.arange(seen[0], seen[-1] + 1)
-    results.tables["event_counts"] = {"events": events, "observed": observed[events], "predicted": predicted[events]}
+    starts = np.arange(seen[0], seen[-1] + 1, 1 + (seen[-1] - seen[0]) // _MOST_BINS)
+    observed, predicted = (np.add.reduceat(shares, starts) for shares in (observed, predicted))
+    results.tables["event_counts"] = {"events": starts, "observed": observed, "predicted": predicted}

@@ -110,6 +110,7 @@ def decay(diagnosis: Diagnosis, ax: Axes) -> None:
         ax.plot(lags, table["fit"], "k", lw=1, label=f"fit: {fitted[1] / fitted[0]:.2f} a cycle")
     ax.axhline(0, color=GREY, lw=0.8)
     ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(2 * np.median(table["stderr"]), 1e-9))), linscale=0.5)
+    ax.set_ylim(top=2.5 * max(table["covariance"].max(), table["stderr"].max(), 1e-9))
     ax.locator_params(axis="x", integer=True)
     finish(ax, "Separation in cycles", "Covariance on one stabilizer")
 
