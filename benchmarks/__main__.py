@@ -5,7 +5,7 @@ import importlib
 import os
 import platform
 
-GROUPS = ("fitting", "scale", "simulation", "decoding", "findings", "accuracy")
+GROUPS = ("fitting", "scale", "simulation", "leakage", "decoding", "findings", "accuracy")
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import stim
 
 import demfit
-from benchmarks.measure import Row
+from benchmarks.measure import SURFACE, Row, stim_code
 
 
 def _rms(template: Any, truth: stim.Circuit, shots: Any, **options: Any) -> float:
@@ -58,7 +58,25 @@ def _discovery() -> Iterator[Row]:
     yield Row("discovery without a template: signatures found", min(recall), ">= 0.95", "the worst of 10 seeds")
 
 
+def _pulls() -> Iterator[Row]:
+    circuits = {"surface17": demfit.Simulation().circuit, "surface code": stim_code(SURFACE, 5, 10)}
+    for name, code, distance in (
+        ("repetition code", "repetition_code:memory", 15),
+        ("colour code", "color_code:memory_xyz", 5),
+    ):
+        circuits[name] = stim_code(code, distance, 10)
+    for name, circuit in circuits.items():
+        shots = [circuit.compile_detector_sampler(seed=seed).sample(200_000, bit_packed=True) for seed in range(10)]
+        for pool in ("none", "cycles"):
+            fits = (demfit.fit(circuit, part, bit_packed=True, method="formula", pool=pool) for part in shots)
+            pulls = np.concatenate([demfit.compare(estimate, circuit).pulls for estimate in fits])
+            yield Row(
+                f"spread of pulls: {name}, pool {pool}", float(pulls.std()), "", f"mean {pulls.mean():+.2f}, 10 seeds"
+            )
+
+
 def run() -> Iterator[Row]:
+    yield from _pulls()
     formula, uniform = {"method": "formula"}, demfit.Simulation().circuit
     yield _ratio("regularized / formula", 10_000, 10, "<= 0.5", {}, formula)
     yield _ratio("regularized / formula", 10_000_000, 3, "<= 1", {}, formula)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import stim
 
 import demfit
-from benchmarks.measure import Row, seconds, stim_surface_code, timed
+from benchmarks.measure import SURFACE, Row, seconds, stim_code, timed
 
 
 def _workload(name: str, circuit: stim.Circuit, count: int) -> Iterator[Row]:
@@ -26,5 +26,5 @@ def _workload(name: str, circuit: stim.Circuit, count: int) -> Iterator[Row]:
 
 def run() -> Iterator[Row]:
     yield from _workload("surface17", demfit.Simulation().circuit, 200_000)
-    yield from _workload("d=5, 10 rounds", stim_surface_code(5, 10), 200_000)
-    yield from _workload("d=7, 25 rounds", stim_surface_code(7, 25), 50_000)
+    yield from _workload("d=5, 10 rounds", stim_code(SURFACE, 5, 10), 200_000)
+    yield from _workload("d=7, 25 rounds", stim_code(SURFACE, 7, 25), 50_000)

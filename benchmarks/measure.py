@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import stim
 
+SURFACE = "surface_code:rotated_memory_z"
+
 
 @dataclass(frozen=True)
 class Row:
@@ -47,13 +49,8 @@ def python(*arguments: object) -> str:
     return subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True, text=True).stdout
 
 
-def stim_surface_code(distance: int, rounds: int, p: float = 0.003) -> stim.Circuit:
-    return stim.Circuit.generated(
-        "surface_code:rotated_memory_z",
-        distance=distance,
-        rounds=rounds,
-        after_clifford_depolarization=p,
-        before_round_data_depolarization=p,
-        before_measure_flip_probability=p,
-        after_reset_flip_probability=p,
-    )
+def stim_code(name: str, distance: int, rounds: int) -> stim.Circuit:
+    """One of stim's own circuits, with all four of its noise parameters at 0.003."""
+    noise = ("after_clifford_depolarization", "before_round_data_depolarization")
+    noise_at_ends = ("before_measure_flip_probability", "after_reset_flip_probability")
+    return stim.Circuit.generated(name, distance=distance, rounds=rounds, **dict.fromkeys(noise + noise_at_ends, 0.003))

@@ -54,10 +54,19 @@ def test_sample_fit_decode(cli, data):
     assert errors < 700
 
 
+def test_an_input_is_never_written_over(cli, data):
+    events, before = data / "detection_events.b8", contents(data)
+    assert "also an input" in cli(
+        "decode", "--circuit", data / "circuit.stim", "--dets", events, "--out", events, code=2
+    )
+    assert contents(data) == before
+
+
 def test_several_files_after_one_option(cli, data):
     events = data / "detection_events.b8"
     cli("fit", "--circuit", data / "circuit.stim", "--dets", events, events, "--no-report", "--out", data / "fit")
     assert json.loads((data / "fit/summary.json").read_text())["shots"] == 10_000
+    assert "identical" in (data / "fit/summary.json").read_text()
     assert not (data / "fit/report.html").exists()
 
 
@@ -92,6 +101,7 @@ def test_a_full_disk_or_ctrl_c_leaves_the_result_whole(cli, data, monkeypatch, f
         (["--set", "reject=all"], "Choose from: none, auxiliary"),
         (["--noise", "unifrom"], "Did you mean 'uniform'"),
         (["--distance", 5], "rotated"),
+        (["--set", "drift_amplitude=0.5"], "does nothing without drift"),
         (["--rounds", 0], "at least 1"),
         (["--basis", "X", "--state", "1"], "not in the X basis"),
     ],

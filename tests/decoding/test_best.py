@@ -60,3 +60,9 @@ def test_the_default_update_beats_the_full_one(code):
     shots, flips = circuit.compile_detector_sampler(seed=0).sample(300_000, separate_observables=True)
     ours, full = (demfit.Decoder(circuit, gamma=gamma).decode(shots) for gamma in (None, 1))
     assert demfit.paired_score(ours, full, flips).fidelity_gain.low > 0
+
+
+def test_a_wide_repetition_code_gets_plain_matching():
+    circuit = truth.generated("repetition_code:memory", 21, 21, 0.05)
+    shots = circuit.compile_detector_sampler(seed=0).sample(500)
+    np.testing.assert_array_equal(*(demfit.Decoder(circuit, name).decode(shots) for name in ("best", "matching")))

@@ -86,6 +86,12 @@ def test_an_error_on_two_distant_detectors_is_named(rounds):
     assert found["unmodelled_correlation"].details["p"][0] == pytest.approx(0.01, abs=0.003)  # Four standard errors.
 
 
+def test_a_detector_that_no_error_should_flip_is_named():
+    shots = np.random.default_rng(0).random((20_000, 2)) < [0.1, 0.2]
+    [finding] = diagnosis(truth.model("error(0.1) D0; detector D1"), shots).findings
+    assert finding.details["detectors"] == [(1,)]
+
+
 def test_a_bad_gate_is_traced(surface17):
     shots = demfit.Simulation(noise="zz").sample(200_000).detectors
     [finding] = diagnosis(surface17.circuit, shots).findings

@@ -35,6 +35,7 @@ def run(arguments: list[str]) -> None:
         with show_progress(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             warnings.simplefilter("default", DemfitWarning)
+            warnings.filterwarnings("ignore", ".* estimates are undefined")  # It is printed as a note.
             app(_spread(arguments), prog_name="demfit")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

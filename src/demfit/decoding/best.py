@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from demfit.decoding.beliefs import Beliefs
+from demfit.decoding.gamma import correlated_model
 from demfit.decoding.graph import LARGEST_P, MatchingGraph
+from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.trellis import GROUP, Trellis
 from demfit.model.table import Mechanisms
 from demfit.model.template import Template
@@ -32,7 +34,8 @@ class BestDecoder:
     1. Exact maximum likelihood over all errors. It reaches distance 3, for any code.
     2. Belief propagation, then exact maximum likelihood on the graph that carries the observables.
        It reaches distance 5.
-    3. Belief propagation, then matching on that graph with the posterior weights.
+    3. Belief propagation, then matching on that graph with the posterior weights. If no error
+       has two edges, as in a repetition code, that is plain matching.
     """
 
     def __init__(self, template: Template) -> None:
@@ -40,6 +43,7 @@ class BestDecoder:
         p = np.clip(errors.p, 1e-12, LARGEST_P)
         self._odds = np.repeat((p / (1 - p)).astype(np.float32)[:, None], GROUP, axis=1)
         self._decide: Callable[[Floats], Floats]
+        self._plain: BatchMatcher | None = None
         if whole := _trellis(errors, template):
             self.method, self._decide = "exact", lambda events: self._likeliest(whole, self._odds, events)
             return
@@ -50,6 +54,8 @@ class BestDecoder:
         if part := _trellis(self._deciding, template):
             self.method = "beliefs, then exact"
             self._decide = lambda events: self._likeliest(part, np.minimum(self._edge_odds(events)[0], 1e3), events)
+        elif not len(graph.links):  # Beliefs would have nothing to pass on.
+            self.method, self._plain = "matching", BatchMatcher(correlated_model(graph, 1.0), False)
         else:
             self.method, self._decide = "belief matching", self._matched
 
@@ -78,6 +84,8 @@ class BestDecoder:
         return np.array([graph.decode(syndrome) for graph, syndrome in zip(graphs, syndromes)])
 
     def __call__(self, packed: Packed) -> Packed:
+        if self._plain:
+            return self._plain(packed)
         groups = -(-len(packed) // GROUP)
         events = np.zeros((groups * GROUP, self._template.num_detectors), np.float32)
         events[: len(packed)] = unpack(packed, self._template.num_detectors)

@@ -1,5 +1,6 @@
 """One interface to every decoder."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -12,8 +13,8 @@ from demfit.inference.counting import detector_chunks
 from demfit.model.template import Template, TemplateLike
 from demfit.shots import streams
 from demfit.shots.streams import Shots
-from demfit.support.arrays import Bools, Packed
-from demfit.support.errors import InputError, check_choice
+from demfit.support.arrays import Bools, Packed, pack, unpack
+from demfit.support.errors import DemfitWarning, InputError, check_choice
 from demfit.support.kernels import thread_count
 from demfit.support.progress import progress
 
@@ -55,6 +56,8 @@ class Decoder:
         if iterate and name != "paper":
             raise InputError(f"Only the 'paper' decoder can iterate, and this is {name!r}.")
         self._template = Template.load(model)
+        errors = self._template.table.mechanisms
+        self._untouched = pack(~np.isin(np.arange(self._template.num_detectors), errors.detectors[errors.p > 0])[None])
         self._predict: Callable[[Packed], Packed]
         if name == "best":
             from demfit.decoding.best import BestDecoder
@@ -78,6 +81,11 @@ class Decoder:
         predictions = []
         with progress("Decoding shots") as advance:
             for packed in streams.rechunk(stream, self._batch):
+                if self._untouched.any() and (stray := np.bitwise_or.reduce(packed & self._untouched)).any():
+                    detector = unpack(stray[None], template.num_detectors).argmax()
+                    message = f"{template.source}: no error flips detector D{detector}, so its events are ignored."
+                    warnings.warn(message, DemfitWarning, stacklevel=2)
+                    packed = packed & ~self._untouched
                 try:
                     predictions.append(self._predict(np.ascontiguousarray(packed)))
                 except ValueError as error:

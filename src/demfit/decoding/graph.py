@@ -41,7 +41,7 @@ class MatchingGraph:
             raise InputError(
                 f"{template.source}: the {decoder!r} decoder needs errors that split into edges of one or two "
                 f"detectors, but {len(whole)} hyperedges don't, such as {errors.take(whole[:1]).targets()[0]}. "
-                "Use a hypergraph decoder for this model."
+                "'best' takes hyperedges in small models only; a larger one needs a decoder from elsewhere."
             )
         p = np.minimum(errors.p, LARGEST_P)
         variants = np.where(p[:, None] > 0, splitter.parts, -1)

@@ -25,7 +25,6 @@ class PaperDecoder:
         label = components(graph.template.num_detectors, *ends[ends[:, 1] >= 0].T)
         self.parts = [PathSums(graph, np.flatnonzero(label == root)) for root in np.unique(label[ends[:, 0]])]
         self.parts.sort(key=lambda part: part.has_observables)
-        self._edgeless = ~np.isin(label, label[ends[:, 0]])
         self.batch = int(np.clip(2_000_000 // max((len(p.detectors) ** 2 for p in self.parts), default=1), 1, 256))
         cause, effect = np.concatenate([graph.links, graph.links[:, ::-1]]).T
         p, joint = graph.edges.p, np.tile(graph.joint, 2)
@@ -65,8 +64,6 @@ class PaperDecoder:
     def __call__(self, packed: Packed) -> Packed:
         template = self._graph.template
         events = unpack(packed, template.num_detectors)
-        if events[:, self._edgeless].any():
-            raise ValueError("No perfect matching exists.")
         shot, edge = np.nonzero(self.matched_edges(events))
         flips = np.zeros((len(events), template.num_observables + 1), np.uint8)
         np.bitwise_xor.at(flips, (shot[:, None], self._graph.edges.observables[edge]), 1)

@@ -35,7 +35,7 @@ def check_deviations(subject: Subject, results: Results) -> None:
     first = np.unique(estimate._pools, return_index=True)[1]
     members = np.bincount(estimate._pools)
     expected = np.bincount(estimate._pools, plan.p_template) / members
-    sigma = subject.null_sigmas(estimate.p_raw[first] - expected, estimate.stderr[first], members)
+    sigma = subject.null_sigmas(estimate.p_raw[first] - expected, estimate.stderr[first], first, members)
     order = np.argsort(-np.nan_to_num(np.abs(sigma), nan=np.inf), kind="stable")[:MOST_ROWS]
     chosen, known = first[order], subject.catalogue
     causes = _trace(subject.causes, chosen) if subject.causes else [""] * len(chosen)

@@ -42,7 +42,7 @@ def check_negative(subject: Subject, results: Results) -> None:
     first = np.unique(estimate._pools, return_index=True)[1]
     first = first[subject.trusted[first]]
     members = np.bincount(estimate._pools)[estimate._pools[first]]
-    sigma = subject.null_sigmas(estimate.p_raw[first], estimate.stderr[first], members)
+    sigma = subject.null_sigmas(estimate.p_raw[first], estimate.stderr[first], first, members)
     negative = np.flatnonzero(sigma < -lane_threshold(len(first), estimate.num_shots))
     if len(negative):
         worst = negative[sigma[negative].argmin()]
@@ -83,8 +83,8 @@ def _unexplained_subsets(subject: Subject) -> tuple[Rows, Floats, Floats]:
     """The subsets of signatures that are more correlated than their supersets explain."""
     size, solution = len(subject.plan), subject.solution
     p = sig.probability(np.maximum(solution.a[size:], -9))
-    stderr = np.sqrt(sum_of_squares(solution.noise[size:]) / 4 + solution.shots**-2.0)
-    sigma = np.where(subject.trusted[size:], subject.null_sigmas(p, stderr), 0)
+    stderr = np.sqrt(sum_of_squares(solution.noise[size:]) / 4 + solution.one_event[size:] ** 2)
+    sigma = np.where(subject.trusted[size:], subject.null_sigmas(p, stderr, slice(size, None)), 0)
     real = sigma > lane_threshold(len(p), solution.shots)
     return subject.plan.subsets.rows[size:][real], p[real], sigma[real]
 

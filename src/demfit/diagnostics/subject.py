@@ -14,7 +14,7 @@ from demfit.inference.plan import Plan
 from demfit.model import signatures as sig
 from demfit.model.geometry import Geometry
 from demfit.model.operations import qubit_names
-from demfit.support.arrays import Bools, Keys
+from demfit.support.arrays import Bools, Floats, Ints, Keys
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,8 @@ class Subject:
         place = self.where(listed)
         return f"detector{'s' * (len(listed) > 1)} {' '.join(f'D{d}' for d in listed)}" + f" [{place}]" * bool(place)
 
-    def null_sigmas(self, value: np.ndarray, stderr: np.ndarray, members: np.ndarray | int = 1) -> np.ndarray:
-        """value / stderr, allowing for the counts that `value` would add: rare events have skewed errors."""
-        return np.asarray(value / np.sqrt(stderr**2 + np.abs(value) / (self.estimate.num_shots * members) + 1e-300))
+    def null_sigmas(self, value: Floats, stderr: Floats, subsets: Ints | slice, members: Ints | int = 1) -> Floats:
+        """value / stderr for some subsets, allowing for the events that `value` stands for: rare ones are skewed."""
+        return np.asarray(
+            value / np.sqrt(stderr**2 + np.abs(value) * self.solution.one_event[subsets] / members + 1e-300)
+        )

@@ -52,12 +52,12 @@ class Comparison:
         error = (self.estimate.p_raw - self.p_true)[defined]
         # A finite set of pulls can't show its spread better than this, and they are correlated.
         tolerance = 0.05 + 2.5 / len(pulls) ** 0.5
-        # A rare event that happens to be missing has a small error bar, so allow for its true count.
-        counting = np.sqrt(self.p_true / self.estimate.num_shots)
-        wild = np.any(np.abs(error) > 6 * np.maximum(self.estimate.stderr, counting)[defined])
+        # A rare event that happens to be missing has a small error bar, so allow for the count that was due.
+        counting = np.abs(error) * self.estimate._solution.one_event[: len(defined)][defined]
+        wild = np.any(error**2 > 36 * (self.estimate.stderr[defined] ** 2 + counting))
         mean, spread = float(pulls.mean()), float(pulls.std())
         return {
-            "passed": bool(abs(mean) < 2 * tolerance and abs(spread - 1) < tolerance and not wild),
+            "passed": bool(abs(mean) < 0.1 + tolerance and abs(spread - 1) < tolerance and not wild),
             "signatures": len(defined),
             "pulls": len(pulls),
             "pull_mean": mean,

@@ -39,4 +39,6 @@ def count(plan: Plan, stream: Iterable[Packed], earlier: int = 0) -> tuple[Ints,
 
 
 def no_shots() -> InputError:
-    return InputError("There are no shots to fit. Check the input, and any post-selection mask.")
+    return InputError(
+        "There are no shots to fit. Check the input, and that any mask (--keep) has a 1 for shots to keep."
+    )

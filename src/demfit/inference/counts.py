@@ -91,12 +91,12 @@ class Counts:
         """Reads a saved file. If a template is given, it must be the one that was counted with."""
         given = None if circuit_or_dem is None else Template.load(circuit_or_dem)
         try:
-            with open_bytes(path) as stream, np.load(stream, allow_pickle=False) as archive:
+            with open_bytes(path) as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
                 return Counts._from_archive(archive, path, given)
         except InputError:
             raise
-        except (ValueError, KeyError, TypeError, IndexError, AttributeError, zipfile.BadZipFile, zlib.error) as error:
-            cause = "it is no .npz archive" if "pickle" in str(error) else first_lines(error, 1)
+        except (ValueError, KeyError, TypeError, IndexError, zipfile.BadZipFile, zlib.error) as error:
+            cause = first_lines(error, 1)
             raise InputError(f"{path}: not a whole counts file ({cause}). Write it with `demfit count`.") from None
 
     @staticmethod

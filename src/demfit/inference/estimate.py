@@ -145,6 +145,11 @@ def clipped(plan: Plan, p_raw: Floats, stderr: Floats) -> Floats:
 def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Sequence[str] = ()) -> Estimate:
     check_settings(method, pool)
     template, notes = plan.template, list(notes)
+    if plan.p_template.max() > 0.5:
+        notes.append(
+            "The template has errors above p = 1/2. Shots can't tell those from their complements on other "
+            "signatures, and the fit takes the reading below 1/2. Don't decode with it."
+        )
     if template.guessed:
         notes.append("The circuit has no noise, so the signatures come from noise put after every operation.")
     g_noise = np.empty((len(plan), moments.noise.shape[1])) if method == "regularized" else None

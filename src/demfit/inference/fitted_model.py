@@ -42,7 +42,7 @@ def _new_errors(plan: Plan, p_fit: Floats, significant: Bools) -> tuple[Mechanis
     parts = splitter.split(rows, None)
     enters = (parts[:, 0] >= 0) | empty
     if not template.num_observables:
-        enters |= (sig.weights(rows) <= 2) | (splitter.parts[:, 0] < 0).any()
+        enters |= (sig.weights(rows) <= 2) | (not splitter.complete)
     flips = sig.stack(splitter.edges.observables, np.full((1, 1), -1))[parts]
     errors = Mechanisms(rows, sig.tidy(flips.reshape(len(rows), flips.shape[1] * flips.shape[2])), p_fit[signature])
     return errors.take(np.flatnonzero(enters)), signature[enters]

@@ -24,6 +24,7 @@ class Solution:
         a: The attenuation of a signature; for another subset, what the signatures leave unexplained.
         noise: Shape (subsets, lanes + 1), as in `Moments`, for `a`.
         g: The sum of attenuations over supersets.
+        one_event: How much a shot in which all of the subset fires changes its probability.
         undefined: Whether a moment that the subset needs is zero, negative or lost in noise.
             `a` is then the template's value.
         approximate: Whether the subset lies inside an undefined signature.
@@ -36,6 +37,7 @@ class Solution:
     a: Floats
     noise: Floats
     g: Floats
+    one_event: Floats
     undefined: Bools
     approximate: Bools
     inverted: Bools
@@ -78,11 +80,13 @@ def solve(plan: Plan, moments: Moments, g_noise: Floats | None = None) -> Soluti
     usable = mean > 0
     usable[singles] &= ~is_saturated(rate[rows[singles, 0]], moments.shots)
 
-    a = -np.log(np.where(usable, mean, np.nan))[:, None]
+    mean = np.where(usable, mean, np.nan)
+    all_fire = (1 - (-1.0) ** plan.weight / mean) / moments.shots
+    a = np.c_[-np.log(mean), all_fire]
     noise = moments.noise
     plan.cumulate(a)
     plan.cumulate(noise)
-    g = a[:, 0].copy()
+    g, one_event = a[:, 0].copy(), np.fmax(np.abs(a[:, 1]) / 2, 1 / moments.shots)
     if g_noise is not None:
         g_noise[:] = noise[:size]
     undefined, approximate = np.isnan(g), np.zeros(len(rows), np.bool_)
@@ -98,7 +102,7 @@ def solve(plan: Plan, moments: Moments, g_noise: Floats | None = None) -> Soluti
     plan.peel(noise)
     inverted = flipped & (plan.weight == 1)
     broken = (rate > 0.5) | is_saturated(rate, moments.shots) | _silent(plan, rate, moments.shots)
-    return Solution(a[:, 0], noise, g, undefined, approximate, inverted, rate, broken, moments.shots)
+    return Solution(a[:, 0], noise, g, one_event, undefined, approximate, inverted, rate, broken, moments.shots)
 
 
 @kernel
@@ -131,7 +135,8 @@ def weighted_sums(solution: Solution, factor: Floats, group: Ints) -> tuple[Floa
     """
     p, slope = probabilities(solution, len(group))
     variance = sum_of_squares(sum_noise(solution.noise, slope * factor, group))
-    one_event = sum_by(group, factor**2) / np.maximum(sum_by(group, (factor != 0) * 1.0), 1) / solution.shots**2
+    one_event = sum_by(group, (factor * solution.one_event[: len(group)]) ** 2)
+    one_event /= np.maximum(sum_by(group, (factor != 0) * 1.0), 1)
     return sum_by(group, factor * np.nan_to_num(p)), np.sqrt(variance + one_event)
 
 
@@ -139,7 +144,7 @@ def pooled_probabilities(solution: Solution, pool: Ints) -> tuple[Floats, Floats
     """Each signature's (mean over the defined members of its pool, standard error of that mean)."""
     if pool.max() + 1 == len(pool):
         p, slope = probabilities(solution, len(pool))
-        variance = slope**2 * sum_of_squares(solution.noise[: len(pool)]) + solution.shots**-2.0
+        variance = slope**2 * sum_of_squares(solution.noise[: len(pool)]) + solution.one_event[: len(pool)] ** 2
         return p, np.where(np.isnan(p), np.nan, np.sqrt(variance))
     defined = ~solution.undefined[: len(pool)]
     members = sum_by(pool, defined * 1.0)[pool]

@@ -93,7 +93,9 @@ class Plan:
 
     @staticmethod
     def of_rows(template: Template, rows: Rows, family: str = "given") -> Plan:
-        subsets = Subsets.of(sig.union(rows, families.probes(template)), template.source)
+        # Every detector is counted, so that one which no error should flip is noticed too.
+        extra = (np.arange(template.num_detectors)[:, None], families.probes(template))
+        subsets = Subsets.of(sig.union(rows, *extra), template.source)
         return Plan(template, family, subsets.rows[: len(rows)], subsets)
 
     @staticmethod

@@ -38,7 +38,7 @@ def _shared_out(total: Floats, signature: Ints, source: Ints) -> sparse.csr_arra
 def _edge_shapes(plan: Plan, geometry: Geometry, expected: Floats) -> tuple[Ints, Ints] | None:
     """Each (signature, shape of one of its edges), if the signatures split into edges."""
     splitter, own = plan.template.splitter, np.flatnonzero(expected > 0)
-    if (splitter.parts[:, 0] < 0).any():
+    if not splitter.complete:
         return None
     parts = splitter.split(plan.signatures[own], None)
     row, column = np.nonzero(parts >= 0)

@@ -15,7 +15,7 @@ from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools
 from demfit.support.errors import InputError
 from demfit.support.reading import extension
-from demfit.support.writing import staged_file
+from demfit.support.writing import check_apart, staged_file
 
 
 def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools | None:
@@ -42,6 +42,7 @@ def run_decode(
 ) -> list[str]:
     if export and settings.name != "correlated":
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
+    check_apart([out, export], [*inputs.paths, *obs])
     shots, template = inputs.shots(), inputs.template()
     out_format = format_of(out, out_format or (None if extension(out) in FORMATS else inputs.format), "--out-format")
     machine = Decoder(template, settings.name, gamma=settings.gamma, iterate=settings.iterate)
@@ -51,6 +52,10 @@ def run_decode(
         )
     actual = _actual_flips(inputs, obs, template)
     predicted = machine.decode(shots, keep=inputs.beside(inputs.keep))
+    if not len(predicted):
+        raise InputError(
+            f"{streams.describe(inputs.keep)}: the mask keeps no shot. A 1 keeps a shot, and a 0 drops it."
+        )
     if actual is not None and len(actual) != len(predicted):
         raise InputError(
             f"{', '.join(map(str, obs))}: expected {len(predicted)} shots, as in {streams.describe(shots)}, but found "
@@ -64,5 +69,5 @@ def run_decode(
         lines.append(f"Wrote the model for PyMatching's correlated mode to {export}")
     if actual is not None:
         errors = int(failures(predicted, actual).sum())
-        lines.append(f"Logical errors: {errors} of {len(actual)} shots ({errors / max(len(actual), 1):.3%})")
+        lines.append(f"Logical errors: {errors} of {len(actual)} shots ({errors / len(actual):.3%})")
     return lines

@@ -1,6 +1,6 @@
 """`demfit fit` and `demfit count`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from demfit.diagnostics.diagnosis import diagnose
@@ -9,6 +9,7 @@ from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.inputs import Inputs
 from demfit.support.errors import InputError
+from demfit.support.writing import check_apart
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,20 @@ def _gathered(inputs: Inputs, files: list[Path], signatures: str) -> Counts:
         total.merge(Counts.load(path, total._plan.template))
     if not files or inputs.dets or inputs.measurements:
         total.add(inputs.shots(), keep=inputs.beside(inputs.keep))
+    elif inputs.keep:
+        raise InputError("--keep selects shots, and counts have none. Pass it to `demfit count` with the shots.")
     return total
 
 
 def run_count(inputs: Inputs, files: list[Path], signatures: str, out: Path) -> list[str]:
+    check_apart([out], inputs.paths)
     counts = _gathered(inputs, files, signatures)
     counts.save(out)
     return [f"Wrote the counts of {counts.num_shots:,} shots to {out}"]
 
 
 def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path, *, report: bool) -> list[str]:
+    check_apart([out / "model.dem", out / "signatures.csv"], inputs.paths)
     keep = inputs.beside(inputs.keep)
     if counts:
         if settings.drift_block is not None:
@@ -61,5 +66,14 @@ def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path
     diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=not report)
     used = {"pool": estimate.pool, "signatures": estimate._plan.family, "counts": counts}
     summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts])
+    hashes = [
+        entry["sha256"]
+        for entry in summary["inputs"]
+        if Path(entry["path"]) in (*inputs.dets, *inputs.measurements, *counts)
+    ]
+    if len(set(hashes)) < len(hashes):
+        estimate = replace(
+            estimate, notes=(*estimate.notes, "Some input files are identical, so their shots count more than once.")
+        )
     headline = f"Fitted {len(estimate.p_raw):,} signatures to {estimate.num_shots:,} shots."
     return [headline, *results.save(out, estimate, diagnosis, summary, report=report)]

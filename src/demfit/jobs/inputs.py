@@ -53,7 +53,10 @@ class Inputs:
         if self.circuit and self.dem and not self.measurements:
             raise InputError("Give either --circuit or --dem. Both go together only with --measurements.")
         if path := self.dem or self.circuit:
-            return Template.load(path)
+            template = Template.load(path)
+            if self.num_detectors not in (None, template.num_detectors):
+                raise InputError(f"{path}: it has {template.num_detectors} detectors. Drop --num-detectors.")
+            return template
         if not optional:
             raise InputError("A template is needed. Pass --circuit FILE or --dem FILE.")
         width = self.num_detectors or (bits_per_shot(self._files(self.dets)[0]) if self.dets else None)

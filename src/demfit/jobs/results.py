@@ -41,12 +41,14 @@ def save(
     scores: dict[float, PairedScore] | None = None,
 ) -> list[str]:
     statuses, counts = np.unique(estimate.status, return_counts=True)
+    unsplit = "Some errors are no product of edges, so model.dem has hyperedges, and matching can't decode it."
+    notes = [*estimate.notes, *[unsplit] * (not estimate._plan.template.splitter.complete)]
     summary = summary | {
         "shots": estimate.num_shots,
         "detectors": estimate._plan.template.num_detectors,
         "signatures": len(estimate.p_raw),
         "statuses": dict(zip(statuses.tolist(), counts.tolist())),
-        "notes": list(estimate.notes),
+        "notes": notes,
         "left_out": list(diagnosis.notes),
         "findings": [asdict(finding) for finding in diagnosis.findings],
     }
@@ -64,4 +66,8 @@ def save(
             write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
         names = ", ".join(sorted(path.name for path in stage.iterdir()))
     lines = [f"Finding ({finding.kind}): {finding.message}" for finding in diagnosis.findings] or ["No findings."]
-    return [*lines, *(f"Note: {note}" for note in estimate.notes), f"Wrote {names} to {out}"]
+    return [
+        *lines,
+        *(f"{'Warning' if 'undefined' in note else 'Note'}: {note}" for note in notes),
+        f"Wrote {names} to {out}",
+    ]

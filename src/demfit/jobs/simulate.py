@@ -4,7 +4,7 @@ from pathlib import Path
 
 from demfit.jobs import results
 from demfit.simulation.simulation import Simulation
-from demfit.support.writing import staged_file, staged_folder, write_json
+from demfit.support.writing import check_apart, staged_file, staged_folder, write_json
 
 _FLAGS = "leakage_flags.b8"
 
@@ -15,6 +15,7 @@ def simulation_files(simulation: Simulation) -> list[str]:
 
 
 def run_circuit(simulation: Simulation, out: Path) -> list[str]:
+    check_apart([out], simulation_files(simulation))
     with staged_file(out) as stage:
         stage.write_text(f"{simulation.circuit}\n", encoding="utf-8")
     lines = [f"Wrote a circuit with {simulation.circuit.num_detectors} detectors to {out}"]
@@ -24,6 +25,7 @@ def run_circuit(simulation: Simulation, out: Path) -> list[str]:
 
 
 def run_sample(simulation: Simulation, shots: int, out: Path) -> list[str]:
+    check_apart([out / "circuit.stim"], simulation_files(simulation))
     attempts = 0
     with staged_folder(out, replaces=[_FLAGS]) as stage:
         (stage / "circuit.stim").write_text(f"{simulation.circuit}\n", encoding="utf-8")

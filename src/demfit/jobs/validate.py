@@ -22,9 +22,14 @@ _SWEEP_SHOTS = 20_000
 _SWEEP_DETECTORS = 2_500_000
 
 
-def _reference(noise: NoiseModel) -> str | None:
+def _reference(noise: NoiseModel, signatures: str) -> str | None:
     """What stands in for the truth, where no independent error model is the truth."""
     effects = ["leakage"] * noise.leaks + ["drift"] * noise.drifts
+    if signatures == "pairs" and not effects:
+        return (
+            "The pairwise formulas assume that no error flips three detectors of one type. The estimates are compared "
+            "with each matching edge's true total, so differences show their bias."
+        )
     if not effects:
         return None
     return (
@@ -58,7 +63,7 @@ def _verdict(stats: dict[str, Any], shots: int, reference: str | None) -> list[s
 def _gamma_sweep(simulation: Simulation, estimate: Estimate) -> dict[float, PairedScore]:
     """Scores the fitted model on fresh shots. Empty if matching does not apply to it."""
     model = Template.load(estimate.to_dem())
-    if not model.num_observables or (model.splitter.parts[:, 0] < 0).any():
+    if not model.num_observables or not model.splitter.complete:
         return {}
     shots = int(min(estimate.num_shots, max(_SWEEP_DETECTORS // model.num_detectors, 200), _SWEEP_SHOTS))
     fresh = simulation.sample(shots, seed=[simulation.settings["seed"], 1])
@@ -76,7 +81,7 @@ def run_validate(
     # The regularized fit leans on its template, which must therefore not be the truth.
     given = template if method == "formula" else simulation.circuit.without_noise()
     estimate = fit(given, stream, method=method, pool=pool, signatures=signatures, bit_packed=True)
-    comparison, reference = compare(estimate, template), _reference(simulation._model)
+    comparison, reference = compare(estimate, template), _reference(simulation._model, signatures)
     stats = comparison.statistics() | {"classes": comparison.by_class()}
     stats["compared_with"] = reference or "stim's error model of the simulated circuit"
     stats["kept_fraction"] = shots / sum(batch.attempts for batch in batches)

@@ -17,13 +17,14 @@ def declarations(template: Template) -> list[str]:
 
 
 def dem_text(template: Template, errors: Mechanisms) -> str:
-    """The errors, each split into the template's edges where it can be.
+    """The errors, split into the template's edges if the whole template can be.
 
     PyMatching gives an edge the observables of the first line that uses it, so single edges come
     first, and the likeliest of those first.
     """
     edges = template.splitter.edges.targets()
     parts = template.splitter.split(errors.detectors, errors.observables)
+    parts = parts if template.splitter.complete else np.full_like(parts, -1)
     targets = [" ^ ".join([edges[part] for part in row if part >= 0]) for row in parts.tolist()]
     whole = np.flatnonzero(parts[:, 0] < 0)
     for index, text in zip(whole, errors.take(whole).targets()):

@@ -70,7 +70,7 @@ class Splitter:
 
     def _search(self, detectors: tuple[int, ...], flips: int | None) -> tuple[int, ...]:
         """The best product of edges: the fewest across types, then the fewest, then the likeliest."""
-        if len(detectors) > _SEARCH_WEIGHT:
+        if len(detectors) > _SEARCH_WEIGHT or not self._variants:
             return ()
         # A colour code's errors may be products of many boundary edges, but matching those decodes
         # badly. Such a split counts only if the model itself came split.
@@ -94,6 +94,11 @@ class Splitter:
                 for index, flips in self._variants.get(edge, ()):
                     for parts, key in self._products(tuple(d for d in tail if d not in edge), most - 1):
                         yield (index, *parts), key ^ flips
+
+    @property
+    def complete(self) -> bool:
+        """Whether every error of the model splits, so that matching can decode it."""
+        return bool(np.all((self.parts[:, 0] >= 0) | (self.table.mechanisms.p == 0)))
 
     @cached_property
     def parts(self) -> Rows:

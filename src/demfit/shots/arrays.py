@@ -36,7 +36,7 @@ def pack_values(blocks: Iterable[NDArray[Any]], layout: Layout, source: object) 
         zero, minus = np.count_nonzero(block == 0), np.count_nonzero(block == -1)
         if np.count_nonzero(ones) + zero + minus != block.size:
             value = block[~np.isin(block, (-1, 0, 1))][0]
-            hint = " If the bytes are packed, pass bit_packed=True." if block.dtype == np.uint8 else ""
+            hint = " For packed bytes, pass bit_packed=True or --num-detectors." if block.dtype == np.uint8 else ""
             raise InputError(f"{source}: found the value {value}. Use only 0 and 1, or +1 and -1.{hint}")
         seen |= {value for value, count in ((0, zero), (-1, minus)) if count}
         if block.dtype.kind == "u" or layout.what == "mask bits":

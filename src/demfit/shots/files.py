@@ -78,7 +78,8 @@ def bits_per_shot(file: ShotFile) -> int | None:
         return text_formats.line_width(Path(file.path), name)
     if name == "npy":
         with open_bytes(file.path) as stream:
-            return (*numpy_formats.read_header(stream, file.path)[0], 0, 0)[1]
+            shots, width = (*numpy_formats.read_header(stream, file.path)[0], 0, 0)[:2]
+        return width if shots >= width else None  # It may be transposed.
     return None
 
 

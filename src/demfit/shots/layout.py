@@ -45,6 +45,8 @@ class Layout:
     def cure(self, *, fits_appended: bool) -> str:
         if fits_appended and self.observables and not self.appended:
             return APPENDED_HINT
+        if self.appended:
+            return "Check that the data is whole and from this circuit, and that observables really are appended."
         return "Check that the data is whole, in the stated format, and from this circuit."
 
     def wrong_width(self, found: int) -> str:

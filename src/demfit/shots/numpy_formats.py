@@ -32,9 +32,8 @@ def read_header(stream: IO[bytes], source: object) -> tuple[tuple[int, ...], boo
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise InputError(f"{source}: not a .npy array ({first_lines(error)}). Save it with numpy.save.") from None
     if dtype.kind not in "biuf":
-        raise InputError(
-            f"{source}: it holds {dtype} values, and pickled objects are never loaded. Save a plain bool array."
-        )
+        held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
+        raise InputError(f"{source}: it holds {held}. Save a plain bool array.")
     return shape, fortran, dtype
 
 

@@ -108,7 +108,8 @@ def _csv_blocks(path: Path, layout: Layout) -> Iterator[NDArray[Any]]:
                 raise _complaint(path, number, line, "expected numbers. Use 0 and 1, or +1 and -1.")
             values = values[1:] if labelled and len(values) > width else values
             if len(values) != width:
-                raise _complaint(path, number, line, layout.wrong_width(len(values)))
+                turned = " If each row is a detector, transpose the table." * (not started and len(values) > 2 * width)
+                raise _complaint(path, number, line, layout.wrong_width(len(values)) + turned)
             rows.append(values)
             started = True
         table = np.array(rows, np.float32).reshape(-1, width)

@@ -81,6 +81,16 @@ EFFECT_KEYS = tuple(
 """The parameters that act when sampling. All others are in the noisy circuit."""
 
 
+_NEEDS = {
+    "delta": ("p1_width", "p2_width"),
+    "drift": ("drift_amplitude",),
+    "drift_amplitude": ("drift",),
+    "burst_rate": ("burst_scale",),
+    "zz": ("zz_gate",),
+    "excess_x_ratio": ("excess_x_qubit",),
+}
+
+
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     """
     >>> parse_overrides(["p2=1e-2", "reject=none", "t1_us.D1=20"])
@@ -136,4 +146,12 @@ def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any
             if (bases and position == 0) or not is_base:
                 _update(table, layer)
     _update(table, overrides)
-    return convert(table, NoiseModel, "the noise settings")
+    model = convert(table, NoiseModel, "the noise settings")
+    for key, partners in _NEEDS.items():
+        active = {name: getattr(model, name) != getattr(NoiseModel(), name) for name in (key, *partners)}
+        if key in overrides and active.pop(key) and not any(active.values()) and not overrides.keys() & active.keys():
+            raise InputError(
+                f"The noise setting {key} does nothing without {' or '.join(partners)}. Set "
+                "that too, or add its preset."
+            )
+    return model

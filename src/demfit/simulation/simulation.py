@@ -149,8 +149,8 @@ class Simulation:
         return Acquisition(self.circuit, Drift(self._model, shots, random), self._leakage, random)
 
     def _batches(self, shots: int, seed: int | Sequence[int] | None = None) -> Iterator[Batch]:
-        if shots < 1:
-            raise InputError(f"There must be at least 1 shot, but there are {shots}.")
+        if not isinstance(shots, int | np.integer) or shots < 1:
+            raise InputError(f"The shots must be an integer of at least 1, but are {shots!r}.")
         acquisition, size = self._acquisition(shots, seed), Layout(self.circuit.num_detectors).chunk_shots
         with progress("Sampling shots", shots) as advance:
             for start in range(0, shots, size):

@@ -64,4 +64,4 @@ def convert(table: Mapping[str, Any], kind: type[Settings], source: object) -> S
         cure = (
             f"Choose from: {', '.join(get_args(wanted))}." if get_origin(wanted) is Literal else "Correct that value."
         )
-        raise InputError(f"{source}: {cause}. {cure}") from None
+        raise InputError(f"{source}: {cause}. {'Add it.' if 'missing required' in cause else cure}") from None

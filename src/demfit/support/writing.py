@@ -84,6 +84,15 @@ def staged_file(path: PathLike) -> Iterator[Path]:
         yield stage / target.name
 
 
+def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Path | str | None]) -> None:
+    """Refuses to write over an input, or twice to one file."""
+    taken = {Path(path).resolve(): "an input" for path in inputs if path and Path(path).is_file()}
+    for path in filter(None, outputs):
+        if role := taken.get(path.resolve()):
+            raise InputError(f"{path}: this is also {role}, which would be lost. Choose another output.")
+        taken[path.resolve()] = "another output"
+
+
 def _cell(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return ""

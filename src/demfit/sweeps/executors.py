@@ -54,7 +54,8 @@ class Job:
 def _cause(error: BaseException) -> str:
     """The innermost message of a worker's traceback."""
     lines = [line.strip() for line in f"{error}\n{error.__cause__ or ''}".splitlines() if line.strip()]
-    return next((line for line in reversed(lines) if "Error: " in line), lines[0] if lines else type(error).__name__)
+    cause = next((line for line in reversed(lines) if "Error: " in line), lines[0] if lines else type(error).__name__)
+    return cause.rpartition("InputError: ")[2]
 
 
 def run_locally(jobs: list[Job]) -> dict[int, str]:

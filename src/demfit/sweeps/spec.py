@@ -131,6 +131,10 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
             arguments: dict[str, Any] = point | files | {"noise": noise, "overrides": overrides}
             simulation = Simulation(**arguments)
             settings, circuit = simulation.settings, simulation.circuit
+            if not circuit.num_observables:
+                raise InputError(
+                    f"{point['circuit']} has no observables, so there is nothing to score. Use another circuit."
+                )
             parameters = settings.pop("noise_parameters")
             # The circuit holds the Pauli noise, and the metadata holds all other noise.
             common = (
@@ -143,7 +147,7 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
                 "format_version": FORMAT_VERSION,
             }
             # The sampler makes its own model. A bare one keeps the task's identity free of stim's version.
-            bare = f"detector D{circuit.num_detectors - 1}\nlogical_observable L{max(circuit.num_observables, 1) - 1}"
+            bare = f"detector D{circuit.num_detectors - 1}\nlogical_observable L{circuit.num_observables - 1}"
             for decoding in decodings:
                 metadata = json.loads(json.dumps(common | decoding, sort_keys=True))
                 task = sinter.Task(
