@@ -63,7 +63,7 @@ def accuracy(data: Data) -> Drawn:
         label, shots = method + (", pooled" if pool == "cycles" else ""), column(pauli, "shots")
         left.loglog(shots, column(pauli, "rms_error"), "o-", color=colour, label=label)
         right.semilogx(shots, column(with_c, "rms_error") / column(pauli, "rms_error"), "o-", color=colour)
-        for row in pauli + with_c:
+        for row in pauli + with_c if method == "formula" else ():  # Only its error falls as 1 / sqrt(shots).
             row["shots_for_rms_1e-4"] = float(np.round(row["shots"] * (row["rms_error"] / 1e-4) ** 2, -3))
     left.set(xlabel="Shots", ylabel="RMS error")
     left.legend(frameon=False)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -11,6 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.measure import Row, python, seconds, timed
+
+# A child inherits its parent's peak memory, so a small process must start the one that is measured.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -26,11 +32,10 @@ def _fit(*simulation: object) -> Cost:
         python("-m", "demfit", "sample", *simulation, "--out", name)
         files = ["--circuit", f"{name}/circuit.stim", "--dets", f"{name}/detection_events.b8", "--out", name]
         start = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "demfit", "fit", *files], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
-        peak = os.wait4(process.pid, 0)[2].ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-        return Cost(time.perf_counter() - start, peak, json.loads(Path(name, "summary.json").read_text())["signatures"])
+        peak = int(python("-c", _LAUNCHER, sys.executable, "-m", "demfit", "fit", *files))
+        megabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+        signatures = json.loads(Path(name, "summary.json").read_text())["signatures"]
+        return Cost(time.perf_counter() - start, megabytes, signatures)
 
 
 def _start_up() -> Iterator[Row]:

@@ -78,7 +78,7 @@ class BestDecoder:
         checks = incidence(self._deciding.detectors, self._template.num_detectors)
         faults = incidence(self._deciding.observables, self._template.num_observables)
         syndromes = (events.T * (checks.getnnz(axis=1) > 0)).astype(np.uint8)
-        # The weights of Higgott et al. (arXiv:2203.04948): -ln of each edge's posterior probability.
+        # The weight is -ln of each edge's posterior probability.
         weights = np.log1p(1 / np.clip(self._edge_odds(events)[1].T.astype(np.float64), 1e-14, 1e14))
         graphs = (pymatching.Matching(checks, w, faults_matrix=faults, use_virtual_boundary_node=True) for w in weights)
         return np.array([graph.decode(syndrome) for graph, syndrome in zip(graphs, syndromes)])
