@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import demfit
 from tests import truth
@@ -35,6 +37,22 @@ def test_beats_the_formula_with_any_template(surface17, device, form, count, poo
     template = {"circuit": uniform, "ideal": uniform.without_noise(), "model": uniform.detector_error_model()}[form]
     fits = [demfit.fit(template, shots[:count], method=method, pool=pool) for method in ("regularized", "formula")]
     assert rms(fits[0], circuit) < rms(fits[1], circuit)
+
+
+signature = st.sets(st.integers(0, 7), min_size=1).map(lambda members: tuple(sorted(members)))
+rates = st.tuples(st.floats(0, 0.05), st.sampled_from([0, 1e-5, 0.001, 0.02, 0.4]))
+
+
+@given(st.dictionaries(signature, rates, min_size=1, max_size=10), st.sampled_from([3, 300, 300_000]))
+@pytest.mark.filterwarnings("ignore::demfit.DemfitWarning")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_enough_shots_overrule_any_template(errors, count):
+    """The formula's standard errors are under 0.001 at 300,000 shots, so 0.005 is five of them."""
+    real, template = (truth.model_of({s: p[k] for s, p in errors.items()}) for k in (0, 1))
+    estimate = demfit.fit(template, [real.compile_sampler(seed=0).sample(count)[0]])
+    assert np.all((estimate.p > 0) & (estimate.p < 0.5))
+    if count == 300_000:
+        np.testing.assert_allclose(estimate.p, truth.true_values(estimate, real), atol=0.005)
 
 
 def test_the_c_class_costs_nothing_without_leakage(surface17, device):

@@ -70,6 +70,15 @@ def test_workers_share_the_calibration_but_not_the_shots():
     assert not np.array_equal(first.acquisition.attempt(100).detectors, second.acquisition.attempt(100).detectors)
 
 
+def test_a_grid_may_switch_an_effect_off(tmp_path):
+    grid = "noise = 'drift'\nrounds = 2\nset.drift = ['none', 'ramp']\nset.drift_amplitude = [0, 0.5]"
+    path = spec_file(tmp_path, f"max_shots = 1\n[grid]\n{grid}")
+    sampler = demfit.sinter_decoders()["demfit-sampler"]
+    assert [sampler.compiled_sampler_for_task(t).sample(50).shots for t in make_tasks(load_spec(path), path)] == [
+        50
+    ] * 4
+
+
 def test_every_setting_is_in_the_identity(tmp_path):
     grids = [
         "",

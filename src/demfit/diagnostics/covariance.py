@@ -144,6 +144,6 @@ def check_long_time(subject: Subject, geometry: Geometry, survey: Survey, result
         f"A stabilizer's events stay correlated for many cycles: the covariance is {covariance[first - 1]:.2g} at "
         f"{first} cycles apart{decay_text} ({sigma:.0f} sigma). It ends with the shot, as leakage does and drift does "
         f"not. It is strongest on {' and '.join(subject.site_names[site] for site in worst)}. "
-        "The other estimates are biased by it; --signatures correlated takes it into the model."
+        "The other estimates are biased by it; --signatures correlated estimates it apart."
     )
     results.findings.append(Finding("long_time_correlation", text, details))

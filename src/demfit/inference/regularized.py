@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse, special
 
 from demfit.inference import sources
-from demfit.inference.formula import Solution, sum_noise, sum_of_squares
+from demfit.inference.formula import Solution, pooled_probabilities, sum_noise, sum_of_squares
 from demfit.inference.plan import Plan
 from demfit.inference.shrinkage import shrinkage
 from demfit.model import families
@@ -21,6 +21,7 @@ from demfit.shots.transposed import LANES
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _FLOOR = 0.25
+_MOST_SIGMAS = 4
 # The log-likelihood that a grouping must gain before it is believed: little for shapes, and more
 # for differences between cycles, of which there are many.
 _EVIDENCE = (0.5, 3.0, 3.0, 3.0)
@@ -58,7 +59,7 @@ class _Fit:
         self.plan, self.pools, self.pooled, self.shots = plan, pools, pooled, solution.shots
         self.weight, self.defined = plan.weight[:size], ~solution.undefined[:size]
         self.ordinary = self.defined & ~plan.near(solution.broken)
-        self.allowance = allowance
+        self.allowance, self.stderr = allowance, pooled_probabilities(solution, pools)[1]
         self.rows = np.c_[solution.g[:size], noise]
         self.rows[~self.defined] = 0
         self.stages: list[Ints] = [np.arange(size)]
@@ -120,10 +121,14 @@ class _Fit:
         start, step = _totals(raw, pool)[:, 1:], _totals(self.rows[index] - raw, pool)[:, 1:]
         spread = np.sum(step**2) + np.sum(sum_by(pool, doubt**0.5) ** 2)
         blend = np.clip(-np.sum(start * step) / spread, 0, 1) if spread else 0.0
-        change, left_out = self._shrunk(index, raw + blend * (self.rows[index] - raw), prior, blend**2 * doubt)
+        residual = raw + blend * (self.rows[index] - raw)
+        change, left_out = self._shrunk(index, residual, prior, blend**2 * doubt)
+        # However wrong the template, no pool ends further than this from the data. A step in a is twice that in p.
+        ignored = (sum_by(pool, residual[:, 0] - change[:, 0]) / np.bincount(pool))[pool]
+        reach = 2 * _MOST_SIGMAS * self.stderr[index]
+        change[:, 0] += ignored - np.clip(ignored, -reach, reach)
         # Far below zero, the data say that the model is wrong, and not that the error is absent.
-        error = (np.sqrt(sum_of_squares(start) + 4 / self.shots**2) / np.bincount(pool))[pool]
-        floor = np.minimum(_FLOOR * prior, np.hypot(error / 4, np.minimum(prior + change[:, 0], 0)))
+        floor = np.minimum(_FLOOR * prior, np.hypot(self.stderr[index] / 2, np.minimum(prior + change[:, 0], 0)))
         change[:, 0] = np.maximum(change[:, 0], floor - prior)
         return change, left_out
 

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, SymLogNorm
+from matplotlib.patheffects import withStroke
 
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, literal
@@ -92,7 +93,8 @@ def chip(diagnosis: Diagnosis, ax: Axes) -> None:
     )
     for name, place in labels.items() if len(labels) <= 50 else ():
         if not name.startswith("("):
-            ax.annotate(literal(name), place, (11 * size, 8 * size), textcoords="offset points", fontsize="small")
+            label = ax.annotate(literal(name), place, (-11 * size, 8 * size), textcoords="offset points", ha="right")
+            label.set(fontsize="small", path_effects=[withStroke(linewidth=2.5, foreground="white")])
     ax.figure.colorbar(lines, ax=ax, label="Edge probability per cycle")
     ax.margins(0.12)
     ax.set_aspect("equal", "datalim")

@@ -31,10 +31,6 @@ class Stabilizer(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     position: tuple[float, float]
     order: list[str]
 
-    @property
-    def support(self) -> set[str]:
-        return set(self.order) - {""}
-
 
 class Definition(msgspec.Struct, frozen=True):
     """A CSS code and its pipelined schedule. docs/circuits.md describes the keys."""

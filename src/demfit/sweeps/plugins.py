@@ -16,6 +16,7 @@ from demfit.decoding.decoder import DECODERS, Decoder
 from demfit.inference.fitting import fit
 from demfit.model.template import Template
 from demfit.simulation.drift import RAMP_LEVELS
+from demfit.simulation.noise_model import EFFECT_KEYS, NoiseModel
 from demfit.simulation.simulation import Simulation
 from demfit.support.arrays import Packed, pack
 from demfit.support.errors import InputError
@@ -58,7 +59,8 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
     def __init__(self, circuit: stim.Circuit, settings: dict[str, Any]) -> None:
         _exit_with_parent()
         effects = settings.get("effects") or {}
-        presets, overrides = (effects, {}) if isinstance(effects, str) else (None, effects)
+        off = {key: getattr(NoiseModel(), key) for key in EFFECT_KEYS}  # The metadata leaves out defaults.
+        presets, overrides = (effects, {}) if isinstance(effects, str) else (None, off | effects)
         simulation = Simulation(circuit, noise=presets or [], overrides=overrides)
         self.model = Template.load(circuit)
         if calibration := int(settings.get("calibration_shots", 0)):
