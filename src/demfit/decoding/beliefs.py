@@ -59,7 +59,7 @@ class Beliefs:
         self._bounds, self._variable = np.r_[starts, len(check)], np.r_[np.arange(edges), edges + error, edge][order]
         self._edges, self._detectors = edges, checks[edges:] - edges
 
-    def edge_odds(self, error_odds: Floats, events: Floats, passes: int = _PASSES) -> tuple[Floats, Floats]:
+    def edge_odds(self, error_odds: Floats, events: Floats) -> tuple[Floats, Floats]:
         """Each edge's odds: (given the detectors of all other edges, given all detectors).
 
         The first kind is the prior for an exact decoding of the edge's own graph.
@@ -67,5 +67,5 @@ class Beliefs:
         odds = np.r_[np.ones((self._edges, GROUP)), error_odds].astype(np.float32)
         sign = np.r_[np.ones((self._edges, GROUP)), 1 - 2 * events[self._detectors]].astype(np.float32)
         message = np.ones((len(self._variable), GROUP), np.float32)
-        _propagate(self._bounds, self._variable, sign, odds, message.reshape(-1), passes)
+        _propagate(self._bounds, self._variable, sign, odds, message.reshape(-1), _PASSES)
         return message[self._bounds[: self._edges]], odds[: self._edges]

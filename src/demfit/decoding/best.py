@@ -1,6 +1,8 @@
 """The most accurate decoder that the size of the model allows."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from demfit.decoding.gamma import correlated_model
 from demfit.decoding.graph import LARGEST_P, MatchingGraph
 from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.trellis import GROUP, Trellis
+from demfit.model import signatures as sig
 from demfit.model.table import Mechanisms
 from demfit.model.template import Template
 from demfit.support.arrays import Floats, Packed, pack, unpack
@@ -48,8 +51,7 @@ class BestDecoder:
             self.method, self._decide = "exact", lambda events: self._likeliest(whole, self._odds, events)
             return
         graph = MatchingGraph.of(template, "best")
-        kind = template.splitter.types[graph.edges.detectors[:, 0]]
-        self._edges = np.flatnonzero(np.isin(kind, kind[graph.edges.observables[:, 0] >= 0]))
+        self._edges = np.flatnonzero(graph.deciding)
         self._deciding, self._beliefs = graph.edges.take(self._edges), Beliefs(graph)
         if part := _trellis(self._deciding, template):
             self.method = "beliefs, then exact"
@@ -66,17 +68,19 @@ class BestDecoder:
         outcome = trellis.outcomes(odds, events).argmax(axis=0)
         return np.asarray(outcome[:, None] >> np.arange(self._template.num_observables) & 1)
 
+    @cached_property
+    def _matrices(self) -> tuple[Any, Any]:
+        """The deciding edges' detectors and observables, with a column for each edge."""
+        edges, template = self._deciding, self._template
+        checks = sig.incidence(edges.detectors, template.num_detectors)
+        faults = sig.incidence(edges.observables, template.num_observables)
+        return checks.T.astype(np.uint8), faults.T.astype(np.uint8)
+
     def _matched(self, events: Floats) -> Floats:
         """PyMatching takes no weights per shot, so each shot gets a graph of its own."""
         import pymatching
-        from scipy import sparse
 
-        def incidence(rows: np.ndarray, size: int) -> sparse.csc_matrix:
-            edge, column = np.nonzero(rows >= 0)
-            return sparse.csc_matrix((np.ones(len(edge), np.uint8), (rows[edge, column], edge)), (size, len(rows)))
-
-        checks = incidence(self._deciding.detectors, self._template.num_detectors)
-        faults = incidence(self._deciding.observables, self._template.num_observables)
+        checks, faults = self._matrices
         syndromes = (events.T * (checks.getnnz(axis=1) > 0)).astype(np.uint8)
         # The weight is -ln of each edge's posterior probability.
         weights = np.log1p(1 / np.clip(self._edge_odds(events)[1].T.astype(np.float64), 1e-14, 1e14))

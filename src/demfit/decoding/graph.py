@@ -10,7 +10,7 @@ from demfit.model import signatures as sig
 from demfit.model.signatures import Rows
 from demfit.model.table import Mechanisms
 from demfit.model.template import Template
-from demfit.support.arrays import Floats, sum_by
+from demfit.support.arrays import Bools, Floats, sum_by
 from demfit.support.errors import InputError
 
 LARGEST_P = 0.4999
@@ -32,6 +32,12 @@ class MatchingGraph:
     parts: Rows
     links: Rows
     joint: Floats
+
+    @property
+    def deciding(self) -> Bools:
+        """Whether each edge is of a stabilizer type that carries observables."""
+        kind = self.template.splitter.types[self.edges.detectors[:, 0]]
+        return np.isin(kind, kind[self.edges.observables[:, 0] >= 0])
 
     @staticmethod
     def of(template: Template, decoder: str) -> MatchingGraph:

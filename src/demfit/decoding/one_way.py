@@ -12,7 +12,7 @@ import numpy as np
 from demfit.decoding.graph import MatchingGraph
 from demfit.support.arrays import sum_by
 
-# Chosen on simulated surface codes; each is flat around its best value.
+# Chosen with simulated surface codes and the even shots of the Sycamore data; see docs/decoders.md.
 _TRUST_MATCHED = 0.7
 _TRUST_UNMATCHED = 0.3
 _BOUNDARY_FACTOR = 0.85
@@ -24,9 +24,7 @@ def one_way(graph: MatchingGraph) -> MatchingGraph | None:
     A deciding edge f starts from its own errors and a part of those that it shares with the other
     type. Once e is matched, f gains most of J(e,f) / P(e).
     """
-    ends, p = graph.edges.detectors, graph.edges.p
-    kind = graph.template.splitter.types[ends[:, 0]]
-    deciding, boundary = np.isin(kind, kind[graph.edges.observables[:, 0] >= 0]), ends[:, 1] < 0
+    p, deciding, boundary = graph.edges.p, graph.deciding, graph.edges.detectors[:, 1] < 0
     links = np.where(deciding[graph.links[:, :1]], graph.links[:, ::-1], graph.links)
     crossing = ~deciding[links[:, 0]] & deciding[links[:, 1]]
     if 2 * crossing.sum() <= len(links):

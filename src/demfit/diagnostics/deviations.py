@@ -32,7 +32,7 @@ def _trace(causes: Causes, signatures: Ints) -> list[str]:
 
 def check_deviations(subject: Subject, results: Results) -> None:
     estimate, plan = subject.estimate, subject.plan
-    first = np.unique(estimate._pools, return_index=True)[1]
+    first = estimate._pool_heads
     members = np.bincount(estimate._pools)
     expected = np.bincount(estimate._pools, plan.p_template) / members
     sigma = subject.null_sigmas(estimate.p_raw[first] - expected, estimate.stderr[first], first, members)

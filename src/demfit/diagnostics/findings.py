@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from demfit.shots.transposed import LANES
+from demfit.inference.moments import degrees_of_freedom
 
 FALSE_ALARM = 0.001
 """For each of the eleven families of tests, after a Bonferroni correction inside the family."""
@@ -44,7 +44,7 @@ class Results:
 
 def lane_threshold(tests: int, shots: float) -> float:
     """The one-sided threshold for a value over its error bar, which is itself measured from lanes."""
-    return float(-special.stdtrit(max(min(shots, LANES) - 1, 1), FALSE_ALARM / max(tests, 1)))
+    return float(-special.stdtrit(degrees_of_freedom(shots), FALSE_ALARM / max(tests, 1)))
 
 
 def normal_threshold(tests: int) -> float:

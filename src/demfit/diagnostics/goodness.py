@@ -39,8 +39,7 @@ def check_detectors(subject: Subject, results: Results) -> None:
 
 def check_negative(subject: Subject, results: Results) -> None:
     estimate = subject.estimate
-    first = np.unique(estimate._pools, return_index=True)[1]
-    first = first[subject.trusted[first]]
+    first = estimate._pool_heads[subject.trusted[estimate._pool_heads]]
     members = np.bincount(estimate._pools)[estimate._pools[first]]
     sigma = subject.null_sigmas(estimate.p_raw[first], estimate.stderr[first], first, members)
     negative = np.flatnonzero(sigma < -lane_threshold(len(first), estimate.num_shots))
@@ -140,7 +139,7 @@ def check_event_counts(subject: Subject, survey: Survey, results: Results) -> No
     centred = counts - shares @ counts
     variance, rates, plan = shares @ centred**2, survey.rates, subject.plan
     pairs = np.flatnonzero(plan.weight == 2)
-    first, second = rates[sig.stack(plan.subsets.rows[pairs], np.zeros((0, 2), np.int32))[:, :2]].T
+    first, second = rates[sig.as_pairs(plan.subsets.rows[pairs])].T
     odd = survey.block_odd[:, survey.size + pairs].sum(axis=0) / survey.shots
     predicted = rates @ (1 - rates) + np.sum(first + second - odd - 2 * first * second)
     sigma = (variance - predicted) / np.sqrt(max(shares @ centred**4 - variance**2, 0) / survey.shots + 1e-12)

@@ -29,7 +29,7 @@ class Comparison:
     def pulls(self) -> Floats:
         """(p_raw - p_true) / stderr, once for each pool of signatures that has an estimate."""
         pulls = (self.estimate.p_raw - self.p_true) / self.estimate.stderr
-        pulls = pulls[np.unique(self.estimate._pools, return_index=True)[1]]
+        pulls = pulls[self.estimate._pool_heads]
         return pulls[np.isfinite(pulls)]
 
     def by_class(self) -> dict[str, dict[str, float]]:

@@ -76,7 +76,7 @@ def _extensions(sets: Rows, strong: Rows, links: Rows, limit: int) -> tuple[Rows
 
 def _discoveries(sigma: Floats, tests: int, shots: float) -> Bools:
     """The procedure of Benjamini and Hochberg, among `tests` of which these are the best."""
-    p = special.stdtr(max(min(shots, LANES) - 1, 1), -sigma)
+    p = special.stdtr(moments.degrees_of_freedom(shots), -sigma)
     ranked = np.sort(p)
     return np.asarray(p <= ranked[ranked <= FALSE_DISCOVERY_RATE * np.arange(1, len(p) + 1) / tests].max(initial=-1))
 

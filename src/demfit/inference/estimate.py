@@ -71,6 +71,11 @@ class Estimate:
         return self._positions[wanted]
 
     @cached_property
+    def _pool_heads(self) -> Ints:
+        """The first signature of each pool."""
+        return np.unique(self._pools, return_index=True)[1]
+
+    @cached_property
     def _positions(self) -> dict[Sequence[int], int]:
         return {signature: position for position, signature in enumerate(self.signatures)}
 
@@ -100,12 +105,13 @@ class Estimate:
         """The errors of the fitted model, and the signature of each."""
         return fitted_errors(self._plan, self._p_model, self._significant)
 
+    @cached_property
     def _dem_text(self) -> str:
         return model_text(self._plan.template, self._model[0])
 
     def to_dem(self) -> stim.DetectorErrorModel:
         """The fitted model, with the template's coordinates and observables, split for matching."""
-        return stim.DetectorErrorModel(self._dem_text())
+        return stim.DetectorErrorModel(self._dem_text)
 
     def to_table(self) -> dict[str, Any]:
         """The columns of `signatures.csv`, ready for `pandas.DataFrame`.
@@ -173,7 +179,7 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
     else:
         from demfit.inference.regularized import regularize
 
-        p_fit, p_model, significant = regularize(plan, solution, g_noise, pools, pooled=pool == "cycles")
+        p_fit, p_model, significant = regularize(plan, solution, g_noise, pools, stderr, pooled=pool == "cycles")
         if p_model is not p_fit and plan.family != "pairs":
             notes.append("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
         p_fit, p_model = (

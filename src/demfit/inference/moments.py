@@ -37,6 +37,11 @@ def lane_sizes(shots: int) -> Ints:
     return (shots + LANES - 1 - np.arange(LANES)) // LANES
 
 
+def degrees_of_freedom(shots: float) -> float:
+    """Of Student's t, for a value over an error bar that is measured from the lanes."""
+    return max(min(shots, LANES) - 1, 1)
+
+
 @kernel
 def _fill(
     odd: Ints, share: Floats, shots: int, scale: float, mean: Floats, noise: Floats, start: int, stop: int
@@ -86,17 +91,11 @@ def exact_means(tables: Sequence[ErrorTable], rows: Rows) -> Floats:
 
     In one model, m(B) is the product of 1 - 2p over the errors that flip an odd part of B.
     """
-    from scipy import sparse
-
     size = max(int(rows.max(initial=0)) + 1, *(table.num_detectors for table in tables))
-
-    def incidence(sets: Rows) -> sparse.csr_array:
-        row, column = np.nonzero(sets >= 0)
-        return sparse.csr_array((np.ones(len(row), np.int32), (row, sets[row, column])), (len(sets), size))
 
     total = np.zeros(len(rows))
     for table in tables:
-        odd = incidence(rows) @ incidence(table.signatures).T
+        odd = sig.incidence(rows, size) @ sig.incidence(table.signatures, size).T
         odd.data %= 2
         sign = 1 - 2 * (odd @ (table.p > 0.5).astype(np.int64) % 2)
         total += sign * np.exp(-(odd @ sig.attenuation(np.minimum(table.p, 1 - table.p))))

@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse, special
 
 from demfit.inference import sources
-from demfit.inference.formula import Solution, pooled_probabilities, sum_noise, sum_of_squares
+from demfit.inference.formula import Solution, sum_noise, sum_of_squares
+from demfit.inference.moments import degrees_of_freedom
 from demfit.inference.plan import Plan
 from demfit.inference.shrinkage import shrinkage
 from demfit.model import families
 from demfit.model import signatures as sig
 from demfit.model.geometry import TICKS_PER_CYCLE
-from demfit.shots.transposed import LANES
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _FLOOR = 0.25
@@ -26,7 +26,7 @@ _MOST_SIGMAS = 4
 # for differences between cycles, of which there are many.
 _EVIDENCE = (0.5, 3.0, 3.0, 3.0)
 _FALSE_ALARM = 0.02
-_PROBE_FACTOR = 6  # The bias is 2 to 6 times a probe's excess, in simulation and on Sycamore.
+_PROBE_FACTOR = 6  # A rough bound on that bias over a probe's excess.
 
 
 def _numbered(labels: Ints) -> Ints:
@@ -53,13 +53,13 @@ def leakage_allowance(plan: Plan, solution: Solution, noise: Floats) -> float:
 
 class _Fit:
     def __init__(
-        self, plan: Plan, solution: Solution, noise: Floats, pools: Ints, pooled: bool, allowance: float
+        self, plan: Plan, solution: Solution, noise: Floats, pools: Ints, stderr: Floats, pooled: bool, allowance: float
     ) -> None:
         size, geometry = len(plan), plan.template.geometry if pooled else None
         self.plan, self.pools, self.pooled, self.shots = plan, pools, pooled, solution.shots
         self.weight, self.defined = plan.weight[:size], ~solution.undefined[:size]
         self.ordinary = self.defined & ~plan.near(solution.broken)
-        self.allowance, self.stderr = allowance, pooled_probabilities(solution, pools)[1]
+        self.allowance, self.stderr = allowance, stderr
         self.rows = np.c_[solution.g[:size], noise]
         self.rows[~self.defined] = 0
         self.stages: list[Ints] = [np.arange(size)]
@@ -145,7 +145,7 @@ class _Fit:
             one_site = ((geometry.site[members] == geometry.site[members[:, :1]]) | (members < 0)).all(axis=1)
             groupings.insert(0, sig.group(sig.combine(one_site * 1, stop - start))[0])
         tests = 2 * len(np.unique(self.pools[~plan.in_template]))
-        limit = -special.stdtrit(max(min(self.shots, LANES) - 1, 1), _FALSE_ALARM / tests)
+        limit = -special.stdtrit(degrees_of_freedom(self.shots), _FALSE_ALARM / tests)
         rows, mean, real = self.rows[index], np.zeros(len(index)), np.zeros(len(index), np.bool_)
         for group in groupings:
             totals = _totals(rows, group)
@@ -182,15 +182,15 @@ class _Fit:
 
 
 def regularize(
-    plan: Plan, solution: Solution, noise: Floats, pools: Ints, *, pooled: bool
+    plan: Plan, solution: Solution, noise: Floats, pools: Ints, stderr: Floats, *, pooled: bool
 ) -> tuple[Floats, Floats, Bools]:
     """(Each signature's probability; that for the decoding model; the new signatures that may enter it).
 
-    `noise` is that of `solution.g`. Under leakage, a model without the new signatures decodes
-    better, because its edges take in the leakage that they share. So that one is fitted apart.
+    `noise` is that of `solution.g`, and `stderr` the formula's. Under leakage, a model without the new
+    signatures decodes better, because its edges take in the leakage that they share. So it is fitted apart.
     """
     allowance = leakage_allowance(plan, solution, noise)
-    p, significant = _Fit(plan, solution, noise, pools, pooled, allowance).run(novel=True)
+    p, significant = _Fit(plan, solution, noise, pools, stderr, pooled, allowance).run(novel=True)
     if allowance and p[~plan.in_template].any():
-        return p, *_Fit(plan, solution, noise, pools, pooled, allowance).run(novel=False)
+        return p, *_Fit(plan, solution, noise, pools, stderr, pooled, allowance).run(novel=False)
     return p, p, significant

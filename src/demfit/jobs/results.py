@@ -56,7 +56,7 @@ def save(
     if comparison:
         table["p_true"] = np.append(comparison.p_true, table["p"][len(comparison.p_true) :])
     with staged_folder(out, replaces=["report.html", "diagnosis.json"]) as stage:
-        (stage / "model.dem").write_text(estimate._dem_text(), encoding="utf-8")
+        (stage / "model.dem").write_text(estimate._dem_text, encoding="utf-8")
         write_csv(stage / "signatures.csv", table)
         write_json(stage / "summary.json", summary)
         if report:

@@ -6,11 +6,15 @@ million distinct rows share a key with probability 3e-8.
 """
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from demfit.support.arrays import Bools, Floats, Ints, Keys, run_offsets, sum_by
 from demfit.support.kernels import kernel
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 Rows = Ints
 
@@ -169,6 +173,19 @@ def stack(*parts: Rows) -> Rows:
         rows[start : start + len(part), : part.shape[1]] = part
         start += len(part)
     return rows
+
+
+def as_pairs(rows: Rows) -> Rows:
+    """Rows of at most two members, in exactly two columns."""
+    return stack(rows[:, :2], np.zeros((0, 2), np.int32))
+
+
+def incidence(rows: Rows, size: int) -> "sparse.csr_matrix":
+    """Shape (rows, size), with a 1 for each member."""
+    from scipy import sparse
+
+    row, column = np.nonzero(rows >= 0)
+    return sparse.csr_matrix((np.ones(len(row), np.int32), (row, rows[row, column])), (len(rows), size))
 
 
 def union(*parts: Rows) -> Rows:

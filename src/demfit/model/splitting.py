@@ -32,7 +32,7 @@ class Splitter:
         weight = sig.weights(known.detectors)
         known = known.take(np.flatnonzero((weight == 1) | (weight == 2))).merged()
         known = known.take(np.argsort(-known.p, kind="stable"))
-        return Mechanisms(sig.stack(known.detectors[:, :2], np.zeros((0, 2), np.int32)), known.observables, known.p)
+        return Mechanisms(sig.as_pairs(known.detectors), known.observables, known.p)
 
     @cached_property
     def _variants(self) -> dict[tuple[int, ...], list[tuple[int, int]]]:
