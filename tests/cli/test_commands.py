@@ -130,3 +130,11 @@ def test_the_exported_model_gives_the_same_predictions_in_pymatching(cli, data):
     shots = stim.read_shot_data_file(path=data / "detection_events.b8", format="b8", num_detectors=28)
     np.testing.assert_array_equal(matching.decode_batch(shots, enable_correlations=True), np.load(data / "flips.npy"))
     assert "with paper" in cli(*common, "--decoder", "paper", "--iterate", "--out", data / "flips.b8")
+
+
+def test_strict_validation_fails_on_a_wrong_fit(cli, tmp_path, monkeypatch):
+    command = ["validate", "--rounds", 4, "--shots", 50_000, "--no-report", "--out", tmp_path]
+    assert cli(*command, "--strict").startswith("PASS")
+    monkeypatch.setattr("demfit.inference.plan.Plan.peel", lambda *_: None)  # Supersets are not taken off.
+    assert cli(*command, "--strict", code=1).startswith("FAIL")
+    assert cli(*command).startswith("FAIL")

@@ -61,7 +61,7 @@ TICK
 I 0
 H 1 1
 TICK
-I[250] 0 1 2
+I 0 1 2
 MZZ 0 1 1 2
 DETECTOR(0, 1) rec[-2] rec[-4]
 DETECTOR(1, 1) rec[-1] rec[-3]

@@ -65,14 +65,17 @@ def validate(
     pool: o.Pool = "none",
     signatures: o.Signatures = "template",
     report: o.Report = True,
+    strict: Annotated[bool, Option("--strict", help="Exit with 1 if the verdict is FAIL.")] = False,
 ) -> None:
     """Simulate, infer, and compare with the truth."""
     from demfit.jobs.validate import run_validate
 
-    lines = run_validate(
+    lines, failed = run_validate(
         _simulation(locals()), shots, out, method=method, pool=pool, signatures=signatures, report=report
     )
     print(*lines, sep="\n")
+    if strict and failed:
+        raise typer.Exit(1)
 
 
 @app.command("circuit")

@@ -13,7 +13,7 @@ from demfit.inference.formula import Solution
 from demfit.inference.plan import Plan
 from demfit.model import signatures as sig
 from demfit.model.geometry import Geometry
-from demfit.model.operations import qubit_names
+from demfit.model.qubits import qubit_names
 from demfit.support.arrays import Bools, Floats, Ints, Keys
 
 

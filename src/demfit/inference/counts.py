@@ -15,6 +15,7 @@ from demfit.inference.counting import count, detector_chunks, no_shots
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, estimate
 from demfit.inference.plan import Plan, SignatureChoice
 from demfit.model import signatures as sig
+from demfit.model.circuit_text import circuit_text
 from demfit.model.template import Template, TemplateLike
 from demfit.shots.streams import Shots
 from demfit.shots.transposed import LANES
@@ -73,10 +74,11 @@ class Counts:
     def save(self, path: PathLike) -> None:
         """Writes an .npz archive that includes the template. docs/formats.md describes it."""
         plan, template = self._plan, self._plan.template
+        text = str(template.dem) if template.circuit is None else circuit_text(template.circuit)
         arrays: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "template_kind": "dem" if template.circuit is None else "guessed" if template.guessed else "circuit",
-            "template": np.frombuffer(str(template.circuit or template.dem).encode(), np.uint8),
+            "template": np.frombuffer(text.encode(), np.uint8),
             "family": plan.family,
             "num_signatures": len(plan),
             "num_shots": self._shots,
@@ -106,19 +108,25 @@ class Counts:
                 f"{path}: format_version is {version}, and this demfit reads {FORMAT_VERSION}. Upgrade demfit."
             )
         kind, text = str(archive["template_kind"]), archive["template"].tobytes().decode()
-        template = Template.load(stim.DetectorErrorModel(text) if kind == "dem" else stim.Circuit(text))
+        stored = stim.DetectorErrorModel(text) if kind == "dem" else stim.Circuit(text)
+        # Inserted noise is no part of what was counted, so it is inserted afresh.
+        template = Template.load(stored.without_noise() if kind == "guessed" else stored)
         if given is not None and not given.is_same(template):
             raise InputError(
                 f"{path}: these counts are from another template than {given.source}. Count the shots again."
             )
-        template = given or replace(template, source=str(path), guessed=kind == "guessed")
+        template = given or replace(template, source=str(path))
         subsets, odd, shots = archive["subsets"], archive["odd"].astype(np.int64), int(archive["num_shots"])
         if odd.shape != (len(subsets), LANES) or odd.min() < 0 or np.any(odd > moments.lane_sizes(shots)):
             raise ValueError("its counts don't fit its number of shots")
         # The file says what each row counts, so it does not depend on the order of any plan.
         family, rows = str(archive["family"]), subsets[: int(archive["num_signatures"])]
-        plan = Plan.of(template, sig.to_tuples(rows) if family == "given" else family)
+        choice = sig.to_tuples(rows) if family == "given" else family
+        plan = Plan.of(template, choice)
         index = sig.find(sig.keys(subsets), sig.keys(plan.subsets.rows))
+        if index.min() < 0 and kind == "guessed":  # They were counted for other inserted noise, which then stays.
+            plan = Plan.of(replace(Template.load(stored), source=str(path), guessed=True), choice)
+            index = sig.find(sig.keys(subsets), sig.keys(plan.subsets.rows))
         if index.min() < 0:
             raise ValueError("it lacks some of the template's moments")
         counts = Counts.__new__(Counts)

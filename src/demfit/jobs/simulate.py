@@ -2,22 +2,28 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from demfit.jobs import results
+from demfit.model.circuit_text import circuit_text
 from demfit.simulation.simulation import Simulation
+from demfit.support.settings import preset_folder
 from demfit.support.writing import check_apart, staged_file, staged_folder, write_json
 
 _FLAGS = "leakage_flags.b8"
 
 
-def simulation_files(simulation: Simulation) -> list[str]:
-    settings = simulation.settings
-    return [settings["circuit"], *(settings["noise"] if isinstance(settings["noise"], list) else [])]
+def simulation_files(simulation: Simulation) -> list[Path]:
+    """The user's files that a simulation was made from. The version of demfit stands for the presets."""
+    presets = [preset_folder(kind) for kind in ("circuits", "noise_models")]
+    named = {simulation.settings["circuit"], *map(str, np.ravel(simulation.settings["noise"]))}
+    return [path for path in dict.fromkeys(simulation._files) if path.parent not in presets or str(path) in named]
 
 
 def run_circuit(simulation: Simulation, out: Path) -> list[str]:
     check_apart([out], simulation_files(simulation))
     with staged_file(out) as stage:
-        stage.write_text(f"{simulation.circuit}\n", encoding="utf-8")
+        stage.write_text(circuit_text(simulation.circuit) + "\n", encoding="utf-8")
     lines = [f"Wrote a circuit with {simulation.circuit.num_detectors} detectors to {out}"]
     if simulation._model.leaks or simulation._model.drifts:
         lines.append("Note: a .stim file holds the Pauli noise alone. Leakage and drift act in `demfit sample`.")
@@ -28,7 +34,7 @@ def run_sample(simulation: Simulation, shots: int, out: Path) -> list[str]:
     check_apart([out / "circuit.stim"], simulation_files(simulation))
     attempts = 0
     with staged_folder(out, replaces=[_FLAGS]) as stage:
-        (stage / "circuit.stim").write_text(f"{simulation.circuit}\n", encoding="utf-8")
+        (stage / "circuit.stim").write_text(circuit_text(simulation.circuit) + "\n", encoding="utf-8")
         for batch in simulation._batches(shots):
             attempts += batch.attempts
             parts = {"detection_events.b8": batch.detectors, "obs_flips_actual.b8": batch.observables}

@@ -72,7 +72,8 @@ def _gamma_sweep(simulation: Simulation, estimate: Estimate) -> dict[float, Pair
 
 def run_validate(
     simulation: Simulation, shots: int, out: Path, *, method: str, pool: str, signatures: str, report: bool
-) -> list[str]:
+) -> tuple[list[str], bool]:
+    """(The lines to print, whether the verdict is FAIL)."""
     template = simulation._template
     if template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
@@ -105,7 +106,6 @@ def run_validate(
         {"gamma": gamma, **asdict(score), "relative_improvement": asdict(score.relative_improvement)}
         for gamma, score in scores.items()
     ]
-    return [
-        *summary["verdict"],
-        *results.save(out, estimate, diagnosis, summary, report=report, comparison=comparison, scores=scores),
-    ]
+    saved = results.save(out, estimate, diagnosis, summary, report=report, comparison=comparison, scores=scores)
+    failed = not stats["pulls"] or (reference is None and not stats["passed"])
+    return [*verdict, *saved], failed

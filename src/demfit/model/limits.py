@@ -1,6 +1,6 @@
 """The sizes beyond which an input is refused, before any long work on it."""
 
-import re
+import stim
 
 from demfit.support.errors import InputError
 
@@ -10,8 +10,6 @@ MAX_OBSERVABLES = 65_536
 MAX_UNROLLED_LINES = 20_000_000
 MAX_SUBSETS = 20_000_000
 
-_BLOCK_EDGE = re.compile(r"^ *(?:repeat(?:\[.*\])? (\d+) \{|\})$", re.MULTILINE | re.IGNORECASE)
-
 
 def check_count(source: object, what: str, count: int, limit: int, cure: str = "") -> None:
     if count > limit:
@@ -19,16 +17,11 @@ def check_count(source: object, what: str, count: int, limit: int, cure: str = "
         raise InputError(f"{source}: {count:,} {what}, and the limit is {limit:,}. {cure}")
 
 
-def check_repetition(source: object, text: str) -> None:
-    """Refuses stim's text of a circuit or model whose loops unroll to too many lines."""
-    if "{" not in text:
-        return
-    repeats, lines, position = [1], 0, 0
-    for edge in _BLOCK_EDGE.finditer(text):
-        lines += repeats[-1] * text.count("\n", position, edge.start())
-        position = edge.end()
-        if edge[1]:
-            repeats.append(repeats[-1] * int(edge[1]))
-        else:
-            repeats.pop()
-    check_count(source, "lines once its repeat blocks are unrolled", lines, MAX_UNROLLED_LINES)
+def _unrolled_lines(block: stim.Circuit | stim.DetectorErrorModel) -> int:
+    loops = [item for item in block if isinstance(item, stim.CircuitRepeatBlock | stim.DemRepeatBlock)]
+    return len(block) - len(loops) + sum(loop.repeat_count * _unrolled_lines(loop.body_copy()) for loop in loops)
+
+
+def check_repetition(source: object, block: stim.Circuit | stim.DetectorErrorModel) -> None:
+    """Refuses a circuit or model whose loops unroll to too many lines."""
+    check_count(source, "lines once its repeat blocks are unrolled", _unrolled_lines(block), MAX_UNROLLED_LINES)

@@ -1,132 +1,242 @@
-"""What a stim instruction does, in the terms that noise passes need."""
+"""A stim circuit as a list of typed operations.
 
-import re
+Tags and lines that do nothing change no property of any operation. That takes some care, because stim
+joins neighbouring instructions of one name and tag: a tag or an `I` can cut one gate layer in two.
+"""
+
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property
-from itertools import accumulate
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cache
+from itertools import accumulate, pairwise
 from statistics import median
-from typing import Literal
 
 import stim
 
-Kind = Literal["gate1", "gate2", "idle", "measure", "reset", "product", "noise", "tick", "other"]
+from demfit.model.circuit_text import line, target_word, target_words
+
+
+class Kind(Enum):
+    """What an operation does."""
+
+    GATE1 = auto()  # A gate on one qubit, which a result or a sweep bit may control.
+    GATE2 = auto()  # A gate on two qubits or more.
+    IDLE = auto()  # A wait of known duration. A stim circuit has none; a schedule adds them.
+    RESET = auto()
+    READOUT = auto()  # Of single qubits.
+    PRODUCT_READOUT = auto()  # Of products of Paulis, as by MPP or MZZ.
+    NOISE = auto()
+    NO_OP = auto()  # Such as I, I_ERROR or X_ERROR(0).
+    TICK = auto()
+    ANNOTATION = auto()  # Detectors, observables, coordinates, and results that are only padding.
+
+
+ACTING = (Kind.GATE1, Kind.GATE2, Kind.IDLE, Kind.RESET, Kind.READOUT, Kind.PRODUCT_READOUT)
+"""The kinds that take time on a device."""
+
+READOUTS = (Kind.READOUT, Kind.PRODUCT_READOUT)
+
+_IDENTITIES = ("I", "II", "I_ERROR", "II_ERROR")
+_ON_PRODUCTS = ("MPP", "SPP", "SPP_DAG")
 
 
 @dataclass(frozen=True)
 class Operation:
-    """One line of a flat circuit.
+    """One instruction of a circuit whose loops are unrolled. If it acts, it uses no qubit twice.
 
     Attributes:
-        qubits: The qubits acted on, in order; for `gate2`, in pairs. Classical controls are left out.
+        targets: As stim writes them. A product of Paulis is one target.
+        qubits: The qubits acted on, in order. Classical controls are left out.
+        step: Acting operations have the same number if only their tags keep them apart.
+        duration_ns: Of an idle operation.
     """
 
     kind: Kind
     name: str
-    tag: str
-    qubits: list[int]
-    text: str
+    targets: list[str] = field(default_factory=list)
+    qubits: list[int] = field(default_factory=list)
+    arguments: list[float] = field(default_factory=list)
+    tag: str = ""
+    step: int = 0
+    duration_ns: float = 0.0
+
+    @property
+    def text(self) -> str:
+        return line(self.name, self.targets, self.arguments, self.tag)
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
+        """The pairs of qubits that interact. A rotation about a longer product couples each qubit to the next."""
+        if self.name in _ON_PRODUCTS:
+            return list(pairwise(self.qubits))
         return list(zip(self.qubits[::2], self.qubits[1::2]))
 
     @property
     def flip(self) -> str:
-        """The error channel that flips this measurement or reset."""
-        return "Z_ERROR" if self.name.endswith("X") else "X_ERROR"
-
-    @cached_property
-    def probability(self) -> float:
-        """The total of a noise channel."""
-        return sum(map(float, self.text.rpartition("(")[2].partition(")")[0].split(",")))
+        """The Pauli that flips this readout or reset."""
+        return "Z" if self.name.endswith("X") else "X"
 
     @property
-    def targets(self) -> list[str]:
-        return self.text.rpartition(")" if ")" in self.text else "]" if self.tag else self.name)[2].split()
-
-    def misread(self, p: float, targets: list[str]) -> str:
-        """This measurement on some of its targets, reporting the wrong result with probability `p`."""
-        return " ".join([f"{self.name}({p:.6g})" if p else self.name, *targets])
+    def num_results(self) -> int:
+        """How many bits it adds to the measurement record."""
+        if not _gate(self.name).produces_measurements:
+            return 0
+        return len(self.targets) // 2 if _gate(self.name).is_two_qubit_gate else len(self.targets)
 
 
 @cache
-def _kind(name: str) -> Kind:
-    gate = stim.gate_data(name)
-    if name in ("I", "TICK"):
-        return "idle" if name == "I" else "tick"
+def _gate(name: str) -> stim.GateData:
+    return stim.gate_data(name)
+
+
+@cache
+def _kind_by_name(name: str) -> Kind:
+    gate = _gate(name)
+    if name == "TICK":
+        return Kind.TICK
+    if name in _IDENTITIES:
+        return Kind.NO_OP
     if name.startswith("HERALDED") or (gate.is_noisy_gate and not gate.produces_measurements):
-        return "noise"
-    if gate.produces_measurements:
-        return "other" if name == "MPAD" else "measure" if gate.is_single_qubit_gate else "product"
+        return Kind.NOISE
+    if gate.produces_measurements and name != "MPAD":
+        return Kind.READOUT if gate.is_single_qubit_gate else Kind.PRODUCT_READOUT
     if gate.is_reset:
-        return "reset"
+        return Kind.RESET
     if gate.is_unitary:
-        return "gate2" if gate.is_two_qubit_gate else "gate1"
-    return "other"
+        return Kind.GATE2 if gate.is_two_qubit_gate else Kind.GATE1
+    return Kind.ANNOTATION
 
 
-def operations(circuit: stim.Circuit) -> Iterator[Operation]:
-    """The circuit's instructions with loops unrolled, cut so that none uses a qubit twice."""
-    for instruction in circuit.flattened():
-        name, tag, text = instruction.name, instruction.tag, str(instruction)
-        kind = _kind(name)
-        if kind in ("other", "tick"):
-            yield Operation(kind, name, tag, [], text)
-            continue
-        qubits = [target.qubit_value for target in instruction.targets_copy()]
-        if kind == "noise" or (None not in qubits and len(set(qubits)) == len(qubits)):
-            yield Operation(kind, name, tag, [q for q in qubits if q is not None], text)
-            continue
-        for targets in instruction.target_groups():
-            qubits = [target.qubit_value for target in targets if target.qubit_value is not None]
-            joined = stim.target_combined_paulis(targets) if name in ("MPP", "SPP", "SPP_DAG") else targets
-            part = stim.CircuitInstruction(name, joined, instruction.gate_args_copy(), tag=tag)
-            controlled = kind == "gate2" and len(qubits) < 2
-            yield Operation("gate1" if controlled else kind, name, tag, qubits, str(part))
+def _is_random(instruction: stim.CircuitInstruction) -> bool:
+    """Whether an instruction has a chance of changing a qubit or a result."""
+    can_err = _gate(instruction.name).is_noisy_gate or instruction.name == "MPAD"
+    if not can_err or instruction.name in _IDENTITIES:
+        return False
+    return any(instruction.gate_args_copy()) and bool(instruction.targets_copy())
 
 
-def channel(name: str, p: float, qubits: list[int]) -> list[str]:
-    """A noise instruction as zero or one lines. Six digits are all that a .stim file keeps."""
-    return [f"{name}({p:.6g}) {' '.join(map(str, qubits))}"] if p and qubits else []
+def has_noise(circuit: stim.Circuit) -> bool:
+    """Whether any instruction is random."""
+    return any(
+        has_noise(item.body_copy()) if isinstance(item, stim.CircuitRepeatBlock) else _is_random(item)
+        for item in circuit
+    )
 
 
-def with_placeholder_noise(circuit: stim.Circuit) -> stim.Circuit:
-    """Puts noise around every operation of an ideal circuit, to learn which signatures can occur.
+def _operation(instruction: stim.CircuitInstruction) -> Operation:
+    """The whole instruction. `_steps` cuts it up where need be."""
+    name = instruction.name
+    kind = _kind_by_name(name)
+    arguments = instruction.gate_args_copy()
+    given = instruction.targets_copy()
+    if name in _ON_PRODUCTS:
+        targets = ["*".join(map(target_word, group)) for group in instruction.target_groups()]
+    else:
+        targets = target_words(instruction, len(given))
+    if kind in (Kind.TICK, Kind.ANNOTATION):
+        return Operation(kind, name, targets, [], arguments, instruction.tag)
+    # A herald is a result even if it never fires, and a chain of correlated errors needs its head.
+    can_be_dropped = not name.startswith(("HERALDED", "E"))
+    if can_be_dropped and (not given or (kind is Kind.NOISE and not any(arguments))):
+        kind = Kind.NO_OP
+    qubits = [target.qubit_value for target in given]
+    return Operation(kind, name, targets, [qubit for qubit in qubits if qubit is not None], arguments, instruction.tag)
 
-    The rates are typical of superconducting devices. A fit uses them only as a starting guess.
+
+def _one_by_one(op: Operation) -> list[Operation]:
+    """An operation for each gate of an instruction."""
+    pieces = []
+    for group in stim.CircuitInstruction(op.text).target_groups():
+        words = [target_word(target) for target in group]
+        qubits = [qubit for qubit in dict.fromkeys(target.qubit_value for target in group) if qubit is not None]
+        kind = op.kind
+        if kind in (Kind.GATE1, Kind.GATE2):
+            kind = Kind.GATE2 if len(qubits) > 1 else Kind.GATE1
+        targets = ["*".join(words)] if op.name in _ON_PRODUCTS else words
+        pieces.append(replace(op, kind=kind, targets=targets, qubits=qubits))
+    return pieces
+
+
+def _steps(run: list[Operation]) -> list[list[Operation]]:
+    """A run of one gate as steps that follow each other.
+
+    It is one step if each target is another qubit. Otherwise each gate is a step of its own.
     """
-    lines: list[str] = []
-    for op in operations(circuit):
-        if op.kind in ("measure", "product"):
-            lines += [*channel("DEPOLARIZE1", 0.005, op.qubits), op.misread(0.005, op.targets)]
-            lines += channel("DEPOLARIZE1", 0.001, op.qubits)
-        elif op.kind == "gate2":
-            lines += [op.text, *channel("DEPOLARIZE2", 0.005, op.qubits)]
-        elif op.kind != "noise" or op.name.startswith("HERALDED"):
-            lines += [op.text, *channel("DEPOLARIZE1", 0.002, op.qubits)]
-    return stim.Circuit("\n".join(lines))
+    qubits = [qubit for op in run for qubit in op.qubits]
+    targets = [target for op in run for target in op.targets]
+    has_products = run[0].name in _ON_PRODUCTS and any("*" in target for target in targets)
+    if has_products or not len(targets) == len(qubits) == len(set(qubits)):
+        return [[piece] for op in run for piece in _one_by_one(op)]
+    joined = [run[0]]
+    for op in run[1:]:
+        if op.tag == joined[-1].tag:
+            joined[-1] = replace(op, targets=joined[-1].targets + op.targets, qubits=joined[-1].qubits + op.qubits)
+        else:
+            joined.append(op)
+    return [joined]
 
 
-def qubit_names(circuit: stim.Circuit) -> list[str]:
-    """Each qubit's tag on QUBIT_COORDS, or else `q` and its index."""
-    names = [f"q{qubit}" for qubit in range(circuit.num_qubits)]
-    for line in re.findall(r"^QUBIT_COORDS\[.*", str(circuit), re.MULTILINE):
-        instruction = stim.Circuit(line)[0]
-        for target in instruction.targets_copy():
-            names[target.value] = instruction.tag
-    return names
+def _runs(circuit: stim.Circuit) -> Iterator[tuple[list[Operation], list[Operation]]]:
+    """Each run of acting instructions of one gate, with the no-ops among them and all else up to the next."""
+    run: list[Operation] = []
+    others: list[Operation] = []
+    is_open = False
+    for op in map(_operation, circuit.flattened()):
+        if op.kind not in ACTING:
+            others.append(op)
+            is_open = is_open and op.kind is Kind.NO_OP
+        elif is_open and op.name == run[0].name and sum(op.arguments) == sum(run[0].arguments):
+            run.append(op)
+        else:
+            yield run, others
+            run = [op]
+            others = []
+            is_open = True
+    yield run, others
+
+
+def operations(circuit: stim.Circuit) -> list[Operation]:
+    """The circuit's instructions with loops unrolled, cut so that none that acts uses a qubit twice."""
+    found: list[Operation] = []
+    step = 0
+    for run, others in _runs(circuit):
+        for together in _steps(run) if run else []:
+            step += 1
+            found += [replace(operation, step=step) for operation in together]
+        found += others
+    return found
+
+
+def without_no_ops(circuit: stim.Circuit) -> stim.Circuit:
+    """The circuit without its tags and the lines that do nothing. Loops stay rolled."""
+    items = list(circuit.without_tags())
+    if not any(isinstance(item, stim.CircuitRepeatBlock) or _operation(item).kind is Kind.NO_OP for item in items):
+        return circuit.without_tags()
+    bare = stim.Circuit()
+    for item in items:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            bare.append(stim.CircuitRepeatBlock(item.repeat_count, without_no_ops(item.body_copy())))
+        elif _operation(item).kind is not Kind.NO_OP:
+            bare.append(item)
+    return bare
 
 
 def cycle_times(ops: list[Operation]) -> list[float]:
-    """When each operation happens, in cycles. A cycle is the usual time between a qubit's readouts."""
-    has_ticks = any(op.kind == "tick" for op in ops)
-    clock = list(accumulate(int(op.kind == "tick" if has_ticks else bool(op.qubits)) for op in ops))
-    last: dict[int, int] = {}
+    """When each operation happens, in cycles. A cycle is the usual time between a qubit's readouts.
+
+    The clock counts TICKs, or steps in a circuit that has none.
+    """
+    if any(op.kind is Kind.TICK for op in ops):
+        clock = list(accumulate(1 if op.kind is Kind.TICK else 0 for op in ops))
+    else:
+        clock = list(accumulate((op.step for op in ops), max))
+    last_readout: dict[int, int] = {}
     gaps = []
     for op, now in zip(ops, clock):
-        for qubit in op.qubits if op.kind in ("measure", "product") else ():
-            gaps.append(now - last.get(qubit, now))
-            last[qubit] = now
-    cycle = median([gap for gap in gaps if gap] or [max([*clock, 1])])
+        if op.kind in READOUTS:
+            for qubit in op.qubits:
+                if last_readout.get(qubit, now) < now:
+                    gaps.append(now - last_readout[qubit])
+                last_readout[qubit] = now
+    cycle = median(gaps) if gaps else max([*clock, 1])
     return [now / cycle for now in clock]

@@ -105,7 +105,8 @@ class ErrorTable:
     @staticmethod
     def from_dem(dem: stim.DetectorErrorModel, source: object = "the error model") -> ErrorTable:
         text = str(dem)
-        limits.check_repetition(source, text)
+        if "repeat" in text:
+            limits.check_repetition(source, dem)
         limits.check_count(source, "detectors", dem.num_detectors, limits.MAX_DETECTORS)
         limits.check_count(source, "observables", dem.num_observables, limits.MAX_OBSERVABLES)
         if "[" in text or "repeat" in text or "shift" in text:

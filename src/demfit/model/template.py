@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -13,42 +12,57 @@ import stim
 
 from demfit.model import limits
 from demfit.model import signatures as sig
+from demfit.model.channels import with_placeholder_noise
 from demfit.model.faults import Faults
 from demfit.model.geometry import Geometry
-from demfit.model.operations import with_placeholder_noise
 from demfit.model.splitting import Splitter
 from demfit.model.table import ErrorTable
 from demfit.support.errors import InputError, first_lines
 from demfit.support.reading import PathLike, extension, read_text
 
-_MODEL_LINE = re.compile(r"^\s*(error|logical_observable|shift_detectors)\b|^\s*detector\b.*\bD\d", re.I | re.M)
+_MODEL_WORDS = ("error", "logical_observable", "shift_detectors")
+_SIX_DIGITS = 1e-5  # The relative precision of a number in stim's own text of a circuit.
 
 
 def read_stim_file(path: PathLike) -> stim.Circuit | stim.DetectorErrorModel:
-    """Reads a circuit or an error model, whichever the file holds."""
+    """Reads a circuit or an error model, whichever stim finds the file to be."""
     text = read_text(path)
-    is_model = bool(_MODEL_LINE.search(text)) or (extension(path) == "dem" and "rec[" not in text)
-    try:
-        return stim.DetectorErrorModel(text) if is_model else stim.Circuit(text)
-    except (ValueError, IndexError) as error:
-        kind = "detector error model" if is_model else "circuit"
-        cause = "it is not text" if "\0" in text or isinstance(error, UnicodeError) else first_lines(error)
-        raise InputError(f"{path}: not a stim {kind} ({cause}). Check that it is the right file, and whole.") from None
+    problems = {}
+    for kind, parse in (("circuit", stim.Circuit), ("detector error model", stim.DetectorErrorModel)):
+        try:
+            return parse(text)
+        except (ValueError, IndexError) as error:
+            problems[kind] = "it is not text" if "\0" in text or isinstance(error, UnicodeError) else first_lines(error)
+    # It is neither. The complaint is about what it was meant to be.
+    has_errors = any(line.lstrip().lower().startswith(_MODEL_WORDS) for line in text.splitlines())
+    kind = "detector error model" if has_errors or extension(path) == "dem" else "circuit"
+    raise InputError(f"{path}: not a stim {kind} ({problems[kind]}). Check that it is the right file, and whole.")
 
 
 def check_circuit_size(circuit: stim.Circuit, source: object) -> None:
-    limits.check_repetition(source, str(circuit))
+    limits.check_repetition(source, circuit)
     limits.check_count(source, "detectors", circuit.num_detectors, limits.MAX_DETECTORS)
 
 
 def error_model(circuit: stim.Circuit, source: object) -> stim.DetectorErrorModel:
     try:
-        return circuit.detector_error_model(approximate_disjoint_errors=True)
+        return circuit.without_tags().detector_error_model(approximate_disjoint_errors=True)
     except (ValueError, IndexError) as error:
         raise InputError(
             f"{source}: stim finds no error model for this circuit ({first_lines(error, 1)}). "
             "Its detectors and observables must be deterministic without noise."
         ) from None
+
+
+def _same_places(first: dict[int, list[float]], second: dict[int, list[float]]) -> bool:
+    """Whether each detector has the same coordinates, as far as six digits of the largest can tell."""
+    if any(len(point) != len(second[detector]) for detector, point in first.items()):
+        return False
+    ours = np.array([value for point in first.values() for value in point])
+    theirs = np.array([value for detector in first for value in second[detector]])
+    whole = (ours % 1 == 0) & (theirs % 1 == 0)  # stim writes whole numbers in full.
+    tolerance = np.where(whole, 0, _SIX_DIGITS * np.abs(ours).max(initial=0))
+    return bool(np.all(np.abs(ours - theirs) <= tolerance))
 
 
 @dataclass(frozen=True)
@@ -98,7 +112,7 @@ class Template:
 
     def is_same(self, other: Template) -> bool:
         """Whether both have the same errors and coordinates, to the six digits of a .stim file."""
-        if (self.num_detectors, self.coordinates) != (other.num_detectors, other.coordinates):
+        if self.num_detectors != other.num_detectors or not _same_places(self.coordinates, other.coordinates):
             return False
         ours, theirs = self.table.mechanisms, other.table.mechanisms
         index = sig.find(theirs.effect_keys, ours.effect_keys)

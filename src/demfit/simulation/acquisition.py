@@ -8,7 +8,7 @@ import stim
 from demfit.simulation.batches import Batch
 from demfit.simulation.drift import Drift
 from demfit.simulation.leakage import Leakage
-from demfit.simulation.noise_pass import scaled
+from demfit.simulation.scaling import scaled
 from demfit.support.arrays import Packed
 from demfit.support.errors import InputError
 

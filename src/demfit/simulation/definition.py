@@ -73,6 +73,14 @@ def _read(path: Path, depth: int = 0) -> dict[str, Any]:
     return _merge(base, table)
 
 
+def definition_files(name: PathLike) -> list[Path]:
+    """The file of a definition that has been loaded, and those that it extends."""
+    paths = [locate("circuits", name)]
+    while "extends" in read_toml(paths[-1]):
+        paths.append(locate("circuits", str(read_toml(paths[-1])["extends"]), beside=paths[-1]))
+    return paths
+
+
 def _rotated_lattice(definition: Definition, distance: int) -> Definition:
     """The rotated surface code, numbered so that distance 3 has the paper's names."""
     data = {f"D{y * distance + x + 1}": (2.0 * x + 1, 2.0 * y + 1) for y in range(distance) for x in range(distance)}

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
 
@@ -116,16 +116,42 @@ def _update(table: dict[str, Any], changes: Mapping[str, Any]) -> None:
         table[key] = table[key] | dict(value) if both_tables else value
 
 
-def _layers(path: Path, seen: set[Path]) -> list[tuple[dict[str, Any], bool]]:
-    """A file's tables after those that it extends, each with whether it is only a base."""
+class _Layer(NamedTuple):
+    """One file's own keys. It is a base if another file extends it."""
+
+    path: Path
+    table: dict[str, Any]
+    is_base: bool
+
+
+def _layers(path: Path, seen: set[Path], *, is_base: bool = False) -> list[_Layer]:
+    """The files that a file extends, and then itself."""
     if path.resolve() in seen:
         return []
     seen.add(path.resolve())
     table = read_toml(path)
     parents = table.pop("extends", [])
     convert(table, NoiseModel, path)
-    paths = [locate("noise_models", str(p), beside=path) for p in (parents if isinstance(parents, list) else [parents])]
-    return [(base, True) for parent in paths for base, _ in _layers(parent, seen)] + [(table, False)]
+    layers = []
+    for parent in parents if isinstance(parents, list) else [parents]:
+        layers += _layers(locate("noise_models", str(parent), beside=path), seen, is_base=True)
+    return [*layers, _Layer(path, table, is_base)]
+
+
+def _used_layers(names: PathLike | Sequence[PathLike], bases: bool) -> list[_Layer]:
+    parts = []
+    for name in map(str, names if isinstance(names, list | tuple) else [names]):
+        parts += [name] if Path(name).is_file() else name.replace(",", "+").split("+")
+    used = []
+    for position, part in enumerate(parts):
+        layers = _layers(locate("noise_models", part.strip()), set())
+        used += [layer for layer in layers if (bases and position == 0) or not layer.is_base]
+    return used
+
+
+def noise_files(names: PathLike | Sequence[PathLike], *, bases: bool = True) -> list[Path]:
+    """Every file that `load_noise` takes keys from."""
+    return [layer.path for layer in _used_layers(names, bases)]
 
 
 def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any], *, bases: bool = True) -> NoiseModel:
@@ -134,17 +160,9 @@ def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any
     Only the first model brings along what it extends, and only with `bases`. So `depolarizing+leakage` adds leakage to
     depolarizing noise, and does not bring back the uniform noise that `leakage` alone starts from.
     """
-    listed = list(names) if isinstance(names, list | tuple) else [names]
-    parts = [
-        part
-        for name in map(str, listed)
-        for part in ([name] if Path(name).is_file() else name.replace(",", "+").split("+"))
-    ]
     table: dict[str, Any] = {}
-    for position, part in enumerate(parts):
-        for layer, is_base in _layers(locate("noise_models", part.strip()), set()):
-            if (bases and position == 0) or not is_base:
-                _update(table, layer)
+    for layer in _used_layers(names, bases):
+        _update(table, layer.table)
     _update(table, overrides)
     model = convert(table, NoiseModel, "the noise settings")
     for key, partners in _NEEDS.items():

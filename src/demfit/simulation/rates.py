@@ -4,7 +4,10 @@ import math
 import zlib
 
 import numpy as np
+import stim
 
+from demfit.model.operations import Kind, Operation
+from demfit.model.qubits import qubit_names, qubit_tags
 from demfit.simulation.noise_model import NoiseModel
 from demfit.support.errors import InputError, suggest
 
@@ -12,23 +15,37 @@ from demfit.support.errors import InputError, suggest
 class Rates:
     """Looks rates up by qubit index. Heterogeneous rates are drawn here, once."""
 
-    def __init__(self, model: NoiseModel, names: list[str], pairs: set[tuple[int, int]], seed: int) -> None:
-        self.model, self.names = model, names
+    def __init__(self, model: NoiseModel, ideal: stim.Circuit, ops: list[Operation], seed: int) -> None:
+        self.model = model
+        self.names = qubit_names(ideal)
+        self._tags = qubit_tags(ideal)
         self._seed = seed if model.device_seed is None else model.device_seed
-        self._gates = {
-            f"{names[a]}-{names[b]}": frozenset(pair) for pair in sorted(pairs) for a, b in (pair, pair[::-1])
-        }
-        for key in ("p1_by_qubit", "readout_flip_by_qubit", "misclassification_by_qubit", "t1_us", "t2_us"):
-            for name in getattr(model, key):
-                self.qubit(name, key)
+        pairs = sorted({pair for op in ops if op.kind is Kind.GATE2 for pair in op.pairs})
+        self._gates = {}
+        for first, second in pairs:
+            self._gates[f"{self.names[first]}-{self.names[second]}"] = frozenset((first, second))
+            self._gates[f"{self.names[second]}-{self.names[first]}"] = frozenset((first, second))
+
+        p1 = self._by_qubit("p1_by_qubit", model.p1)
+        self.p1 = [self._drawn(mean, model.p1_width, name) for mean, name in zip(p1, self.names)]
+        self.readout_flip = self._by_qubit("readout_flip_by_qubit", model.readout_flip)
+        self.misclassification = self._by_qubit("misclassification_by_qubit", model.misclassification)
+        self._t1_us = self._by_qubit("t1_us", model.coherence_us)
+        self._t2_us = self._by_qubit("t2_us", model.coherence_us)
         listed = {self.gate(name, "p2_by_gate"): p for name, p in model.p2_by_gate.items()}
-        self.p1 = [self._drawn(model.p1_by_qubit.get(name, model.p1), model.p1_width, name) for name in names]
-        self.p2 = {
-            gate: self._drawn(listed.get(gate, model.p2), model.p2_width, "-".join(sorted(names[q] for q in gate)))
-            for gate in map(frozenset, pairs)
-        }
-        self.readout_flip = [model.readout_flip_by_qubit.get(name, model.readout_flip) for name in names]
-        self.misclassification = [model.misclassification_by_qubit.get(name, model.misclassification) for name in names]
+        self.p2 = {}
+        for gate in map(frozenset, pairs):
+            name = "-".join(sorted(self.names[qubit] for qubit in gate))
+            self.p2[gate] = self._drawn(listed.get(gate, model.p2), model.p2_width, name)
+        self.zz_gate = self.gate(model.zz_gate, "zz_gate") if model.zz else None
+
+    def _by_qubit(self, key: str, default: float) -> list[float]:
+        """One value for each qubit. A table names a qubit, or a tag that several share."""
+        table = getattr(self.model, key)
+        for name in table.keys() - set(self._tags.values()):
+            self.qubit(name, key)
+        shared = [table.get(self._tags.get(qubit), default) for qubit in range(len(self.names))]
+        return [table.get(name, value) for name, value in zip(self.names, shared)]
 
     def qubit(self, name: str, key: str) -> int:
         if name not in self.names:
@@ -66,7 +83,8 @@ class Rates:
         twirl's probability for one Pauli as the total of all three.
         """
         model, name = self.model, self.names[qubit]
-        t1, t2 = model.t1_us.get(name, model.coherence_us), model.t2_us.get(name, model.coherence_us)
+        t1 = self._t1_us[qubit]
+        t2 = self._t2_us[qubit]
         if t2 > 2 * t1:
             raise InputError(f"The noise settings give {name} T2 = {t2:g} us, over twice its T1 = {t1:g} us. Lower T2.")
         flip = -math.expm1(-ns / 1000 / t1) / 4

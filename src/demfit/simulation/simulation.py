@@ -1,7 +1,9 @@
 """A circuit under a noise model, with its ground truth."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, cast
 
 import msgspec
@@ -9,28 +11,25 @@ import numpy as np
 import stim
 
 from demfit.model import limits
-from demfit.model.operations import operations
+from demfit.model.channels import Noise, with_noise
+from demfit.model.operations import READOUTS, Operation, has_noise, operations, without_no_ops
 from demfit.model.template import Template, check_circuit_size, read_stim_file
 from demfit.shots.layout import Layout
 from demfit.simulation.acquisition import Acquisition
 from demfit.simulation.batches import Batch, Sample
 from demfit.simulation.builder import build_circuit, with_idling
-from demfit.simulation.definition import Basis, load_definition
+from demfit.simulation.definition import Basis, definition_files, load_definition
 from demfit.simulation.drift import Drift
 from demfit.simulation.leakage import Leakage
-from demfit.simulation.noise_model import EFFECT_KEYS, load_noise
-from demfit.simulation.noise_pass import add_noise, scaled
+from demfit.simulation.noise_model import EFFECT_KEYS, load_noise, noise_files
+from demfit.simulation.noise_pass import add_noise
+from demfit.simulation.rates import Rates
+from demfit.simulation.scaling import scaled
 from demfit.support.errors import InputError, check_choice
 from demfit.support.progress import progress
 from demfit.support.reading import PathLike, extension
 
 _STATES = {"0": ("Z", False), "1": ("Z", True), "+": ("X", False), "-": ("X", True)}
-
-
-def _is_noisy(circuit: stim.Circuit) -> bool:
-    return any(
-        op.kind == "noise" or (op.kind in ("measure", "product") and "(" in op.text) for op in operations(circuit)
-    )
 
 
 class Simulation:
@@ -70,17 +69,15 @@ class Simulation:
         self._seed = seed
         self._source = "the circuit" if isinstance(circuit, stim.Circuit) else str(circuit)
         self._settings: dict[str, Any] = {"circuit": self._source, "seed": seed}
-        if isinstance(circuit, stim.Circuit) or extension(circuit) in ("stim", "dem"):
-            if reset or any(value is not None for value in (distance, rounds, basis, state)):
-                raise InputError(
-                    f"{self._source} is a finished circuit. Drop distance, rounds, basis, state and reset."
-                )
-            self._base = self._given(circuit)
-            self._has_noise = _is_noisy(self._base)
-        else:
-            self._base = self._built(circuit, distance, 16 if rounds is None else rounds, basis, state, reset)
-            self._has_noise = False
-        noise = noise if noise is not None else [] if self._has_noise else "uniform"
+        is_finished = isinstance(circuit, stim.Circuit) or extension(circuit) in ("stim", "dem")
+        if is_finished and (reset or any(value is not None for value in (distance, rounds, basis, state))):
+            raise InputError(f"{self._source} is a finished circuit. Drop distance, rounds, basis, state and reset.")
+        given = self._given(circuit) if is_finished else None
+        self._has_noise = given is not None and has_noise(given)
+        if noise is None:
+            noise = [] if self._has_noise else "uniform"
+        if given is None:
+            ops = self._built(circuit, distance, 16 if rounds is None else rounds, basis, state, reset)
         self._model = load_noise(noise, overrides or {}, bases=not self._has_noise)
         parameters = msgspec.to_builtins(self._model)
         if self._has_noise and (pauli := [k for k in parameters if k not in (*EFFECT_KEYS, "scale")]):
@@ -89,17 +86,37 @@ class Simulation:
                 "model, or give the circuit without noise."
             )
         self._settings |= {"noise": noise, "noise_parameters": parameters}
-        self.circuit: stim.Circuit = (
-            scaled(self._base, self._model.scale) if self._has_noise else add_noise(self._base, self._model, seed)
-        )
+        self._files = noise_files(noise, bases=not self._has_noise)
+        if not isinstance(circuit, stim.Circuit):
+            self._files = [*([Path(circuit)] if is_finished else definition_files(circuit)), *self._files]
+
+        self.circuit: stim.Circuit
         """The circuit with all the noise that stim can express: the truth, but for leakage and drift."""
+        if given is None:
+            ideal = with_noise(ops, [Noise()] * len(ops))
+            self.circuit = self._sampled = self._for_tasks = add_noise(ops, Rates(self._model, ideal, ops, seed))
+        elif self._has_noise:
+            self.circuit = self._for_tasks = scaled(given, self._model.scale)
+            self._sampled = without_no_ops(self.circuit)
+        else:
+            timing = load_definition("surface17").timing
+            ops = with_idling(operations(given), timing)
+            rates = Rates(self._model, given, ops, seed)
+            self.circuit = add_noise(ops, rates)
+            self._sampled = self._for_tasks = self.circuit
+            if given != given.without_tags():
+                # Tags cut stim's instructions apart, which would change the shots that a seed gives.
+                self._sampled = add_noise(with_idling(operations(given.without_tags()), timing), rates)
+                # A task's identity includes its circuit, which has no tags on readouts in version 1 of a sweep.
+                self._for_tasks = add_noise([replace(op, tag="") if op.kind in READOUTS else op for op in ops], rates)
+            self._sampled = without_no_ops(self._sampled)
 
     def _given(self, circuit: PathLike | stim.Circuit) -> stim.Circuit:
         loaded = circuit if isinstance(circuit, stim.Circuit) else read_stim_file(circuit)
         if not isinstance(loaded, stim.Circuit) or not loaded.num_detectors:
             raise InputError(f"{self._source}: expected a stim circuit with detectors. Name another file.")
         check_circuit_size(loaded, self._source)
-        return loaded if _is_noisy(loaded) else with_idling(loaded, load_definition("surface17").timing)
+        return loaded
 
     def _built(
         self,
@@ -109,7 +126,7 @@ class Simulation:
         basis: str | None,
         state: str | None,
         reset: bool,
-    ) -> stim.Circuit:
+    ) -> list[Operation]:
         definition = load_definition(name, distance)
         if rounds < 1:
             raise InputError(f"There must be at least 1 round, but there are {rounds}.")
@@ -146,7 +163,7 @@ class Simulation:
 
     def _acquisition(self, shots: int, seed: int | Sequence[int] | None) -> Acquisition:
         random = np.random.default_rng(self._seed if seed is None else seed)
-        return Acquisition(self.circuit, Drift(self._model, shots, random), self._leakage, random)
+        return Acquisition(self._sampled, Drift(self._model, shots, random), self._leakage, random)
 
     def _batches(self, shots: int, seed: int | Sequence[int] | None = None) -> Iterator[Batch]:
         if not isinstance(shots, int | np.integer) or shots < 1:

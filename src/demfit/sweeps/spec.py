@@ -130,7 +130,7 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
             noise = [_beside(part, path.parent) for part in point["noise"].split("+")] if "noise" in point else None
             arguments: dict[str, Any] = point | files | {"noise": noise, "overrides": overrides}
             simulation = Simulation(**arguments)
-            settings, circuit = simulation.settings, simulation.circuit
+            settings, circuit = simulation.settings, simulation._for_tasks
             if not circuit.num_observables:
                 raise InputError(
                     f"{point['circuit']} has no observables, so there is nothing to score. Use another circuit."
