@@ -3,14 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from demfit.decoding.decoder import Decoder, gamma_model
 from demfit.decoding.scores import failures
 from demfit.jobs.inputs import Inputs
 from demfit.model.template import Template
 from demfit.shots import streams
-from demfit.shots.files import FORMATS, format_of, write_shots
+from demfit.shots.files import FORMATS, ShotFile, appended_chunks, format_of, write_shots
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools
 from demfit.support.errors import InputError
@@ -23,11 +21,12 @@ def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools 
     count, keep = template.num_observables, inputs.beside(inputs.keep)
     if source := inputs.beside(obs) or (inputs.measurements and inputs.shots()):
         return streams.read_all(streams.selected(streams.chunks(source, Layout(count, "observables")), keep), count)
-    if not inputs.appended_observables or (inputs.format or extension(inputs.dets[0])) == "dets":
+    if not inputs.appended_observables:
         return None
-    size = template.num_detectors + count
-    both = streams.selected(streams.chunks(inputs.beside(inputs.dets) or [], Layout(size)), keep)
-    return np.concatenate([streams.read_all([packed], size)[:, -count:] for packed in both])
+    layout = Layout(template.num_detectors, observables=count)
+    files = [ShotFile(path, format=inputs.format) for path in inputs.dets]
+    flips = (packed for file in files for packed in appended_chunks(file, layout))
+    return streams.read_all(streams.selected(flips, keep), count)
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,7 @@ def run_decode(
         raise InputError(
             f"{template.source}: it has no observables, so there is nothing to predict. Use another model."
         )
+    exported = gamma_model(template, machine.gamma) if export else None
     actual = _actual_flips(inputs, obs, template)
     predicted = machine.decode(shots, keep=inputs.beside(inputs.keep))
     if not len(predicted):
@@ -65,7 +65,7 @@ def run_decode(
     lines = [f"Decoded {len(predicted)} shots with {settings.name}, and wrote the predicted flips to {out}"]
     if export:
         with staged_file(export) as stage:
-            stage.write_text(f"{gamma_model(template, machine.gamma)}\n", encoding="utf-8")
+            stage.write_text(f"{exported}\n", encoding="utf-8")
         lines.append(f"Wrote the model for PyMatching's correlated mode to {export}")
     if actual is not None:
         errors = int(failures(predicted, actual).sum())

@@ -15,7 +15,8 @@ from demfit.support.errors import DemfitWarning, InputError
 def check_padding(packed: Packed, layout: Layout, source: object) -> None:
     used = layout.stored_bits % 8
     if used and (spare := int(packed[:, -1].max(initial=0)) >> used):
-        cure = layout.cure(fits_appended=spare.bit_length() <= layout.observables)
+        adds_bytes = layout.bits + layout.observables > 8 * layout.stored_bytes
+        cure = layout.cure(fits_appended=spare.bit_length() <= layout.observables or adds_bytes)
         raise InputError(
             f"{source}: expected {layout.expected()} in {layout.stored_bytes} bytes a shot, but found "
             f"{layout.stored_bits + spare.bit_length()} bits in use: padding bits are set. {cure}"

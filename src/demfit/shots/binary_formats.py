@@ -11,6 +11,9 @@ from demfit.support.arrays import Ints, Packed, pack, unpack
 from demfit.support.errors import InputError
 from demfit.support.reading import is_compressed, open_bytes
 
+_SHOTS_INSPECTED = 8192
+_LEAST_MISSING_EVENTS = 30  # Seeing none of 30 expected events has a chance of exp(-30).
+
 
 def from_hits(shot: Ints, bit: Ints, num_shots: int, layout: Layout) -> Packed:
     packed = np.zeros((num_shots, layout.stored_bytes), np.uint8)
@@ -39,14 +42,26 @@ def _records(path: Path, layout: Layout, size: int, size_appended: int, unit: st
 
 
 def _hides_observables(data: Packed, layout: Layout) -> bool:
-    """Whether these bytes, read with appended observables, show padding where others have events."""
+    """Whether these bytes show the padding of shots with appended observables.
+
+    Such padding is clear in every byte that would end a longer shot. That is evidence only if the
+    same bits are often set in the other bytes that stand for the same detectors.
+    """
     bits = layout.bits + layout.observables
     size = (bits + 7) // 8
     if layout.appended or size == layout.stored_bytes or bits % 8 == 0:
         return False
-    flat = data.ravel()[: 8192 * size]
-    busy = np.count_nonzero(flat[: len(flat) // size * size].reshape(-1, size) >> (bits % 8), axis=0)
-    return bool(busy[-1] == 0 and busy[:-1].mean() >= 30)
+    flat = data.ravel()[: _SHOTS_INSPECTED * size]
+    is_set = flat >> (bits % 8) != 0
+    position = np.arange(len(flat))
+    ends_shot = position % size == size - 1
+    if is_set[ends_shot].any():
+        return False
+    column = position % layout.stored_bytes
+    others = np.bincount(column[~ends_shot], minlength=layout.stored_bytes)
+    others_set = np.bincount(column[is_set], minlength=layout.stored_bytes)
+    rate = others_set / np.maximum(others, 1)
+    return bool(rate[column[ends_shot]].sum() >= _LEAST_MISSING_EVENTS)
 
 
 def read_b8(path: Path, layout: Layout) -> Iterator[Packed]:

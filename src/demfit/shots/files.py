@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from demfit.shots import binary_formats, numpy_formats, text_formats
+from demfit.shots import binary_formats, numpy_formats, sparse_formats, text_formats
 from demfit.shots.layout import Layout
-from demfit.support.arrays import Bools, Packed
+from demfit.support.arrays import Bools, Packed, pack, unpack
 from demfit.support.errors import InputError, check_choice
 from demfit.support.reading import PathLike, extension, is_compressed, open_bytes
 from demfit.support.writing import staged_file
@@ -19,8 +19,8 @@ _READERS: dict[str, Callable[[Path, Layout], Iterator[Packed]]] = {
     "r8": binary_formats.read_r8,
     "ptb64": binary_formats.read_ptb64,
     "01": text_formats.read_01,
-    "hits": text_formats.read_hits,
-    "dets": text_formats.read_dets,
+    "hits": sparse_formats.read_hits,
+    "dets": sparse_formats.read_dets,
     "csv": text_formats.read_csv,
     "npy": numpy_formats.read_npy,
     "npz": numpy_formats.read_npz,
@@ -56,14 +56,28 @@ class ShotFile:
 
 
 def file_chunks(file: ShotFile, layout: Layout) -> Iterator[Packed]:
+    """Chunks of the wanted bits, without any appended observables."""
+    if file.appended_observables:
+        layout = replace(layout, appended=True, any_kind=False)
+    for packed in _stored_chunks(file, layout):
+        yield layout.trim(packed)
+
+
+def appended_chunks(file: ShotFile, layout: Layout) -> Iterator[Packed]:
+    """Chunks of the observables that follow the detectors."""
+    layout = replace(layout, appended=True)
+    for packed in _stored_chunks(file, layout):
+        yield pack(unpack(packed, layout.stored_bits)[:, layout.bits :])
+
+
+def _stored_chunks(file: ShotFile, layout: Layout) -> Iterator[Packed]:
     path, shots = Path(file.path), 0
-    layout = replace(layout, appended=file.appended_observables)
     if not path.is_file():
         with open_bytes(path):  # Complains of a missing file before its extension.
             pass
     for packed in _READERS[format_of(path, file.format)](path, layout):
         shots += len(packed)
-        yield layout.trim(packed)
+        yield packed
     if not shots:
         raise InputError(
             f"{path}: expected shots of {layout.expected()} ({layout.stored_bytes} bytes each in b8), but "

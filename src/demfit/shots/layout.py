@@ -19,12 +19,14 @@ class Layout:
         what: Their name in messages: "detectors", "observables", "measurements", ...
         observables: How many observables might follow the wanted bits.
         appended: Whether they do.
+        any_kind: Whether the caller gave only a width, so that a file which names its bits decides their kind.
     """
 
     bits: int
     what: str = "detectors"
     observables: int = 0
     appended: bool = False
+    any_kind: bool = False
 
     @property
     def stored_bits(self) -> int:

@@ -15,9 +15,10 @@ import stim
 from demfit.model.template import read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
 from demfit.shots.files import ShotFile, file_chunks
+from demfit.shots.kinds import STIM_KINDS
 from demfit.shots.layout import Layout
-from demfit.support.arrays import Bools, Packed, unpack
-from demfit.support.errors import InputError
+from demfit.support.arrays import Bools, Ints, Packed, unpack
+from demfit.support.errors import InputError, check_choice
 from demfit.support.reading import PathLike
 
 
@@ -143,15 +144,29 @@ def side_by_side(stream: Iterable[Packed], other: Iterable[Packed], name: str) -
 
 def selected(stream: Iterable[Packed], keep: Shots | None) -> Iterator[Packed]:
     """The shots whose bit in the post-selection mask `keep` is set."""
+    for packed, _ in selected_with_numbers(stream, keep):
+        yield packed
+
+
+def selected_with_numbers(stream: Iterable[Packed], keep: Shots | None) -> Iterator[tuple[Packed, Ints]]:
+    """Chunks of the kept shots, each with the shots' numbers in the whole stream, from 0."""
+    start = 0
     if keep is None:
-        yield from stream
+        for packed in stream:
+            yield packed, np.arange(start, start + len(packed))
+            start += len(packed)
         return
     name = describe(keep).replace("the shots", "the mask")
     for packed, mask in side_by_side(stream, chunks(keep, Layout(1, "mask bits")), name):
-        yield packed[mask[:, 0] != 0]
+        kept = np.flatnonzero(mask[:, 0])
+        yield packed[kept], start + kept
+        start += len(packed)
 
 
 def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[Packed]:
+    if layout.what == "measurements":
+        yield from chunks(raw.results, layout, bit_packed=bit_packed)
+        return
     circuit = raw.circuit if isinstance(raw.circuit, stim.Circuit) else read_stim_file(raw.circuit)
     if not isinstance(circuit, stim.Circuit):
         raise InputError(f"{raw.circuit}: raw measurements need a circuit, not an error model. Pass --circuit.")
@@ -174,9 +189,21 @@ def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[
         yield both[wants_observables]
 
 
-def read_shots(shots: Shots, num_bits: int) -> Bools:
-    """Reads shots in any form that `fit` takes, whole, as bools of shape (shots, num_bits)."""
-    return read_all(chunks(shots, Layout(num_bits)), num_bits)
+def read_shots(shots: Shots, num_bits: int, *, kind: str | None = None) -> Bools:
+    """Reads shots in any form that `fit` takes, whole, as bools of shape (shots, num_bits).
+
+    Args:
+        shots: An array, a path, a `ShotFile`, `Measurements`, or an iterable of these.
+        num_bits: The bits that are wanted of each shot.
+        kind: "detectors", "observables" or "measurements", for a source that holds several kinds.
+            Without it, a `dets` or CSV file gives the kind that it holds, or that has `num_bits`.
+    """
+    if kind is None:
+        layout = Layout(num_bits, any_kind=True)
+    else:
+        check_choice("kind", kind, [known.value for known in STIM_KINDS])
+        layout = Layout(num_bits, kind)
+    return read_all(chunks(shots, layout), num_bits)
 
 
 def read_all(stream: Iterable[Packed], num_bits: int) -> Bools:
