@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import demfit
+from demfit.decoding import trellis
+from demfit.model.template import Template
 from tests import truth
 
 effects = st.tuples(st.frozensets(st.integers(0, 6), min_size=1, max_size=4), st.frozensets(st.integers(0, 1)))
@@ -66,3 +68,16 @@ def test_a_wide_repetition_code_gets_plain_matching():
     circuit = truth.generated("repetition_code:memory", 21, 21, 0.05)
     shots = circuit.compile_detector_sampler(seed=0).sample(500)
     np.testing.assert_array_equal(*(demfit.Decoder(circuit, name).decode(shots) for name in ("best", "matching")))
+
+
+def test_the_sweep_in_logarithms_agrees_with_the_compiled_one():
+    circuit = truth.generated("surface_code:rotated_memory_z", 3, 2, 0.01)
+    template = Template.load(circuit)
+    edges = template.splitter.edges
+    sweep = trellis.Trellis.of(edges, template.num_detectors, 1, np.zeros((template.num_detectors, 3)))
+    events = circuit.compile_detector_sampler(seed=0).sample(trellis.GROUP).T
+    odds = np.repeat(edges.p[:, None], trellis.GROUP, axis=1)
+    outcomes = sweep.outcomes(odds, events)
+    for shot in range(trellis.GROUP):
+        kept, flipped = trellis._sweep_in_logarithms(sweep.steps, edges.p, events[:, shot])[:2]
+        assert np.exp(flipped - kept) == pytest.approx(outcomes[1, shot] / outcomes[0, shot], rel=1e-4)

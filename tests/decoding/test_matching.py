@@ -33,8 +33,3 @@ def test_no_shots(surface17):
 def test_a_detector_that_no_error_flips_is_named_and_ignored(name):
     with pytest.warns(demfit.DemfitWarning, match="D1"):
         assert demfit.Decoder(truth.model("error(0.1) D0 L0; detector D1"), name).decode([[True, True]]).all()
-
-
-def test_an_impossible_shot_is_named():
-    with pytest.raises(demfit.InputError, match="same circuit"):
-        demfit.Decoder(truth.model("error(0.1) D0 D1 L0")).decode([[True, False]])

@@ -8,7 +8,7 @@ import numpy as np
 
 from demfit.decoding.beliefs import Beliefs
 from demfit.decoding.gamma import correlated_model
-from demfit.decoding.graph import LARGEST_P, MatchingGraph
+from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.trellis import GROUP, Trellis
 from demfit.model import signatures as sig
@@ -18,6 +18,7 @@ from demfit.support.arrays import Floats, Packed, pack, unpack
 from demfit.support.kernels import in_parallel
 
 _STATES_PER_DETECTOR = 150_000  # About 8 microseconds.
+_BELIEF_ODDS = (1e-12, 0.9996)  # Inside these, belief propagation is stable in float32.
 
 
 def _trellis(errors: Mechanisms, template: Template) -> Trellis | None:
@@ -43,12 +44,16 @@ class BestDecoder:
 
     def __init__(self, template: Template) -> None:
         self._template, errors = template, template.table.mechanisms
-        p = np.clip(errors.p, 1e-12, LARGEST_P)
-        self._odds = np.repeat((p / (1 - p)).astype(np.float32)[:, None], GROUP, axis=1)
+        odds = np.repeat((errors.p / (1 - errors.p))[:, None], GROUP, axis=1)
+        self._odds = np.clip(odds, *_BELIEF_ODDS).astype(np.float32)
         self._decide: Callable[[Floats], Floats]
         self._plain: BatchMatcher | None = None
+        if not np.any(errors.p > 0):
+            self.method = "exact"
+            self._decide = lambda events: np.zeros((GROUP, template.num_observables))
+            return
         if whole := _trellis(errors, template):
-            self.method, self._decide = "exact", lambda events: self._likeliest(whole, self._odds, events)
+            self.method, self._decide = "exact", lambda events: self._likeliest(whole, odds, events)
             return
         graph = MatchingGraph.of(template, "best")
         self._edges = np.flatnonzero(graph.deciding)
@@ -65,7 +70,12 @@ class BestDecoder:
         return [odds[self._edges] for odds in self._beliefs.edge_odds(self._odds, events)]
 
     def _likeliest(self, trellis: Trellis, odds: Floats, events: Floats) -> Floats:
-        outcome = trellis.outcomes(odds, events).argmax(axis=0)
+        outcomes = trellis.outcomes(odds, events)
+        hidden = self._template.table.undetectable
+        for p, observables in zip(hidden.p, sig.to_tuples(hidden.observables)):
+            flipped = np.arange(len(outcomes)) ^ sum(1 << index for index in observables)
+            outcomes = (1 - p) * outcomes + p * outcomes[flipped]
+        outcome = outcomes.argmax(axis=0)
         return np.asarray(outcome[:, None] >> np.arange(self._template.num_observables) & 1)
 
     @cached_property

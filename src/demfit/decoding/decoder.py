@@ -1,17 +1,19 @@
 """One interface to every decoder."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import stim
 
+from demfit.decoding.folding import FoldedModel, fold
 from demfit.decoding.gamma import check_gamma, correlated_model
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
-from demfit.inference.counting import detector_chunks
+from demfit.decoding.possible_shots import conserved_sets, impossible
 from demfit.model.template import Template, TemplateLike
 from demfit.shots import streams
+from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
 from demfit.support.arrays import Bools, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError, check_choice
@@ -32,6 +34,18 @@ def resolve_gamma(name: str, gamma: float | None) -> float | None:
     if name not in TAKE_GAMMA:
         raise InputError(f"The {name!r} decoder has no gamma. Drop it, or use the 'correlated' decoder.")
     return gamma
+
+
+def load_for_decoding(model: TemplateLike) -> FoldedModel:
+    """The model as the decoders take it, with a warning if its rates are made up."""
+    template = Template.load(model)
+    if template.guessed:
+        message = (
+            f"{template.source}: it has no noise, so the decoder assumes placeholder error rates. "
+            "For fewer logical errors, fit the circuit to shots and decode with the fitted model.dem."
+        )
+        warnings.warn(message, DemfitWarning, stacklevel=3)
+    return fold(template)
 
 
 class Decoder:
@@ -55,7 +69,8 @@ class Decoder:
         self.name, self.gamma = name, resolve_gamma(name, gamma)
         if iterate and name != "paper":
             raise InputError(f"Only the 'paper' decoder can iterate, and this is {name!r}.")
-        self._template = Template.load(model)
+        self._folded = load_for_decoding(model)
+        self._template = self._folded.template
         errors = self._template.table.mechanisms
         self._untouched = pack(~np.isin(np.arange(self._template.num_detectors), errors.detectors[errors.p > 0])[None])
         self._predict: Callable[[Packed], Packed]
@@ -73,35 +88,58 @@ class Decoder:
             correlated = name == "correlated"
             self._predict = BatchMatcher(correlated_model(graph, self.gamma if correlated else 1.0), correlated)
             self._batch = 1 << 14
+        self._conserved = conserved_sets(errors.detectors[errors.p > 0], self._template.num_detectors)
+
+    def _events_to_explain(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
+        """The kept shots, less the events that always happen. Refuses a shot that no errors can cause."""
+        template = self._template
+        layout = Layout(template.num_detectors, observables=template.num_observables)
+        stream = streams.chunks(shots, layout, bit_packed=bit_packed)
+        certain = pack(self._folded.events[None])
+        for packed, numbers in streams.selected_with_numbers(stream, keep):
+            events = packed ^ certain if certain.any() else packed
+            if self._untouched.any():
+                events = self._without_stray_events(events)
+            refused = numbers[impossible(events, self._conserved)]
+            if len(refused):
+                raise InputError(
+                    f"{streams.describe(shots)}: no errors of {template.source} can cause the events of shot "
+                    f"{refused[0]} (counting from 0). Check that the model and the shots are from the same circuit."
+                )
+            yield events
+
+    def _without_stray_events(self, events: Packed) -> Packed:
+        """Clears the detectors that the model holds constant, with a warning if one is not."""
+        stray = np.bitwise_or.reduce(events & self._untouched)
+        if stray.any():
+            detector = unpack(stray[None], self._template.num_detectors).argmax()
+            cause = "no error flips detector"
+            if self._folded.events[detector]:
+                cause = "every shot should fire detector"
+            message = f"{self._template.source}: {cause} D{detector}, so its events are ignored."
+            warnings.warn(message, DemfitWarning, stacklevel=1)
+        return events & ~self._untouched
 
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
         """Takes shots in any form that `fit` does, and returns bools of shape (shots, observables)."""
-        template = self._template
-        stream = detector_chunks(template, shots, bit_packed, keep)
         predictions = []
         with progress("Decoding shots") as advance:
-            for packed in streams.rechunk(stream, self._batch):
-                if self._untouched.any() and (stray := np.bitwise_or.reduce(packed & self._untouched)).any():
-                    detector = unpack(stray[None], template.num_detectors).argmax()
-                    message = f"{template.source}: no error flips detector D{detector}, so its events are ignored."
-                    warnings.warn(message, DemfitWarning, stacklevel=2)
-                    packed = packed & ~self._untouched
-                try:
-                    predictions.append(self._predict(np.ascontiguousarray(packed)))
-                except ValueError as error:
-                    if isinstance(error, InputError) or "perfect matching" not in str(error):
-                        raise
-                    raise InputError(
-                        f"{streams.describe(shots)}: no errors of {template.source} can cause the events of some "
-                        "shot. Check that the model and the shots are from the same circuit."
-                    ) from None
+            for packed in streams.rechunk(self._events_to_explain(shots, bit_packed, keep), self._batch):
+                predictions.append(self._predict(np.ascontiguousarray(packed)))
                 advance(len(packed))
-        return streams.read_all(predictions, template.num_observables)
+        return streams.read_all(predictions, self._template.num_observables) ^ self._folded.flips
 
 
 def gamma_model(model: TemplateLike, gamma: float | None = None) -> stim.DetectorErrorModel:
     """The model with which PyMatching's correlated mode is the `correlated` decoder at this gamma.
 
-    Its probabilities are weights for that purpose, and no longer describe the noise.
+    Its probabilities are weights for that purpose, and no longer describe the noise. That mode takes
+    no probability above 1/2, so a model whose likeliest shot has an event or a flip is refused.
     """
-    return correlated_model(MatchingGraph.of(Template.load(model), "correlated"), resolve_gamma("correlated", gamma))
+    folded = load_for_decoding(model)
+    if folded.events.any() or folded.flips.any():
+        raise InputError(
+            f"{folded.template.source}: it has errors of probability above 1/2, which no model for PyMatching's "
+            "correlated mode can hold. Decode with demfit itself (demfit.Decoder, or without --export-model)."
+        )
+    return correlated_model(MatchingGraph.of(folded.template, "correlated"), resolve_gamma("correlated", gamma))

@@ -11,7 +11,7 @@ which is symmetric, and so is the probability of an error `e ^ f`. The rest of P
 import numpy as np
 import stim
 
-from demfit.decoding.graph import MatchingGraph
+from demfit.decoding.graph import SMALLEST_P, MatchingGraph
 from demfit.decoding.one_way import one_way
 from demfit.model import signatures as sig
 from demfit.model.export import declarations
@@ -19,6 +19,7 @@ from demfit.support.arrays import sum_by
 from demfit.support.errors import InputError
 
 _FALLBACK_GAMMA = 0.8  # Near the best on simulated surface codes.
+_NEGLIGIBLE_P = 1e-10 * SMALLEST_P  # Far below any edge, and still a weight that PyMatching takes.
 
 
 def check_gamma(gamma: float) -> None:
@@ -36,9 +37,9 @@ def _rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
     joint *= np.minimum(room[left], room[right])
     rest = budget - sum_by(left, joint, len(p)) - sum_by(right, joint, len(p))
     edges = graph.edges.targets()
-    lines = [f"error({q!r}) {edge}" for q, edge in zip(sig.probability(rest).tolist(), edges) if q > 0]
+    lines = [f"error({q!r}) {edge}" for q, edge in zip(sig.probability(rest).tolist(), edges) if q > _NEGLIGIBLE_P]
     links = zip(sig.probability(joint).tolist(), graph.links.tolist())
-    lines += [f"error({q!r}) {edges[e]} ^ {edges[f]}" for q, (e, f) in links]
+    lines += [f"error({q!r}) {edges[e]} ^ {edges[f]}" for q, (e, f) in links if q > _NEGLIGIBLE_P]
     return stim.DetectorErrorModel("\n".join(lines + declarations(graph.template)))
 
 

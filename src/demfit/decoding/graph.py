@@ -13,7 +13,8 @@ from demfit.model.template import Template
 from demfit.support.arrays import Bools, Floats, sum_by
 from demfit.support.errors import InputError
 
-LARGEST_P = 0.4999
+LARGEST_P = 0.5 - 1e-9  # An edge of exactly 1/2 would have an infinite attenuation.
+SMALLEST_P = 1e-290  # PyMatching's weight ln((1 - p) / p) overflows near 1e-308.
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class MatchingGraph:
 
     @staticmethod
     def of(template: Template, decoder: str) -> MatchingGraph:
+        """The graph of a folded model: see `folding.fold`. `decoder` is the name for messages."""
         errors, splitter = template.table.mechanisms, template.splitter
         whole = np.flatnonzero((splitter.parts[:, 0] < 0) & (errors.p > 0))
         if len(whole):
@@ -49,7 +51,7 @@ class MatchingGraph:
                 f"detectors, but {len(whole)} hyperedges don't, such as {errors.take(whole[:1]).targets()[0]}. "
                 "'best' takes hyperedges in small models only; a larger one needs a decoder from elsewhere."
             )
-        p = np.minimum(errors.p, LARGEST_P)
+        p = np.where(errors.p > 0, np.clip(errors.p, SMALLEST_P, LARGEST_P), 0.0)
         variants = np.where(p[:, None] > 0, splitter.parts, -1)
         error, column = np.nonzero(variants >= 0)
         total = sum_by(variants[error, column], sig.attenuation(p)[error], len(splitter.edges))

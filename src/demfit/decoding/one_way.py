@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from demfit.decoding.graph import MatchingGraph
+from demfit.decoding.graph import SMALLEST_P, MatchingGraph
 from demfit.support.arrays import sum_by
 
 # Chosen with simulated surface codes and the even shots of the Sycamore data; see docs/decoders.md.
@@ -34,7 +34,7 @@ def one_way(graph: MatchingGraph) -> MatchingGraph | None:
     start = factor * (p - (1 - _TRUST_UNMATCHED) * np.minimum(sum_by(effect, joint, len(p)), p))
     # Tripling the other type's weights leaves its matching as it is, and makes the links too
     # unlikely to add to the deciding edges.
-    odds = (p / (1 - p)) ** 3
+    odds = np.maximum((p / (1 - p)) ** 3, SMALLEST_P)
     new_p = np.where(deciding, start, odds / (1 + odds))
     implied = np.minimum(start[effect] + _TRUST_MATCHED * factor[effect] ** 0.5 * joint / p[cause], 0.5)
     return replace(graph, edges=replace(graph.edges, p=new_p), links=links[crossing], joint=implied * new_p[cause])

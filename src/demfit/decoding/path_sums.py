@@ -12,6 +12,12 @@ from demfit.support.arrays import Bools, Floats, Ints, run_offsets
 from demfit.support.errors import InputError
 
 MAX_NODES = 4000
+_SMALLEST_SUM = 1e-300  # Below this, float64 loses a path sum.
+
+
+def _weights(sums: Floats, shortest: Floats) -> Floats:
+    """-ln of each path sum. Where the sum underflows, the weight of its likeliest path stands in."""
+    return np.where(sums > _SMALLEST_SUM, -np.log(np.maximum(sums, _SMALLEST_SUM)), shortest)
 
 
 class PathSums:
@@ -52,7 +58,7 @@ class PathSums:
         self._edge_between = self._matrix(np.arange(len(self.p))[None] + 1.0)[0].astype(np.int64) - 1
         lengths = np.zeros((self._columns, self._columns))
         lengths[:size] = self._matrix(-np.log(self.p)[None])[0]
-        self._before = csgraph.dijkstra(sparse.csr_array(lengths), return_predecessors=True)[1]
+        self._shortest, self._before = csgraph.dijkstra(sparse.csr_array(lengths), return_predecessors=True)
         self._sums, converges = self._path_sums(self.p[None])
         if not converges[0]:
             radius = np.linalg.eigvalsh(self._matrix(self.p[None])[0, :, :size])[-1]
@@ -84,7 +90,7 @@ class PathSums:
     @property
     def weights(self) -> Floats:
         """Shape (nodes, nodes + boundaries). The diagonal has no meaning."""
-        return np.asarray(-np.log(np.maximum(self._sums[0], 1e-300)))
+        return _weights(self._sums[0], self._shortest[: len(self.detectors)])
 
     def pair_up(self, events: Bools, p: Floats | None = None) -> tuple[Ints, Ints, Ints, int]:
         """(Shot, node, node or boundary) of each match, and the number of shots whose path sum diverged.
@@ -100,12 +106,12 @@ class PathSums:
         later = np.searchsorted(shot, shot, "right") - np.arange(len(shot)) - 1
         left = np.repeat(np.arange(len(shot)), later)
         right = left + 1 + run_offsets(later)
-        to_boundary = np.c_[sums[table, node, size:], np.zeros(len(node))]
-        with np.errstate(divide="ignore"):
-            boundary_weight = -np.log(to_boundary.max(axis=1))
-        pair_weight = -np.log(np.maximum(sums[table[left], node[left], node[right]], 1e-300))
+        to_boundary = _weights(sums[table, node, size:], self._shortest[node, size:])
+        to_boundary = np.column_stack([to_boundary, np.full(len(node), np.inf)])  # There may be no boundary.
+        boundary_weight = to_boundary.min(axis=1)
+        pair_weight = _weights(sums[table[left], node[left], node[right]], self._shortest[node[left], node[right]])
         first, second = np.sort(syndrome_graph.match(left, right, pair_weight, boundary_weight), axis=1).T[::-1]
-        partner = np.where(second >= 0, node[second], size + to_boundary[first].argmax(axis=1))
+        partner = np.where(second >= 0, node[second], size + to_boundary[first].argmin(axis=1))
         return shot[first], node[first], partner, diverged
 
     def decode(self, events: Bools, p: Floats | None = None) -> tuple[Bools, int]:

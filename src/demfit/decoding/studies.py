@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from demfit.decoding.decoder import Decoder
+from demfit.decoding.decoder import Decoder, load_for_decoding
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.scores import PairedScore, paired_score
 from demfit.model.template import Template, TemplateLike
@@ -37,12 +37,16 @@ def matching_graphs(model: TemplateLike, shot: ArrayLike) -> tuple[dict[str, Any
 
     The matching graph has the columns `first`, `second` and `p`. The syndrome graph of the shot,
     of shape (detectors,), has `first`, `second`, the path-sum `weight`, and `matched`.
+    Errors above 1/2 are taken to have happened: they change the shot, and appear with 1 - p.
     """
     from demfit.decoding.paper import PaperDecoder
 
-    template, events = Template.load(model), np.asarray(shot, bool)
+    folded = load_for_decoding(model)
+    template = folded.template
+    events = np.asarray(shot, bool)
     if events.shape != (template.num_detectors,):
         raise InputError(f"Expected one shot of shape ({template.num_detectors},), but got {events.shape}.")
+    events = events ^ folded.events
     edges: list[tuple[Any, ...]] = []
     pairs: list[tuple[Any, ...]] = []
     for part in PaperDecoder(MatchingGraph.of(template, "paper"), 0.0, False).parts:

@@ -23,11 +23,16 @@ GROUP = 16
 MAX_WIDTH = 15
 _RUN = 16
 _ORDERS_TRIED = 12
+_SMALLEST_ODDS = 1e-30  # The float32 sweep leaves out rarer errors: its range ends near 1e-38.
+_SMALLEST_TOTAL = 1e-15  # A shot in which one detector is this unlikely may need what float32 has lost.
 
 
 @kernel
-def _sweep(steps: Ints, odds: Floats, events: Floats, state: Floats) -> None:
-    """A step is (error, mask, detector or -1, width). The last row of `odds` is zero, for "no error"."""
+def _sweep(steps: Ints, odds: Floats, events: Floats, state: Floats, least_total: Floats) -> None:
+    """A step is (error, mask, detector or -1, width). The last row of `odds` is zero, for "no error".
+
+    `least_total` gets each shot's smallest total weight after a detector, relative to that before it.
+    """
     state[:] = 0
     state[:GROUP] = 1
     weight, fired, quiet, total = np.ones((4, _RUN * GROUP), np.float32)
@@ -38,7 +43,9 @@ def _sweep(steps: Ints, odds: Floats, events: Floats, state: Floats) -> None:
             top *= 2
         for lane in range(GROUP):
             if detector >= 0:  # Dividing by the last total keeps the state inside float32.
-                scale = np.float32(1) / (total[lane::GROUP].sum() + np.float32(1e-30))
+                last_total = total[lane::GROUP].sum()
+                least_total[lane] = min(least_total[lane], last_total)
+                scale = np.float32(1) / (last_total + np.float32(1e-30))
                 fired[lane::GROUP], total[lane::GROUP] = events[detector, lane] * scale, 0
                 quiet[lane::GROUP] = scale - fired[lane]
             weight[lane::GROUP] = odds[error, lane]
@@ -55,6 +62,24 @@ def _sweep(steps: Ints, odds: Floats, events: Floats, state: Floats) -> None:
                         kept, mended = quiet[i] * a + fired[i] * b, weight[i] * (quiet[i] * b + fired[i] * a)
                         low[i], high[i] = kept, mended
                         total[i] += kept + mended
+
+
+def _sweep_in_logarithms(steps: Ints, odds: Floats, events: Floats) -> Floats:
+    """`_sweep` for one shot, slowly and without underflow. Returns the logarithm of the last state."""
+    with np.errstate(divide="ignore"):
+        log_odds = np.log(np.append(odds, 0.0))
+    index = np.arange(1 << int(steps[:, 3].max()))
+    state = np.full(len(index), -np.inf)
+    state[0] = 0.0
+    for error, mask, detector, _ in steps.tolist():
+        flipped = state[index ^ mask]
+        if detector < 0:
+            state = np.logaddexp(state, log_odds[error] + flipped)
+            continue
+        if events[detector]:
+            state = flipped
+        state = np.where(index & mask, log_odds[error] + state, state)
+    return state
 
 
 def _greedy_order(neighbours: Sequence[set[int]], rank: Ints, most_open: int) -> list[int]:
@@ -146,10 +171,14 @@ class Trellis:
         size = GROUP << int(self.steps[:, 3].max())
         spare = np.empty(size + GROUP, np.float32)
         state = spare[-spare.ctypes.data % 64 // 4 :][:size]  # On a cache line.
-        _sweep(
-            self.steps,
-            np.r_[odds, np.zeros((1, GROUP))].astype(np.float32),
-            np.ascontiguousarray(events, np.float32),
-            state,
-        )
-        return state[: GROUP << self.num_observables].reshape(-1, GROUP)
+        fast_odds = np.zeros((len(odds) + 1, GROUP), np.float32)
+        fast_odds[:-1] = np.where(odds < _SMALLEST_ODDS, 0.0, odds)
+        least_total = np.ones(GROUP, np.float32)
+        _sweep(self.steps, fast_odds, np.ascontiguousarray(events, np.float32), state, least_total)
+        outcomes = state[: GROUP << self.num_observables].reshape(-1, GROUP)
+        least_total = np.minimum(least_total, outcomes.sum(axis=0))
+        for shot in np.flatnonzero(~(least_total >= _SMALLEST_TOTAL)):
+            logarithms = _sweep_in_logarithms(self.steps, odds[:, shot], events[:, shot])[: len(outcomes)]
+            if np.isfinite(logarithms.max()):
+                outcomes[:, shot] = np.exp(logarithms - logarithms.max())
+        return outcomes

@@ -32,6 +32,17 @@ class _CompiledDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
         return pack(self._decoder.decode(bit_packed_detection_event_data, bit_packed=True))
 
 
+class _BlindDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
+    """For a model without detectors: every shot gets the prediction for a shot without events."""
+
+    def __init__(self, dem: stim.DetectorErrorModel, name: str, gamma: float | None) -> None:
+        decoder = Decoder(dem + stim.DetectorErrorModel("detector D0"), name, gamma=gamma)
+        self._prediction = pack(decoder.decode([[False]]))
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
+        return self._prediction.repeat(len(bit_packed_detection_event_data), axis=0)
+
+
 @dataclass(frozen=True)
 class SinterDecoder(sinter.Decoder):  # type: ignore[misc]
     """Decodes with the task's own error model, split again by stabilizer type."""
@@ -39,7 +50,9 @@ class SinterDecoder(sinter.Decoder):  # type: ignore[misc]
     name: str
     gamma: float | None = None
 
-    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> _CompiledDecoder:
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
+        if not dem.num_detectors:
+            return _BlindDecoder(dem, self.name, self.gamma)
         return _CompiledDecoder(Decoder(dem, self.name, gamma=self.gamma))
 
 

@@ -1,0 +1,71 @@
+"""Which shots a model can cause at all.
+
+A shot is possible if it is a sum of errors, modulo 2. That is so exactly if it has an even number
+of events in every *conserved set*: a set of detectors of which every error flips an even number.
+Most models have no such set. A toric code has one for each stabilizer type.
+"""
+
+import numpy as np
+
+from demfit.model import signatures as sig
+from demfit.model.detector_types import components
+from demfit.model.signatures import Rows
+from demfit.support.arrays import Bools, Packed, pack
+
+
+def _null_space(equations: set[int], size: int) -> list[int]:
+    """A basis of the x with an even overlap with every equation. Each is an integer of `size` bits."""
+    by_pivot: dict[int, int] = {}
+    for equation in equations:
+        remainder = equation
+        while remainder:
+            pivot = remainder.bit_length() - 1
+            if pivot not in by_pivot:
+                by_pivot[pivot] = remainder
+                break
+            remainder ^= by_pivot[pivot]
+    basis = []
+    echelon = sorted(by_pivot.items())
+    for free in sorted(set(range(size)) - set(by_pivot)):
+        solution = 1 << free
+        for pivot, equation in echelon:
+            if (equation & solution).bit_count() % 2:
+                solution |= 1 << pivot
+        basis.append(solution)
+    return basis
+
+
+def conserved_sets(errors: Rows, num_detectors: int) -> list[Packed]:
+    """A basis of the conserved sets, each packed like a shot. Detectors that no error flips are left out.
+
+    An edge puts its two ends both in or both out of a set, and a boundary edge puts its end out.
+    So the unknowns are the connected groups without a boundary, and the larger errors are the equations.
+    """
+    is_edge = sig.weights(errors) <= 2
+    boundary = num_detectors
+    ends = sig.as_pairs(errors[is_edge])
+    ends = np.where(ends < 0, boundary, ends)
+    label = components(num_detectors + 1, ends[:, 0], ends[:, 1])
+    closed = np.isin(np.arange(num_detectors + 1), errors) & (label != label[boundary])
+    if not closed.any():
+        return []
+    group = np.full(num_detectors + 1, -1)
+    group[closed] = np.unique(label[closed], return_inverse=True)[1]
+    num_groups = int(group.max()) + 1
+    larger = sig.union(sig.tidy(group[errors[~is_edge]]))
+    equations = {sum(1 << member for member in members) for members in sig.to_tuples(larger)}
+    sets = []
+    for solution in _null_space(equations, num_groups):
+        chosen = [index for index in range(solution.bit_length()) if solution >> index & 1]
+        sets.append(pack(np.isin(group[None, :num_detectors], chosen))[0])
+    return sets
+
+
+def impossible(packed: Packed, sets: list[Packed]) -> Bools:
+    """Shape (shots,): whether a shot has an odd number of events in some conserved set."""
+    found = np.zeros(len(packed), np.bool_)
+    for members in sets:
+        columns = np.flatnonzero(members)
+        parity_bits = np.bitwise_xor.reduce(packed[:, columns] & members[columns], axis=1)
+        found |= np.bitwise_count(parity_bits) % 2 == 1
+    return found
