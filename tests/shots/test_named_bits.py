@@ -103,6 +103,7 @@ def test_columns_are_read_by_name(tmp_path, delimiter, note):
         "D1;D0;D2;\n-1,0;1,0;1,0;\n",
         "D1,D0,D2\n1 0 0\n",
         "Memory at d3\n0,1,0\n",
+        "shot,x,y,L0\n7,0,1,0\n",
     ],
 )
 def test_headers_as_people_write_them(tmp_path, text):
@@ -144,3 +145,8 @@ def test_b8_with_any_number_of_observables(tmp_path, detectors, observables, app
         demfit.ShotFile(path, appended_observables=appended), Layout(detectors, observables=observables)
     )
     np.testing.assert_array_equal(streams.read_all(chunks, detectors), data[:, :detectors])
+
+
+def test_measurements_named_after_their_qubits_are_read_as_they_stand(tmp_path):
+    path = written(tmp_path / "a.csv", "a0,d0,d1\n0,1,0\n")
+    assert demfit.read_shots(path, 3, kind="measurements").tolist() == [[False, True, False]]

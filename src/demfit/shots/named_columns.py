@@ -27,6 +27,7 @@ _NAMES = {
 }
 _KIND_OF_NAME = {name: kind for kind, names in _NAMES.items() for name in names}
 _NAMES_WITHOUT_INDEX = ("obs", "observable", "keep", "mask")  # There is often just one of these.
+_ROW_LABELS = ("", "shot", "shots", "index", "id", "unnamed: 0")
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 100  # Far more than any title. It spares a search through all the shots.
 _COMMON_CELLS = {"0": 0.0, "1": 1.0, "-1": -1.0}
@@ -90,6 +91,14 @@ def find_header(block: str) -> Header | None:
         if header.named and not _is_title(header):
             candidates.append(header)
     return max(candidates, key=lambda header: header.num_named, default=None)
+
+
+def uses_other_names(header: Header, layout: Layout) -> bool:
+    """Whether the wanted bits have names of the user's own, as in `x,y,L0`, and just fill the table."""
+    if Kind(layout.what) in header.named:
+        return False
+    width = sum(1 for cell in header.cells if cell.strip().lower() not in _ROW_LABELS)
+    return header.num_named < width == layout.stored_bits
 
 
 def _columns_of(header: Header, kind: Kind, count: int, path: Path) -> list[int]:
@@ -219,8 +228,8 @@ def check_order(path: Path, number: int, line: str) -> None:
         indices = [int(match[2]) for match in numbered if match[1] == name]
         if indices == sorted(indices):
             continue
-        if name in _KIND_OF_NAME:
-            raise InputError(f"{path}, line {number}: the header puts the bits out of order. Save it as CSV.")
+        if name in _KIND_OF_NAME and len(numbered) == len(indices):
+            raise InputError(f"{path}, line {number}: the header puts the bits out of order. Sort them.")
         message = (
             f"{path}: the columns {name}0, {name}1, ... are out of order, and were read as they stand. "
             "To have them read by name, call them D0, D1, ..."

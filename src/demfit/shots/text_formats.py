@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from demfit.shots.arrays import pack_values
 from demfit.shots.kinds import Kind
 from demfit.shots.layout import Layout
-from demfit.shots.named_columns import check_order, find_header, named_blocks
+from demfit.shots.named_columns import check_order, find_header, named_blocks, uses_other_names
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, csv_values, numbered_blocks, plain_rows
 from demfit.support.arrays import Packed, pack
 from demfit.support.reading import text_blocks
@@ -96,7 +96,7 @@ def read_csv(path: Path, layout: Layout) -> Iterator[Packed]:
         return
     blocks = itertools.chain([first], remaining)
     header = find_header(first[1])
-    if header is None:
+    if header is None or uses_other_names(header, layout):
         yield from pack_values(_positional_blocks(path, blocks, layout), layout, path)
     else:
         yield from pack_values(named_blocks(path, blocks, header, layout), layout, path)
