@@ -6,6 +6,7 @@ import warnings
 
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.progress import show_progress
+from demfit.support.terminal import print_any_character
 
 _TAKE_MANY = ("--dets", "--measurements", "--sweep", "--obs", "--keep", "--counts")
 
@@ -31,6 +32,7 @@ def run(arguments: list[str]) -> None:
     """Exits with 0 on success, and with 2 and one message on bad input."""
     from demfit.cli.commands import app
 
+    print_any_character()
     try:
         with show_progress(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)

@@ -8,22 +8,25 @@ up two specializations that several processes compile at the same moment.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import intrinsic
 
+from demfit.support.kernel_cache import ForgivingCache
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
     """Compiles on first use, and caches beside the source or else in the user's cache folder."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Nowhere to write: compile in every process.
-        return cast(Function, numba.njit(**options)(function))
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError, OSError):  # Nowhere to write: compile in every process.
+        # This is what numba's cache=True does, with its own class.
+        compiled._cache = ForgivingCache(function)  # type: ignore[no-untyped-call]
+    return cast(Function, compiled)
 
 
 def _emit_popcount(_typing_context: Any, word: Any) -> Any:
@@ -38,7 +41,11 @@ def thread_count() -> int:
     setting = os.environ.get("DEMFIT_THREADS", "")
     if setting.isdigit():
         return max(1, int(setting))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")  # Not every cluster binds a job to its cores.
+    if granted.isdigit():
+        cores = min(cores, max(1, int(granted)))
+    return cores
 
 
 @cache

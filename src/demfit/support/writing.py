@@ -1,8 +1,10 @@
 """Writing results so that a failure leaves the earlier ones whole."""
 
 import csv
+import errno
 import json
 import math
+import os
 import shutil
 import signal
 import tempfile
@@ -12,8 +14,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from demfit.support.errors import InputError
+from demfit.support.errors import InputError, first_lines
 from demfit.support.reading import PathLike
+
+_STAGE_PREFIX = ".writing-"
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -34,6 +39,26 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(held[0])
 
 
+def _without_stage(path: PathLike) -> Path:
+    """Where a staged file is meant to end up."""
+    return Path(*(part for part in Path(path).parts if not part.startswith(_STAGE_PREFIX)))
+
+
+def _explain(error: OSError, target: Path, *, in_block: bool) -> str:
+    """The message for a failure in `staged_folder`. Its block may fail on any file, not only on the output."""
+    cause = error.strerror or first_lines(error)
+    folder = _without_stage(target)
+    untouched = "Earlier results are untouched."
+    if error.errno in _DISK_FULL:
+        return f"{folder}: can't write here ({cause}). {untouched} Free some space or choose another path."
+    if not in_block:
+        return f"{folder}: can't write here ({cause}). {untouched} Choose another path."
+    if isinstance(error.filename, str | bytes | os.PathLike):
+        culprit = _without_stage(os.fsdecode(error.filename))
+        return f"{culprit}: {cause}. Check that path. Nothing was written to {folder}."
+    return f"{cause}. Nothing was written to {folder}."
+
+
 @contextmanager
 def staged_folder(folder: PathLike, *, replaces: Iterable[str] = ()) -> Iterator[Path]:
     """Yields a scratch folder, whose files all move into `folder` if the block succeeds.
@@ -44,11 +69,15 @@ def staged_folder(folder: PathLike, *, replaces: Iterable[str] = ()) -> Iterator
     target = Path(folder)
     if target.exists() and not target.is_dir():
         raise InputError(f"{target}: this is a file, but the output needs a folder. Choose another path.")
-    created, stage = not target.exists(), None
+    created = not target.exists()
+    stage = None
+    in_block = False
     try:
         target.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".writing-", dir=target))
+        stage = Path(tempfile.mkdtemp(prefix=_STAGE_PREFIX, dir=target))
+        in_block = True
         yield stage
+        in_block = False
         names = {path.name for path in stage.iterdir()}
         for name in names:
             if (target / name).is_dir():
@@ -59,10 +88,7 @@ def staged_folder(folder: PathLike, *, replaces: Iterable[str] = ()) -> Iterator
             for name in set(replaces) - names:
                 (target / name).unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(
-            f"{target}: can't write here ({error.strerror or error}). Earlier results are untouched. "
-            "Free some space or choose another path."
-        ) from None
+        raise InputError(_explain(error, target, in_block=in_block)) from error
     finally:
         if stage is not None:
             shutil.rmtree(stage, ignore_errors=True)
@@ -101,10 +127,10 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
-    """Writes equally long columns. Undefined numbers are left empty."""
+def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
+    """Writes equally long columns under their names, whole or not at all. Undefined numbers are left empty."""
     plain: list[Sequence[Any]] = [c.tolist() if hasattr(c, "tolist") else c for c in columns.values()]
-    with path.open("w", newline="", encoding="utf-8") as stream:
+    with staged_file(path) as stage, stage.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(columns)
         writer.writerows(zip(*(map(_cell, column) for column in plain), strict=True))
