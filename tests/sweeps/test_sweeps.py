@@ -12,7 +12,8 @@ import sinter
 
 import demfit
 from demfit.sweeps import ledger
-from demfit.sweeps.executors import Job, run_on_slurm
+from demfit.sweeps.executors import Job
+from demfit.sweeps.slurm import run_on_slurm
 from demfit.sweeps.spec import load_spec, make_tasks
 from tests import truth
 

@@ -11,8 +11,9 @@ from demfit.support.errors import InputError, check_choice
 from demfit.support.kernels import thread_count
 from demfit.support.writing import staged_folder, write_csv, write_json
 from demfit.sweeps import ledger
-from demfit.sweeps.executors import Job, run_locally, run_on_slurm
+from demfit.sweeps.executors import Job, run_locally
 from demfit.sweeps.points import Points
+from demfit.sweeps.slurm import run_on_slurm
 from demfit.sweeps.spec import load_spec, make_tasks
 
 _DERIVED = ("points.csv", "per_cycle.csv", "curves.png", "heatmap.png")

@@ -1,20 +1,20 @@
-"""Running a sweep's jobs, here or on Slurm."""
+"""A sweep's jobs, and running them on this machine."""
 
-import shutil
-import subprocess
-import time
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import sinter
 
-from demfit.support.errors import InputError
+from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.progress import progress
 from demfit.sweeps import ledger
-from demfit.sweeps.plugins import SinterSampler
-from demfit.sweeps.spec import Slurm, Spec
+from demfit.sweeps.spec import Spec
+from demfit.sweeps.workers import WorkerLost, collect
 
-_POLL_SECONDS = 2.0
+MAX_FRUITLESS_RUNS = 3
+"""A job gives up after this many runs in a row that record nothing. One or two may be bad luck."""
 
 
 @dataclass(frozen=True)
@@ -34,81 +34,63 @@ class Job:
         return sum(max(self.spec.max_shots - row.shots, 0) for row in done if row.errors < enough)
 
     def __call__(self) -> None:
-        with ledger.appending(self.out, self.number) as record:
+        with ledger.appending(self.out, self.number) as append:
             existing = ledger.read_stats(self.out)
-            updates = sinter.iter_collect(
-                num_workers=self.workers,
-                tasks=self.tasks,
-                additional_existing_data=existing,
-                max_shots=self.spec.max_shots,
-                max_errors=self.spec.max_errors,
-                custom_decoders={task.decoder: SinterSampler() for task in self.tasks},
-            )
             with progress(f"Shots of job {self.number}", self.remaining(existing)) as advance:
-                for update in updates:
-                    for stats in update.new_stats:
-                        record(stats)
-                        advance(stats.shots)
+
+                def record(stats: sinter.TaskStats) -> None:
+                    append(stats)
+                    advance(stats.shots)
+
+                self._collect_despite_kills(existing, record)
+
+    def _collect_despite_kills(
+        self, existing: dict[str, sinter.TaskStats], record: Callable[[sinter.TaskStats], None]
+    ) -> None:
+        """Starts again from the job's file whenever a worker is killed."""
+        workers = self.workers
+        fruitless_runs = 0
+        while True:
+            remaining_before = self.remaining(existing)
+            try:
+                collect(self.tasks, self.spec, existing=existing, workers=workers, record=record)
+                return
+            except WorkerLost:
+                existing = ledger.read_stats(self.out)
+            if self.remaining(existing) < remaining_before:
+                fruitless_runs = 0
+            else:
+                fruitless_runs += 1
+                workers = max(1, workers // 2)  # Fewer workers need less memory.
+            if fruitless_runs == MAX_FRUITLESS_RUNS:
+                raise InputError(
+                    f"a worker was killed {fruitless_runs} times in a row before it reported, perhaps for lack of "
+                    "memory. The recorded shots are kept. Give the job more memory, or use fewer workers."
+                )
+            warnings.warn(
+                f"A worker of job {self.number} was killed, perhaps for lack of memory. "
+                f"The job goes on from its recorded shots, with {workers} of {self.workers} workers.",
+                DemfitWarning,
+                stacklevel=1,
+            )
 
 
-def _cause(error: BaseException) -> str:
-    """The innermost message of a worker's traceback."""
+def innermost_cause(error: BaseException) -> str:
+    """The last message of a worker's traceback."""
     lines = [line.strip() for line in f"{error}\n{error.__cause__ or ''}".splitlines() if line.strip()]
-    cause = next((line for line in reversed(lines) if "Error: " in line), lines[0] if lines else type(error).__name__)
+    if not lines:
+        return type(error).__name__
+    messages = [line for line in lines if "Error: " in line]
+    cause = messages[-1] if messages else lines[0]
     return cause.rpartition("InputError: ")[2]
 
 
 def run_locally(jobs: list[Job]) -> dict[int, str]:
-    """Runs the jobs in turn, and returns the cause of each failure."""
+    """Runs the jobs in turn, and returns the cause of each failure by the job's number."""
     failures = {}
     for job in jobs:
         try:
             job()
         except (RuntimeError, OSError, InputError) as error:
-            failures[job.number] = _cause(error)
+            failures[job.number] = innermost_cause(error)
     return failures
-
-
-def run_on_slurm(jobs: list[Job], slurm: Slurm, out: Path, cluster: str = "slurm") -> dict[int, str]:
-    """Submits one job array, waits for it, and returns the cause of each failure."""
-    try:
-        import submitit
-    except ImportError:
-        raise InputError("--executor slurm needs submitit. Install demfit with the extra [slurm].") from None
-    if cluster == "slurm" and not shutil.which("sbatch"):
-        raise InputError("--executor slurm found no sbatch. Run it on a cluster's login node, or use --executor local.")
-    executor = submitit.AutoExecutor(out / "slurm", cluster=cluster)
-    optional = {"slurm_partition": slurm.partition, "slurm_account": slurm.account, "mem_gb": slurm.memory_gb}
-    executor.update_parameters(
-        name="demfit",
-        timeout_min=slurm.minutes,
-        cpus_per_task=slurm.cpus,
-        slurm_setup=slurm.setup,
-        slurm_additional_parameters=slurm.sbatch,
-        **{key: value for key, value in optional.items() if value is not None},
-    )
-    try:
-        submitted = dict(zip((job.number for job in jobs), executor.submit_array(jobs)))
-    except submitit.core.utils.FailedJobError as error:
-        raise InputError(f"Slurm refused the job array ({_cause(error)}). Check the spec's [slurm] table.") from None
-    waiting = dict(submitted)
-    with progress("Slurm jobs", len(jobs)) as advance:
-        while waiting:
-            time.sleep(_POLL_SECONDS)
-            queued = _queued() if cluster == "slurm" else None
-            # Without Slurm's accounting, submitit never learns that a killed job has ended.
-            ended = [n for n, job in waiting.items() if job.done() or (queued is not None and job.job_id not in queued)]
-            advance(len([waiting.pop(number) for number in ended]))
-    stats, failures = ledger.read_stats(out), {}
-    for job in jobs:
-        if job.remaining(stats):
-            handle = submitted[job.number]
-            raised = handle.exception() if handle.paths.result_pickle.exists() else None
-            failures[job.number] = f"{_cause(raised) if raised else 'it was stopped early'}; see {handle.paths.stderr}"
-    return failures
-
-
-def _queued() -> set[str] | None:
-    """The user's pending and running jobs, or None if Slurm does not answer."""
-    listing = subprocess.run(["squeue", "--me", "--array", "--noheader", "--format=%i"], capture_output=True, text=True)
-    return None if listing.returncode else set(listing.stdout.split())

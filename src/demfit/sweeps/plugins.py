@@ -16,10 +16,10 @@ from demfit.decoding.decoder import DECODERS, Decoder
 from demfit.inference.fitting import fit
 from demfit.model.template import Template
 from demfit.simulation.drift import RAMP_LEVELS
-from demfit.simulation.noise_model import EFFECT_KEYS, NoiseModel
 from demfit.simulation.simulation import Simulation
 from demfit.support.arrays import Packed, pack
 from demfit.support.errors import InputError
+from demfit.sweeps.metadata import SamplerSettings
 
 _BATCH_SECONDS = 0.3
 
@@ -59,7 +59,8 @@ class SinterDecoder(sinter.Decoder):  # type: ignore[misc]
 @cache
 def _exit_with_parent() -> None:
     """sinter's workers would otherwise outlive a manager that is killed."""
-    if parent := multiprocessing.parent_process():
+    parent = multiprocessing.parent_process()
+    if parent is not None:
 
         def watch() -> None:
             parent.join()
@@ -68,22 +69,24 @@ def _exit_with_parent() -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
+def _calibrated_model(circuit: stim.Circuit, simulation: Simulation, settings: SamplerSettings) -> Template:
+    """A model that is fitted to shots alone, and never sees the true rates."""
+    batches = simulation._batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
+    events = (batch.detectors for batch in batches)
+    blind = Template.load(circuit.without_noise())
+    fitted = fit(blind, events, bit_packed=True, **settings.fit_options())
+    return Template.load(fitted.to_dem())
+
+
 class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
-    def __init__(self, circuit: stim.Circuit, settings: dict[str, Any]) -> None:
+    def __init__(self, circuit: stim.Circuit, settings: SamplerSettings) -> None:
         _exit_with_parent()
-        effects = settings.get("effects") or {}
-        off = {key: getattr(NoiseModel(), key) for key in EFFECT_KEYS}  # The metadata leaves out defaults.
-        presets, overrides = (effects, {}) if isinstance(effects, str) else (None, off | effects)
-        simulation = Simulation(circuit, noise=presets or [], overrides=overrides)
-        self.model = Template.load(circuit)
-        if calibration := int(settings.get("calibration_shots", 0)):
-            # A fixed seed gives every worker the same model. The fit never sees the true rates.
-            batches = simulation._batches(calibration, [int(settings.get("seed", 0)), 1])
-            options = {key: settings[key] for key in ("method", "pool", "signatures") if key in settings}
-            blind = Template.load(circuit.without_noise())
-            self.model = Template.load(fit(blind, (b.detectors for b in batches), bit_packed=True, **options).to_dem())
-        name = settings.get("decoder", "correlated")
-        self._decoder = Decoder(self.model, name, gamma=settings.get("gamma"), iterate=bool(settings.get("iterate")))
+        simulation = Simulation(circuit, noise=[], overrides=settings.noise_overrides())
+        if settings.calibration_shots:
+            self.model = _calibrated_model(circuit, simulation, settings)
+        else:
+            self.model = Template.load(circuit)
+        self._decoder = Decoder(self.model, settings.decoder, gamma=settings.gamma, iterate=settings.iterate)
         # Fresh entropy gives every worker and every resumed run other shots. A short period of
         # drift lets each batch see all its levels, which is all that an error rate depends on.
         self.acquisition = simulation._acquisition(2 * RAMP_LEVELS, np.random.SeedSequence().generate_state(8).tolist())
@@ -118,7 +121,7 @@ class SinterSampler(sinter.Sampler):  # type: ignore[misc]
             raise InputError("demfit-sampler takes its settings from the task's metadata. Pass --metadata_func auto.")
         if task.postselection_mask is not None or task.postselected_observables_mask is not None:
             raise InputError("demfit's samplers don't apply sinter's postselection masks. Use a demfit decoder.")
-        return _CompiledSampler(task.circuit, settings)
+        return _CompiledSampler(task.circuit, SamplerSettings.read(settings))
 
 
 def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:

@@ -52,7 +52,7 @@ class Slurm(msgspec.Struct, frozen=True):
     minutes: Positive = 60
     memory_gb: Annotated[float, msgspec.Meta(gt=0)] | None = None
     setup: list[str] = []
-    sbatch: dict[str, str | int] = {}
+    sbatch: dict[str, str | int | bool] = {}
 
 
 class Spec(msgspec.Struct, frozen=True):
