@@ -1,14 +1,21 @@
-"""How often the diagnosis finds each planted fault at 200,000 shots, and how often it cries wolf."""
+"""How often the diagnosis finds each planted fault at 200,000 shots, and how often it cries wolf.
 
+If DEMFIT_DATA names a folder with circuits/*.stim, each of those is also tried on its own clean shots.
+"""
+
+import os
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import stim
 
 import demfit
 from benchmarks.measure import Row
 
 SHOTS = 200_000
+_TOO_LARGE = "bivariate_bicycle_144"  # Its subsets need too much memory.
 
 
 def _findings(simulation: demfit.Simulation, seed: int, fault: str) -> tuple[demfit.Finding, ...]:
@@ -21,7 +28,22 @@ def _findings(simulation: demfit.Simulation, seed: int, fault: str) -> tuple[dem
         return demfit.diagnose(demfit.fit(simulation.circuit, shots), shots, quick=True).findings
 
 
+def _public_circuits(folder: Path) -> Iterator[Row]:
+    for path in sorted(folder.glob("*.stim")):
+        if path.stem == _TOO_LARGE:
+            continue
+        circuit = stim.Circuit.from_file(path)
+        shots = circuit.compile_detector_sampler(seed=1).sample(100_000, bit_packed=True)
+        for pool in ("cycles", "none"):
+            estimate = demfit.fit(circuit, shots, bit_packed=True, method="formula", pool=pool)
+            findings = demfit.diagnose(estimate, shots, bit_packed=True, quick=True).findings
+            spread = demfit.compare(estimate, circuit).pulls.std()
+            yield Row(f"{path.stem}, pool {pool}: findings", len(findings), "<= 0", f"spread of pulls {spread:.3f}")
+
+
 def run() -> Iterator[Row]:
+    if "DEMFIT_DATA" in os.environ:
+        yield from _public_circuits(Path(os.environ["DEMFIT_DATA"], "circuits"))
     clean = demfit.Simulation()
     alarms = sum(bool(_findings(clean, seed, "")) for seed in range(100))
     yield Row("clean data: reports with a finding", alarms / 100, "<= 0.05", f"{alarms} of 100 seeds")

@@ -45,7 +45,7 @@ def test_pooling_averages_the_bulk_and_keeps_the_ends_apart(surface17):
 
 def test_pooled_error_allows_for_correlation_between_cycles():
     """All cycles copy one bit, so pooling gains nothing. Tolerance: three times the 9% noise of an error bar."""
-    dem = truth.model(";".join(f"error(0.1) D{t}; detector(0, {t}) D{t}" for t in range(20)))
+    dem = truth.model(";".join(f"error(0.1) D{t}; detector(0, 0, {t}) D{t}" for t in range(20)))
     shots = np.repeat(np.random.default_rng(0).random((10_000, 1)) < 0.1, 20, axis=1)
     assert demfit.fit(dem, shots, method="formula").stderr[10] == pytest.approx(0.003, rel=0.27)
 
@@ -53,7 +53,7 @@ def test_pooled_error_allows_for_correlation_between_cycles():
 def test_pooling_works_with_a_fitted_template(surface17):
     shots = surface17.sample(20_000).detectors
     template = demfit.fit(surface17.circuit, shots, method="formula", pool="none").to_dem()
-    estimate = demfit.fit(template, shots, method="formula")
+    estimate = demfit.fit(template, surface17.sample(20_000, seed=1).detectors, method="formula")
     assert len({estimate.p_raw[estimate.index((d, d + 8))] for d in range(24, 88, 8)}) == 1
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from demfit.diagnostics import budget, covariance, deviations, drift, goodness, misclassification
 from demfit.diagnostics.findings import Finding, Results, Table
+from demfit.diagnostics.mask import MaskCheck
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
-from demfit.inference.counting import detector_chunks
 from demfit.inference.estimate import Estimate
 from demfit.shots.streams import Shots
 from demfit.support.errors import InputError, suggest
@@ -52,16 +52,18 @@ def diagnose(
     """
     subject, results = Subject(estimate), Results()
     geometry, survey = subject.geometry, None
-    goodness.check_detectors(subject, results)
+    mask = MaskCheck(subject)
     if geometry is None:
         results.notes.append(
             "The detectors have no (x, y, t) coordinates, so all that needs a place or a cycle is left out."
         )
     if shots is None:
+        goodness.check_detectors(subject, mask.selected_unseen(keep, results), results)
         results.notes.append("Without the shots themselves, drift, covariances and distant pairs are left out.")
     else:
         plans = [] if quick or geometry is None else misclassification.plans_for_t_prime(subject, results)
-        survey = Survey(subject, plans).read(detector_chunks(subject.plan.template, shots, bit_packed, keep))
+        survey = Survey(subject, plans).read(mask.kept_chunks(shots, bit_packed, keep))
+        goodness.check_detectors(subject, mask.selected(results), results)
         drift.check_drift(subject, survey, results)
         drift.check_bursts(survey, results)
         if geometry is not None:

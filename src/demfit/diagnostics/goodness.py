@@ -10,15 +10,17 @@ from demfit.inference.formula import sum_of_squares
 from demfit.inference.pair_tests import dependence_sigmas
 from demfit.model import signatures as sig
 from demfit.model.signatures import Rows
-from demfit.support.arrays import Floats
+from demfit.support.arrays import Bools, Floats
 
 _MOST_ROWS = 1000
 _MOST_BINS = 60
 _SAMPLED_ERRORS = 2e8
 
 
-def check_detectors(subject: Subject, results: Results) -> None:
-    rate, broken = subject.solution.rate, subject.solution.broken
+def check_detectors(subject: Subject, selected: Bools, results: Results) -> None:
+    """`selected`, of shape (detectors,), marks those that the mask holds constant. They are not broken."""
+    rate = subject.solution.rate
+    broken = subject.solution.broken & ~selected
     groups = {
         "never fire": broken & (rate == 0),
         "always fire": broken & (rate == 1),

@@ -16,6 +16,9 @@ from demfit.model.geometry import Geometry
 from demfit.model.qubits import qubit_names
 from demfit.support.arrays import Bools, Floats, Ints, Keys
 
+ROUNDING = 1e-10
+"""The least error of any probability. Exact moments have no sampling noise, but the formula still rounds."""
+
 
 @dataclass(frozen=True)
 class Subject:
@@ -88,5 +91,5 @@ class Subject:
     def null_sigmas(self, value: Floats, stderr: Floats, subsets: Ints | slice, members: Ints | int = 1) -> Floats:
         """value / stderr for some subsets, allowing for the events that `value` stands for: rare ones are skewed."""
         return np.asarray(
-            value / np.sqrt(stderr**2 + np.abs(value) * self.solution.one_event[subsets] / members + 1e-300)
+            value / np.sqrt(stderr**2 + np.abs(value) * self.solution.one_event[subsets] / members + ROUNDING**2)
         )

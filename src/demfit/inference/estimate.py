@@ -16,6 +16,7 @@ from demfit.inference.fitted_model import fitted_errors, model_text
 from demfit.inference.formula import Solution, pooled_probabilities, solve
 from demfit.inference.moments import Moments
 from demfit.inference.plan import Plan
+from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.model import signatures as sig
 from demfit.model.table import Mechanisms
 from demfit.support.arrays import Bools, Floats, Ints
@@ -160,12 +161,11 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
         notes.append("The circuit has no noise, so the signatures come from noise put after every operation.")
     g_noise = np.empty((len(plan), moments.noise.shape[1])) if method == "regularized" else None
     solution = solve(plan, moments, g_noise)
-    pools: Ints = np.arange(len(plan))
-    if pool == "cycles" and template.geometry is None:
-        notes.append("Pooling over cycles was skipped: the detectors have no (x, y, t) or (x, t) coordinates.")
+    pooling = pool_cycles(plan, solution) if pool == "cycles" else Pooling.none(len(plan))
+    pools = pooling.pools
+    notes += pooling.notes
+    if pooling.shapes is None:
         pool = "none"
-    elif pool == "cycles" and template.geometry is not None:
-        pools = template.geometry.pools(plan.signatures, plan.p_template, plan.near(solution.broken))
     p_raw, stderr = pooled_probabilities(solution, pools)
     if undefined := int(np.isnan(p_raw).sum()):
         notes.append(
@@ -179,7 +179,7 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
     else:
         from demfit.inference.regularized import regularize
 
-        p_fit, p_model, significant = regularize(plan, solution, g_noise, pools, stderr, pooled=pool == "cycles")
+        p_fit, p_model, significant = regularize(plan, solution, g_noise, pooling, stderr)
         if p_model is not p_fit and plan.family != "pairs":
             notes.append("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
         p_fit, p_model = (

@@ -14,6 +14,7 @@ from demfit.inference import sources
 from demfit.inference.formula import Solution, sum_noise, sum_of_squares
 from demfit.inference.moments import degrees_of_freedom
 from demfit.inference.plan import Plan
+from demfit.inference.pooling import Pooling
 from demfit.inference.shrinkage import shrinkage
 from demfit.model import families
 from demfit.model import signatures as sig
@@ -53,9 +54,11 @@ def leakage_allowance(plan: Plan, solution: Solution, noise: Floats) -> float:
 
 class _Fit:
     def __init__(
-        self, plan: Plan, solution: Solution, noise: Floats, pools: Ints, stderr: Floats, pooled: bool, allowance: float
+        self, plan: Plan, solution: Solution, noise: Floats, pooling: Pooling, stderr: Floats, allowance: float
     ) -> None:
-        size, geometry = len(plan), plan.template.geometry if pooled else None
+        pools = pooling.pools
+        pooled = pooling.shapes is not None
+        size, geometry = len(plan), plan.template.geometry
         self.plan, self.pools, self.pooled, self.shots = plan, pools, pooled, solution.shots
         self.weight, self.defined = plan.weight[:size], ~solution.undefined[:size]
         self.ordinary = self.defined & ~plan.near(solution.broken)
@@ -63,8 +66,8 @@ class _Fit:
         self.rows = np.c_[solution.g[:size], noise]
         self.rows[~self.defined] = 0
         self.stages: list[Ints] = [np.arange(size)]
-        if geometry is not None:
-            shape = np.where(self.ordinary, sig.group(geometry.shapes(plan.signatures))[0], size + np.arange(size))
+        if geometry is not None and pooling.shapes is not None:
+            shape = np.where(self.ordinary, pooling.shapes, size + np.arange(size))
             cycle = geometry.span(plan.signatures)[0] // TICKS_PER_CYCLE
             # Signatures that are alone in their pool have no residual left for the last two stages.
             self.stages = [shape, pools, np.where(np.bincount(pools)[pools] > 1, cycle, -1), *self.stages]
@@ -182,7 +185,7 @@ class _Fit:
 
 
 def regularize(
-    plan: Plan, solution: Solution, noise: Floats, pools: Ints, stderr: Floats, *, pooled: bool
+    plan: Plan, solution: Solution, noise: Floats, pooling: Pooling, stderr: Floats
 ) -> tuple[Floats, Floats, Bools]:
     """(Each signature's probability; that for the decoding model; the new signatures that may enter it).
 
@@ -190,7 +193,7 @@ def regularize(
     signatures decodes better, because its edges take in the leakage that they share. So it is fitted apart.
     """
     allowance = leakage_allowance(plan, solution, noise)
-    p, significant = _Fit(plan, solution, noise, pools, stderr, pooled, allowance).run(novel=True)
+    p, significant = _Fit(plan, solution, noise, pooling, stderr, allowance).run(novel=True)
     if allowance and p[~plan.in_template].any():
-        return p, *_Fit(plan, solution, noise, pools, stderr, pooled, allowance).run(novel=False)
+        return p, *_Fit(plan, solution, noise, pooling, stderr, allowance).run(novel=False)
     return p, p, significant

@@ -9,6 +9,7 @@ import numpy as np
 
 from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.diagnosis import Diagnosis
+from demfit.diagnostics.mask import MASK_NOTE
 from demfit.diagnostics.validation import Comparison
 from demfit.inference.estimate import Estimate
 from demfit.support.reading import sha256
@@ -43,13 +44,14 @@ def save(
     statuses, counts = np.unique(estimate.status, return_counts=True)
     unsplit = "Some errors are no product of edges, so model.dem has hyperedges, and matching can't decode it."
     notes = [*estimate.notes, *[unsplit] * (not estimate._plan.template.splitter.complete)]
+    notes += [note for note in diagnosis.notes if note.startswith(MASK_NOTE)]
     summary = summary | {
         "shots": estimate.num_shots,
         "detectors": estimate._plan.template.num_detectors,
         "signatures": len(estimate.p_raw),
         "statuses": dict(zip(statuses.tolist(), counts.tolist())),
         "notes": notes,
-        "left_out": list(diagnosis.notes),
+        "left_out": [note for note in diagnosis.notes if note not in notes],
         "findings": [asdict(finding) for finding in diagnosis.findings],
     }
     table = estimate.to_table()

@@ -109,28 +109,11 @@ class Geometry:
         """Whether each signature avoids the first and last detector of every site."""
         return ~sig.touches(rows, self.end > 0)
 
-    def shapes(self, rows: Rows) -> Keys:
-        """Keys that are equal for signatures that differ by a shift in time."""
-        code = (self.tick[rows] - self.span(rows)[0][:, None]) * self.num_sites + self.site[rows]
-        return sig.xor_columns(sig.scramble(np.where(rows >= 0, code, -1)))
+    def shapes(self, rows: Rows, labels: Ints | None = None) -> Keys:
+        """Keys that are equal for signatures that differ by a shift in time.
 
-    def pools(self, rows: Rows, p_template: Floats, apart: Bools) -> Ints:
-        """Numbers the groups of signatures that should have one probability. Those `apart` stay alone.
-
-        A group has one shape and one template probability, and keeps out of the first and last
-        cycles. A fitted template gives most cycles their own value, and its values are then ignored
-        beyond two cycles from either end.
+        With `labels`, of shape (detectors,), the shift must also keep the label of each detector.
         """
-        shape = sig.group(self.shapes(rows))[0]
-        order = np.lexsort((p_template, shape))
-        p = p_template[order]
-        fresh = (np.diff(shape[order], prepend=-1) != 0) | (np.diff(p, prepend=0) > 1e-6 * p)
-        level = np.empty(len(rows), np.int64)
-        level[order] = np.cumsum(fresh)
-        start, stop = self.span(rows)
-        margin = np.minimum(start - self.tick.min(), self.tick.max() - stop)
-        inner = margin > 2 * TICKS_PER_CYCLE
-        if np.sum(inner & (np.bincount(level)[level] == 1)) > 0.2 * inner.sum():
-            level[inner] = 0
-        alone = np.where(self.in_bulk(rows) & ~apart, 0, np.arange(len(rows)) + 1)
-        return sig.group(sig.combine(shape, level, alone))[0]
+        site = self.site if labels is None else sig.group(sig.combine(self.site, labels))[0]
+        code = (self.tick[rows] - self.span(rows)[0][:, None]) * len(site) + site[rows]
+        return sig.xor_columns(sig.scramble(np.where(rows >= 0, code, -1)))

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.report.style import BLUE, GREY, PURPLE, RED, diagonal, finish, literal
+from demfit.report.style import BLUE, GREY, PURPLE, RED, diagonal, finish, short_labels
 
 
 def classes(diagnosis: Diagnosis, ax: Axes) -> None:
@@ -37,9 +37,10 @@ def x_against_y(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.errorbar(table["p_y"], table["p_x"], table["stderr_x"], table["stderr_y"], fmt=".", elinewidth=0.6, color="k")
     outliers = sorted(np.flatnonzero(table["outlier"]), key=lambda k: -abs(table["sigma"][k]))
     ax.plot(table["p_y"][outliers], table["p_x"][outliers], "o", ms=11, mfc="none", color=RED)
+    labels = short_labels(table["qubit"])
     for k in outliers[:6]:
         point = (table["p_y"][k], table["p_x"][k])
-        ax.annotate(literal(table["qubit"][k]), point, (8, 3), textcoords="offset points", color=RED)
+        ax.annotate(labels[table["qubit"][k]], point, (8, 3), textcoords="offset points", color=RED)
     both = np.r_[table["p_x"], table["p_y"], 0, 1e-9]
     ax.set(xlim=(both.min() * 1.2, both.max() * 1.2), ylim=(both.min() * 1.2, both.max() * 1.2))
     diagonal(ax)

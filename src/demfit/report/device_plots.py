@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.patheffects import withStroke
 
 from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, literal
+from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, short_labels
 from demfit.support.arrays import Floats
 from demfit.support.errors import InputError
 
@@ -20,16 +20,18 @@ def _stabilizers(diagnosis: Diagnosis) -> list[str]:
 
 def _ticks(names: list[str]) -> tuple[range, list[str]]:
     step = -(-len(names) // _MOST_LABELS)
-    return range(0, len(names), step), [literal(name) for name in names[::step]]
+    labels = short_labels(names)
+    return range(0, len(names), step), [labels[name] for name in names[::step]]
 
 
 def detection(diagnosis: Diagnosis, ax: Axes) -> None:
     """The mean of each detector: curves for up to eight stabilizers, and a heat map for more."""
     table, names = diagnosis._columns("detection"), _stabilizers(diagnosis)
     if len(names) <= len(COLOURS):
+        labels = short_labels(names)
         for name, colour in zip(names, COLOURS):
             own = table["stabilizer"] == name
-            ax.plot(table["cycle"][own], table["rate"][own], ".-", ms=4, lw=1, color=colour, label=literal(name))
+            ax.plot(table["cycle"][own], table["rate"][own], ".-", ms=4, lw=1, color=colour, label=labels[name])
         ax.set_ylim(0, 1.3 * np.nanmax(table["rate"]) + 1e-9)
         finish(ax, "Cycle", "Mean detection", legend=False)
         ax.legend(ncols=4, fontsize="small", frameon=False, loc="upper center")
@@ -91,9 +93,10 @@ def chip(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.scatter(
         ends[in_time, 0, 0], ends[in_time, 0, 1], s=330 * size**2, c=p[in_time], norm=norm, edgecolors="white", zorder=3
     )
+    short = short_labels([*_stabilizers(diagnosis), *labels])
     for name, place in labels.items() if len(labels) <= 50 else ():
         if not name.startswith("("):
-            label = ax.annotate(literal(name), place, (-11 * size, 8 * size), textcoords="offset points", ha="right")
+            label = ax.annotate(short[name], place, (-11 * size, 8 * size), textcoords="offset points", ha="right")
             label.set(fontsize="small", path_effects=[withStroke(linewidth=2.5, foreground="white")])
     ax.figure.colorbar(lines, ax=ax, label="Edge probability per cycle")
     ax.margins(0.12)

@@ -1,5 +1,8 @@
 """Colours that stay apart for colour-blind readers (Okabe and Ito), and shared axis details."""
 
+from collections.abc import Iterable
+from os.path import commonprefix
+
 from matplotlib.axes import Axes
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
@@ -12,11 +15,32 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#777777",
 )
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, "#000000", GREY)
+_LONGEST_LABEL = 12  # Characters. Four such labels fit side by side in a legend.
 
 
 def literal(text: str) -> str:
     """A user's text as a label, with matplotlib's maths switched off."""
     return text.replace("$", r"\$")
+
+
+def short_labels(names: Iterable[str]) -> dict[str, str]:
+    """A distinct label for each name. Long names lose the start that they share, and then their end.
+
+    >>> list(short_labels(["D1", "fridge=left;line=7", "fridge=left;line=8;owner=somebody"]).values())
+    ['D1', '…7', '…8;owner=so…']
+    """
+    labels = {str(name): str(name) for name in names}
+    long_names = [name for name in labels if len(name) > _LONGEST_LABEL and not name.startswith("(")]
+    shared = len(commonprefix(long_names)) if len(long_names) > 1 else 0
+    shared = min([shared, *(len(name) - 1 for name in long_names)])
+    for number, name in enumerate(long_names, 1):
+        label = "…" + name[shared:] if shared > 1 else name
+        if len(label) > _LONGEST_LABEL:
+            label = label[: _LONGEST_LABEL - 1] + "…"
+        if label in labels.values():
+            label += str(number)
+        labels[name] = label
+    return {name: literal(label) for name, label in labels.items()}
 
 
 def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> None:
