@@ -22,6 +22,7 @@ from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _FALSE_ALARM = 0.001  # For each test, over all pools of a fit. The diagnosis has the same rate.
 _PLAIN_AGREEMENT = 0.01  # The p-value that the parts of a divided pool must reach to be averaged.
+_COST_OF_A_PART = 9.0  # In chi-squared: one more part must be worth three standard errors.
 _SAME_PROBABILITY = 1e-6  # Relative. Covers the rounding of a model's text.
 _SIGNIFICANT = 5.0  # Standard errors, for the tests on the whole chip.
 _SUDDEN_CHANGE = 0.1  # Of the chip's total. Leakage on Sycamore adds a few percent a cycle at most.
@@ -254,17 +255,19 @@ def _divisions(p: Floats, cycle: Ints) -> Iterator[Ints]:
 def _agreeing_parts(p: Floats, variance: Floats, cycle: Ints) -> Ints:
     """Labels the members of a pool that disagrees: by the simple division that fits best, or else each alone."""
     best = np.arange(len(p))
-    best_p_value = _PLAIN_AGREEMENT
+    least_cost = np.inf
     for parts in _divisions(p, cycle):
         members = np.bincount(parts)
         if len(members) in (1, len(p)):
             continue
         mean = (np.bincount(parts, p) / members)[parts]
         part_variance = (np.bincount(parts, variance) / members)[parts]
-        p_value = special.chdtrc(len(p) - len(members), np.sum((p - mean) ** 2 / part_variance))
-        if p_value > best_p_value:
+        chi_squared = np.sum((p - mean) ** 2 / part_variance)
+        agrees = special.chdtrc(len(p) - len(members), chi_squared) > _PLAIN_AGREEMENT
+        cost = chi_squared + _COST_OF_A_PART * len(members)
+        if agrees and cost < least_cost:
             best = parts
-            best_p_value = p_value
+            least_cost = cost
     return best
 
 
