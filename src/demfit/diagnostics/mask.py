@@ -22,7 +22,7 @@ class MaskCheck:
     def __init__(self, subject: Subject) -> None:
         self._subject = subject
         rate = subject.solution.rate
-        self._constant = subject.solution.broken & ((rate == 0) | (rate == 1))
+        self._constant: Bools = subject.solution.broken & ((rate == 0) | (rate == 1))
         self._seen_one = np.zeros((len(rate) + 7) // 8, np.uint8)
         self._seen_zero = np.zeros_like(self._seen_one)
 

@@ -183,7 +183,7 @@ class _CycleLevels:
         """Whether the gap between two cycles is both significant and large."""
         gap = self.level[higher] - self.level[lower]
         from_lanes = np.sum((self.noise[higher] - self.noise[lower]) ** 2)
-        variance = max(from_lanes, self.floor[higher] + self.floor[lower])
+        variance = np.maximum(from_lanes, self.floor[higher] + self.floor[lower])
         return bool(gap > _SUDDEN_CHANGE and gap > _SIGNIFICANT * variance**0.5)
 
     def kinds(self) -> Ints:
@@ -254,7 +254,7 @@ def _divisions(p: Floats, cycle: Ints) -> Iterator[Ints]:
 
 def _agreeing_parts(p: Floats, variance: Floats, cycle: Ints) -> Ints:
     """Labels the members of a pool that disagrees: by the simple division that fits best, or else each alone."""
-    best = np.arange(len(p))
+    best: Ints = np.arange(len(p))
     least_cost = np.inf
     for parts in _divisions(p, cycle):
         members = np.bincount(parts)

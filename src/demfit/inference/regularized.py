@@ -7,6 +7,8 @@ Every quantity is a row: its value, and then its noise in each lane. Linear step
 so each variance is the real one, with all correlations.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse, special
 
@@ -14,7 +16,7 @@ from demfit.inference import sources
 from demfit.inference.formula import Solution, sum_noise, sum_of_squares
 from demfit.inference.moments import degrees_of_freedom
 from demfit.inference.plan import Plan
-from demfit.inference.pooling import Pooling
+from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.inference.shrinkage import shrinkage
 from demfit.model import families
 from demfit.model import signatures as sig
@@ -184,6 +186,19 @@ class _Fit:
         return sig.probability(mean), significant
 
 
+def _template_alone(plan: Plan, solution: Solution, noise: Floats) -> Solution:
+    """The formula's result for the template's signatures if no others were estimated. `noise` is that of g."""
+    size = len(plan)
+    usable = plan.in_template & ~solution.undefined[:size]
+    rows = np.column_stack([solution.g[:size], noise])
+    rows[~usable] = 0
+    for weight in range(int(plan.weight[:size].max()), 1, -1):
+        supersets = usable & (plan.weight[:size] == weight)
+        taken = plan.containment(supersets) @ rows
+        rows[~supersets] -= taken[~supersets]
+    return replace(solution, a=rows[:, 0], noise=np.ascontiguousarray(rows[:, 1:]), undefined=~usable)
+
+
 def regularize(
     plan: Plan, solution: Solution, noise: Floats, pooling: Pooling, stderr: Floats
 ) -> tuple[Floats, Floats, Bools]:
@@ -195,5 +210,8 @@ def regularize(
     allowance = leakage_allowance(plan, solution, noise)
     p, significant = _Fit(plan, solution, noise, pooling, stderr, allowance).run(novel=True)
     if allowance and p[~plan.in_template].any():
+        if pooling.shapes is not None:
+            # Its edges take in the growth of leakage too, so its pools need a test of their own.
+            pooling = pool_cycles(plan, _template_alone(plan, solution, noise))
         return p, *_Fit(plan, solution, noise, pooling, stderr, allowance).run(novel=False)
     return p, p, significant

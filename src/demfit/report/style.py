@@ -31,7 +31,7 @@ def short_labels(names: Iterable[str]) -> dict[str, str]:
     """
     labels = {str(name): str(name) for name in names}
     long_names = [name for name in labels if len(name) > _LONGEST_LABEL and not name.startswith("(")]
-    shared = len(commonprefix(long_names)) if len(long_names) > 1 else 0
+    shared = len(commonprefix(long_names)) if len(long_names) > 1 else 0  # noqa: RUF071 (these are not paths)
     shared = min([shared, *(len(name) - 1 for name in long_names)])
     for number, name in enumerate(long_names, 1):
         label = "…" + name[shared:] if shared > 1 else name
