@@ -215,7 +215,7 @@ def _disagreeing(pools: Ints, values: _Values) -> Bools:
     """
     tested = values.in_company(pools)
     members = sum_by(pools, np.where(tested, 1.0, 0.0))
-    chance = _FALSE_ALARM / max(np.count_nonzero(members), 1)
+    chance = _FALSE_ALARM / max(int(np.count_nonzero(members)), 1)
     lane_freedom = degrees_of_freedom(values.solution.shots)
     residual = np.where(tested, values.p - values.mean_by(pools, values.p), 0.0)
     squares = residual**2 / _null_variance(pools, values)
