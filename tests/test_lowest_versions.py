@@ -17,6 +17,7 @@ TESTS = [
     "tests/cli",
     "tests/release",
     "tests/support",
+    "tests/sweeps/test_metadata.py",
     "tests/sweeps/test_sweeps.py::test_a_job_array_through_submitits_local_executor",
 ]
 
