@@ -22,4 +22,4 @@ def test_long_qubit_names_get_short_distinct_labels():
     for texts in (axes[0].get_legend().get_texts(), axes[1].get_yticklabels(), axes[2].texts):
         labels = {text.get_text() for text in texts}
         assert len(labels) == 8
-        assert max(map(len, labels)) <= 12
+        assert max(map(len, labels)) <= 7

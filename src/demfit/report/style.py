@@ -15,7 +15,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#777777",
 )
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, "#000000", GREY)
-_LONGEST_LABEL = 12  # Characters. Four such labels fit side by side in a legend.
+_LONGEST_LABEL = 7  # Characters. Four such labels fit side by side in a legend.
 
 
 def literal(text: str) -> str:
@@ -23,22 +23,32 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def short_labels(names: Iterable[str]) -> dict[str, str]:
-    """A distinct label for each name. Long names lose the start that they share, and then their end.
+def _shared_start(names: list[str]) -> int:
+    """How many characters all of several names start with."""
+    if len(names) < 2:
+        return 0
+    return len(commonprefix(names))  # noqa: RUF071 (these are not paths)
 
-    >>> list(short_labels(["D1", "fridge=left;line=7", "fridge=left;line=8;owner=somebody"]).values())
-    ['D1', '…7', '…8;owner=so…']
+
+def short_labels(names: Iterable[str]) -> dict[str, str]:
+    """A distinct label for each name. Long names lose the start and end that they share, and then their middle.
+
+    >>> list(short_labels(["D1", "fridge=left;line=7;owner=lab", "fridge=left;line=8 (spare);owner=lab"]).values())
+    ['D1', '…7', '…8 …re)']
     """
     labels = {str(name): str(name) for name in names}
     long_names = [name for name in labels if len(name) > _LONGEST_LABEL and not name.startswith("(")]
-    shared = len(commonprefix(long_names)) if len(long_names) > 1 else 0  # noqa: RUF071 (these are not paths)
-    shared = min([shared, *(len(name) - 1 for name in long_names)])
+    start = _shared_start(long_names)
+    end = _shared_start([name[start:][::-1] for name in long_names])
+    half = _LONGEST_LABEL // 2
     for number, name in enumerate(long_names, 1):
-        label = "…" + name[shared:] if shared > 1 else name
+        label = name[start : len(name) - end]
+        if start:
+            label = "…" + label
         if len(label) > _LONGEST_LABEL:
-            label = label[: _LONGEST_LABEL - 1] + "…"
-        if label in labels.values():
-            label += str(number)
+            label = label[:half] + "…" + label[-half:]
+        if not label or label in labels.values():
+            label += f"#{number}"
         labels[name] = label
     return {name: literal(label) for name, label in labels.items()}
 
