@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import demfit
-from demfit.simulation.noise_model import NoiseModel
+from demfit.noise.parameters import NoiseModel
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

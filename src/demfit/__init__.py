@@ -14,13 +14,6 @@ if TYPE_CHECKING:
     from demfit import plots as plots
     from demfit.decoding.decoder import Decoder as Decoder
     from demfit.decoding.decoder import gamma_model as gamma_model
-    from demfit.decoding.scores import Interval as Interval
-    from demfit.decoding.scores import PairedScore as PairedScore
-    from demfit.decoding.scores import error_per_cycle as error_per_cycle
-    from demfit.decoding.scores import fidelity as fidelity
-    from demfit.decoding.scores import paired_score as paired_score
-    from demfit.decoding.studies import matching_graphs as matching_graphs
-    from demfit.decoding.studies import sweep_gamma as sweep_gamma
     from demfit.diagnostics.catalogue import Catalogue as Catalogue
     from demfit.diagnostics.catalogue import classify as classify
     from demfit.diagnostics.diagnosis import Diagnosis as Diagnosis
@@ -28,6 +21,13 @@ if TYPE_CHECKING:
     from demfit.diagnostics.findings import Finding as Finding
     from demfit.diagnostics.validation import Comparison as Comparison
     from demfit.diagnostics.validation import compare as compare
+    from demfit.evaluation.scores import Interval as Interval
+    from demfit.evaluation.scores import PairedScore as PairedScore
+    from demfit.evaluation.scores import error_per_cycle as error_per_cycle
+    from demfit.evaluation.scores import fidelity as fidelity
+    from demfit.evaluation.scores import paired_score as paired_score
+    from demfit.evaluation.studies import matching_graphs as matching_graphs
+    from demfit.evaluation.studies import sweep_gamma as sweep_gamma
     from demfit.inference.counts import Counts as Counts
     from demfit.inference.estimate import Estimate as Estimate
     from demfit.inference.fitting import exact_moments as exact_moments
@@ -49,8 +49,8 @@ if TYPE_CHECKING:
 
 _EXPORTS = {
     "decoding.decoder": ("Decoder", "gamma_model"),
-    "decoding.scores": ("Interval", "PairedScore", "error_per_cycle", "fidelity", "paired_score"),
-    "decoding.studies": ("matching_graphs", "sweep_gamma"),
+    "evaluation.scores": ("Interval", "PairedScore", "error_per_cycle", "fidelity", "paired_score"),
+    "evaluation.studies": ("matching_graphs", "sweep_gamma"),
     "diagnostics.catalogue": ("Catalogue", "classify"),
     "diagnostics.diagnosis": ("Diagnosis", "diagnose"),
     "diagnostics.findings": ("Finding",),

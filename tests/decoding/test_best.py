@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import demfit
+from demfit.circuits.template import Template
 from demfit.decoding import trellis
-from demfit.model.template import Template
 from tests import truth
 
 effects = st.tuples(st.frozensets(st.integers(0, 6), min_size=1, max_size=4), st.frozensets(st.integers(0, 1)))

@@ -3,8 +3,8 @@ import pytest
 import stim
 
 import demfit
-from demfit.simulation.leakage import Leakage
-from demfit.simulation.noise_model import NoiseModel
+from demfit.noise.chain_sampler import Leakage
+from demfit.noise.parameters import NoiseModel
 
 HEAVY = {"leak_data": 0.04, "leak_auxiliary": 0.06, "seep_data": 0.3, "seep_auxiliary": 0.5, "leak_partner_flip": 0.2}
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import demfit
-from demfit.model.qubits import qubit_names
+from demfit.circuits.qubits import qubit_names
 from demfit.support.settings import preset_folder
 from tests import truth
 

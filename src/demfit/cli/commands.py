@@ -31,7 +31,7 @@ def _root(
 
 def _simulation(given: dict[str, Any]) -> "Simulation":
     """The simulation that a command's SIM options describe."""
-    from demfit.simulation.noise_model import parse_overrides
+    from demfit.noise.parameters import parse_overrides
     from demfit.simulation.simulation import Simulation
 
     settings = {key: given[key] for key in ("distance", "rounds", "basis", "state", "reset", "noise", "seed")}

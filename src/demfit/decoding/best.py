@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from demfit.circuits.template import Template
 from demfit.decoding.beliefs import Beliefs
 from demfit.decoding.gamma import correlated_model
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.trellis import GROUP, Trellis
-from demfit.model import signatures as sig
-from demfit.model.table import Mechanisms
-from demfit.model.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Packed, pack, unpack
 from demfit.support.kernels import in_parallel
 

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import stim
 
+from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding.folding import FoldedModel, fold
 from demfit.decoding.gamma import check_gamma, correlated_model
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.possible_shots import conserved_sets, impossible
-from demfit.model.template import Template, TemplateLike
 from demfit.shots import streams
 from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from demfit.model.signatures import Rows
-from demfit.model.table import Mechanisms
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.dem.signatures import Rows
+from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Bools
 
 

@@ -11,10 +11,10 @@ which is symmetric, and so is the probability of an error `e ^ f`. The rest of P
 import numpy as np
 import stim
 
+from demfit.circuits.export import declarations
 from demfit.decoding.graph import SMALLEST_P, MatchingGraph
 from demfit.decoding.one_way import one_way
-from demfit.model import signatures as sig
-from demfit.model.export import declarations
+from demfit.dem import signatures as sig
 from demfit.support.arrays import sum_by
 from demfit.support.errors import InputError
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
-from demfit.model.table import Mechanisms
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
+from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Bools, Floats, sum_by
 from demfit.support.errors import InputError
 

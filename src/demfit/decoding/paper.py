@@ -6,7 +6,7 @@ import numpy as np
 
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.path_sums import PathSums
-from demfit.model.detector_types import components
+from demfit.dem.detector_types import components
 from demfit.support.arrays import Bools, Floats, Packed, pack, run_offsets, unpack
 from demfit.support.errors import DemfitWarning
 

@@ -6,8 +6,8 @@ from scipy.sparse import csgraph
 
 from demfit.decoding import syndrome_graph
 from demfit.decoding.graph import MatchingGraph
-from demfit.model import limits
-from demfit.model import signatures as sig
+from demfit.dem import limits
+from demfit.dem import signatures as sig
 from demfit.support.arrays import Bools, Floats, Ints, run_offsets
 from demfit.support.errors import InputError
 

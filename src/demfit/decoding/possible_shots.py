@@ -7,9 +7,9 @@ Most models have no such set. A toric code has one for each stabilizer type.
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.detector_types import components
-from demfit.model.signatures import Rows
+from demfit.dem import signatures as sig
+from demfit.dem.detector_types import components
+from demfit.dem.signatures import Rows
 from demfit.support.arrays import Bools, Packed, pack
 
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.table import Mechanisms
+from demfit.dem import signatures as sig
+from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel
 

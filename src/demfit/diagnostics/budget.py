@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from demfit.circuits.classes import CLASSES, PAULIS, Causes
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
 from demfit.diagnostics.catalogue import Catalogue
-from demfit.diagnostics.classes import CLASSES, PAULIS, Causes
 from demfit.diagnostics.findings import Finding, Results, lane_threshold
 from demfit.diagnostics.subject import ROUNDING, Subject
 from demfit.inference.formula import probabilities, sum_noise, sum_of_squares, weighted_sums
-from demfit.model import signatures as sig
-from demfit.model.geometry import Geometry
-from demfit.model.template import Template
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _SMALLEST_IMBALANCE = 1.3  # Leakage and drift shift X against Y by less.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.diagnostics.classes import Causes
+from demfit.circuits.classes import Causes
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.inference.estimate import Estimate
-from demfit.model import signatures as sig
-from demfit.model.geometry import TICKS_PER_CYCLE
 from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.errors import InputError
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
 from demfit.diagnostics.findings import Finding, Results, lane_threshold
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
-from demfit.inference.moments import lane_sizes
-from demfit.model import signatures as sig
-from demfit.model.geometry import TICKS_PER_CYCLE, Geometry
+from demfit.moments.moments import lane_sizes
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints, sum_by
 

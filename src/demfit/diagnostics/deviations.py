@@ -4,10 +4,10 @@ from collections import Counter
 
 import numpy as np
 
-from demfit.diagnostics.classes import PAULIS, Causes
+from demfit.circuits.classes import PAULIS, Causes
+from demfit.dem import signatures as sig
 from demfit.diagnostics.findings import Finding, Results, lane_threshold, listing
 from demfit.diagnostics.subject import Subject
-from demfit.model import signatures as sig
 from demfit.support.arrays import Ints
 
 MOST_ROWS = 3000

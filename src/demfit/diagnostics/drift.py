@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
+from demfit.dem import signatures as sig
 from demfit.diagnostics.findings import FALSE_ALARM, Finding, Results, listing, normal_threshold, sigmas
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import BURST_SHOTS, Survey
-from demfit.inference.moments import lane_sizes
-from demfit.model import signatures as sig
+from demfit.moments.moments import lane_sizes
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, sum_by
 

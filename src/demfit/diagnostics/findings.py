@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from demfit.inference.moments import degrees_of_freedom
+from demfit.moments.moments import degrees_of_freedom
 
 FALSE_ALARM = 0.001
 """For each of the eleven families of tests, after a Bonferroni correction inside the family."""

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.diagnostics.covariance import pair_covariance
 from demfit.diagnostics.findings import Finding, Results, lane_threshold, listing, normal_threshold
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
 from demfit.inference.formula import sum_of_squares
-from demfit.inference.pair_tests import dependence_sigmas
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
+from demfit.moments.pair_tests import dependence_sigmas
 from demfit.support.arrays import Bools, Floats
 
 _MOST_ROWS = 1000

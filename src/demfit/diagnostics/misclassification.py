@@ -2,16 +2,15 @@
 
 import numpy as np
 
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE
+from demfit.dem.signatures import Rows
 from demfit.diagnostics.findings import Results
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
-from demfit.inference import moments
 from demfit.inference.formula import solve, weighted_sums
-from demfit.inference.plan import Plan
-from demfit.model import families
-from demfit.model import signatures as sig
-from demfit.model.geometry import TICKS_PER_CYCLE
-from demfit.model.signatures import Rows
+from demfit.moments import families, moments
+from demfit.moments.plan import Plan
 
 _MOST_SUBSETS = 700_000
 

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from demfit.circuits.classes import Causes
+from demfit.circuits.qubits import qubit_names
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
 from demfit.diagnostics.catalogue import Catalogue, catalogue_of, causes_of
-from demfit.diagnostics.classes import Causes
 from demfit.inference.estimate import Estimate
 from demfit.inference.formula import Solution
-from demfit.inference.plan import Plan
-from demfit.model import signatures as sig
-from demfit.model.geometry import Geometry
-from demfit.model.qubits import qubit_names
+from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, Keys
 
 ROUNDING = 1e-10

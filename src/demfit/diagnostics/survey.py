@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE
+from demfit.dem.signatures import Rows
 from demfit.diagnostics.subject import Subject
-from demfit.inference.pair_tests import pairs_to_test
-from demfit.inference.plan import Plan
-from demfit.model import signatures as sig
-from demfit.model.geometry import TICKS_PER_CYCLE
-from demfit.model.signatures import Rows
+from demfit.moments.pair_tests import pairs_to_test
+from demfit.moments.plan import Plan
 from demfit.shots.transposed import LANES, count_odd, pad_rows, transpose
 from demfit.support.arrays import Floats, Ints, Packed
 from demfit.support.errors import InputError

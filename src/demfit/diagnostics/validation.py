@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from demfit.circuits.classes import CLASSES
+from demfit.circuits.template import Template, TemplateLike
+from demfit.dem import signatures as sig
 from demfit.diagnostics.catalogue import causes_of
-from demfit.diagnostics.classes import CLASSES
 from demfit.inference.estimate import Estimate
 from demfit.inference.formula import weighted_sums
-from demfit.model import families
-from demfit.model import signatures as sig
-from demfit.model.template import Template, TemplateLike
+from demfit.moments import families
 from demfit.support.arrays import Floats, sum_by
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import stim
 
-from demfit.inference import moments
-from demfit.inference.counting import count, detector_chunks, no_shots
+from demfit.circuits.template import Template, TemplateLike
+from demfit.circuits.text import circuit_text
+from demfit.dem import signatures as sig
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, estimate
-from demfit.inference.plan import Plan, SignatureChoice
-from demfit.model import signatures as sig
-from demfit.model.circuit_text import circuit_text
-from demfit.model.template import Template, TemplateLike
+from demfit.moments import moments
+from demfit.moments.counting import count, detector_chunks, no_shots
+from demfit.moments.plan import Plan, SignatureChoice
 from demfit.shots.streams import Shots
 from demfit.shots.transposed import LANES
 from demfit.support.errors import InputError, first_lines

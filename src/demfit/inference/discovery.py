@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import special
 
-from demfit.inference import moments
-from demfit.inference.counting import count
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.inference.formula import solve, sum_of_squares
-from demfit.inference.pair_tests import dependence_sigmas, pairs_to_test
-from demfit.inference.plan import Plan
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
-from demfit.model.template import Template
+from demfit.moments import moments
+from demfit.moments.counting import count
+from demfit.moments.pair_tests import dependence_sigmas, pairs_to_test
+from demfit.moments.plan import Plan
 from demfit.shots.transposed import LANES, count_odd, pad_rows, transpose
 from demfit.support.arrays import Bools, Floats, Packed, run_offsets
 

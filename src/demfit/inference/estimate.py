@@ -12,13 +12,13 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
+from demfit.dem import signatures as sig
+from demfit.dem.table import Mechanisms
 from demfit.inference.fitted_model import fitted_errors, model_text
 from demfit.inference.formula import Solution, pooled_probabilities, solve
-from demfit.inference.moments import Moments
-from demfit.inference.plan import Plan
 from demfit.inference.pooling import Pooling, pool_cycles
-from demfit.model import signatures as sig
-from demfit.model.table import Mechanisms
+from demfit.moments.moments import Moments
+from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.errors import DemfitWarning, InputError, check_choice
 

@@ -3,11 +3,11 @@
 import numpy as np
 import stim
 
-from demfit.inference.plan import Plan
-from demfit.model import signatures as sig
-from demfit.model.export import dem_text
-from demfit.model.table import Mechanisms
-from demfit.model.template import Template
+from demfit.circuits.export import dem_text
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.table import Mechanisms
+from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 

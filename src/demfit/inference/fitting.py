@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from demfit.inference import moments
-from demfit.inference.counting import count, detector_chunks, no_shots
+from demfit.circuits.template import Template, TemplateLike
+from demfit.dem import signatures as sig
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate
-from demfit.inference.plan import Plan, SignatureChoice
-from demfit.model import signatures as sig
-from demfit.model.template import Template, TemplateLike
+from demfit.moments import moments
+from demfit.moments.counting import count, detector_chunks, no_shots
+from demfit.moments.plan import Plan, SignatureChoice
 from demfit.shots.streams import Shots, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demfit.inference.moments import Moments
-from demfit.inference.plan import Plan
-from demfit.model import signatures as sig
+from demfit.dem import signatures as sig
+from demfit.moments.moments import Moments
+from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 from demfit.support.kernels import kernel
 

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from demfit.circuits.repetition import detector_supports, has_time_axis
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
 from demfit.inference.formula import Solution, probabilities, sum_noise, sum_of_squares
-from demfit.inference.moments import degrees_of_freedom
-from demfit.inference.plan import Plan
-from demfit.model import signatures as sig
-from demfit.model.geometry import TICKS_PER_CYCLE, Geometry
-from demfit.model.repetition import detector_supports, has_time_axis
+from demfit.moments.moments import degrees_of_freedom
+from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _FALSE_ALARM = 0.001  # For each test, over all pools of a fit. The diagnosis has the same rate.

@@ -12,15 +12,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse, special
 
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.inference import sources
 from demfit.inference.formula import Solution, sum_noise, sum_of_squares
-from demfit.inference.moments import degrees_of_freedom
-from demfit.inference.plan import Plan
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.inference.shrinkage import shrinkage
-from demfit.model import families
-from demfit.model import signatures as sig
-from demfit.model.geometry import TICKS_PER_CYCLE
+from demfit.moments import families
+from demfit.moments.moments import degrees_of_freedom
+from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _FLOOR = 0.25

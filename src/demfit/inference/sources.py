@@ -7,10 +7,10 @@ its template, and each factor is measured far better than any one signature.
 import numpy as np
 from scipy import sparse
 
-from demfit.inference.plan import Plan
-from demfit.model import signatures as sig
-from demfit.model.faults import Faults
-from demfit.model.geometry import Geometry
+from demfit.circuits.faults import Faults
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
+from demfit.moments.plan import Plan
 from demfit.support.arrays import Floats, Ints, sum_by
 
 _MOST_FACTORS = 1500  # Of one family. Their normal equations are dense.

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from demfit.circuits.template import Template
 from demfit.decoding.decoder import Decoder, gamma_model
-from demfit.decoding.scores import failures
+from demfit.evaluation.scores import failures
 from demfit.jobs.inputs import Inputs
-from demfit.model.template import Template
 from demfit.shots import streams
 from demfit.shots.files import FORMATS, ShotFile, appended_chunks, format_of, write_shots
 from demfit.shots.layout import Layout

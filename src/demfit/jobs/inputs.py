@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from demfit.model.template import Template
+from demfit.circuits.template import Template
 from demfit.shots.files import FORMATS, ShotFile, bits_per_shot
 from demfit.shots.streams import Measurements, Shots
 from demfit.support.errors import InputError

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.mask import MASK_NOTE
 from demfit.diagnostics.validation import Comparison
+from demfit.evaluation.scores import PairedScore
 from demfit.inference.estimate import Estimate
 from demfit.support.reading import sha256
 from demfit.support.versions import versions

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from demfit.circuits.text import circuit_text
 from demfit.jobs import results
-from demfit.model.circuit_text import circuit_text
 from demfit.simulation.simulation import Simulation
 from demfit.support.settings import preset_folder
 from demfit.support.writing import check_apart, staged_file, staged_folder, write_json

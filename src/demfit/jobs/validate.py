@@ -4,16 +4,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from demfit.decoding.scores import PairedScore
-from demfit.decoding.studies import sweep_gamma
+from demfit.circuits.template import Template
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.diagnostics.validation import compare
+from demfit.evaluation.scores import PairedScore
+from demfit.evaluation.studies import sweep_gamma
 from demfit.inference.estimate import Estimate
 from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.simulate import simulation_files
-from demfit.model.template import Template
-from demfit.simulation.noise_model import NoiseModel
+from demfit.noise.parameters import NoiseModel
 from demfit.simulation.simulation import Simulation
 from demfit.support.errors import InputError
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.validation import Comparison
+from demfit.evaluation.scores import PairedScore
 from demfit.report import budget_plots, device_plots, validation_plots
 from demfit.report.page import Panel, Section, Table, render
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from demfit.decoding.scores import PairedScore
 from demfit.diagnostics.validation import Comparison
+from demfit.evaluation.scores import PairedScore
 from demfit.report.style import BLUE, COLOURS, GREY, diagonal, finish
 
 _MOST_ERROR_BARS = 4000

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import stim
 
-from demfit.model.template import read_stim_file
+from demfit.circuits.template import read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
 from demfit.shots.files import ShotFile, file_chunks
 from demfit.shots.kinds import STIM_KINDS

@@ -1,1 +1,1 @@
-"""The circuit builder, noise passes, and samplers."""
+"""Sampling shots from a circuit under a noise model."""

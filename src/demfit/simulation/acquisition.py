@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import stim
 
+from demfit.noise.chain_sampler import Leakage
+from demfit.noise.scaling import scaled
 from demfit.simulation.batches import Batch
 from demfit.simulation.drift import Drift
-from demfit.simulation.leakage import Leakage
-from demfit.simulation.scaling import scaled
 from demfit.support.arrays import Packed
 from demfit.support.errors import InputError
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from demfit.simulation.noise_model import NoiseModel
+from demfit.noise.parameters import NoiseModel
 from demfit.support.arrays import Floats
 
 RAMP_LEVELS = 32

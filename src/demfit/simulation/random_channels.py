@@ -3,7 +3,7 @@
 import numpy as np
 import stim
 
-from demfit.model.limits import MAX_WEIGHT
+from demfit.dem.limits import MAX_WEIGHT
 from demfit.support.errors import InputError
 
 

@@ -10,21 +10,21 @@ import msgspec
 import numpy as np
 import stim
 
-from demfit.model import limits
-from demfit.model.channels import Noise, with_noise
-from demfit.model.operations import READOUTS, Operation, has_noise, operations, without_no_ops
-from demfit.model.template import Template, check_circuit_size, read_stim_file
+from demfit.circuits.builder import build_circuit, with_idling
+from demfit.circuits.channels import Noise, with_noise
+from demfit.circuits.definition import Basis, definition_files, load_definition
+from demfit.circuits.operations import READOUTS, Operation, has_noise, operations, without_no_ops
+from demfit.circuits.template import Template, check_circuit_size, read_stim_file
+from demfit.dem import limits
+from demfit.noise.chain_sampler import Leakage
+from demfit.noise.noise_pass import add_noise
+from demfit.noise.parameters import EFFECT_KEYS, load_noise, noise_files
+from demfit.noise.rates import Rates
+from demfit.noise.scaling import scaled
 from demfit.shots.layout import Layout
 from demfit.simulation.acquisition import Acquisition
 from demfit.simulation.batches import Batch, Sample
-from demfit.simulation.builder import build_circuit, with_idling
-from demfit.simulation.definition import Basis, definition_files, load_definition
 from demfit.simulation.drift import Drift
-from demfit.simulation.leakage import Leakage
-from demfit.simulation.noise_model import EFFECT_KEYS, load_noise, noise_files
-from demfit.simulation.noise_pass import add_noise
-from demfit.simulation.rates import Rates
-from demfit.simulation.scaling import scaled
 from demfit.support.errors import InputError, check_choice
 from demfit.support.progress import progress
 from demfit.support.reading import PathLike, extension

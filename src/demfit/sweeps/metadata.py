@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import msgspec
 
-from demfit.simulation.noise_model import EFFECT_KEYS, NoiseModel, load_noise
+from demfit.noise.parameters import EFFECT_KEYS, NoiseModel, load_noise
 from demfit.support.errors import InputError, first_lines
 
 Natural = Annotated[int, msgspec.Meta(ge=0)]

@@ -12,9 +12,9 @@ import numpy as np
 import sinter
 import stim
 
+from demfit.circuits.template import Template
 from demfit.decoding.decoder import DECODERS, Decoder
 from demfit.inference.fitting import fit
-from demfit.model.template import Template
 from demfit.simulation.drift import RAMP_LEVELS
 from demfit.simulation.simulation import Simulation
 from demfit.support.arrays import Packed, pack

@@ -5,7 +5,7 @@ from typing import Any
 
 import sinter
 
-from demfit.decoding.scores import error_per_cycle, fidelity
+from demfit.evaluation.scores import error_per_cycle, fidelity
 
 _FIRST_AXES = ("gamma", "rounds", "calibration_shots")
 _NOT_AXES = ("effects", "state", "format_version")

@@ -11,10 +11,10 @@ import sinter
 import stim
 
 from demfit.decoding.decoder import TAKE_GAMMA, resolve_gamma
+from demfit.dem import limits
 from demfit.inference.estimate import DEFAULT_METHOD, check_settings
-from demfit.inference.plan import FAMILIES
-from demfit.model import limits
-from demfit.simulation.noise_model import EFFECT_KEYS, NoiseModel
+from demfit.moments.plan import FAMILIES
+from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
 from demfit.simulation.simulation import Simulation
 from demfit.support.errors import InputError, check_choice, suggest
 from demfit.support.reading import PathLike

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import demfit
-from demfit.model import signatures as sig
-from demfit.model.subsets import Subsets
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.subsets import Subsets
 from tests import truth
 
 part = st.lists(st.sampled_from([f"D{i}" for i in range(6)] + ["L0", "L1", "L70"]), min_size=1, max_size=4).map(

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from demfit.inference.plan import Plan
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.moments.plan import Plan
 from demfit.shots import streams
 from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.table import Mechanisms
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.table import Mechanisms
 
 
 def declarations(template: Template) -> list[str]:

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.model import signatures as sig
-from demfit.model.faults import Faults
-from demfit.model.geometry import TICKS_PER_CYCLE, Geometry
-from demfit.model.signatures import Rows
+from demfit.circuits.faults import Faults
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
+from demfit.dem.signatures import Rows
 from demfit.support.arrays import Bools, Ints, Keys
 
 CLASSES = ("B", "T", "T'", "S", "SY", "STX", "STY", "HX", "HY", "MZZ", "MXY", "C")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import stim
 
-from demfit.model.channels import six_digits
-from demfit.model.circuit_text import line, target_word
+from demfit.circuits.channels import six_digits
+from demfit.circuits.text import line, target_word
 
 # The total probability at which a channel leaves nothing of its input. It is 1/2 for a flip.
 _FULLY_MIXING = {

@@ -6,9 +6,9 @@ import zlib
 import numpy as np
 import stim
 
-from demfit.model.operations import Kind, Operation
-from demfit.model.qubits import qubit_names, qubit_tags
-from demfit.simulation.noise_model import NoiseModel
+from demfit.circuits.operations import Kind, Operation
+from demfit.circuits.qubits import qubit_names, qubit_tags
+from demfit.noise.parameters import NoiseModel
 from demfit.support.errors import InputError, suggest
 
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.detector_types import detector_types
-from demfit.model.signatures import Rows
-from demfit.model.table import ErrorTable, Mechanisms
+from demfit.dem import signatures as sig
+from demfit.dem.detector_types import detector_types
+from demfit.dem.signatures import Rows
+from demfit.dem.table import ErrorTable, Mechanisms
 from demfit.support.arrays import Ints
 
 _SEARCH_WEIGHT = 10

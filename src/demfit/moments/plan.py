@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from demfit.model import families, limits
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
-from demfit.model.subsets import Subsets
-from demfit.model.table import Mechanisms
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.dem import limits
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
+from demfit.dem.subsets import Subsets
+from demfit.dem.table import Mechanisms
+from demfit.moments import families
 from demfit.support.arrays import Bools, Floats, Ints, run_offsets
 from demfit.support.errors import InputError, check_choice
 from demfit.support.kernels import in_parallel, kernel

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import stim
 
-from demfit.model.channels import Channel, Misread, Noise, with_noise
-from demfit.model.faults import numbered_effects, numbered_fault
-from demfit.model.operations import ACTING, Kind, Operation, cycle_times
-from demfit.model.template import Template
-from demfit.simulation.rates import Rates
-from demfit.simulation.scaling import scaled_probabilities
+from demfit.circuits.channels import Channel, Misread, Noise, with_noise
+from demfit.circuits.faults import numbered_effects, numbered_fault
+from demfit.circuits.operations import ACTING, Kind, Operation, cycle_times
+from demfit.circuits.template import Template
+from demfit.noise.rates import Rates
+from demfit.noise.scaling import scaled_probabilities
 from demfit.support.errors import InputError
 
 _SHORTEST_WAIT_NS = 1e-4  # Anything shorter is left over from rounding.

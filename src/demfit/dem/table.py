@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 import stim
 
-from demfit.model import limits
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
+from demfit.dem import limits
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.support.arrays import Floats, Ints, Keys
 
 _LINE, _SEPARATOR, _OBSERVABLE = -1, -2, -3

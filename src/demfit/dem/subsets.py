@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demfit.model import limits
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
+from demfit.dem import limits
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.support.arrays import Bools, Ints
 
 _CURE = "The formula needs 2^weight moments for each. Leave the heaviest errors out of the template."

@@ -13,7 +13,7 @@ from statistics import median
 
 import stim
 
-from demfit.model.circuit_text import line, target_word, target_words
+from demfit.circuits.text import line, target_word, target_words
 
 
 class Kind(Enum):

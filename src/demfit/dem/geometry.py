@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.support.arrays import Bools, Floats, Ints, Keys
 
 TICKS_PER_CYCLE = 720

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from demfit.model.channels import six_digits
-from demfit.model.operations import ACTING, Kind, Operation
-from demfit.simulation.definition import Basis, Definition, Timing
+from demfit.circuits.channels import six_digits
+from demfit.circuits.definition import Basis, Definition, Timing
+from demfit.circuits.operations import ACTING, Kind, Operation
 
 _TICK = Operation(Kind.TICK, "TICK")
 

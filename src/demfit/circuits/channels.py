@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import stim
 
-from demfit.model.circuit_text import line
-from demfit.model.operations import ACTING, READOUTS, Kind, Operation, operations
+from demfit.circuits.operations import ACTING, READOUTS, Kind, Operation, operations
+from demfit.circuits.text import line
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from typing import TypeAlias
 import numpy as np
 import stim
 
-from demfit.model import limits
-from demfit.model import signatures as sig
-from demfit.model.channels import with_placeholder_noise
-from demfit.model.faults import Faults
-from demfit.model.geometry import Geometry
-from demfit.model.splitting import Splitter
-from demfit.model.table import ErrorTable
+from demfit.circuits.channels import with_placeholder_noise
+from demfit.circuits.faults import Faults
+from demfit.dem import limits
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
+from demfit.dem.splitting import Splitter
+from demfit.dem.table import ErrorTable
 from demfit.support.errors import InputError, first_lines
 from demfit.support.reading import PathLike, extension, read_text
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
-from demfit.model.table import ErrorTable
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
+from demfit.dem.table import ErrorTable
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import in_parallel, kernel

@@ -8,10 +8,10 @@ Pauli frame, so these faults are sampled on their own and added to stim's shots 
 import numpy as np
 import stim
 
-from demfit.model import signatures as sig
-from demfit.model.faults import Faults
+from demfit.circuits.faults import Faults
+from demfit.dem import signatures as sig
+from demfit.noise.parameters import NoiseModel
 from demfit.simulation.batches import Batch
-from demfit.simulation.noise_model import NoiseModel
 from demfit.support.arrays import Bools, Floats, Ints, Packed
 from demfit.support.kernels import kernel
 

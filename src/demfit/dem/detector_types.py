@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
-from demfit.model.table import Mechanisms
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
+from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Ints, sum_by
 
 _BEAM = 128

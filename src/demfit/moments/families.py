@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from demfit.model import limits
-from demfit.model import signatures as sig
-from demfit.model.geometry import TICKS_PER_CYCLE
-from demfit.model.signatures import Rows
-from demfit.model.table import Mechanisms
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.dem import limits
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE
+from demfit.dem.signatures import Rows
+from demfit.dem.table import Mechanisms
 from demfit.support.errors import InputError
 
 # The C class of Remm et al., fig:3 (c).

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import xlogy
 
-from demfit.model import signatures as sig
-from demfit.model.signatures import Rows
-from demfit.model.template import Template
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.support.arrays import Floats, Ints, run_offsets
 
 PAIR_BUDGET = 1_500_000

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding.decoder import Decoder, load_for_decoding
 from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.scores import PairedScore, paired_score
-from demfit.model.template import Template, TemplateLike
+from demfit.evaluation.scores import PairedScore, paired_score
 from demfit.support.errors import InputError
 from demfit.support.progress import progress
 

@@ -9,11 +9,11 @@ from functools import cache
 import numpy as np
 import stim
 
-from demfit.model import signatures as sig
-from demfit.model.channels import Channel, Misread, Noise, with_noise
-from demfit.model.operations import Kind, Operation, cycle_times, operations
-from demfit.model.qubits import qubit_names
-from demfit.model.table import Mechanisms, parse_errors
+from demfit.circuits.channels import Channel, Misread, Noise, with_noise
+from demfit.circuits.operations import Kind, Operation, cycle_times, operations
+from demfit.circuits.qubits import qubit_names
+from demfit.dem import signatures as sig
+from demfit.dem.table import Mechanisms, parse_errors
 from demfit.support.arrays import Bools, Floats, Ints, Keys
 
 _TWO_QUBIT_CHANNELS = ("DEPOLARIZE2", "PAULI_CHANNEL_2")

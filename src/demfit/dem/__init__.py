@@ -1,0 +1,1 @@
+"""Error models: signatures, error tables, detector geometry, splitting into edges, and their text."""

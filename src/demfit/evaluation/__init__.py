@@ -1,0 +1,1 @@
+"""Scores of decoders, and the error per round."""

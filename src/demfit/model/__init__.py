@@ -1,1 +1,0 @@
-"""Signatures, detector geometry, error tables, and conversion to and from stim."""

@@ -1,0 +1,1 @@
+"""From shots to moments: the plan, counting, and moments with their errors."""

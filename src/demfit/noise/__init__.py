@@ -1,0 +1,1 @@
+"""Noise models: their parameters and file, the map from parameters to signatures, and leakage chains."""
