@@ -72,7 +72,7 @@ def _fitting(circuit: stim.Circuit, shots: Any) -> Results:
         "default": (circuit, {}),
         "formula": (circuit, {"method": "formula", "pool": "none"}),
         "ideal": (circuit.without_noise(), {}),
-        "model": (circuit.detector_error_model(approximate_disjoint_errors=True), {"pool": "none"}),
+        "model": (demfit.fit(circuit, shots, method="formula").to_dem(), {"pool": "none"}),
         "pairs": (circuit, {"signatures": "pairs", "drift_block": 2000}),
     }
     if circuit.num_detectors <= 62:

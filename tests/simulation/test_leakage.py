@@ -3,8 +3,6 @@ import pytest
 import stim
 
 import demfit
-from demfit.noise.chain_sampler import Leakage
-from demfit.noise.parameters import NoiseModel
 
 HEAVY = {"leak_data": 0.04, "leak_auxiliary": 0.06, "seep_data": 0.3, "seep_auxiliary": 0.5, "leak_partner_flip": 0.2}
 
@@ -82,7 +80,6 @@ def test_without_leakage_the_sampler_is_stims():
     sample = simulation.sample(100_000)
     assert (sample.kept_fraction, sample.leakage_flags.any()) == (1, False)
     assert_same_moments(sample.detectors, simulation.circuit.compile_detector_sampler(seed=5).sample(100_000))
-    assert not Leakage(simulation.circuit, NoiseModel()).sample(100, 100, np.random.default_rng(0)).detectors.any()
 
 
 def test_leakage_on_a_stim_circuit_with_cx_gates():

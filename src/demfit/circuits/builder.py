@@ -1,16 +1,19 @@
 """The ideal circuit of a pipelined memory experiment, with the time that each qubit waits."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
 from demfit.circuits.channels import six_digits
-from demfit.circuits.definition import Basis, Definition, Timing
+from demfit.circuits.definition import Basis, Definition, Timing, load_definition
 from demfit.circuits.operations import ACTING, Kind, Operation
+from demfit.dem import limits
+from demfit.support.errors import InputError, check_choice
+from demfit.support.reading import PathLike
 
+_PAPERS_ROUNDS = 16
+_BASIS_OF_STATE: dict[str, Basis] = {"0": "Z", "1": "Z", "+": "X", "-": "X"}
 _TICK = Operation(Kind.TICK, "TICK")
-
-
-def _on_qubits(kind: Kind, name: str, qubits: list[int], step: int = 0) -> Operation:
-    return Operation(kind, name, [str(qubit) for qubit in qubits], qubits, step=step)
 
 
 def _wait(qubits: list[int], ns: float) -> Operation:
@@ -33,7 +36,7 @@ class _Schedule:
     def gate(self, kind: Kind, name: str, qubits: Iterable[str]) -> None:
         indices = [self.index[qubit] for qubit in qubits]
         if indices:
-            self.ops.append(_on_qubits(kind, name, indices, step=len(self.ops)))
+            self.ops.append(Operation(kind, name, [str(index) for index in indices], indices, step=len(self.ops)))
 
     def layer(self, name: str, qubits: list[str], ns: float) -> None:
         """One layer of `ns`, in which all other qubits wait, but for the time they are being read."""
@@ -88,36 +91,82 @@ def _half_cycle(
     schedule.layer("I", [], definition.timing.cycle_ns / 2 - definition.gates_ns)
 
 
-def build_circuit(definition: Definition, *, rounds: int, basis: Basis, flipped: bool, reset: bool) -> list[Operation]:
-    """The experiment of Remm et al., appendix "Full Circuit Diagram".
+@dataclass(frozen=True)
+class Memory:
+    """The memory experiment of Remm et al., appendix "Full Circuit Diagram"."""
 
-    Each cycle measures the prepared type and then the other, whose readout overlaps the next gates.
-    The first cycle leaves out the prepared type. `flipped` prepares 1 or - in place of 0 or +.
-    Qubits carry their names as tags on QUBIT_COORDS.
-    """
-    schedule = _Schedule(definition)
-    timing = definition.timing
-    data = list(definition.data)
-    other: Basis = "X" if basis == "Z" else "Z"
-    schedule.gate(Kind.RESET, "R", schedule.index)
-    schedule.ops.append(_TICK)
-    if flipped:
-        schedule.layer("Y", definition.logical[other], timing.gate_ns)
-    if basis == "X":
-        schedule.layer("H", data, timing.gate_ns)
-    for cycle in range(1, rounds + 1):
-        if cycle > 1:
-            _half_cycle(schedule, definition, basis, cycle, cycle - 1.0, reset)
-        _half_cycle(schedule, definition, other, cycle, cycle - 0.5, reset)
-    if basis == "X":
-        schedule.layer("H", data, timing.gate_ns)
-    schedule.measure("M", data, rounds, timing.readout_ns)
-    for name, stabilizer in definition.of_basis(basis).items():
-        results = [(qubit, rounds) for qubit in stabilizer.order]
-        results += [(name, rounds)] if reset else [(name, rounds), (name, rounds - 1)]
-        schedule.annotate("DETECTOR", [*stabilizer.position, rounds], results)
-    schedule.annotate("OBSERVABLE_INCLUDE", [0], [(qubit, rounds) for qubit in definition.logical[basis]])
-    return schedule.ops
+    definition: Definition
+    rounds: int
+    state: str
+    reset: bool
+
+    @staticmethod
+    def of(
+        name: PathLike, *, distance: int | None, rounds: int | None, basis: str | None, state: str | None, reset: bool
+    ) -> "Memory":
+        """Checks a user's settings, and fills in the defaults. `name` is a preset or a definition's file."""
+        definition = load_definition(name, distance)
+        rounds = _PAPERS_ROUNDS if rounds is None else rounds
+        if rounds < 1:
+            raise InputError(f"There must be at least 1 round, but there are {rounds}.")
+        limits.check_count(name, "detectors", rounds * len(definition.stabilizers), limits.MAX_DETECTORS)
+        basis = basis and basis.upper()
+        check_choice("basis", basis or "Z", ("X", "Z"))
+        if state is None:
+            state = "+" if basis == "X" else "0"
+        check_choice("state", str(state), _BASIS_OF_STATE)
+        if basis not in (None, _BASIS_OF_STATE[str(state)]):
+            raise InputError(f"The state {state} is not in the {basis} basis. Drop one of the two.")
+        return Memory(definition, rounds, str(state), reset)
+
+    @property
+    def basis(self) -> Basis:
+        return _BASIS_OF_STATE[self.state]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        distance = min(map(len, self.definition.logical.values()))
+        return {
+            "distance": distance,
+            "rounds": self.rounds,
+            "basis": self.basis,
+            "state": self.state,
+            "reset": self.reset,
+        }
+
+    def operations(self) -> list[Operation]:
+        """The ideal circuit with its waits. Qubits carry their names as tags on QUBIT_COORDS.
+
+        Each cycle measures the prepared type and then the other, whose readout overlaps the next gates.
+        The first cycle leaves out the prepared type.
+        """
+        definition = self.definition
+        schedule = _Schedule(definition)
+        other: Basis = "X" if self.basis == "Z" else "Z"
+        schedule.gate(Kind.RESET, "R", schedule.index)
+        schedule.ops.append(_TICK)
+        if self.state in ("1", "-"):
+            schedule.layer("Y", definition.logical[other], definition.timing.gate_ns)
+        if self.basis == "X":
+            schedule.layer("H", list(definition.data), definition.timing.gate_ns)
+        for cycle in range(1, self.rounds + 1):
+            if cycle > 1:
+                _half_cycle(schedule, definition, self.basis, cycle, cycle - 1.0, self.reset)
+            _half_cycle(schedule, definition, other, cycle, cycle - 0.5, self.reset)
+        self._read_data(schedule)
+        return schedule.ops
+
+    def _read_data(self, schedule: _Schedule) -> None:
+        definition = self.definition
+        last = self.rounds
+        if self.basis == "X":
+            schedule.layer("H", list(definition.data), definition.timing.gate_ns)
+        schedule.measure("M", list(definition.data), last, definition.timing.readout_ns)
+        for name, stabilizer in definition.of_basis(self.basis).items():
+            results = [(qubit, last) for qubit in stabilizer.order]
+            results += [(name, last)] if self.reset else [(name, last), (name, last - 1)]
+            schedule.annotate("DETECTOR", [*stabilizer.position, last], results)
+        schedule.annotate("OBSERVABLE_INCLUDE", [0], [(qubit, last) for qubit in definition.logical[self.basis]])
 
 
 def with_idling(ops: list[Operation], timing: Timing) -> list[Operation]:

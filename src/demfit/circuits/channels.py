@@ -1,7 +1,9 @@
 """The one place where noise is inserted into a circuit."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple
 
 import stim
 
@@ -9,8 +11,7 @@ from demfit.circuits.operations import ACTING, READOUTS, Kind, Operation, operat
 from demfit.circuits.text import line
 
 
-@dataclass(frozen=True)
-class Channel:
+class Channel(NamedTuple):
     """A noise instruction of stim."""
 
     name: str
@@ -19,8 +20,7 @@ class Channel:
     tag: str = ""
 
 
-@dataclass(frozen=True)
-class Misread:
+class Misread(NamedTuple):
     """The chance that one result of a readout is reported wrong. A `tag` replaces the readout's own."""
 
     probability: float
@@ -31,9 +31,9 @@ class Misread:
 class Noise:
     """The noise around one operation. `misreads` is empty, or has one entry for each result."""
 
-    before: Sequence[Channel] = ()
-    misreads: Sequence[Misread] = ()
-    after: Sequence[Channel] = ()
+    before: list[Channel] = field(default_factory=list)
+    misreads: list[Misread] = field(default_factory=list)
+    after: list[Channel] = field(default_factory=list)
 
 
 def six_digits(value: float) -> float:
@@ -41,11 +41,13 @@ def six_digits(value: float) -> float:
     return float(f"{value:.6g}")
 
 
+@lru_cache(maxsize=4096)
+def _rounded(probabilities: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(map(six_digits, probabilities))
+
+
 def _channel_lines(channels: Iterable[Channel]) -> list[str]:
-    return [
-        line(channel.name, channel.targets, [six_digits(p) for p in channel.probabilities], channel.tag)
-        for channel in channels
-    ]
+    return [line(name, targets, _rounded(probabilities), tag) for name, probabilities, targets, tag in channels]
 
 
 def _readout_lines(op: Operation, misreads: Sequence[Misread]) -> list[str]:

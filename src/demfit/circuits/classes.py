@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.circuits.faults import Faults
+from demfit.circuits.faults import TWO_QUBIT_PAULIS, Faults
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
 from demfit.dem.signatures import Rows
@@ -17,12 +17,9 @@ from demfit.support.arrays import Bools, Ints, Keys
 CLASSES = ("B", "T", "T'", "S", "SY", "STX", "STY", "HX", "HY", "MZZ", "MXY", "C")
 """A signature with several causes takes the first class that fits: the simplest cause wins."""
 
-PAULIS = tuple(first + second for second in "IXZY" for first in "IXZY")[1:]
-"""After a gate, in the order of `Faults.signatures_after_gates`."""
-
 # What a two-qubit Pauli after a CZ amounts to on one qubit, just before or after the gate.
-_ON_FIRST = [PAULIS.index(word) for word in ("XI", "YI", "ZI", "XZ", "YZ")]
-_ON_SECOND = [PAULIS.index(word) for word in ("IX", "IY", "IZ", "ZX", "ZY")]
+_ON_FIRST = [TWO_QUBIT_PAULIS.index(word) for word in ("XI", "YI", "ZI", "XZ", "YZ")]
+_ON_SECOND = [TWO_QUBIT_PAULIS.index(word) for word in ("IX", "IY", "IZ", "ZX", "ZY")]
 
 
 @dataclass(frozen=True)
@@ -40,14 +37,13 @@ class Causes:
 
     @cached_property
     def after_gate(self) -> Ints:
-        """Shape (gates, 15): the signature of each of `PAULIS` after each gate, or -1."""
-        return self.faults.signatures_after_gates(self._row_keys)
+        """Shape (gates, 15): the signature of each of `TWO_QUBIT_PAULIS` after each gate, or -1."""
+        return self.faults.gates.signatures(self._row_keys)
 
     @cached_property
     def at_readout(self) -> Ints:
         """Shape (readouts, 3): the signature of a wrong result, of a flip after it, and of a flip before."""
-        wrong, after = self.faults.effects.detector_keys[4 * self.faults.num_gates :].reshape(-1, 2).T
-        return sig.find(self._row_keys, np.c_[wrong, after, wrong ^ after].ravel()).reshape(-1, 3)
+        return self.faults.readouts.signatures(self._row_keys)
 
     def _count(self, signatures: Ints) -> Ints:
         return np.bincount(signatures.ravel() + 1, minlength=len(self.rows) + 1)[1:]
@@ -58,35 +54,43 @@ class Causes:
         return self._count(self.after_gate)
 
     def _from_one_qubit(self, qubits: Bools) -> Bools:
-        first, second = qubits[self.faults.gate_qubits].T
-        found = [self.after_gate[first][:, _ON_FIRST], self.after_gate[second][:, _ON_SECOND]]
-        found.append(self.at_readout[qubits[self.faults.readout_qubit], 1:])
+        """Whether a fault on one of the marked qubits gives each signature."""
+        first, second = qubits[self.faults.gates.qubits].T
+        found = [
+            self.after_gate[first][:, _ON_FIRST],
+            self.after_gate[second][:, _ON_SECOND],
+            self.at_readout[qubits[self.faults.readouts.qubits], 1:],
+        ]
         return self._count(np.concatenate([part.ravel() for part in found])) > 0
 
     @cached_property
     def classes(self) -> NDArray[np.str_]:
-        rows, geometry = self.rows, self.geometry
-        filled = np.where(rows >= 0, rows, rows[:, :1])
-        tick, own_type = geometry.tick[filled], self.types[filled] == self.types[rows[:, :1]]
-        one_type = own_type.all(axis=1)
-        other_tick = np.where(own_type, tick.min() - 1, tick).max(axis=1, keepdims=True)
-        same_time = (tick == np.where(own_type, tick[:, :1], other_tick)).all(axis=1)
-        weight, cycles = sig.weights(rows), np.ptp(tick, axis=1) / TICKS_PER_CYCLE
-        one_site = (weight == 2) & (geometry.site[filled] == geometry.site[rows[:, :1]]).all(axis=1)
-        data, auxiliary = self._from_one_qubit(~self.faults.auxiliary), self._from_one_qubit(self.faults.auxiliary)
+        """The name of each signature's class."""
+        members = np.where(self.rows >= 0, self.rows, self.rows[:, :1])  # Padding repeats the first detector.
+        weight = sig.weights(self.rows)
+        tick = self.geometry.tick[members]
+        site = self.geometry.site[members]
+        is_first_type = self.types[members] == self.types[members[:, :1]]
+        one_type = is_first_type.all(axis=1)
+        other_tick = np.where(is_first_type, tick.min() - 1, tick).max(axis=1, keepdims=True)
+        each_type_at_one_time = (tick == np.where(is_first_type, tick[:, :1], other_tick)).all(axis=1)
+        pair_on_one_site = (weight == 2) & (site == site[:, :1]).all(axis=1)
+
+        on_data = self._from_one_qubit(~self.faults.auxiliary)
+        on_auxiliary = self._from_one_qubit(self.faults.auxiliary)
         misread = self._count(self.at_readout[:, 0]) > 0
-        caused = (self.nu > 0) | data | auxiliary | misread
-        rules = [
-            caused & (weight == 1),
-            caused & one_site & (cycles <= 1),
-            misread & one_site,
-            data & one_type & same_time,
-            data & same_time,
-            data & one_type,
-            data,
-            auxiliary & one_type,
-            auxiliary,
-            self._count(self.after_gate[:, PAULIS.index("ZZ")]) > 0,
-            self.nu > 0,
-        ]
-        return np.select(rules, CLASSES[:-1], CLASSES[-1])
+        caused = (self.nu > 0) | on_data | on_auxiliary | misread
+        rules = {
+            "B": caused & (weight == 1),
+            "T": caused & pair_on_one_site & (np.ptp(tick, axis=1) <= TICKS_PER_CYCLE),
+            "T'": misread & pair_on_one_site,
+            "S": on_data & one_type & each_type_at_one_time,
+            "SY": on_data & each_type_at_one_time,
+            "STX": on_data & one_type,
+            "STY": on_data,
+            "HX": on_auxiliary & one_type,
+            "HY": on_auxiliary,
+            "MZZ": self._count(self.after_gate[:, TWO_QUBIT_PAULIS.index("ZZ")]) > 0,
+            "MXY": self.nu > 0,
+        }
+        return np.select(list(rules.values()), list(rules), "C")

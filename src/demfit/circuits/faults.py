@@ -1,23 +1,41 @@
-"""What each elementary fault of a circuit flips."""
+"""What each fault of a circuit flips.
+
+A location has a few elementary faults, and every Pauli error there is a product of them:
+
+    two-qubit gate     X and Z on its first qubit, then X and Z on its second, just after it
+    one-qubit gate     X and Z, just after it; the same for an idle period
+    readout            a wrong result, and a flip afterwards; without reset, both together are a flip before
+    product readout    a wrong result
+    reset              a flip afterwards
+
+At a two-qubit gate, Paulis are named as for a CZ: on each qubit, Z is the Pauli that commutes with the gate.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import stim
 
 from demfit.circuits.channels import Channel, Misread, Noise, with_noise
-from demfit.circuits.operations import Kind, Operation, cycle_times, operations
+from demfit.circuits.locations import IDLES, Location, Place, active_locations, idle_locations
+from demfit.circuits.operations import Kind, Operation, operations
 from demfit.circuits.qubits import qubit_names
 from demfit.dem import signatures as sig
-from demfit.dem.table import Mechanisms, parse_errors
+from demfit.dem.table import Mechanisms
+from demfit.dem.text import numbered_errors
 from demfit.support.arrays import Bools, Floats, Ints, Keys
 
+ONE_QUBIT_PAULIS = ("X", "Z", "Y")
+TWO_QUBIT_PAULIS = tuple(first + second for second in "IXZY" for first in "IXZY")[1:]
+"""Both are in the order of `FaultTable.product_keys`."""
+
 _TWO_QUBIT_CHANNELS = ("DEPOLARIZE2", "PAULI_CHANNEL_2")
-_ANY_PROBABILITY = 0.125  # It is exact in binary, so stim prints it as it stands here.
+_ANY_PROBABILITY = 0.125
+_FAULTS_AT = {Place.GATE2: 4, Place.RESET: 1, Place.PRODUCT_READOUT: 1}  # All other places have two.
 
 
 @cache
@@ -30,7 +48,7 @@ def _axes_of_gate(name: str) -> tuple[str, str] | None:
     return (axes[0][0], axes[1][0]) if all(axes) else None
 
 
-def _axes(op: Operation, pair: tuple[int, int]) -> tuple[str, str] | None:
+def _axes(op: Operation, pair: Sequence[int]) -> tuple[str, str] | None:
     """The Pauli on each qubit that a controlled gate leaves alone: Z and Z for CZ, Z and X for CX."""
     if op.name.startswith("SPP"):
         product = stim.PauliString(op.targets[0].replace("!", ""))
@@ -38,20 +56,10 @@ def _axes(op: Operation, pair: tuple[int, int]) -> tuple[str, str] | None:
     return _axes_of_gate(op.name)
 
 
-def _gate_noise(ops: list[Operation]) -> Floats:
-    """The total probability of the two-qubit channels that follow each gate."""
-    noise: list[float] = []
-    latest_gate: dict[frozenset[int], int] = {}
-    for op in ops:
-        if op.kind is Kind.GATE2:
-            for pair in op.pairs:
-                latest_gate[frozenset(pair)] = len(noise)
-                noise.append(0.0)
-        elif op.name in _TWO_QUBIT_CHANNELS:
-            for pair in op.pairs:
-                if frozenset(pair) in latest_gate:
-                    noise[latest_gate[frozenset(pair)]] += sum(op.arguments)
-    return np.array(noise)
+def physical_paulis(op: Operation, pair: Sequence[int]) -> list[dict[str, str]]:
+    """For each qubit of a gate, the Pauli that each name stands for."""
+    by_axis = {"Z": "IXZY", "X": "IZXY", "Y": "IXYZ"}
+    return [dict(zip("IXZY", by_axis[axis])) for axis in _axes(op, pair) or "ZZ"]
 
 
 def numbered_fault(number: int, pauli: str, qubit: int) -> Channel:
@@ -64,119 +72,149 @@ def _noiseless(op: Operation) -> Operation:
         return Operation(Kind.ANNOTATION, "MPAD", ["0"] * op.num_results)
     if op.kind in (Kind.NOISE, Kind.NO_OP):
         return Operation(Kind.NO_OP, "I")
-    return replace(op, tag="", arguments=[] if op.num_results else op.arguments)
+    if op.tag or (op.arguments and op.num_results):
+        return replace(op, tag="", arguments=[] if op.num_results else op.arguments)
+    return op
 
 
-def numbered_effects(ops: Sequence[Operation], faults: Sequence[Noise], count: int) -> Mechanisms:
-    """What each of `count` faults flips. Each has its number as a tag, which keeps stim from merging it."""
-    circuit = with_noise(map(_noiseless, ops), faults)
-    text = str(circuit.detector_error_model())
-    # The number takes the place of the probability, to be read by the usual parser.
-    found = parse_errors(text.replace("error[", "error(").replace(f"]({_ANY_PROBABILITY})", ")"))[0]
-    index = sig.find(sig.scramble(found.p.astype(np.int64)), sig.scramble(np.arange(count)))
-    nothing = np.full((1, 1), -1, np.int32)
-    return found.join(Mechanisms(nothing, nothing, np.zeros(1))).take(index)
+def numbered_effects(ops: Sequence[Operation], faults: dict[int, Noise], count: int) -> Mechanisms:
+    """What each of `count` faults flips. `faults` has those around each operation, by its index.
+
+    Each fault has its number as a tag, which keeps stim from merging it with another.
+    """
+    nothing = Noise()
+    circuit = with_noise(map(_noiseless, ops), [faults.get(index, nothing) for index in range(len(ops))])
+    return numbered_errors(circuit.detector_error_model(), _ANY_PROBABILITY, count)
 
 
-def _elementary_faults(ops: list[Operation], num_gates: int) -> list[Noise]:
-    """The faults around each operation, numbered as the rows of `Faults.effects`."""
-    noise = []
-    next_at_gate = 0
-    next_at_readout = 4 * num_gates
-    for op in ops:
-        after = []
-        misreads = []
-        if op.kind is Kind.GATE2:
-            for pair in op.pairs:
-                for qubit, axis in zip(pair, _axes(op, pair) or "ZZ"):
-                    after.append(numbered_fault(next_at_gate, "Z" if axis == "X" else "X", qubit))
-                    after.append(numbered_fault(next_at_gate + 1, axis, qubit))
-                    next_at_gate += 2
-        elif op.kind is Kind.READOUT:
-            for qubit in op.qubits:
-                misreads.append(Misread(_ANY_PROBABILITY, str(next_at_readout)))
-                after.append(numbered_fault(next_at_readout + 1, op.flip, qubit))
-                next_at_readout += 2
-        noise.append(Noise(misreads=misreads, after=after))
-    return noise
-
-
-def _auxiliary(ops: list[Operation], times: list[float], num_qubits: int) -> Bools:
-    """Whether each qubit is read out before the end of the circuit."""
-    readouts = [(op, time) for op, time in zip(ops, times) if op.kind is Kind.READOUT]
-    auxiliary = np.zeros(num_qubits, np.bool_)
-    if not readouts:
-        return auxiliary
-    last_op, last_time = readouts[-1]
-    one_layer = readouts[0][1] == last_time
-    for op, time in readouts:
-        if time < last_time or (one_layer and op.step < last_op.step):
-            auxiliary[op.qubits] = True
-    return auxiliary
+def _add_faults(location: Location, op: Operation, first: int, noise: Noise) -> None:
+    """Adds a location's elementary faults to the noise of its operation, numbered from `first`."""
+    qubit = location.qubits[0]
+    if location.place is Place.GATE2:
+        for side, (qubit, names) in enumerate(zip(location.qubits, physical_paulis(op, location.qubits))):
+            noise.after.append(numbered_fault(first + 2 * side, names["X"], qubit))
+            noise.after.append(numbered_fault(first + 2 * side + 1, names["Z"], qubit))
+    elif location.place is Place.READOUT:
+        noise.misreads.append(Misread(_ANY_PROBABILITY, str(first)))
+        noise.after.append(numbered_fault(first + 1, op.flip, qubit))
+    elif location.place is Place.PRODUCT_READOUT:
+        noise.misreads.append(Misread(_ANY_PROBABILITY, str(first)))
+    elif location.place is Place.RESET:
+        noise.after.append(numbered_fault(first, op.flip, qubit))
+    else:
+        noise.after.append(numbered_fault(first, "X", qubit))
+        noise.after.append(numbered_fault(first + 1, "Z", qubit))
 
 
 @dataclass(frozen=True)
-class Faults:
-    """The faults after each two-qubit gate and at each readout. All others are products of these.
-
-    Paulis are named as for a CZ: on each qubit, Z is the Pauli that commutes with the gate.
+class FaultTable:
+    """All locations of one kind, with the effects of their elementary faults.
 
     Attributes:
-        effects: Four rows per gate (X then Z on its first qubit, the same on its second), and
-            then two per readout (a wrong result, and a flip of the qubit afterwards).
-        gate_qubits: Shape (gates, 2).
-        gate_noise: The probability of the two-qubit channels that follow each gate.
-        gate_time: In cycles, as is `readout_time`.
-        controlled: Whether each gate is a controlled Pauli, for which that naming holds.
-        readout_index: Each readout's place in the measurement record.
-        auxiliary: Whether each qubit is read out before the end of the circuit.
+        effects: Row `size * i + k` is fault k of location i.
+        size: The number of elementary faults at a location.
     """
 
+    locations: list[Location]
     effects: Mechanisms
-    gate_qubits: Ints
-    gate_noise: Floats
-    gate_time: Floats
-    controlled: Bools
-    readout_qubit: Ints
-    readout_time: Floats
-    readout_index: Ints
-    auxiliary: Bools
-    names: list[str]
+    size: int
 
-    @staticmethod
-    def of(circuit: stim.Circuit) -> Faults:
-        ops = operations(circuit)
-        times = cycle_times(ops)
-        gates = [(op, pair, time) for op, time in zip(ops, times) if op.kind is Kind.GATE2 for pair in op.pairs]
-        readouts = []
-        results = 0
-        for op, time in zip(ops, times):
-            if op.kind is Kind.READOUT:
-                readouts += [(qubit, time, results + k) for k, qubit in enumerate(op.qubits)]
-            results += op.num_results
-        return Faults(
-            effects=numbered_effects(ops, _elementary_faults(ops, len(gates)), 4 * len(gates) + 2 * len(readouts)),
-            gate_qubits=np.array([pair for _, pair, _ in gates], np.int64).reshape(-1, 2),
-            gate_noise=_gate_noise(ops),
-            gate_time=np.array([time for _, _, time in gates], np.float64),
-            controlled=np.array([_axes(op, pair) is not None for op, pair, _ in gates], np.bool_),
-            readout_qubit=np.array([qubit for qubit, _, _ in readouts], np.int64),
-            readout_time=np.array([time for _, time, _ in readouts], np.float64),
-            readout_index=np.array([index for _, _, index in readouts], np.int64),
-            auxiliary=_auxiliary(ops, times, circuit.num_qubits),
-            names=qubit_names(circuit),
-        )
+    def __len__(self) -> int:
+        return len(self.locations)
+
+    @cached_property
+    def qubits(self) -> Ints:
+        """Shape (locations, 2) for two-qubit gates. For other places shape (locations,), with the first qubit."""
+        if self.size == 4:
+            return np.array([location.qubits for location in self.locations], np.int64).reshape(-1, 2)
+        return np.array([location.qubits[0] for location in self.locations], np.int64)
+
+    @cached_property
+    def time(self) -> Floats:
+        return np.array([location.time for location in self.locations], np.float64)
+
+    def product_keys(self, fault_keys: Keys) -> Keys:
+        """Shape (locations, 2^size - 1): the key of every product of faults, from one key for each fault.
+
+        The bits of a column's index + 1 say which elementary faults make it up.
+        """
+        products = np.zeros((len(self), 1), np.uint64)
+        for column in fault_keys.reshape(-1, self.size).T:
+            products = np.hstack([products, products ^ column[:, None]])
+        return products[:, 1:]
+
+    def signatures(self, keys: Keys) -> Ints:
+        """Shaped like `product_keys`: which of `keys` is the signature of each product, or -1."""
+        products = self.product_keys(self.effects.detector_keys)
+        return sig.find(keys, products.ravel()).reshape(products.shape)
+
+
+class Faults:
+    """The faults of one circuit, whatever noise it has. Each kind of location is worked out on first use."""
+
+    def __init__(self, circuit: stim.Circuit) -> None:
+        self.circuit = circuit
+        self.ops = operations(circuit)
+        self.names = qubit_names(circuit)
+        self._active = active_locations(self.ops)
+        self._tables: dict[Place, FaultTable] = {}
+
+    @cached_property
+    def _idle(self) -> list[Location]:
+        return idle_locations(self.ops)
+
+    def locations(self, place: Place) -> list[Location]:
+        return [location for location in (self._idle if place in IDLES else self._active) if location.place is place]
+
+    def at(self, place: Place) -> FaultTable:
+        if place not in self._tables:
+            locations = self.locations(place)
+            size = _FAULTS_AT.get(place, 2)
+            noise = {location.operation: Noise() for location in locations}
+            for number, location in enumerate(locations):
+                _add_faults(location, self.ops[location.operation], size * number, noise[location.operation])
+            self._tables[place] = FaultTable(locations, numbered_effects(self.ops, noise, size * len(locations)), size)
+        return self._tables[place]
 
     @property
-    def num_gates(self) -> int:
-        return len(self.gate_qubits)
+    def gates(self) -> FaultTable:
+        return self.at(Place.GATE2)
 
-    def signatures_after_gates(self, keys: Keys) -> Ints:
-        """Shape (gates, 15): which of `keys` each Pauli after each gate flips, or -1.
+    @property
+    def readouts(self) -> FaultTable:
+        return self.at(Place.READOUT)
 
-        The bits of a column's index + 1 say which of the gate's four faults make up its Pauli.
-        """
-        products = np.zeros((self.num_gates, 1), np.uint64)
-        for column in self.effects.detector_keys[: 4 * self.num_gates].reshape(-1, 4).T:
-            products = np.hstack([products, products ^ column[:, None]])
-        return sig.find(keys, products[:, 1:].ravel()).reshape(-1, 15)
+    @cached_property
+    def all_controlled(self) -> bool:
+        """Whether there are two-qubit gates, and each is a controlled Pauli, for which the names of a CZ hold."""
+        gates = self.locations(Place.GATE2)
+        return bool(gates) and all(_axes(self.ops[gate.operation], gate.qubits) for gate in gates)
+
+    @cached_property
+    def auxiliary(self) -> Bools:
+        """Whether each qubit is read out before the end of the circuit."""
+        readouts = self.locations(Place.READOUT)
+        auxiliary = np.zeros(len(self.names), np.bool_)
+        for readout in readouts:
+            last = readouts[-1]
+            if readouts[0].time < last.time:
+                auxiliary[readout.qubits] |= readout.time < last.time
+            else:  # All readouts are in one layer, so only their order tells.
+                auxiliary[readout.qubits] |= self.ops[readout.operation].step < self.ops[last.operation].step
+        return auxiliary
+
+    @cached_property
+    def gate_noise(self) -> Floats:
+        """The total probability of the circuit's own two-qubit channels that follow each gate."""
+        noise: list[float] = []
+        latest_gate: dict[frozenset[int], int] = {}
+        for op in self.ops:
+            if op.kind is Kind.GATE2:
+                for pair in op.pairs:
+                    latest_gate[frozenset(pair)] = len(noise)
+                    noise.append(0.0)
+            elif op.name in _TWO_QUBIT_CHANNELS:
+                for pair in op.pairs:
+                    if frozenset(pair) in latest_gate:
+                        noise[latest_gate[frozenset(pair)]] += sum(op.arguments)
+        return np.array(noise)

@@ -77,6 +77,10 @@ class Operation:
         return "Z" if self.name.endswith("X") else "X"
 
     @property
+    def resets(self) -> bool:
+        return bool(_gate(self.name).is_reset)
+
+    @property
     def num_results(self) -> int:
         """How many bits it adds to the measurement record."""
         if not _gate(self.name).produces_measurements:

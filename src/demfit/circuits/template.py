@@ -136,7 +136,7 @@ class Template:
 
     @cached_property
     def faults(self) -> Faults | None:
-        return None if self.circuit is None else Faults.of(self.circuit)
+        return None if self.circuit is None else Faults(self.circuit)
 
     @cached_property
     def splitter(self) -> Splitter:

@@ -11,12 +11,19 @@ from functools import lru_cache
 import stim
 
 
-@lru_cache(maxsize=4096)
 def _in_brackets(tag: str) -> str:
     """A tag as stim writes it, with its special characters escaped."""
+    if not tag:
+        return ""
     if tag.isalnum():
         return f"[{tag}]"
     return str(stim.CircuitInstruction("TICK", tag=tag)).removeprefix("TICK")
+
+
+@lru_cache(maxsize=4096)
+def _in_parentheses(arguments: tuple[float, ...]) -> str:
+    numbers = [repr(float(value)).removesuffix(".0") for value in arguments]
+    return f"({', '.join(numbers)})" if numbers else ""
 
 
 def line(name: str, targets: Iterable[object], arguments: Sequence[float] = (), tag: str = "") -> str:
@@ -25,10 +32,7 @@ def line(name: str, targets: Iterable[object], arguments: Sequence[float] = (), 
     >>> line("M", [0, "!1"], [0.123456789], "a]")
     'M[a\\\\C](0.123456789) 0 !1'
     """
-    head = name + _in_brackets(tag)
-    if arguments:
-        head += f"({', '.join(repr(float(value)).removesuffix('.0') for value in arguments)})"
-    return " ".join([head, *map(str, targets)])
+    return " ".join([name + _in_brackets(tag) + _in_parentheses(tuple(arguments)), *map(str, targets)])
 
 
 def target_word(target: stim.GateTarget) -> str:

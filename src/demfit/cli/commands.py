@@ -11,7 +11,7 @@ from demfit.cli import options as o
 
 if TYPE_CHECKING:
     from demfit.jobs.inputs import Inputs
-    from demfit.simulation.simulation import Simulation
+    from demfit.simulation.device import SimulatedDevice
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -29,13 +29,13 @@ def _root(
     """Learn a quantum error correction experiment's error model from its syndrome data."""
 
 
-def _simulation(given: dict[str, Any]) -> "Simulation":
+def _simulation(given: dict[str, Any]) -> "SimulatedDevice":
     """The simulation that a command's SIM options describe."""
-    from demfit.noise.parameters import parse_overrides
-    from demfit.simulation.simulation import Simulation
+    from demfit.noise.reading import parse_overrides
+    from demfit.simulation.device import load_device
 
     settings = {key: given[key] for key in ("distance", "rounds", "basis", "state", "reset", "noise", "seed")}
-    return Simulation(given["circuit"], overrides=parse_overrides(given["overrides"] or []), **settings)
+    return load_device(given["circuit"], overrides=parse_overrides(given["overrides"] or []), **settings)
 
 
 def _inputs(given: dict[str, Any]) -> "Inputs":

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from demfit.circuits.classes import CLASSES, PAULIS, Causes
+from demfit.circuits.classes import CLASSES, Causes
+from demfit.circuits.faults import TWO_QUBIT_PAULIS
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
@@ -79,7 +80,9 @@ def check_x_against_y(subject: Subject, causes: Causes, known: Catalogue, result
     faults, after = causes.faults, causes.after_gate
     gate_keys = np.zeros(len(causes.rows) + 1, np.uint64)
     np.add.at(gate_keys, after, sig.scramble(np.arange(len(after)))[:, None])
-    x, y = (after[:, [PAULIS.index(f"{pauli}I"), PAULIS.index(f"I{pauli}")]].ravel() for pauli in "XY")
+    x, y = (
+        after[:, [TWO_QUBIT_PAULIS.index(f"{pauli}I"), TWO_QUBIT_PAULIS.index(f"I{pauli}")]].ravel() for pauli in "XY"
+    )
     classes, usable = np.append(known.classes, ""), np.append(known.bulk & subject.trusted[: len(known.bulk)], False)
     paired = ((classes[x] == "STX") & (classes[y] == "STY")) | ((classes[x] == "HX") & (classes[y] == "HY"))
     p_template = np.append(subject.plan.p_template, 0)
@@ -100,7 +103,7 @@ def check_x_against_y(subject: Subject, causes: Causes, known: Catalogue, result
     template_x = sum_by(group, p_template[x]) / members
     template_y = sum_by(group, p_template[y]) / members
     share_x = (template_x + ROUNDING) / (template_x + template_y + 2 * ROUNDING)
-    share_x[_lone_fault(subject, faults.gate_qubits.ravel()[places[first]], x[first], y[first])] = 0.5
+    share_x[_lone_fault(subject, faults.gates.qubits.ravel()[places[first]], x[first], y[first])] = 0.5
     threshold = lane_threshold(2 * len(first), subject.estimate.num_shots)
     outlier = np.ones(len(first), np.bool_)
     for share in (np.full(len(first), 0.5), share_x):
@@ -110,7 +113,7 @@ def check_x_against_y(subject: Subject, causes: Causes, known: Catalogue, result
         sigma = (scaled_x - scaled_y) / np.sqrt(sum_of_squares(noise) + 2 * floor + ROUNDING**2)
         outlier &= np.abs(sigma) > threshold
         outlier &= np.maximum(scaled_x, scaled_y) > _SMALLEST_IMBALANCE * np.minimum(scaled_x, scaled_y)
-    flat, qubits, texts = faults.gate_qubits.ravel(), [], []
+    flat, qubits, texts = faults.gates.qubits.ravel(), [], []
     for place in places[first].tolist():
         later = place + 1 + np.flatnonzero(flat[place + 1 :] == flat[place])[:1]
         qubits.append(faults.names[flat[place]])

@@ -37,7 +37,7 @@ def causes_of(estimate: Estimate) -> Causes | None:
     template = estimate._plan.template
     if template.geometry is None or template.faults is None:
         return None
-    if not (template.faults.num_gates and template.faults.controlled.all()):
+    if not template.faults.all_controlled:
         return None
     return Causes(estimate._plan.signatures, template.faults, template.geometry, template.splitter.types)
 

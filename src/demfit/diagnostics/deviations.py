@@ -4,7 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from demfit.circuits.classes import PAULIS, Causes
+from demfit.circuits.classes import Causes
+from demfit.circuits.faults import TWO_QUBIT_PAULIS
 from demfit.dem import signatures as sig
 from demfit.diagnostics.findings import Finding, Results, lane_threshold, listing
 from demfit.diagnostics.subject import Subject
@@ -19,10 +20,10 @@ def _trace(causes: Causes, signatures: Ints) -> list[str]:
     faults = causes.faults
     found: dict[int, dict[str, list[str]]] = {signature: {} for signature in signatures.tolist()}
     for gate, pauli in zip(*np.nonzero(np.isin(causes.after_gate, signatures))):
-        name = "-".join(faults.names[qubit] for qubit in faults.gate_qubits[gate])
-        found[causes.after_gate[gate, pauli]].setdefault(name, []).append(PAULIS[pauli])
+        name = "-".join(faults.names[qubit] for qubit in faults.gates.qubits[gate])
+        found[causes.after_gate[gate, pauli]].setdefault(name, []).append(TWO_QUBIT_PAULIS[pauli])
     for readout, kind in zip(*np.nonzero(np.isin(causes.at_readout, signatures))):
-        name = f"{faults.names[faults.readout_qubit[readout]]} readout"
+        name = f"{faults.names[faults.readouts.qubits[readout]]} readout"
         found[causes.at_readout[readout, kind]].setdefault(name, []).append("flip" if kind else "misread")
     ranked = [sorted(places.items(), key=lambda item: -len(item[1])) for places in found.values()]
     return [

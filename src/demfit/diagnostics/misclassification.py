@@ -19,7 +19,7 @@ def _t_prime(subject: Subject) -> Rows:
     """What a misread auxiliary qubit flips, where that is two detectors two cycles apart."""
     if (causes := subject.causes) is None:
         return np.zeros((0, 2), np.int32)
-    rows = causes.faults.effects.detectors[4 * causes.faults.num_gates :: 2]
+    rows = causes.faults.readouts.effects.detectors[::2]
     rows = sig.as_pairs(rows[sig.weights(rows) == 2])
     start, stop = causes.geometry.span(rows)
     return sig.union(rows[(stop - start == 2 * TICKS_PER_CYCLE) & causes.geometry.in_bulk(rows)])

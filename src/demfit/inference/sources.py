@@ -10,7 +10,9 @@ from scipy import sparse
 from demfit.circuits.faults import Faults
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
+from demfit.dem.signatures import Rows
 from demfit.moments.plan import Plan
+from demfit.noise.map import own_gate_noise
 from demfit.support.arrays import Floats, Ints, sum_by
 
 _MOST_FACTORS = 1500  # Of one family. Their normal equations are dense.
@@ -22,12 +24,11 @@ def _matrix(values: Floats, row: Ints, column: Ints, rows: int) -> sparse.csr_ar
     return sparse.csr_array((values, (row, column)), (rows, int(column.max(initial=-1)) + 1))
 
 
-def _by_gate(faults: Faults, after: Ints, expected: Floats) -> sparse.csr_array:
-    """The two-qubit noise of each pair of qubits, as if it were depolarizing."""
-    gate, pauli = np.nonzero(np.append(expected, 0)[after] > 0)
-    signature, rate = after[gate, pauli], faults.gate_noise[gate] * 2 / 15
-    room = expected / np.maximum(sum_by(signature, rate, len(expected)), expected + 1e-300)
-    return _matrix(rate * room[signature], signature, sig.group(sig.keys(faults.gate_qubits))[0][gate], len(expected))
+def _by_gate(faults: Faults, signatures: Rows, expected: Floats) -> sparse.csr_array:
+    """The two-qubit noise of each pair of qubits, as if it were depolarizing, up to what is expected in all."""
+    parts = own_gate_noise(faults, signatures)
+    room = expected / np.maximum(parts.sum(axis=1), expected + 1e-300)
+    return sparse.csr_array(parts.multiply(room[:, None]))
 
 
 def _shared_out(total: Floats, signature: Ints, source: Ints) -> sparse.csr_array:
@@ -61,10 +62,10 @@ def attribution(plan: Plan, expected: Floats, *, by_place: bool) -> tuple[sparse
     sites = np.diff(_matrix(np.ones(len(place)), signature, place, size).indptr)
     faults = template.faults
     if faults is not None and plan.family != "pairs" and 0 < len(faults.names) <= _MOST_FACTORS:
-        after = faults.signatures_after_gates(sig.keys(plan.signatures))
-        gates = _by_gate(faults, after, expected)
+        after = faults.gates.signatures(sig.keys(plan.signatures))
+        gates = _by_gate(faults, plan.signatures, expected)
         alone = after[:, [0, 1, 2, 3, 7, 11]].ravel()  # X, Z and Y on the first qubit, then on the second.
-        qubit = np.repeat(faults.gate_qubits, 3, axis=1).ravel()[alone >= 0]
+        qubit = np.repeat(faults.gates.qubits, 3, axis=1).ravel()[alone >= 0]
         unplaced = ~np.isin(signature, alone)
         signature, place = (
             np.r_[alone[alone >= 0], signature[unplaced]],

@@ -14,7 +14,8 @@ from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.simulate import simulation_files
 from demfit.noise.parameters import NoiseModel
-from demfit.simulation.simulation import Simulation
+from demfit.simulation.batches import Sample
+from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import InputError
 
 _GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)
@@ -60,34 +61,34 @@ def _verdict(stats: dict[str, Any], shots: int, reference: str | None) -> list[s
     return lines
 
 
-def _gamma_sweep(simulation: Simulation, estimate: Estimate) -> dict[float, PairedScore]:
+def _gamma_sweep(simulation: SimulatedDevice, estimate: Estimate) -> dict[float, PairedScore]:
     """Scores the fitted model on fresh shots. Empty if matching does not apply to it."""
     model = Template.load(estimate.to_dem())
     if not model.num_observables or not model.splitter.complete:
         return {}
     shots = int(min(estimate.num_shots, max(_SWEEP_DETECTORS // model.num_detectors, 200), _SWEEP_SHOTS))
-    fresh = simulation.sample(shots, seed=[simulation.settings["seed"], 1])
+    fresh = Sample.gather(simulation.batches(shots, [simulation.seed, 1]), simulation.circuit)
     return sweep_gamma(model, fresh.detectors, fresh.observables, _GAMMAS)
 
 
 def run_validate(
-    simulation: Simulation, shots: int, out: Path, *, method: str, pool: str, signatures: str, report: bool
+    simulation: SimulatedDevice, shots: int, out: Path, *, method: str, pool: str, signatures: str, report: bool
 ) -> tuple[list[str], bool]:
     """(The lines to print, whether the verdict is FAIL)."""
-    template = simulation._template
+    template = simulation.template
     if template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
-    batches = list(simulation._batches(shots))
+    batches = list(simulation.batches(shots))
     stream = [batch.detectors for batch in batches]
     # The regularized fit leans on its template, which must therefore not be the truth.
     given = template if method == "formula" else simulation.circuit.without_noise()
     estimate = fit(given, stream, method=method, pool=pool, signatures=signatures, bit_packed=True)
-    comparison, reference = compare(estimate, template), _reference(simulation._model, signatures)
+    comparison, reference = compare(estimate, template), _reference(simulation.model, signatures)
     stats = comparison.statistics() | {"classes": comparison.by_class()}
     stats["compared_with"] = reference or "stim's error model of the simulated circuit"
     stats["kept_fraction"] = shots / sum(batch.attempts for batch in batches)
     verdict = _verdict(stats, shots, reference)
-    if simulation._model.leaks:
+    if simulation.model.leaks:
         verdict.append(f"Leakage rejection kept a fraction {stats['kept_fraction']:.4f} of the runs.")
     diagnosis = diagnose(estimate, stream, bit_packed=True, quick=not report)
     scores = _gamma_sweep(simulation, estimate)

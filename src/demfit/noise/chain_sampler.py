@@ -1,103 +1,166 @@
-"""Leakage as a state of each qubit in each shot, on top of stim's Pauli noise.
+"""Sampling what leakage adds to each shot."""
 
-A qubit leaks and seeps back at constant rates. While it is leaked, each of its gates leaves it in a
-random state and dephases the partner, and each readout is random. Leaking does not depend on the
-Pauli frame, so these faults are sampled on their own and added to stim's shots by XOR.
-"""
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import stim
 
-from demfit.circuits.faults import Faults
 from demfit.dem import signatures as sig
-from demfit.noise.parameters import NoiseModel
-from demfit.simulation.batches import Batch
+from demfit.noise.chains import Chains
 from demfit.support.arrays import Bools, Floats, Ints, Packed
 from demfit.support.kernels import kernel
 
 
+class _Table(NamedTuple):
+    """`Chains` with the values filled in. A shot is one row of bits: detectors, observables, then flags."""
+
+    start: Floats
+    leak_rate: Floats
+    seep_rate: Floats
+    rejects: Bools
+    bounds: Ints
+    time: Floats
+    flag_bit: Ints
+    fault: Ints
+    strength: Floats
+    has_partner_flips: bool
+    bits_of_fault: Ints
+
+
 @kernel
-def _leak(
-    random: np.random.Generator,
-    rates: Floats,
-    bounds: Ints,
-    time: Floats,
-    fault: Ints,
-    flag: Ints,
-    rejects: Bools,
-    effects: Ints,
-    partner_flip: float,
-    most_attempts: int,
-    out: Packed,
+def _fire(random: np.random.Generator, table: _Table, event: int, row: Packed) -> None:
+    """Lets each fault of an event happen with its strength.
+
+    The first three share one uniform number: the part of it that one leaves undecided is uniform again.
+    """
+    uniform = random.random()
+    uniform_for_last = random.random() if table.has_partner_flips else 1.0
+    for slot in (2, 1, 0, 3):
+        strength = table.strength[event, slot]
+        if slot == 3:
+            happens = uniform_for_last < strength
+        elif strength > 0 and uniform >= 1 - strength:
+            happens = True
+            uniform = (uniform - (1 - strength)) / strength
+        else:
+            happens = False
+            uniform /= 1 - strength
+        if happens and table.fault[event, slot] >= 0:
+            for bit in table.bits_of_fault[table.fault[event, slot]]:
+                if bit >= 0:
+                    row[bit >> 3] ^= 1 << (bit & 7)
+
+
+@kernel
+def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Packed) -> float:
+    """Follows one chain through one run. Returns its score, or NaN if the run is rejected.
+
+    The chain stays in each state for an exponential time. The score is the derivative of the path's
+    log-probability by the logarithm of a common factor on the start probability s and the leak rate:
+
+        score = (z(0) - s) / (1 - s) + number of leaks - leak rate * time spent unleaked
+    """
+    event = table.bounds[chain]
+    stop = table.bounds[chain + 1]
+    if event == stop:
+        return 0.0
+    start = table.start[chain]
+    starts_leaked = start > 0 and random.random() < start
+    score = 1.0 if starts_leaked else -start / (1 - start)
+    now = 0.0
+    while event < stop:
+        if not starts_leaked:
+            wait = random.standard_exponential() / table.leak_rate[chain]
+            time_left = table.time[stop - 1] - now
+            if not wait <= time_left:
+                return float(score - table.leak_rate[chain] * time_left)
+            score += 1 - table.leak_rate[chain] * wait
+            now += wait
+        starts_leaked = False
+        while event < stop and table.time[event] < now:
+            event += 1
+        now += random.standard_exponential() / table.seep_rate[chain]
+        while event < stop and table.time[event] < now:
+            _fire(random, table, event, row)
+            flag = table.flag_bit[event]
+            if flag >= 0:
+                if table.rejects[chain]:
+                    return np.nan
+                row[flag >> 3] |= 1 << (flag & 7)
+            event += 1
+    return float(score)
+
+
+@kernel
+def _sample(
+    random: np.random.Generator, table: _Table, most_attempts: int, rows: Packed, scores: Floats
 ) -> tuple[int, int]:
-    """Fills `out` with kept shots. Events `bounds[q]` to `bounds[q + 1]` are qubit q's, in time order."""
-    kept = attempts = 0
-    while kept < len(out) and attempts < most_attempts:
+    """Fills `rows` with kept shots, and `scores` too if it has any rows. Returns (kept, attempts)."""
+    kept = 0
+    attempts = 0
+    while kept < len(rows) and attempts < most_attempts:
         attempts += 1
-        row, rejected = out[kept], False
-        for qubit in range(len(rates)):
-            event, stop, now = bounds[qubit], bounds[qubit + 1], 0.0
-            while event < stop and not rejected:
-                now += random.standard_exponential() / rates[qubit, 0]
-                if not now <= time[stop - 1]:
-                    break
-                while time[event] < now:
-                    event += 1
-                now += random.standard_exponential() / rates[qubit, 1]
-                while event < stop and time[event] < now and not rejected:
-                    if flag[event] >= 0:
-                        rejected = rejects[qubit]
-                        row[flag[event] >> 3] |= 1 << (flag[event] & 7)
-                    coins = int(random.random() * 8)
-                    if partner_flip > 0 and random.random() < partner_flip:
-                        coins += 8
-                    for k in range(4):
-                        if (coins >> k) & 1 and fault[event, k] >= 0:
-                            for bit in effects[fault[event, k]]:
-                                if bit >= 0:
-                                    row[bit >> 3] ^= 1 << (bit & 7)
-                    event += 1
-        if rejected:
-            row[:] = 0
+        score = 0.0
+        for chain in range(len(table.start)):
+            score = _run_chain(random, table, chain, rows[kept])
+            if np.isnan(score):
+                break
+            if len(scores):
+                scores[kept, chain] = score
+        if np.isnan(score):
+            rows[kept] = 0
         else:
             kept += 1
     return kept, attempts
 
 
-class Leakage:
-    """Samples what leakage adds to the shots of one circuit."""
+@dataclass(frozen=True)
+class Leaks:
+    """What leakage does in each kept run, as packed bits.
 
-    def __init__(self, circuit: stim.Circuit, model: NoiseModel) -> None:
-        faults = Faults.of(circuit)
+    Attributes:
+        flags: For each measurement, whether its qubit was leaked.
+        attempts: The number of runs, with the rejected ones.
+        scores: Shape (runs, chains), if they were asked for. The covariance of any quantity with a
+            chain's score is its derivative by the logarithm of how often that chain leaks.
+    """
+
+    detectors: Packed
+    observables: Packed
+    flags: Packed
+    attempts: int
+    scores: Floats
+
+
+class ChainSampler:
+    """Samples the chains of one circuit, with given values of their parameters and a rule for rejection."""
+
+    def __init__(self, circuit: stim.Circuit, chains: Chains, values: Floats, reject: str) -> None:
         sizes = (circuit.num_detectors, circuit.num_observables, circuit.num_measurements)
-        self._ends = np.cumsum([(size + 7) // 8 for size in sizes])
-        observables = faults.effects.observables
-        shifted = np.where(observables >= 0, observables + 8 * self._ends[0], -1)
-        effects = sig.tidy(np.c_[faults.effects.detectors, shifted])
-
-        # An event's faults: own X, own Z and the partner's Z, each with chance 1/2; the partner's X.
-        first = 4 * np.arange(faults.num_gates)[:, None]
-        readout = 4 * faults.num_gates + 2 * np.arange(len(faults.readout_qubit))[:, None]
-        at_readout = np.c_[readout, readout + 1, np.full((len(readout), 2), -1)]
-        fault = np.concatenate([first + np.array([0, 1, 3, 2]), first + np.array([2, 3, 1, 0]), at_readout])
-        qubit = np.concatenate([*faults.gate_qubits.T, faults.readout_qubit])
-        time = np.concatenate([faults.gate_time, faults.gate_time, faults.readout_time])
-        flag = np.concatenate([np.full(2 * faults.num_gates, -1), faults.readout_index + 8 * self._ends[1]])
-        order = np.lexsort((time, qubit))
-        bounds = np.searchsorted(qubit[order], np.arange(circuit.num_qubits + 1))
-
-        auxiliary = faults.auxiliary
-        per_cycle = np.where(
-            auxiliary[:, None], [model.leak_auxiliary, model.seep_auxiliary], [model.leak_data, model.seep_data]
+        self._byte_ends = np.cumsum([(size + 7) // 8 for size in sizes])
+        observables = chains.effects.observables
+        observable_bits = np.where(observables >= 0, observables + 8 * self._byte_ends[0], -1)
+        start, leak, seep = values[chains.rates.T]
+        strength = np.where(chains.strength >= 0, values[chains.strength], 0.0)
+        self._table = _Table(
+            start=np.ascontiguousarray(start),
+            leak_rate=np.abs(np.log1p(-leak)),  # The absolute value keeps a rate of zero positive.
+            seep_rate=np.abs(np.log1p(-seep)),
+            rejects=chains.rejects(reject),
+            bounds=chains.bounds,
+            time=chains.time,
+            flag_bit=np.where(chains.result >= 0, chains.result + 8 * self._byte_ends[1], -1),
+            fault=chains.fault,
+            strength=strength,
+            has_partner_flips=bool(strength[:, -1].any()),
+            bits_of_fault=sig.tidy(np.hstack([chains.effects.detectors, observable_bits])),
         )
-        rejects = np.where(auxiliary, model.reject in ("auxiliary", "both"), model.reject in ("data", "both"))
-        rates = np.abs(np.log1p(-per_cycle))
-        self._tables = (rates, bounds, time[order], fault[order], flag[order], rejects, effects)
-        self._partner_flip = float(model.leak_partner_flip)
 
-    def sample(self, shots: int, most_attempts: int, random: np.random.Generator) -> Batch:
+    def sample(self, shots: int, most_attempts: int, random: np.random.Generator, *, scores: bool = False) -> Leaks:
         """Stops at `shots` kept runs or `most_attempts` runs, whichever comes first."""
-        out = np.zeros((shots, self._ends[-1]), np.uint8)
-        kept, attempts = _leak(random, *self._tables, self._partner_flip, most_attempts, out)
-        detectors, observables, flags = np.split(out[:kept], self._ends[:2], axis=1)
-        return Batch(detectors, observables, flags, attempts)
+        rows = np.zeros((shots, self._byte_ends[-1]), np.uint8)
+        chain_scores = np.zeros((shots if scores else 0, len(self._table.start)))
+        kept, attempts = _sample(random, self._table, most_attempts, rows, chain_scores)
+        detectors, observables, flags = np.split(rows[:kept], self._byte_ends[:2], axis=1)
+        return Leaks(detectors, observables, flags, attempts, chain_scores[:kept])

@@ -2,91 +2,153 @@
 
 import math
 import zlib
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import stim
 
-from demfit.circuits.operations import Kind, Operation
+from demfit.circuits.locations import Location, Place
 from demfit.circuits.qubits import qubit_names, qubit_tags
+from demfit.noise import sources
 from demfit.noise.parameters import NoiseModel
+from demfit.noise.sources import Source
+from demfit.support.arrays import Floats
 from demfit.support.errors import InputError, suggest
 
 
-class Rates:
-    """Looks rates up by qubit index. Heterogeneous rates are drawn here, once."""
+class Names:
+    """Finds the qubits and gates that a noise model names in one circuit."""
 
-    def __init__(self, model: NoiseModel, ideal: stim.Circuit, ops: list[Operation], seed: int) -> None:
-        self.model = model
-        self.names = qubit_names(ideal)
-        self._tags = qubit_tags(ideal)
-        self._seed = seed if model.device_seed is None else model.device_seed
-        pairs = sorted({pair for op in ops if op.kind is Kind.GATE2 for pair in op.pairs})
-        self._gates = {}
-        for first, second in pairs:
-            self._gates[f"{self.names[first]}-{self.names[second]}"] = frozenset((first, second))
-            self._gates[f"{self.names[second]}-{self.names[first]}"] = frozenset((first, second))
+    def __init__(self, circuit: stim.Circuit, locations: list[Location]) -> None:
+        self.qubits = qubit_names(circuit)
+        self._tags = qubit_tags(circuit)
+        self._index = {name: qubit for qubit, name in enumerate(self.qubits)}
+        self._groups: dict[str, tuple[int, ...]] = {}
+        for location in locations:
+            if location.place in (Place.GATE2, Place.PRODUCT_READOUT):
+                self._groups[self.of(location.qubits)] = location.qubits
+                self._groups[self.of(location.qubits[::-1])] = location.qubits[::-1]
+        self._paired = {qubit for group in self._groups.values() for qubit in group}
 
-        p1 = self._by_qubit("p1_by_qubit", model.p1)
-        self.p1 = [self._drawn(mean, model.p1_width, name) for mean, name in zip(p1, self.names)]
-        self.readout_flip = self._by_qubit("readout_flip_by_qubit", model.readout_flip)
-        self.misclassification = self._by_qubit("misclassification_by_qubit", model.misclassification)
-        self._t1_us = self._by_qubit("t1_us", model.coherence_us)
-        self._t2_us = self._by_qubit("t2_us", model.coherence_us)
-        listed = {self.gate(name, "p2_by_gate"): p for name, p in model.p2_by_gate.items()}
-        self.p2 = {}
-        for gate in map(frozenset, pairs):
-            name = "-".join(sorted(self.names[qubit] for qubit in gate))
-            self.p2[gate] = self._drawn(listed.get(gate, model.p2), model.p2_width, name)
-        self.zz_gate = self.gate(model.zz_gate, "zz_gate") if model.zz else None
-
-    def _by_qubit(self, key: str, default: float) -> list[float]:
-        """One value for each qubit. A table names a qubit, or a tag that several share."""
-        table = getattr(self.model, key)
-        for name in table.keys() - set(self._tags.values()):
-            self.qubit(name, key)
-        shared = [table.get(self._tags.get(qubit), default) for qubit in range(len(self.names))]
-        return [table.get(name, value) for name, value in zip(self.names, shared)]
+    def of(self, qubits: Sequence[int]) -> str:
+        return "-".join(self.qubits[qubit] for qubit in qubits)
 
     def qubit(self, name: str, key: str) -> int:
-        if name not in self.names:
+        if name not in self._index:
             raise InputError(
-                f"The noise setting {key} names {name!r}, no qubit of this circuit. {suggest(name, self.names)}"
+                f"The noise setting {key} names {name!r}, no qubit of this circuit. {suggest(name, self.qubits)}"
             )
-        return self.names.index(name)
+        return self._index[name]
 
-    def gate(self, name: str, key: str) -> frozenset[int]:
-        if name not in self._gates:
-            # One round leaves out a whole parity map, whose gates are no mistake.
-            ends = [self.names.index(end) for end in name.split("-") if end in self.names]
-            if len(ends) == 2 and not all(any(end in gate for gate in self._gates.values()) for end in ends):
-                return frozenset(ends)
-            known = list(self._gates)[::2]
-            raise InputError(f"The noise setting {key} names {name!r}, no gate of this circuit. {suggest(name, known)}")
-        return self._gates[name]
+    def gate(self, name: str, key: str) -> tuple[int, ...]:
+        """The qubits of a gate or a product, in the order of `name`."""
+        if name in self._groups:
+            return self._groups[name]
+        # One round leaves out a whole parity map, whose gates are no mistake.
+        ends = tuple(self._index[end] for end in name.split("-") if end in self._index)
+        if len(ends) == 2 and not self._paired.issuperset(ends):
+            return ends
+        known = list(self._groups)[::2]
+        raise InputError(f"The noise setting {key} names {name!r}, no gate of this circuit. {suggest(name, known)}")
 
-    def _drawn(self, mean: float, width: float, name: str) -> float:
-        """A draw from N(mean, delta * width), repeated until it is a probability.
+    def by_qubit(self, table: Mapping[str, float], key: str, default: float | Floats) -> Floats:
+        """A table as one value for each qubit. An entry names a qubit, or a tag that several share."""
+        values = np.broadcast_to(default, len(self.qubits)).astype(np.float64)
+        for qubit, tag in self._tags.items():
+            if tag not in self._index:
+                values[qubit] = table.get(tag, values[qubit])
+        for name, value in table.items():
+            if name in self._index or name not in self._tags.values():
+                values[self.qubit(name, key)] = value
+        return values
+
+
+class Rates:
+    """The channel at each location. Heterogeneous rates are drawn here, once."""
+
+    def __init__(self, model: NoiseModel, names: Names, seed: int = 0) -> None:
+        self.model = model
+        self.names = names
+        self._seed = seed if model.device_seed is None else model.device_seed
+        self._listed = {source: self._table(source) for source in sources.SOURCES}
+        self._shares = dict(self._listed_shares(name, shares) for name, shares in model.paulis.items())
+        self._totals: dict[tuple[Source, tuple[int, ...]], float] = {}
+        self._t1_us = names.by_qubit(model.t1_us, "t1_us", model.coherence_us)
+        self._t2_us = names.by_qubit(model.t2_us, "t2_us", model.coherence_us)
+        self.zz_gate = frozenset(names.gate(model.zz_gate, "zz_gate")) if model.zz else None
+
+    def _table(self, source: Source) -> dict[frozenset[int], float]:
+        table = getattr(self.model, source.key)
+        if source.place in (Place.GATE2, Place.PRODUCT_READOUT):
+            return {frozenset(self.names.gate(name, source.key)): p for name, p in table.items()}
+        values = self.names.by_qubit(table, source.key, math.nan).tolist()
+        return {frozenset([qubit]): p for qubit, p in enumerate(values) if not math.isnan(p)}
+
+    def _listed_shares(self, name: str, shares: dict[str, float]) -> tuple[tuple[Source, tuple[int, ...]], Floats]:
+        key, _, entry = name.partition(".")
+        by_key = {source.key: source for source in sources.SOURCES if len(source.paulis) > 1}
+        if key not in by_key:
+            raise InputError(f"The noise setting paulis names {name!r}, no Pauli channel. {suggest(key, by_key)}")
+        source = by_key[key]
+        if not shares.keys() <= set(source.paulis) or not any(shares.values()):
+            raise InputError(f"The noise setting paulis.{name} needs positive shares of {', '.join(source.paulis)}.")
+        qubits = self.names.gate(entry, key) if source is sources.GATE2 else (self.names.qubit(entry, key),)
+        listed = np.array([shares.get(pauli, 0.0) for pauli in source.paulis])
+        return (source, qubits), listed / listed.sum()
+
+    def total(self, source: Source, qubits: tuple[int, ...]) -> float:
+        """The probability of any error of the channel."""
+        if (source, qubits) not in self._totals:
+            model = self.model
+            default = getattr(model, source.default_key) if source.default_key else 0.0
+            if source is sources.PRODUCT_MISREAD:
+                default = model.readout_flip + model.misclassification
+            mean = self._listed[source].get(frozenset(qubits), default)
+            width = model.delta * {sources.GATE1: model.p1_width, sources.GATE2: model.p2_width}.get(source, 0.0)
+            self._totals[source, qubits] = self._drawn(mean, width, qubits) if width else mean
+        return self._totals[source, qubits]
+
+    def _drawn(self, mean: float, width: float, qubits: tuple[int, ...]) -> float:
+        """A draw from N(mean, width), repeated until it is a probability.
 
         Each gate has its own random stream, so its rate does not depend on the rest of the circuit.
         """
-        if not self.model.delta * width:
-            return mean
+        name = "-".join(sorted(self.names.qubits[qubit] for qubit in qubits))
         random = np.random.default_rng([self._seed, zlib.crc32(name.encode())])
-        while not 0 < (rate := random.normal(mean, self.model.delta * width)) <= 0.5:
-            pass
+        rate = random.normal(mean, width)
+        while not 0 < rate <= 0.5:
+            rate = random.normal(mean, width)
         return float(rate)
 
-    def idle(self, qubit: int, ns: float) -> tuple[float, float]:
-        """(The probability of X, and of Y; that of Z) from idling.
+    def is_depolarizing(self, source: Source, qubits: tuple[int, ...]) -> bool:
+        return (source, qubits) not in self._shares and (source, qubits[::-1]) not in self._shares
 
-        These are the Pauli twirl of relaxation and dephasing. The paper's convention takes the
-        twirl's probability for one Pauli as the total of all three.
+    def shares(self, source: Source, qubits: tuple[int, ...]) -> Floats:
+        """Each Pauli's share of the total, in the order of `source.paulis`."""
+        if (source, qubits) in self._shares:
+            return self._shares[source, qubits]
+        if (source, qubits[::-1]) in self._shares:
+            return self._shares[source, qubits[::-1]][sources.SWAPPED]
+        return np.full(len(source.paulis), 1 / len(source.paulis))
+
+    def channel(self, source: Source, qubits: tuple[int, ...]) -> Floats:
+        """The probability of each Pauli, in the order of `source.paulis`."""
+        return self.total(source, qubits) * self.shares(source, qubits)
+
+    def relaxation(self, qubit: int, ns: float) -> tuple[float, float]:
+        """(The probability of X, and of Y; that of Z) from a wait.
+
+        These are the Pauli twirl of relaxation and dephasing:
+
+            p(X) = p(Y) = (1 - exp(-t / T1)) / 4,    p(Z) = (1 - exp(-t / T2)) / 2 - p(X)
+
+        The paper's convention takes the twirl's probability for one Pauli as the total of all three.
         """
-        model, name = self.model, self.names[qubit]
-        t1 = self._t1_us[qubit]
-        t2 = self._t2_us[qubit]
+        t1 = float(self._t1_us[qubit])
+        t2 = float(self._t2_us[qubit])
         if t2 > 2 * t1:
+            name = self.names.qubits[qubit]
             raise InputError(f"The noise settings give {name} T2 = {t2:g} us, over twice its T1 = {t1:g} us. Lower T2.")
         flip = -math.expm1(-ns / 1000 / t1) / 4
         phase = max(-math.expm1(-ns / 1000 / t2) / 2 - flip, 0.0)
-        return (flip / 3, phase / 3) if model.idle == "paper" else (flip, phase)
+        return (flip / 3, phase / 3) if self.model.idle == "paper" else (flip, phase)

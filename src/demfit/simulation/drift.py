@@ -3,37 +3,47 @@
 import numpy as np
 
 from demfit.noise.parameters import NoiseModel
-from demfit.support.arrays import Floats
+from demfit.support.arrays import Floats, Ints
 
-RAMP_LEVELS = 32
+RAMP_LEVELS = 32  # Each level costs a compiled sampler, and finer steps don't show.
+_LEVELS = {"none": 1, "step": 2, "ramp": RAMP_LEVELS}
 
 
 class Drift:
-    """The factor on every rate, for consecutive shots of one acquisition of `total` shots.
+    """The factor on every rate, for consecutive shots. A step and a ramp start again after `period` shots.
 
-    A step and a ramp start again after `total` shots.
+    The factor is 1 + amplitude * level, with a level from -1 to 1, times the scale of any burst.
     """
 
-    def __init__(self, model: NoiseModel, total: int, random: np.random.Generator) -> None:
-        self._model, self._total, self._random = model, total, random
-        self._done = 0
+    def __init__(self, model: NoiseModel, period: int, random: np.random.Generator) -> None:
+        self._model = model
+        self._period = period
+        self._random = random
+        self._shots_done = 0
         self._switches = int(random.integers(2))
         self._burst_end = 0
 
     def factors(self, count: int) -> Floats:
-        model, index = self._model, self._done + np.arange(count)
-        self._done += count
-        if model.drift == "telegraph":
-            switches = self._switches + np.cumsum(self._random.random(count) < 1 / model.telegraph_shots)
-            self._switches = int(switches[-1]) if count else self._switches
-            level = 2.0 * (switches % 2) - 1
-        else:
-            levels = {"none": 1, "step": 2, "ramp": RAMP_LEVELS}[model.drift]
-            level = (2.0 * (index % self._total * levels // self._total) - (levels - 1)) / max(levels - 1, 1)
-        factor: Floats = 1 + model.drift_amplitude * level
-        if model.burst_rate and count:
-            starts = self._random.random(count) < model.burst_rate
-            end = np.maximum.accumulate(np.where(starts, index + model.burst_shots, self._burst_end))
+        """The factors of the next `count` shots."""
+        if not count:
+            return np.zeros(0)
+        shot = self._shots_done + np.arange(count)
+        self._shots_done += count
+        level = self._telegraph_levels(count) if self._model.drift == "telegraph" else self._rising_levels(shot)
+        factor = 1 + self._model.drift_amplitude * level
+        if self._model.burst_rate:
+            starts = self._random.random(count) < self._model.burst_rate
+            end = np.maximum.accumulate(np.where(starts, shot + self._model.burst_shots, self._burst_end))
             self._burst_end = int(end[-1])
-            factor[index < end] *= model.burst_scale
+            factor[shot < end] *= self._model.burst_scale
         return factor
+
+    def _telegraph_levels(self, count: int) -> Floats:
+        switches = self._switches + np.cumsum(self._random.random(count) < 1 / self._model.telegraph_shots)
+        self._switches = int(switches[-1])
+        return np.where(switches % 2 == 1, 1.0, -1.0)
+
+    def _rising_levels(self, shot: Ints) -> Floats:
+        levels = _LEVELS[self._model.drift]
+        stair = shot % self._period * levels // self._period
+        return np.asarray((2.0 * stair - (levels - 1)) / max(levels - 1, 1))

@@ -5,7 +5,8 @@ from typing import Annotated, Any
 
 import msgspec
 
-from demfit.noise.parameters import EFFECT_KEYS, NoiseModel, load_noise
+from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
+from demfit.noise.reading import load_noise
 from demfit.support.errors import InputError, first_lines
 
 Natural = Annotated[int, msgspec.Meta(ge=0)]

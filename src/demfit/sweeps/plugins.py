@@ -15,8 +15,8 @@ import stim
 from demfit.circuits.template import Template
 from demfit.decoding.decoder import DECODERS, Decoder
 from demfit.inference.fitting import fit
+from demfit.simulation.device import SimulatedDevice, load_device
 from demfit.simulation.drift import RAMP_LEVELS
-from demfit.simulation.simulation import Simulation
 from demfit.support.arrays import Packed, pack
 from demfit.support.errors import InputError
 from demfit.sweeps.metadata import SamplerSettings
@@ -69,9 +69,9 @@ def _exit_with_parent() -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _calibrated_model(circuit: stim.Circuit, simulation: Simulation, settings: SamplerSettings) -> Template:
+def _calibrated_model(circuit: stim.Circuit, simulation: SimulatedDevice, settings: SamplerSettings) -> Template:
     """A model that is fitted to shots alone, and never sees the true rates."""
-    batches = simulation._batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
+    batches = simulation.batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
     events = (batch.detectors for batch in batches)
     blind = Template.load(circuit.without_noise())
     fitted = fit(blind, events, bit_packed=True, **settings.fit_options())
@@ -81,7 +81,7 @@ def _calibrated_model(circuit: stim.Circuit, simulation: Simulation, settings: S
 class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
     def __init__(self, circuit: stim.Circuit, settings: SamplerSettings) -> None:
         _exit_with_parent()
-        simulation = Simulation(circuit, noise=[], overrides=settings.noise_overrides())
+        simulation = load_device(circuit, noise=[], overrides=settings.noise_overrides())
         if settings.calibration_shots:
             self.model = _calibrated_model(circuit, simulation, settings)
         else:
@@ -89,7 +89,7 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         self._decoder = Decoder(self.model, settings.decoder, gamma=settings.gamma, iterate=settings.iterate)
         # Fresh entropy gives every worker and every resumed run other shots. A short period of
         # drift lets each batch see all its levels, which is all that an error rate depends on.
-        self.acquisition = simulation._acquisition(2 * RAMP_LEVELS, np.random.SeedSequence().generate_state(8).tolist())
+        self.acquisition = simulation.acquisition(2 * RAMP_LEVELS, np.random.SeedSequence().generate_state(8).tolist())
         self._batch = 256
 
     def handles_throttling(self) -> bool:

@@ -15,7 +15,7 @@ from demfit.dem import limits
 from demfit.inference.estimate import DEFAULT_METHOD, check_settings
 from demfit.moments.plan import FAMILIES
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
-from demfit.simulation.simulation import Simulation
+from demfit.simulation.device import load_device
 from demfit.support.errors import InputError, check_choice, suggest
 from demfit.support.reading import PathLike
 from demfit.support.settings import FORMAT_VERSION, convert, read_toml
@@ -129,8 +129,8 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
             files = {"circuit": _beside(point["circuit"], path.parent)}
             noise = [_beside(part, path.parent) for part in point["noise"].split("+")] if "noise" in point else None
             arguments: dict[str, Any] = point | files | {"noise": noise, "overrides": overrides}
-            simulation = Simulation(**arguments)
-            settings, circuit = simulation.settings, simulation._for_tasks
+            simulation = load_device(**arguments)
+            settings, circuit = dict(simulation.settings), simulation.task_circuit
             if not circuit.num_observables:
                 raise InputError(
                     f"{point['circuit']} has no observables, so there is nothing to score. Use another circuit."
@@ -140,7 +140,7 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
             common = (
                 settings
                 | {key: point[key] for key in files.keys() | {"noise"} if key in point}
-                | {key: getattr(simulation._model, key, value) for key, value in overrides.items()}
+                | {key: getattr(simulation.model, key, value) for key, value in overrides.items()}
             )
             common |= {
                 "effects": {k: v for k, v in parameters.items() if k in EFFECT_KEYS},
