@@ -5,6 +5,7 @@ import sys
 import warnings
 
 from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.options import command_line
 from demfit.support.progress import show_progress
 from demfit.support.terminal import print_any_character
 
@@ -34,7 +35,7 @@ def run(arguments: list[str]) -> None:
 
     print_any_character()
     try:
-        with show_progress(), warnings.catch_warnings():
+        with show_progress(), command_line(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             warnings.simplefilter("default", DemfitWarning)
             warnings.filterwarnings("ignore", ".* estimates are undefined")  # It is printed as a note.

@@ -11,6 +11,8 @@ from demfit.noise.chains import Chains
 from demfit.support.arrays import Bools, Floats, Ints, Packed
 from demfit.support.kernels import kernel
 
+_EMPTY_SLOTS = (0.5, 0.5, 0.5, 0.0)  # They flip nothing, but their strengths decide which shots a seed gives.
+
 
 class _Table(NamedTuple):
     """`Chains` with the values filled in. A shot is one row of bits: detectors, observables, then flags."""
@@ -142,7 +144,7 @@ class ChainSampler:
         observables = chains.effects.observables
         observable_bits = np.where(observables >= 0, observables + 8 * self._byte_ends[0], -1)
         start, leak, seep = values[chains.rates.T]
-        strength = np.where(chains.strength >= 0, values[chains.strength], 0.0)
+        strength = np.where(chains.strength >= 0, values[chains.strength], _EMPTY_SLOTS)
         self._table = _Table(
             start=np.ascontiguousarray(start),
             leak_rate=np.abs(np.log1p(-leak)),  # The absolute value keeps a rate of zero positive.

@@ -1,0 +1,21 @@
+"""Caveats on a result."""
+
+from enum import Enum
+
+
+class Severity(Enum):
+    """How much a caveat matters. The value is the word that a command prints before it."""
+
+    NOTE = "Note"  # The result is sound, and this says how it was made.
+    WARNING = "Warning"  # Some of the result can't be used as it is.
+
+
+class Note(str):
+    """A sentence with a severity. To a caller it is a plain string."""
+
+    severity: Severity
+
+    def __new__(cls, text: str, severity: Severity = Severity.NOTE) -> "Note":
+        note = super().__new__(cls, text)
+        note.severity = severity
+        return note
