@@ -5,6 +5,7 @@ import sys
 import warnings
 
 from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.notes import NoteWarning
 from demfit.support.options import command_line
 from demfit.support.progress import show_progress
 from demfit.support.terminal import print_any_character
@@ -38,7 +39,7 @@ def run(arguments: list[str]) -> None:
         with show_progress(), command_line(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
             warnings.simplefilter("default", DemfitWarning)
-            warnings.filterwarnings("ignore", ".* estimates are undefined")  # It is printed as a note.
+            warnings.simplefilter("ignore", NoteWarning)
             app(_spread(arguments), prog_name="demfit")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

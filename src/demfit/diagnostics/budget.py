@@ -10,6 +10,7 @@ from demfit.dem.geometry import Geometry
 from demfit.diagnostics.catalogue import Catalogue
 from demfit.diagnostics.findings import Finding, Results, lane_threshold
 from demfit.diagnostics.subject import ROUNDING, Subject
+from demfit.inference.estimate import details_of
 from demfit.inference.formula import probabilities, sum_noise, sum_of_squares, weighted_sums
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
@@ -149,7 +150,7 @@ def check_x_against_y(subject: Subject, causes: Causes, known: Catalogue, result
 
 def chip_table(subject: Subject, geometry: Geometry, results: Results) -> None:
     """The matching graph folded over time: the probability per cycle of an edge between two sites."""
-    errors, splitter = subject.estimate._model[0], subject.plan.template.splitter
+    errors, splitter = details_of(subject.estimate).model.errors, subject.plan.template.splitter
     parts = splitter.split(errors.detectors, errors.observables)
     error, column = np.nonzero(parts >= 0)
     whole = np.flatnonzero((parts[:, 0] < 0) & (sig.weights(errors.detectors) == 2))

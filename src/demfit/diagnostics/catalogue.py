@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from demfit.circuits.classes import Causes
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE
-from demfit.inference.estimate import Estimate
+from demfit.inference.estimate import Estimate, details_of
 from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.errors import InputError
 
@@ -34,12 +34,12 @@ class Catalogue:
 
 def causes_of(estimate: Estimate) -> Causes | None:
     """None without a circuit of controlled gates and detector coordinates."""
-    template = estimate._plan.template
+    template = details_of(estimate).plan.template
     if template.geometry is None or template.faults is None:
         return None
     if not template.faults.all_controlled:
         return None
-    return Causes(estimate._plan.signatures, template.faults, template.geometry, template.splitter.types)
+    return Causes(details_of(estimate).plan.signatures, template.faults, template.geometry, template.splitter.types)
 
 
 def catalogue_of(causes: Causes) -> Catalogue:

@@ -9,6 +9,7 @@ from demfit.circuits.faults import TWO_QUBIT_PAULIS
 from demfit.dem import signatures as sig
 from demfit.diagnostics.findings import Finding, Results, lane_threshold, listing
 from demfit.diagnostics.subject import Subject
+from demfit.inference.estimate import details_of
 from demfit.support.arrays import Ints
 
 MOST_ROWS = 3000
@@ -33,9 +34,9 @@ def _trace(causes: Causes, signatures: Ints) -> list[str]:
 
 def check_deviations(subject: Subject, results: Results) -> None:
     estimate, plan = subject.estimate, subject.plan
-    first = estimate._pool_heads
-    members = np.bincount(estimate._pools)
-    expected = np.bincount(estimate._pools, plan.p_template) / members
+    first = details_of(estimate).pool_heads
+    members = np.bincount(details_of(estimate).pools)
+    expected = np.bincount(details_of(estimate).pools, plan.p_template) / members
     sigma = subject.null_sigmas(estimate.p_raw[first] - expected, estimate.stderr[first], first, members)
     order = np.argsort(-np.nan_to_num(np.abs(sigma), nan=np.inf), kind="stable")[:MOST_ROWS]
     chosen, known = first[order], subject.catalogue

@@ -8,6 +8,7 @@ from demfit.diagnostics.covariance import pair_covariance
 from demfit.diagnostics.findings import Finding, Results, lane_threshold, listing, normal_threshold
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
+from demfit.inference.estimate import details_of
 from demfit.inference.formula import sum_of_squares
 from demfit.moments.pair_tests import dependence_sigmas
 from demfit.support.arrays import Bools, Floats
@@ -41,8 +42,8 @@ def check_detectors(subject: Subject, selected: Bools, results: Results) -> None
 
 def check_negative(subject: Subject, results: Results) -> None:
     estimate = subject.estimate
-    first = estimate._pool_heads[subject.trusted[estimate._pool_heads]]
-    members = np.bincount(estimate._pools)[estimate._pools[first]]
+    first = details_of(estimate).pool_heads[subject.trusted[details_of(estimate).pool_heads]]
+    members = np.bincount(details_of(estimate).pools)[details_of(estimate).pools[first]]
     sigma = subject.null_sigmas(estimate.p_raw[first], estimate.stderr[first], first, members)
     negative = np.flatnonzero(sigma < -lane_threshold(len(first), estimate.num_shots))
     if len(negative):

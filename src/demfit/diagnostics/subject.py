@@ -11,7 +11,7 @@ from demfit.circuits.qubits import qubit_names
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.diagnostics.catalogue import Catalogue, catalogue_of, causes_of
-from demfit.inference.estimate import Estimate
+from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import Solution
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, Keys
@@ -26,11 +26,11 @@ class Subject:
 
     @property
     def plan(self) -> Plan:
-        return self.estimate._plan
+        return details_of(self.estimate).plan
 
     @property
     def solution(self) -> Solution:
-        return self.estimate._solution
+        return details_of(self.estimate).solution
 
     @property
     def geometry(self) -> Geometry | None:

@@ -12,7 +12,7 @@ from demfit.circuits.classes import CLASSES
 from demfit.circuits.template import Template, TemplateLike
 from demfit.dem import signatures as sig
 from demfit.diagnostics.catalogue import causes_of
-from demfit.inference.estimate import Estimate
+from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import weighted_sums
 from demfit.moments import families
 from demfit.support.arrays import Floats, sum_by
@@ -29,7 +29,7 @@ class Comparison:
     def pulls(self) -> Floats:
         """(p_raw - p_true) / stderr, once for each pool of signatures that has an estimate."""
         pulls = (self.estimate.p_raw - self.p_true) / self.estimate.stderr
-        pulls = pulls[self.estimate._pool_heads]
+        pulls = pulls[details_of(self.estimate).pool_heads]
         return pulls[np.isfinite(pulls)]
 
     def by_class(self) -> dict[str, dict[str, float]]:
@@ -37,7 +37,7 @@ class Comparison:
         if (causes := causes_of(self.estimate)) is None:
             return {}
         number = np.array([CLASSES.index(name) for name in causes.classes.tolist()])
-        found, stderr = weighted_sums(self.estimate._solution, np.ones(len(number)), number)
+        found, stderr = weighted_sums(details_of(self.estimate).solution, np.ones(len(number)), number)
         true = sum_by(number, self.p_true * ~np.isnan(self.estimate.p_raw))
         return {
             CLASSES[k]: {"true": true[k], "recovered": found[k], "stderr": stderr[k]}
@@ -53,7 +53,7 @@ class Comparison:
         # A finite set of pulls can't show its spread better than this, and they are correlated.
         tolerance = 0.05 + 2.5 / len(pulls) ** 0.5
         # A rare event that happens to be missing has a small error bar, so allow for the count that was due.
-        counting = np.abs(error) * self.estimate._solution.one_event[: len(defined)][defined]
+        counting = np.abs(error) * details_of(self.estimate).solution.one_event[: len(defined)][defined]
         wild = np.any(error**2 > 36 * (self.estimate.stderr[defined] ** 2 + counting))
         mean, spread = float(pulls.mean()), float(pulls.std())
         return {
@@ -72,7 +72,7 @@ class Comparison:
 
 def compare(estimate: Estimate, truth: TemplateLike) -> Comparison:
     """Sets an estimate beside a true model. For pairwise signatures, the truth is each edge's total."""
-    model, plan = Template.load(truth), estimate._plan
+    model, plan = Template.load(truth), details_of(estimate).plan
     if model.guessed:
         return Comparison(estimate, np.zeros(len(plan)))
     errors = families.edge_marginals(model) if plan.family == "pairs" else model.table.mechanisms

@@ -15,7 +15,7 @@ from demfit.circuits.text import circuit_text
 from demfit.dem import signatures as sig
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, estimate
 from demfit.moments import moments
-from demfit.moments.counting import count, detector_chunks, no_shots
+from demfit.moments.counting import Tally, count, detector_chunks, no_shots
 from demfit.moments.plan import Plan, SignatureChoice
 from demfit.shots.streams import Shots
 from demfit.shots.transposed import LANES
@@ -41,18 +41,17 @@ class Counts:
         self._start(Plan.of(Template.load(circuit_or_dem), signatures))
 
     def _start(self, plan: Plan) -> None:
-        self._plan, self._shots = plan, 0
-        self._odd = np.zeros((len(plan.subsets.rows), LANES), np.int64)
+        self._plan = plan
+        self._tally = Tally(plan.subsets.rows)
 
     @property
     def num_shots(self) -> int:
-        return self._shots
+        return self._tally.shots
 
     def add(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> None:
         """Takes shots as `fit` does. If they turn out to be bad, none of them are added."""
-        odd, added = count(self._plan, detector_chunks(self._plan.template, shots, bit_packed, keep), self._shots)
-        self._odd += odd
-        self._shots += added
+        added = count(self._plan.subsets.rows, detector_chunks(self._plan.template, shots, bit_packed, keep))
+        self._tally.extend(added.odd, added.shots)
 
     def merge(self, other: Counts) -> None:
         """Adds the shots of `other`, as if they came after these."""
@@ -62,14 +61,13 @@ class Counts:
         if len(ours) != len(theirs) or sig.find(sig.keys(theirs.signatures), sig.keys(ours.signatures)).min() < 0:
             raise InputError("These counts are for other signatures. Count all shots with the same --signatures.")
         index = sig.find(sig.keys(theirs.subsets.rows), sig.keys(ours.subsets.rows))
-        self._odd += np.roll(other._odd[index], self._shots % LANES, axis=1)
-        self._shots += other._shots
+        self._tally.extend(other._tally.odd[index], other.num_shots)
 
     def fit(self, *, method: str = DEFAULT_METHOD, pool: str = "cycles") -> Estimate:
         """The estimate from the shots so far. More can be added afterwards."""
-        if not self._shots:
+        if not self._tally.shots:
             raise no_shots()
-        return estimate(self._plan, moments.from_counts(self._odd, self._shots), method=method, pool=pool)
+        return estimate(self._plan, moments.from_tally(self._tally), method=method, pool=pool)
 
     def save(self, path: PathLike) -> None:
         """Writes an .npz archive that includes the template. docs/formats.md describes it."""
@@ -81,9 +79,9 @@ class Counts:
             "template": np.frombuffer(text.encode(), np.uint8),
             "family": plan.family,
             "num_signatures": len(plan),
-            "num_shots": self._shots,
+            "num_shots": self._tally.shots,
             "subsets": plan.subsets.rows,
-            "odd": self._odd.astype(np.min_scalar_type(self._shots // LANES + 1)),
+            "odd": self._tally.odd.astype(np.min_scalar_type(self._tally.shots // LANES + 1)),
         }
         with staged_file(path) as stage, stage.open("wb") as stream:
             np.savez_compressed(stream, **arrays)
@@ -131,5 +129,10 @@ class Counts:
             raise ValueError("it lacks some of the template's moments")
         counts = Counts.__new__(Counts)
         counts._start(plan)
-        counts._odd[:], counts._shots = odd[index], shots
+        counts._tally.extend(odd[index], shots)
         return counts
+
+
+def plan_of(counts: Counts) -> Plan:
+    """The template and signatures that were counted, for the rest of the library."""
+    return counts._plan

@@ -43,7 +43,7 @@ def _pair_sigmas(template: Template, passes: Passes) -> tuple[Rows, Floats, bool
 def _measured(plan: Plan, passes: Passes) -> tuple[Floats, float]:
     """(Each signature's g and then its noise, zero if undefined; the number of shots)."""
     noise = np.empty((len(plan), LANES + 1))
-    solution = solve(plan, moments.from_counts(*count(plan, passes())), noise)
+    solution = solve(plan, moments.from_tally(count(plan.subsets.rows, passes())), noise)
     return np.where(solution.undefined[: len(plan), None], 0, np.c_[solution.g[: len(plan)], noise]), solution.shots
 
 

@@ -13,14 +13,14 @@ import stim
 from numpy.typing import NDArray
 
 from demfit.dem import signatures as sig
-from demfit.dem.table import Mechanisms
-from demfit.inference.fitted_model import fitted_errors, model_text
-from demfit.inference.formula import Solution, pooled_probabilities, solve
+from demfit.inference.details import FitDetails
+from demfit.inference.formula import pooled_probabilities, solve
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Plan
-from demfit.support.arrays import Bools, Floats, Ints
-from demfit.support.errors import DemfitWarning, InputError, check_choice
+from demfit.support.arrays import Floats
+from demfit.support.errors import InputError, check_choice
+from demfit.support.notes import Note, NoteWarning, Severity
 
 METHODS = ("formula", "regularized")
 DEFAULT_METHOD = "regularized"
@@ -49,12 +49,8 @@ class Estimate:
     num_shots: float
     method: str
     pool: str
-    notes: tuple[str, ...]
-    _plan: Plan = field(kw_only=True)
-    _solution: Solution = field(kw_only=True)
-    _pools: Ints = field(kw_only=True)
-    _significant: Bools = field(kw_only=True)
-    _p_model: Floats = field(kw_only=True)
+    notes: tuple[Note, ...]
+    _details: FitDetails = field(kw_only=True)
 
     def __repr__(self) -> str:
         return f"<Estimate of {len(self.p_raw)} signatures from {self.num_shots} shots, by {self.method}>"
@@ -62,7 +58,7 @@ class Estimate:
     @cached_property
     def signatures(self) -> list[tuple[int, ...]]:
         """The detectors of each signature, ascending."""
-        return sig.to_tuples(self._plan.signatures)
+        return sig.to_tuples(self._details.plan.signatures)
 
     def index(self, detectors: Iterable[int]) -> int:
         """The position of a signature in the arrays."""
@@ -72,23 +68,19 @@ class Estimate:
         return self._positions[wanted]
 
     @cached_property
-    def _pool_heads(self) -> Ints:
-        """The first signature of each pool."""
-        return np.unique(self._pools, return_index=True)[1]
-
-    @cached_property
     def _positions(self) -> dict[Sequence[int], int]:
         return {signature: position for position, signature in enumerate(self.signatures)}
 
     @property
     def p_template(self) -> Floats:
         """The template's probability, which is zero for a signature that it lacks."""
-        return self._plan.p_template
+        return self._details.plan.p_template
 
     @cached_property
     def p(self) -> Floats:
         """The probability in `to_dem()`. It is `p_fit`, except where new signatures are left out."""
-        return sig.merge_probabilities(self._model[1], self._model[0].p, len(self.p_raw))
+        model = self._details.model
+        return sig.merge_probabilities(model.signature, model.errors.p, len(self.p_raw))
 
     @cached_property
     def status(self) -> NDArray[np.str_]:
@@ -97,40 +89,36 @@ class Estimate:
         A signature that the template lacks is `new` in place of `ok`: its logical effect is unknown.
         """
         p = self.p_raw
-        causes = [np.isnan(p), p < 0, p == 0, p > _LARGEST_P, self._solution.approximate[: len(p)]]
+        causes = [np.isnan(p), p < 0, p == 0, p > _LARGEST_P, self._details.solution.approximate[: len(p)]]
         words = ["undefined", "negative", "zero", "above_half", "approximate"]
-        return np.select(causes, words, np.where(self._plan.in_template, "ok", "new"))
-
-    @cached_property
-    def _model(self) -> tuple[Mechanisms, Ints]:
-        """The errors of the fitted model, and the signature of each."""
-        return fitted_errors(self._plan, self._p_model, self._significant)
-
-    @cached_property
-    def _dem_text(self) -> str:
-        return model_text(self._plan.template, self._model[0])
+        return np.select(causes, words, np.where(self._details.plan.in_template, "ok", "new"))
 
     def to_dem(self) -> stim.DetectorErrorModel:
         """The fitted model, with the template's coordinates and observables, split for matching."""
-        return stim.DetectorErrorModel(self._dem_text)
+        return stim.DetectorErrorModel(self._details.dem_text)
 
     def to_table(self) -> dict[str, Any]:
         """The columns of `signatures.csv`, ready for `pandas.DataFrame`.
 
         Errors that flip no detector come last, with the status `not_estimated`.
         """
-        hidden = self._plan.template.table.undetectable.p
+        hidden = self._details.plan.template.table.undetectable.p
         blank = np.full(len(hidden), np.nan)
         return {
-            "detectors": sig.to_text(self._plan.signatures) + [""] * len(hidden),
+            "detectors": sig.to_text(self._details.plan.signatures) + [""] * len(hidden),
             "p_raw": np.append(self.p_raw, blank),
             "stderr": np.append(self.stderr, blank),
             "p": np.append(self.p, hidden),
             "status": self.status.tolist() + ["not_estimated"] * len(hidden),
             "p_fit": np.append(self.p_fit, blank),
             "p_template": np.append(self.p_template, hidden),
-            "pool": self._pools.tolist() + [""] * len(hidden),
+            "pool": self._details.pools.tolist() + [""] * len(hidden),
         }
+
+
+def details_of(estimate: Estimate) -> FitDetails:
+    """The insides of a fit, for the rest of the library."""
+    return estimate._details
 
 
 def check_settings(method: str, pool: str) -> None:
@@ -169,10 +157,13 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
     p_raw, stderr = pooled_probabilities(solution, pools)
     if undefined := int(np.isnan(p_raw).sum()):
         notes.append(
-            f"{undefined} of {len(plan)} estimates are undefined, because a moment is zero or negative at "
-            f"{moments.shots:,.0f} shots. Take more shots, unless a detector fires half the time."
+            Note(
+                f"{undefined} of {len(plan)} estimates are undefined, because a moment is zero or negative at "
+                f"{moments.shots:,.0f} shots. Take more shots, unless a detector fires half the time.",
+                Severity.WARNING,
+            )
         )
-        warnings.warn(notes[-1], DemfitWarning, stacklevel=3)
+        warnings.warn(notes[-1], NoteWarning, stacklevel=3)
     if g_noise is None or not plan.in_template.any():
         p_fit = p_model = clipped(plan, p_raw, stderr)
         significant = (p_raw > _SIGNIFICANT * stderr) | (plan.family == "discover")
@@ -193,10 +184,6 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
         moments.shots,
         method,
         pool,
-        tuple(notes),
-        _plan=plan,
-        _solution=solution,
-        _pools=pools,
-        _significant=significant,
-        _p_model=p_model,
+        tuple(note if isinstance(note, Note) else Note(note) for note in notes),
+        _details=FitDetails(plan, solution, pools, p_model, significant),
     )

@@ -1,5 +1,7 @@
 """Which of the estimated signatures make up the model for decoding, and with which observables."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import stim
 
@@ -9,6 +11,14 @@ from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """Errors with their fitted probabilities, and for each the index of its signature in the plan."""
+
+    errors: Mechanisms
+    signature: Ints
 
 
 def _template_errors(plan: Plan, p_fit: Floats) -> tuple[Mechanisms, Ints]:
@@ -48,13 +58,13 @@ def _new_errors(plan: Plan, p_fit: Floats, significant: Bools) -> tuple[Mechanis
     return errors.take(np.flatnonzero(enters)), signature[enters]
 
 
-def fitted_errors(plan: Plan, p_fit: Floats, significant: Bools) -> tuple[Mechanisms, Ints]:
+def fitted_model(plan: Plan, p_fit: Floats, significant: Bools) -> FittedModel:
     """(The errors of the model, the signature of each)."""
     errors, signature = _template_errors(plan, p_fit)
     if plan.in_template.all():
-        return errors, signature
+        return FittedModel(errors, signature)
     new_errors, new_signature = _new_errors(plan, p_fit, significant)
-    return errors.join(new_errors), np.concatenate([signature, new_signature])
+    return FittedModel(errors.join(new_errors), np.concatenate([signature, new_signature]))
 
 
 def model_text(template: Template, errors: Mechanisms) -> str:

@@ -23,19 +23,19 @@ def _block_moments(plan: Plan, stream: Iterable[Packed], size: int) -> Iterator[
     held: list[Packed] = []
     for packed in rechunk(stream, size):
         if held and len(packed) == size:
-            yield moments.from_counts(*count(plan, held))
+            yield moments.from_tally(count(plan.subsets.rows, held))
             held = []
         held.append(packed)
     if held:
-        yield moments.from_counts(*count(plan, held))
+        yield moments.from_tally(count(plan.subsets.rows, held))
 
 
 def _moments(plan: Plan, stream: Iterable[Packed], drift_block: int | None) -> moments.Moments:
     if drift_block is not None:
         found = moments.within_blocks(_block_moments(plan, stream, drift_block))
     else:
-        odd, num_shots = count(plan, stream)
-        found = moments.from_counts(odd, num_shots) if num_shots else None
+        tally = count(plan.subsets.rows, stream)
+        found = moments.from_tally(tally) if tally.shots else None
     if found is None:
         raise no_shots()
     return found

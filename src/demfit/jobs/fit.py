@@ -4,11 +4,13 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from demfit.diagnostics.diagnosis import diagnose
-from demfit.inference.counts import Counts
+from demfit.inference.counts import Counts, plan_of
+from demfit.inference.estimate import details_of
 from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.inputs import Inputs
 from demfit.support.errors import InputError
+from demfit.support.notes import Note
 from demfit.support.writing import check_apart
 
 
@@ -27,12 +29,12 @@ def _gathered(inputs: Inputs, files: list[Path], signatures: str) -> Counts:
         if files
         else Counts(inputs.template(), signatures=signatures)
     )
-    if signatures not in ("template", total._plan.family):
+    if signatures not in ("template", plan_of(total).family):
         raise InputError(
-            f"{files[0]}: counted for the signatures {total._plan.family!r}, not {signatures!r}. Count again."
+            f"{files[0]}: counted for the signatures {plan_of(total).family!r}, not {signatures!r}. Count again."
         )
     for path in files[1:]:
-        total.merge(Counts.load(path, total._plan.template))
+        total.merge(Counts.load(path, plan_of(total).template))
     if not files or inputs.dets or inputs.measurements:
         total.add(inputs.shots(), keep=inputs.beside(inputs.keep))
     elif inputs.keep:
@@ -64,7 +66,7 @@ def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path
         template = inputs.template(optional=settings.signatures in ("pairs", "discover"))
         estimate = fit(template, shots, keep=keep, **asdict(settings))
     diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=not report)
-    used = {"pool": estimate.pool, "signatures": estimate._plan.family, "counts": counts}
+    used = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "counts": counts}
     summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts])
     hashes = [
         entry["sha256"]
@@ -73,7 +75,8 @@ def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path
     ]
     if len(set(hashes)) < len(hashes):
         estimate = replace(
-            estimate, notes=(*estimate.notes, "Some input files are identical, so their shots count more than once.")
+            estimate,
+            notes=(*estimate.notes, Note("Some input files are identical, so their shots count more than once.")),
         )
     headline = f"Fitted {len(estimate.p_raw):,} signatures to {estimate.num_shots:,} shots."
     return [headline, *results.save(out, estimate, diagnosis, summary, report=report)]

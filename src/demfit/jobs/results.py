@@ -11,7 +11,8 @@ from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.mask import MASK_NOTE
 from demfit.diagnostics.validation import Comparison
 from demfit.evaluation.scores import PairedScore
-from demfit.inference.estimate import Estimate
+from demfit.inference.estimate import Estimate, details_of
+from demfit.support.notes import Note
 from demfit.support.reading import sha256
 from demfit.support.versions import versions
 from demfit.support.writing import plain_data, staged_folder, write_csv, write_json
@@ -43,11 +44,11 @@ def save(
 ) -> list[str]:
     statuses, counts = np.unique(estimate.status, return_counts=True)
     unsplit = "Some errors are no product of edges, so model.dem has hyperedges, and matching can't decode it."
-    notes = [*estimate.notes, *[unsplit] * (not estimate._plan.template.splitter.complete)]
-    notes += [note for note in diagnosis.notes if note.startswith(MASK_NOTE)]
+    notes = [*estimate.notes, *[Note(unsplit)] * (not details_of(estimate).plan.template.splitter.complete)]
+    notes += [Note(note) for note in diagnosis.notes if note.startswith(MASK_NOTE)]
     summary = summary | {
         "shots": estimate.num_shots,
-        "detectors": estimate._plan.template.num_detectors,
+        "detectors": details_of(estimate).plan.template.num_detectors,
         "signatures": len(estimate.p_raw),
         "statuses": dict(zip(statuses.tolist(), counts.tolist())),
         "notes": notes,
@@ -58,7 +59,7 @@ def save(
     if comparison:
         table["p_true"] = np.append(comparison.p_true, table["p"][len(comparison.p_true) :])
     with staged_folder(out, replaces=["report.html", "diagnosis.json"]) as stage:
-        (stage / "model.dem").write_text(estimate._dem_text, encoding="utf-8")
+        (stage / "model.dem").write_text(details_of(estimate).dem_text, encoding="utf-8")
         write_csv(stage / "signatures.csv", table)
         write_json(stage / "summary.json", summary)
         if report:
@@ -70,6 +71,6 @@ def save(
     lines = [f"Finding ({finding.kind}): {finding.message}" for finding in diagnosis.findings] or ["No findings."]
     return [
         *lines,
-        *(f"{'Warning' if 'undefined' in note else 'Note'}: {note}" for note in notes),
+        *(f"{note.severity.value}: {note}" for note in notes),
         f"Wrote {names} to {out}",
     ]

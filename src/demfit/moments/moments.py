@@ -10,6 +10,7 @@ import numpy as np
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.table import ErrorTable
+from demfit.moments.counting import Tally
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import in_parallel, kernel
@@ -64,6 +65,11 @@ def from_counts(odd: Ints, shots: int) -> Moments:
     mean, noise = np.empty(len(odd)), np.empty((len(odd), LANES + 1))
     in_parallel(lambda a, b: _fill(odd, sizes / shots, shots, scale, mean, noise, a, b), len(odd), grain=8192)
     return Moments(mean, noise, shots)
+
+
+def from_tally(tally: Tally) -> Moments:
+    """The moments of a tally that was counted by lane."""
+    return from_counts(tally.odd, tally.shots)
 
 
 def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
