@@ -42,7 +42,7 @@ def test_each_method_beats_the_next_decoder(distance, rounds, shots, method):
     """Belief matching is about level with our correlated matching, so it is held against plain matching."""
     simulation = demfit.Simulation("rotated", distance=distance, rounds=rounds)
     sample, best = simulation.sample(shots), demfit.Decoder(simulation.circuit, "best")
-    assert best._predict.method == method
+    assert best._predictor.method == method
     rival = demfit.Decoder(simulation.circuit, "matching" if distance == 7 else "correlated")
     score = demfit.paired_score(best.decode(sample.detectors), rival.decode(sample.detectors), sample.observables)
     assert score.fidelity_gain.low > 0

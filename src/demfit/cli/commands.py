@@ -8,6 +8,7 @@ from typer import Option
 
 import demfit
 from demfit.cli import options as o
+from demfit.decoding import registry
 
 if TYPE_CHECKING:
     from demfit.jobs.inputs import Inputs
@@ -181,7 +182,7 @@ def decode(
     obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
     file_format: o.Format = None,
     appended: o.Appended = False,
-    decoder: Annotated[str, Option(metavar="NAME", help="matching, correlated, paper or best.")] = "correlated",
+    decoder: Annotated[str, Option(metavar="NAME", help=registry.describe_all())] = registry.DEFAULT_DECODER,
     gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
     iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
     export_model: Annotated[

@@ -8,14 +8,13 @@ import numpy as np
 
 from demfit.circuits.template import Template
 from demfit.decoding.beliefs import Beliefs
-from demfit.decoding.gamma import correlated_model
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.trellis import GROUP, Trellis
 from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Packed, pack, unpack
-from demfit.support.kernels import in_parallel
+from demfit.support.kernels import in_parallel, thread_count
 
 _STATES_PER_DETECTOR = 150_000  # About 8 microseconds.
 _BELIEF_ODDS = (1e-12, 0.9996)  # Inside these, belief propagation is stable in float32.
@@ -44,6 +43,7 @@ class BestDecoder:
 
     def __init__(self, template: Template) -> None:
         self._template, errors = template, template.table.mechanisms
+        self.batch = 256 * thread_count()
         odds = np.repeat((errors.p / (1 - errors.p))[:, None], GROUP, axis=1)
         self._odds = np.clip(odds, *_BELIEF_ODDS).astype(np.float32)
         self._decide: Callable[[Floats], Floats]
@@ -62,7 +62,7 @@ class BestDecoder:
             self.method = "beliefs, then exact"
             self._decide = lambda events: self._likeliest(part, np.minimum(self._edge_odds(events)[0], 1e3), events)
         elif not len(graph.links):  # Beliefs would have nothing to pass on.
-            self.method, self._plain = "matching", BatchMatcher(correlated_model(graph, 1.0), False)
+            self.method, self._plain = "matching", BatchMatcher.plain(graph)
         else:
             self.method, self._decide = "belief matching", self._matched
 
@@ -97,9 +97,9 @@ class BestDecoder:
         graphs = (pymatching.Matching(checks, w, faults_matrix=faults, use_virtual_boundary_node=True) for w in weights)
         return np.array([graph.decode(syndrome) for graph, syndrome in zip(graphs, syndromes)])
 
-    def __call__(self, packed: Packed) -> Packed:
+    def predict(self, packed: Packed) -> Packed:
         if self._plain:
-            return self._plain(packed)
+            return self._plain.predict(packed)
         groups = -(-len(packed) // GROUP)
         events = np.zeros((groups * GROUP, self._template.num_detectors), np.float32)
         events[: len(packed)] = unpack(packed, self._template.num_detectors)

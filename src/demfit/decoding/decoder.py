@@ -1,39 +1,23 @@
 """One interface to every decoder."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import stim
 
 from demfit.circuits.template import Template, TemplateLike
+from demfit.decoding import registry
 from demfit.decoding.folding import FoldedModel, fold
-from demfit.decoding.gamma import check_gamma, correlated_model
+from demfit.decoding.gamma import correlated_model
 from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.possible_shots import conserved_sets, impossible
 from demfit.shots import streams
 from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
 from demfit.support.arrays import Bools, Packed, pack, unpack
-from demfit.support.errors import DemfitWarning, InputError, check_choice
-from demfit.support.kernels import thread_count
+from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.progress import progress
-
-DECODERS = ("matching", "correlated", "paper", "best")
-TAKE_GAMMA = ("correlated", "paper")
-_PAPER_GAMMA = 0.09  # Remm et al., appendix "Correlated MWPM Decoding".
-
-
-def resolve_gamma(name: str, gamma: float | None) -> float | None:
-    """The gamma that a decoder will use, if any."""
-    check_choice("decoder", name, DECODERS)
-    if gamma is None:
-        return _PAPER_GAMMA if name == "paper" else None
-    check_gamma(gamma)
-    if name not in TAKE_GAMMA:
-        raise InputError(f"The {name!r} decoder has no gamma. Drop it, or use the 'correlated' decoder.")
-    return gamma
 
 
 def load_for_decoding(model: TemplateLike) -> FoldedModel:
@@ -58,37 +42,36 @@ class Decoder:
             it, "paper" uses 0.09, and "correlated" an update of its own that does better.
         iterate: For "paper": repeat the update until nothing changes, and not just once.
 
+    Attributes:
+        name: The decoder's name.
+        gamma: The gamma that it uses, or None.
+
     >>> model = stim.DetectorErrorModel("error(0.1) D0 L0 \\n error(0.1) D0 D1 \\n error(0.1) D1")
     >>> Decoder(model).decode([[1, 0], [1, 1]]).tolist()
     [[True], [False]]
     """
 
     def __init__(
-        self, model: TemplateLike, name: str = "correlated", *, gamma: float | None = None, iterate: bool = False
+        self,
+        model: TemplateLike,
+        name: str = registry.DEFAULT_DECODER,
+        *,
+        gamma: float | None = None,
+        iterate: bool = False,
     ) -> None:
-        self.name, self.gamma = name, resolve_gamma(name, gamma)
-        if iterate and name != "paper":
-            raise InputError(f"Only the 'paper' decoder can iterate, and this is {name!r}.")
+        entry = registry.lookup(name)
+        options = entry.resolve(gamma=gamma, iterate=iterate)
+        self.name = name
+        self.gamma = options.gamma
         self._folded = load_for_decoding(model)
         self._template = self._folded.template
+        self._predictor = entry.build(self._template, options)
+
         errors = self._template.table.mechanisms
-        self._untouched = pack(~np.isin(np.arange(self._template.num_detectors), errors.detectors[errors.p > 0])[None])
-        self._predict: Callable[[Packed], Packed]
-        if name == "best":
-            from demfit.decoding.best import BestDecoder
-
-            self._predict, self._batch = BestDecoder(self._template), 256 * thread_count()
-        elif name == "paper":
-            from demfit.decoding.paper import PaperDecoder
-
-            self._predict = paper = PaperDecoder(MatchingGraph.of(self._template, name), self.gamma or 0.0, iterate)
-            self._batch = paper.batch
-        else:
-            graph = MatchingGraph.of(self._template, name)
-            correlated = name == "correlated"
-            self._predict = BatchMatcher(correlated_model(graph, self.gamma if correlated else 1.0), correlated)
-            self._batch = 1 << 14
-        self._conserved = conserved_sets(errors.detectors[errors.p > 0], self._template.num_detectors)
+        signatures = errors.detectors[errors.p > 0]
+        touched = np.isin(np.arange(self._template.num_detectors), signatures)
+        self._untouched = pack(~touched[None])
+        self._conserved = conserved_sets(signatures, self._template.num_detectors)
 
     def _events_to_explain(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
         """The kept shots, less the events that always happen. Refuses a shot that no errors can cause."""
@@ -97,7 +80,9 @@ class Decoder:
         stream = streams.chunks(shots, layout, bit_packed=bit_packed)
         certain = pack(self._folded.events[None])
         for packed, numbers in streams.selected_with_numbers(stream, keep):
-            events = packed ^ certain if certain.any() else packed
+            events = packed
+            if certain.any():
+                events = events ^ certain
             if self._untouched.any():
                 events = self._without_stray_events(events)
             refused = numbers[impossible(events, self._conserved)]
@@ -121,11 +106,24 @@ class Decoder:
         return events & ~self._untouched
 
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
-        """Takes shots in any form that `fit` does, and returns bools of shape (shots, observables)."""
+        """Predicts which observables each shot has flipped.
+
+        Args:
+            shots: Detection events in any form that `fit` takes, such as an array of shape
+                (shots, detectors) or a file.
+            bit_packed: Whether arrays hold eight detectors to a byte, as stim packs them.
+            keep: A mask of shape (shots,), or its file. Only the shots that it marks are decoded.
+
+        Returns:
+            Bools of shape (kept shots, observables).
+
+        Raises:
+            InputError: If no errors of the model can cause some shot.
+        """
         predictions = []
         with progress("Decoding shots") as advance:
-            for packed in streams.rechunk(self._events_to_explain(shots, bit_packed, keep), self._batch):
-                predictions.append(self._predict(np.ascontiguousarray(packed)))
+            for packed in streams.rechunk(self._events_to_explain(shots, bit_packed, keep), self._predictor.batch):
+                predictions.append(self._predictor.predict(np.ascontiguousarray(packed)))
                 advance(len(packed))
         return streams.read_all(predictions, self._template.num_observables) ^ self._folded.flips
 
@@ -135,11 +133,19 @@ def gamma_model(model: TemplateLike, gamma: float | None = None) -> stim.Detecto
 
     Its probabilities are weights for that purpose, and no longer describe the noise. That mode takes
     no probability above 1/2, so a model whose likeliest shot has an event or a flip is refused.
+
+    Args:
+        model: A stim error model or noisy circuit, or the path of one.
+        gamma: As for `Decoder`.
+
+    Returns:
+        A model for `pymatching.Matching.from_detector_error_model(..., enable_correlations=True)`.
     """
+    options = registry.lookup("correlated").resolve(gamma=gamma)
     folded = load_for_decoding(model)
     if folded.events.any() or folded.flips.any():
         raise InputError(
             f"{folded.template.source}: it has errors of probability above 1/2, which no model for PyMatching's "
-            "correlated mode can hold. Decode with demfit itself (demfit.Decoder, or without --export-model)."
+            "correlated mode can hold. Decode with demfit itself, and export no model."
         )
-    return correlated_model(MatchingGraph.of(folded.template, "correlated"), resolve_gamma("correlated", gamma))
+    return correlated_model(MatchingGraph.of(folded.template, "correlated"), options.gamma)

@@ -16,15 +16,9 @@ from demfit.decoding.graph import SMALLEST_P, MatchingGraph
 from demfit.decoding.one_way import one_way
 from demfit.dem import signatures as sig
 from demfit.support.arrays import sum_by
-from demfit.support.errors import InputError
 
 _FALLBACK_GAMMA = 0.8  # Near the best on simulated surface codes.
 _NEGLIGIBLE_P = 1e-10 * SMALLEST_P  # Far below any edge, and still a weight that PyMatching takes.
-
-
-def check_gamma(gamma: float) -> None:
-    if not 0 <= gamma <= 1:
-        raise InputError(f"gamma must be from 0 to 1, but is {gamma}.")
 
 
 def _rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demfit.circuits.template import Template
+from demfit.decoding.registry import Models
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.table import Mechanisms
@@ -47,8 +48,8 @@ class MatchingGraph:
         whole = np.flatnonzero((splitter.parts[:, 0] < 0) & (errors.p > 0))
         if len(whole):
             raise InputError(
-                f"{template.source}: the {decoder!r} decoder needs errors that split into edges of one or two "
-                f"detectors, but {len(whole)} hyperedges don't, such as {errors.take(whole[:1]).targets()[0]}. "
+                f"{template.source}: the {decoder!r} decoder needs {Models.GRAPHLIKE.value}, "
+                f"but {len(whole)} hyperedges don't, such as {errors.take(whole[:1]).targets()[0]}. "
                 "'best' takes hyperedges in small models only; a larger one needs a decoder from elsewhere."
             )
         p = np.where(errors.p > 0, np.clip(errors.p, SMALLEST_P, LARGEST_P), 0.0)

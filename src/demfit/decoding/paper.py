@@ -61,7 +61,7 @@ class PaperDecoder:
             active = active[(used[active] != previous).any(axis=1)]
         return used
 
-    def __call__(self, packed: Packed) -> Packed:
+    def predict(self, packed: Packed) -> Packed:
         template = self._graph.template
         events = unpack(packed, template.num_detectors)
         shot, edge = np.nonzero(self.matched_edges(events))

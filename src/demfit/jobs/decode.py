@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from demfit.circuits.template import Template
+from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder, gamma_model
 from demfit.evaluation.scores import failures
 from demfit.jobs.inputs import Inputs
@@ -39,7 +40,7 @@ class DecoderSettings:
 def run_decode(
     inputs: Inputs, obs: list[Path], settings: DecoderSettings, out: Path, out_format: str | None, export: Path | None
 ) -> list[str]:
-    if export and settings.name != "correlated":
+    if export and not registry.lookup(settings.name).exports_model:
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
     check_apart([out, export], [*inputs.paths, *obs])
     shots, template = inputs.shots(), inputs.template()

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import msgspec
 
+from demfit.decoding.registry import DEFAULT_DECODER
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
 from demfit.noise.reading import load_noise
 from demfit.support.errors import InputError, first_lines
@@ -15,7 +16,7 @@ Natural = Annotated[int, msgspec.Meta(ge=0)]
 class SamplerSettings(msgspec.Struct, frozen=True):
     """docs/clusters.md describes the keys. None leaves a setting to the decoder or the fit."""
 
-    decoder: str = "correlated"
+    decoder: str = DEFAULT_DECODER
     gamma: float | None = None
     iterate: bool = False
     calibration_shots: Natural = 0

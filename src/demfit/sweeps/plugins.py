@@ -13,7 +13,8 @@ import sinter
 import stim
 
 from demfit.circuits.template import Template
-from demfit.decoding.decoder import DECODERS, Decoder
+from demfit.decoding import registry
+from demfit.decoding.decoder import Decoder
 from demfit.inference.fitting import fit
 from demfit.simulation.device import SimulatedDevice, load_device
 from demfit.simulation.drift import RAMP_LEVELS
@@ -129,10 +130,10 @@ def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
 
     docs/clusters.md lists the names.
     """
-    plugins: dict[str, Any] = {f"demfit-{name}": SinterDecoder(name) for name in DECODERS}
-    for name in ("correlated", "paper"):
-        for gamma in (0.09, *(step / 10 for step in range(11))):
-            plugins[f"demfit-{name}-g{gamma}"] = SinterDecoder(name, gamma)
+    plugins: dict[str, Any] = {entry.sinter_name: SinterDecoder(entry.name) for entry in registry.entries()}
+    for entry in registry.taking("gamma"):
+        for gamma in (registry.PAPER_GAMMA, *(step / 10 for step in range(11))):
+            plugins[f"{entry.sinter_name}-g{gamma}"] = SinterDecoder(entry.name, gamma)
     for shots in (1000, 10_000, 100_000, 1_000_000):
         plugins[f"demfit-calibrated-{shots}"] = SinterSampler({"calibration_shots": shots})
     for effect in ("leakage", "drift"):

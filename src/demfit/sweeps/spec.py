@@ -10,7 +10,7 @@ import msgspec
 import sinter
 import stim
 
-from demfit.decoding.decoder import TAKE_GAMMA, resolve_gamma
+from demfit.decoding import registry
 from demfit.dem import limits
 from demfit.inference.estimate import DEFAULT_METHOD, check_settings
 from demfit.moments.plan import FAMILIES
@@ -40,7 +40,7 @@ class Grid(msgspec.Struct, frozen=True):
     method: list[str] = msgspec.field(default_factory=lambda: [DEFAULT_METHOD])
     pool: list[str] = msgspec.field(default_factory=lambda: ["cycles"])
     signatures: list[str] = msgspec.field(default_factory=lambda: ["template"])
-    decoder: list[str] = msgspec.field(default_factory=lambda: ["correlated"])
+    decoder: list[str] = msgspec.field(default_factory=lambda: [registry.DEFAULT_DECODER])
     gamma: list[float] | None = None
     iterate: list[bool] = msgspec.field(default_factory=lambda: [False])
 
@@ -103,10 +103,12 @@ def _decoding_points(grid: Grid) -> Iterator[dict[str, Any]]:
     for point in _points({key: getattr(grid, key) for key in keys}):
         check_settings(point["method"], point["pool"])
         check_choice("choice of signatures", point["signatures"], FAMILIES)
-        takes_gamma = point["decoder"] in TAKE_GAMMA
-        point["gamma"] = resolve_gamma(point["decoder"], point.get("gamma") if takes_gamma else None)
-        unused = ["gamma"] * (point["gamma"] is None) + ["iterate"] * (point["decoder"] != "paper")
-        unused += ["method", "pool", "signatures"] * (not point["calibration_shots"])
+        decoder = registry.lookup(point["decoder"])
+        if "gamma" in decoder.options:
+            point["gamma"] = decoder.resolve(gamma=point.get("gamma")).gamma
+        unused = [key for key in ("gamma", "iterate") if key not in decoder.options or point[key] is None]
+        if not point["calibration_shots"]:
+            unused += ["method", "pool", "signatures"]
         yield {key: value for key, value in point.items() if key not in unused}
 
 
@@ -152,7 +154,7 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
                 metadata = json.loads(json.dumps(common | decoding, sort_keys=True))
                 task = sinter.Task(
                     circuit=circuit,
-                    decoder=f"demfit-{decoding['decoder']}",
+                    decoder=registry.lookup(decoding["decoder"]).sinter_name,
                     detector_error_model=stim.DetectorErrorModel(bare),
                     json_metadata=metadata,
                 )
