@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from demfit.diagnostics.diagnosis import Diagnosis as Diagnosis
     from demfit.diagnostics.diagnosis import diagnose as diagnose
     from demfit.diagnostics.findings import Finding as Finding
-    from demfit.diagnostics.validation import Comparison as Comparison
-    from demfit.diagnostics.validation import compare as compare
+    from demfit.evaluation.comparison import Comparison as Comparison
+    from demfit.evaluation.comparison import compare as compare
     from demfit.evaluation.scores import Interval as Interval
     from demfit.evaluation.scores import PairedScore as PairedScore
     from demfit.evaluation.scores import error_per_cycle as error_per_cycle
@@ -54,7 +54,7 @@ _EXPORTS = {
     "diagnostics.catalogue": ("Catalogue", "classify"),
     "diagnostics.diagnosis": ("Diagnosis", "diagnose"),
     "diagnostics.findings": ("Finding",),
-    "diagnostics.validation": ("Comparison", "compare"),
+    "evaluation.comparison": ("Comparison", "compare"),
     "inference.counts": ("Counts",),
     "inference.estimate": ("Estimate",),
     "inference.fitting": ("exact_moments", "fit", "fit_exact"),

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from demfit.circuits.faults import TWO_QUBIT_PAULIS, Faults
+from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
 from demfit.dem.signatures import Rows
@@ -94,3 +95,10 @@ class Causes:
             "MXY": self.nu > 0,
         }
         return np.select(list(rules.values()), list(rules), "C")
+
+
+def causes_of(template: Template, rows: Rows) -> Causes | None:
+    """The faults behind the signatures `rows`. None without a circuit of controlled gates and detector coordinates."""
+    if template.geometry is None or template.faults is None or not template.faults.all_controlled:
+        return None
+    return Causes(rows, template.faults, template.geometry, template.splitter.types)

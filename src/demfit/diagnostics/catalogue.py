@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.circuits.classes import Causes
+from demfit.circuits.classes import Causes, causes_of
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.inference.estimate import Estimate, details_of
@@ -15,7 +15,7 @@ from demfit.support.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Arrays in the order of an estimate's signatures.
+    """Arrays of shape (signatures,), in the order of an estimate's signatures.
 
     Attributes:
         classes: B, T, T', S, SY, STX, STY, HX, HY, MZZ, MXY, or C if no single fault causes it.
@@ -32,25 +32,26 @@ class Catalogue:
     bulk: Bools
 
 
-def causes_of(estimate: Estimate) -> Causes | None:
-    """None without a circuit of controlled gates and detector coordinates."""
-    template = details_of(estimate).plan.template
-    if template.geometry is None or template.faults is None:
-        return None
-    if not template.faults.all_controlled:
-        return None
-    return Causes(details_of(estimate).plan.signatures, template.faults, template.geometry, template.splitter.types)
-
-
 def catalogue_of(causes: Causes) -> Catalogue:
-    geometry, rows = causes.geometry, causes.rows
-    shape = sig.group(geometry.shapes(rows))[0]
-    return Catalogue(causes.classes, causes.nu, shape, geometry.span(rows)[0] / TICKS_PER_CYCLE, geometry.in_bulk(rows))
+    """The catalogue of the signatures that `causes` was made for."""
+    geometry = causes.geometry
+    shape, _ = sig.group(geometry.shapes(causes.rows))
+    first_tick, _ = geometry.span(causes.rows)
+    return Catalogue(causes.classes, causes.nu, shape, first_tick / TICKS_PER_CYCLE, geometry.in_bulk(causes.rows))
 
 
 def classify(estimate: Estimate) -> Catalogue:
-    """The class and the count nu of each signature, for an estimate whose template is a circuit."""
-    if (causes := causes_of(estimate)) is None:
+    """The paper's class and the count nu of each signature.
+
+    Args:
+        estimate: A fit whose template is a circuit of CZ or CX gates, with detector coordinates.
+
+    Returns:
+        Arrays of shape (signatures,), in the order of `estimate.signatures`.
+    """
+    plan = details_of(estimate).plan
+    causes = causes_of(plan.template, plan.signatures)
+    if causes is None:
         raise InputError(
             "Classes need a circuit with detector coordinates and CZ or CX gates. Fit with that as the template."
         )

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from demfit.diagnostics import budget, covariance, deviations, drift, goodness, misclassification
 from demfit.diagnostics.findings import Finding, Results, Table
 from demfit.diagnostics.mask import MaskCheck
@@ -11,7 +9,6 @@ from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
 from demfit.inference.estimate import Estimate
 from demfit.shots.streams import Shots
-from demfit.support.errors import InputError, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +23,6 @@ class Diagnosis:
     findings: tuple[Finding, ...]
     tables: dict[str, Table]
     notes: tuple[str, ...]
-
-    def _columns(self, name: str) -> dict[str, np.ndarray]:
-        if name not in self.tables:
-            raise InputError(
-                f"This diagnosis has no table {name!r}. {' '.join(self.notes)} {suggest(name, self.tables)}"
-            )
-        return {key: np.asarray(column) for key, column in self.tables[name].items()}
 
 
 def diagnose(

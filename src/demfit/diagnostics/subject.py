@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from demfit.circuits.classes import Causes
+from demfit.circuits.classes import Causes, causes_of
 from demfit.circuits.qubits import qubit_names
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
-from demfit.diagnostics.catalogue import Catalogue, catalogue_of, causes_of
+from demfit.diagnostics.catalogue import Catalogue, catalogue_of
 from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import Solution
 from demfit.moments.plan import Plan
@@ -38,7 +38,7 @@ class Subject:
 
     @cached_property
     def causes(self) -> Causes | None:
-        return causes_of(self.estimate)
+        return causes_of(self.plan.template, self.plan.signatures)
 
     @cached_property
     def catalogue(self) -> Catalogue | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.mask import MASK_NOTE
-from demfit.diagnostics.validation import Comparison
+from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.inference.estimate import Estimate, details_of
 from demfit.support.notes import Note

@@ -6,7 +6,7 @@ from typing import Any
 
 from demfit.circuits.template import Template
 from demfit.diagnostics.diagnosis import diagnose
-from demfit.diagnostics.validation import compare
+from demfit.evaluation.comparison import compare
 from demfit.evaluation.scores import PairedScore
 from demfit.evaluation.studies import sweep_gamma
 from demfit.inference.estimate import Estimate

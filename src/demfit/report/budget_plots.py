@@ -4,12 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from demfit.diagnostics.diagnosis import Diagnosis
+from demfit.report.columns import columns_of
 from demfit.report.style import BLUE, GREY, PURPLE, RED, diagonal, finish, short_labels
 
 
 def classes(diagnosis: Diagnosis, ax: Axes) -> None:
     """The total probability per cycle of each class, under the number of its signatures."""
-    table = diagnosis._columns("classes")
+    table = columns_of(diagnosis, "classes")
     place = np.arange(len(table["class"]))
     ax.bar(place, table["p"], yerr=table["stderr"], color="#bbbbbb", label="fitted")
     ax.bar(place, table["p_template"], fill=False, edgecolor=BLUE, label="template")
@@ -22,7 +23,7 @@ def classes(diagnosis: Diagnosis, ax: Axes) -> None:
 
 def nu(diagnosis: Diagnosis, ax: Axes) -> None:
     """Each signature's probability against the number of two-qubit faults that cause it."""
-    table = diagnosis._columns("nu")
+    table = columns_of(diagnosis, "nu")
     ax.plot(table["nu"] + 0.15, table["p_template"], "_", color=BLUE, label="template")
     ax.errorbar(
         table["nu"] - 0.1, table["p"], table["stderr"], fmt=".", ms=4, elinewidth=0.5, color="k", label="fitted"
@@ -33,7 +34,7 @@ def nu(diagnosis: Diagnosis, ax: Axes) -> None:
 
 def x_against_y(diagnosis: Diagnosis, ax: Axes) -> None:
     """X against Y errors at the places where each has its own signature. Outliers are named."""
-    table = diagnosis._columns("xy")
+    table = columns_of(diagnosis, "xy")
     ax.errorbar(table["p_y"], table["p_x"], table["stderr_x"], table["stderr_y"], fmt=".", elinewidth=0.6, color="k")
     outliers = sorted(np.flatnonzero(table["outlier"]), key=lambda k: -abs(table["sigma"][k]))
     ax.plot(table["p_y"][outliers], table["p_x"][outliers], "o", ms=11, mfc="none", color=RED)
@@ -49,7 +50,7 @@ def x_against_y(diagnosis: Diagnosis, ax: Axes) -> None:
 
 def t_prime(diagnosis: Diagnosis, ax: Axes) -> None:
     """Readout misclassification, averaged over auxiliary qubits, with and without the C class."""
-    table = diagnosis._columns("t_prime")
+    table = columns_of(diagnosis, "t_prime")
     for key, label, style, colour in (("without_c", "without C", "o-", "k"), ("with_c", "with C", "s-", PURPLE)):
         ax.errorbar(
             table["cycle"], table[key], table[f"stderr_{key}"], fmt=style, ms=4, lw=1, color=colour, label=label

@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.diagnostics.validation import Comparison
+from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.report import budget_plots, device_plots, validation_plots
+from demfit.report.columns import columns_of
 from demfit.report.page import Panel, Section, Table, render
 
 # For each section, its panels: (table, plot, title, caption).
@@ -81,7 +82,7 @@ _HEADINGS = {"p_raw": "Formula", "stderr": "Error", "p_fit": "Fit", "p_template"
 
 def _table(diagnosis: Diagnosis, name: str) -> Table:
     columns = {}
-    for key, column in diagnosis._columns(name).items():
+    for key, column in columns_of(diagnosis, name).items():
         values = [float(f"{value:.3g}") for value in column] if column.dtype.kind == "f" else column.tolist()
         if any(value not in ("", "ok") for value in values):
             columns[_HEADINGS.get(key, key.capitalize())] = values

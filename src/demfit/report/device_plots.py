@@ -7,6 +7,7 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.patheffects import withStroke
 
 from demfit.diagnostics.diagnosis import Diagnosis
+from demfit.report.columns import columns_of
 from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, short_labels
 from demfit.support.arrays import Floats
 from demfit.support.errors import InputError
@@ -15,7 +16,7 @@ _MOST_LABELS = 26
 
 
 def _stabilizers(diagnosis: Diagnosis) -> list[str]:
-    return list(dict.fromkeys(diagnosis._columns("detection")["stabilizer"].tolist()))
+    return list(dict.fromkeys(columns_of(diagnosis, "detection")["stabilizer"].tolist()))
 
 
 def _ticks(names: list[str]) -> tuple[range, list[str]]:
@@ -26,7 +27,7 @@ def _ticks(names: list[str]) -> tuple[range, list[str]]:
 
 def detection(diagnosis: Diagnosis, ax: Axes) -> None:
     """The mean of each detector: curves for up to eight stabilizers, and a heat map for more."""
-    table, names = diagnosis._columns("detection"), _stabilizers(diagnosis)
+    table, names = columns_of(diagnosis, "detection"), _stabilizers(diagnosis)
     if len(names) <= len(COLOURS):
         labels = short_labels(names)
         for name, colour in zip(names, COLOURS):
@@ -50,7 +51,7 @@ def detection(diagnosis: Diagnosis, ax: Axes) -> None:
 
 def covariance(diagnosis: Diagnosis, ax: Axes, *, separation: float = 0.0) -> None:
     """The covariance between stabilizers `separation` cycles apart. All separations share one scale."""
-    table, names = diagnosis._columns("covariance"), _stabilizers(diagnosis)
+    table, names = columns_of(diagnosis, "covariance"), _stabilizers(diagnosis)
     if not (chosen := table["separation"] == separation).any():
         raise InputError(f"No detectors are {separation} cycles apart. Choose from {np.unique(table['separation'])}.")
     index = {name: k for k, name in enumerate(names)}
@@ -79,7 +80,7 @@ def _arcs(ends: Floats) -> list[Floats]:
 
 def chip(diagnosis: Diagnosis, ax: Axes) -> None:
     """Lines are matching edges between stabilizers, and dots are edges in time, by probability a cycle."""
-    table = diagnosis._columns("chip")
+    table = columns_of(diagnosis, "chip")
     p, in_time = table["p"], table["first"] == table["second"]
     ends = np.stack([table[key] for key in ("x0", "y0", "x1", "y1")], axis=1).reshape(-1, 2, 2)
     labels = dict(zip([*table["first"], *table["second"]], [*ends[:, 0], *ends[:, 1]]))
@@ -107,7 +108,7 @@ def chip(diagnosis: Diagnosis, ax: Axes) -> None:
 
 def decay(diagnosis: Diagnosis, ax: Axes) -> None:
     """Covariance on one stabilizer against separation, in the same shot and across consecutive shots."""
-    table = diagnosis._columns("decay")
+    table = columns_of(diagnosis, "decay")
     lags, fitted = table["separation"], table["fit"][np.isfinite(table["fit"])]
     ax.errorbar(lags, table["covariance"], table["stderr"], fmt="o", ms=4, color=BLUE, label="same shot")
     ax.plot(lags, table["across_shots"], "x", color=ORANGE, label="next shot (drift alone)")
@@ -122,7 +123,7 @@ def decay(diagnosis: Diagnosis, ax: Axes) -> None:
 
 def drift(diagnosis: Diagnosis, ax: Axes) -> None:
     """Events per shot, and the formula's totals, in each block of shots, relative to their means."""
-    table = diagnosis._columns("blocks")
+    table = columns_of(diagnosis, "blocks")
     middle, mean = table["first_shot"] + table["shots"] / 2, max(table["events_per_shot"].mean(), 1e-300)
     for key, weight, colour in zip(("p_1", "p_2", "p_3_up"), ("1", "2", "3+"), COLOURS[1:]):
         values = table[key]
@@ -139,7 +140,7 @@ def drift(diagnosis: Diagnosis, ax: Axes) -> None:
 
 def event_counts(diagnosis: Diagnosis, ax: Axes) -> None:
     """The distribution of events per shot, observed and as the fitted model predicts it."""
-    table = diagnosis._columns("event_counts")
+    table = columns_of(diagnosis, "event_counts")
     observed, predicted = (np.where(table[key] > 0, table[key], np.nan) for key in ("observed", "predicted"))
     ax.plot(table["events"], observed, ".", color=BLUE, label="observed")
     ax.plot(table["events"], predicted, color=ORANGE, label="fitted model")

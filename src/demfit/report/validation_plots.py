@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from demfit.diagnostics.validation import Comparison
+from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.report.style import BLUE, COLOURS, GREY, diagonal, finish
 
