@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from demfit.dem import signatures as sig
 from demfit.inference.details import FitDetails
-from demfit.inference.formula import pooled_probabilities, solve
+from demfit.inference.fitted_model import UNKNOWN_P, Fitted
+from demfit.inference.formula import Solution, pooled_probabilities, solve
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.moments.moments import Moments
-from demfit.moments.plan import Plan
+from demfit.moments.plan import Family, Plan
 from demfit.support.arrays import Floats
 from demfit.support.errors import InputError, check_choice
 from demfit.support.notes import Note, NoteWarning, Severity
@@ -25,22 +26,29 @@ from demfit.support.notes import Note, NoteWarning, Severity
 METHODS = ("formula", "regularized")
 DEFAULT_METHOD = "regularized"
 POOLS = ("cycles", "none")
-_LARGEST_P = 0.499
-_SMALLEST_P = 1e-15
-_UNKNOWN_P = 1e-3
-_SIGNIFICANT = 5.0
+_LARGEST_P = 0.499  # At 1/2 an edge weight is zero, and an attenuation infinite.
+_SMALLEST_P = 1e-15  # Positive, so that a decoder keeps the edge, and too small to matter.
+_SIGNIFICANT_SIGMAS = 5.0  # For a new signature to enter the formula's model.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """The probability of each signature. Every array has one entry per signature.
+    """The probability of each signature. Every array has shape (signatures,), in the order of `signatures`.
 
     Attributes:
         p_raw: The formula's value, never clipped. NaN where it is undefined.
         stderr: The standard error of `p_raw`.
         p_fit: The method's estimate, between 0 and 1/2.
-        num_shots: Infinite for `fit_exact`.
+        num_shots: The number of shots that were used. Infinite for `fit_exact`.
+        method: "regularized" or "formula".
+        pool: "cycles", or "none" if pooling was not asked for or not possible.
         notes: Caveats, as sentences.
+
+    >>> import demfit
+    >>> model = stim.DetectorErrorModel("error(0.1) D0 D1 \\n error(0.2) D0")
+    >>> result = demfit.fit_exact(model, model)
+    >>> round(float(result.p[result.index([1, 0])]), 6), result.status.tolist()
+    (0.1, ['ok', 'ok'])
     """
 
     p_raw: Floats
@@ -57,11 +65,21 @@ class Estimate:
 
     @cached_property
     def signatures(self) -> list[tuple[int, ...]]:
-        """The detectors of each signature, ascending."""
+        """A list with the detectors of each signature, as an ascending tuple."""
         return sig.to_tuples(self._details.plan.signatures)
 
     def index(self, detectors: Iterable[int]) -> int:
-        """The position of a signature in the arrays."""
+        """Looks up a signature.
+
+        Args:
+            detectors: Its detectors, in any order.
+
+        Returns:
+            Its position in the arrays.
+
+        Raises:
+            InputError: If it was not estimated.
+        """
         wanted = tuple(sorted(detectors))
         if wanted not in self._positions:
             raise InputError(f"The signature {wanted} was not estimated.")
@@ -73,34 +91,48 @@ class Estimate:
 
     @property
     def p_template(self) -> Floats:
-        """The template's probability, which is zero for a signature that it lacks."""
+        """Shape (signatures,): the template's probability, which is zero for a signature that it lacks."""
         return self._details.plan.p_template
 
     @cached_property
     def p(self) -> Floats:
-        """The probability in `to_dem()`. It is `p_fit`, except where new signatures are left out."""
+        """Shape (signatures,): the probability in `to_dem()`. It is `p_fit`, except where new signatures are left out."""
         model = self._details.model
         return sig.merge_probabilities(model.signature, model.errors.p, len(self.p_raw))
 
     @cached_property
     def status(self) -> NDArray[np.str_]:
-        """`ok`, or else `undefined`, `negative`, `zero`, `above_half` or `approximate`, said of `p_raw`.
+        """Shape (signatures,): a word on each value of `p_raw`.
 
+        It is `ok`, or else the first of `undefined`, `negative`, `zero`, `above_half` and `approximate`.
         A signature that the template lacks is `new` in place of `ok`: its logical effect is unknown.
         """
         p = self.p_raw
-        causes = [np.isnan(p), p < 0, p == 0, p > _LARGEST_P, self._details.solution.approximate[: len(p)]]
-        words = ["undefined", "negative", "zero", "above_half", "approximate"]
-        return np.select(causes, words, np.where(self._details.plan.in_template, "ok", "new"))
+        causes = {
+            "undefined": np.isnan(p),
+            "negative": p < 0,
+            "zero": p == 0,
+            "above_half": p > _LARGEST_P,
+            "approximate": self._details.solution.approximate[: len(p)],
+        }
+        otherwise = np.where(self._details.plan.in_template, "ok", "new")
+        return np.select(list(causes.values()), list(causes), otherwise)
 
     def to_dem(self) -> stim.DetectorErrorModel:
-        """The fitted model, with the template's coordinates and observables, split for matching."""
+        """The fitted model, for a decoder.
+
+        Returns:
+            An error model with the probabilities `p`, and the template's coordinates and observables. Its errors
+            are split into edges for matching, if all of them can be.
+        """
         return stim.DetectorErrorModel(self._details.dem_text)
 
     def to_table(self) -> dict[str, Any]:
         """The columns of `signatures.csv`, ready for `pandas.DataFrame`.
 
-        Errors that flip no detector come last, with the status `not_estimated`.
+        Returns:
+            The columns `detectors`, `p_raw`, `stderr`, `p`, `status`, `p_fit`, `p_template` and `pool`, with
+            a row for each signature. Errors that flip no detector follow, with the status `not_estimated`.
         """
         hidden = self._details.plan.template.table.undetectable.p
         blank = np.full(len(hidden), np.nan)
@@ -122,68 +154,94 @@ def details_of(estimate: Estimate) -> FitDetails:
 
 
 def check_settings(method: str, pool: str) -> None:
+    """Refuses an unknown method or pooling."""
     check_choice("method", method, METHODS)
     check_choice("pooling", pool, POOLS)
 
 
-def clipped(plan: Plan, p_raw: Floats, stderr: Floats) -> Floats:
+def _clipped_formula(plan: Plan, p_raw: Floats, stderr: Floats) -> Fitted:
     """The formula's values as probabilities that a decoder takes.
 
     PyMatching drops an edge with p = 0, so a template signature stays positive: a value that is not
     becomes half its standard error, or the template's value if that is lower.
     """
-    expected = np.where(plan.p_template > 0, plan.p_template, _UNKNOWN_P)
-    floor = np.where(plan.in_template, np.maximum(np.fmin(stderr / 2, expected), _SMALLEST_P), 0.0)
-    return np.minimum(np.where(p_raw > 0, p_raw, floor), _LARGEST_P)
+    expected = np.where(plan.p_template > 0, plan.p_template, UNKNOWN_P)
+    positive = np.maximum(np.fmin(stderr / 2, expected), _SMALLEST_P)
+    replacement = np.where(plan.in_template, positive, 0.0)
+    p = np.minimum(np.where(p_raw > 0, p_raw, replacement), _LARGEST_P)
+    significant = p_raw > _SIGNIFICANT_SIGMAS * stderr
+    if plan.family == Family.DISCOVER:
+        significant[:] = True  # The search has its own test.
+    return Fitted(p, p, significant)
 
 
-def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Sequence[str] = ()) -> Estimate:
-    check_settings(method, pool)
-    template, notes = plan.template, list(notes)
+def _clipped_regularized(plan: Plan, solution: Solution, pooling: Pooling, stderr: Floats) -> Fitted:
+    """The regularized values as probabilities that a decoder takes."""
+    from demfit.inference.regularized import regularize
+
+    lowest = np.where(plan.in_template, _SMALLEST_P, 0.0)
+    above_half = solution.inverted[: len(plan)]
+
+    def clipped(p: Floats) -> Floats:
+        return np.where(above_half, _LARGEST_P, np.clip(p, lowest, _LARGEST_P))
+
+    fitted = regularize(plan, solution, pooling, stderr)
+    return replace(fitted, p_fit=clipped(fitted.p_fit), p_model=clipped(fitted.p_model))
+
+
+def _template_notes(plan: Plan) -> list[Note]:
+    notes = []
     if plan.p_template.max() > 0.5:
-        notes.append(
+        text = (
             "The template has errors above p = 1/2. Shots can't tell those from their complements on other "
             "signatures, and the fit takes the reading below 1/2. Don't decode with it."
         )
-    if template.guessed:
-        notes.append("The circuit has no noise, so the signatures come from noise put after every operation.")
-    g_noise = np.empty((len(plan), moments.noise.shape[1])) if method == "regularized" else None
-    solution = solve(plan, moments, g_noise)
-    pooling = pool_cycles(plan, solution) if pool == "cycles" else Pooling.none(len(plan))
-    pools = pooling.pools
-    notes += pooling.notes
-    if pooling.shapes is None:
-        pool = "none"
-    p_raw, stderr = pooled_probabilities(solution, pools)
-    if undefined := int(np.isnan(p_raw).sum()):
-        notes.append(
-            Note(
-                f"{undefined} of {len(plan)} estimates are undefined, because a moment is zero or negative at "
-                f"{moments.shots:,.0f} shots. Take more shots, unless a detector fires half the time.",
-                Severity.WARNING,
-            )
-        )
-        warnings.warn(notes[-1], NoteWarning, stacklevel=3)
-    if g_noise is None or not plan.in_template.any():
-        p_fit = p_model = clipped(plan, p_raw, stderr)
-        significant = (p_raw > _SIGNIFICANT * stderr) | (plan.family == "discover")
-    else:
-        from demfit.inference.regularized import regularize
+        notes.append(Note(text))
+    if plan.template.guessed:
+        notes.append(Note("The circuit has no noise, so the signatures come from noise put after every operation."))
+    return notes
 
-        p_fit, p_model, significant = regularize(plan, solution, g_noise, pooling, stderr)
-        if p_model is not p_fit and plan.family != "pairs":
-            notes.append("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
-        p_fit, p_model = (
-            np.clip(p + solution.inverted[: len(plan)], _SMALLEST_P * plan.in_template, _LARGEST_P)
-            for p in (p_fit, p_model)
+
+def _undefined_note(p_raw: Floats, shots: float) -> Note:
+    return Note(
+        f"{np.isnan(p_raw).sum()} of {len(p_raw)} estimates are undefined, because a moment is zero or negative at "
+        f"{shots:,.0f} shots. Take more shots, unless a detector fires half the time.",
+        Severity.WARNING,
+    )
+
+
+def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Sequence[Note] = ()) -> Estimate:
+    """From moments to an estimate: the formula, then pooling, then the method. `notes` are those made so far."""
+    check_settings(method, pool)
+    notes = [*notes, *_template_notes(plan)]
+    regularized = method == "regularized" and bool(plan.in_template.any())  # It needs a template to lean on.
+
+    solution = solve(plan, moments, keep_signature_g=regularized)
+    del moments  # Their noise is as large as the solution's, and the steps below need the room.
+
+    pooling = pool_cycles(plan, solution) if pool == "cycles" else Pooling.none(len(plan))
+    notes += pooling.notes
+    p_raw, stderr = pooled_probabilities(solution, pooling.pools)
+    if np.isnan(p_raw).any():
+        notes.append(_undefined_note(p_raw, solution.shots))
+        warnings.warn(notes[-1], NoteWarning, stacklevel=3)
+
+    if regularized:
+        fitted = _clipped_regularized(plan, solution, pooling, stderr)
+    else:
+        fitted = _clipped_formula(plan, p_raw, stderr)
+    if fitted.fitted_apart and plan.family != Family.PAIRS:
+        notes.append(
+            Note("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
         )
+
     return Estimate(
-        p_raw,
-        stderr,
-        p_fit,
-        moments.shots,
-        method,
-        pool,
-        tuple(note if isinstance(note, Note) else Note(note) for note in notes),
-        _details=FitDetails(plan, solution, pools, p_model, significant),
+        p_raw=p_raw,
+        stderr=stderr,
+        p_fit=fitted.p_fit,
+        num_shots=solution.shots,
+        method=method,
+        pool="none" if pooling.shapes is None else pool,
+        notes=tuple(notes),
+        _details=FitDetails(plan, solution.without_signature_g(), pooling.pools, fitted.p_model, fitted.significant),
     )

@@ -1,6 +1,5 @@
 """The entry points of inference."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -10,16 +9,16 @@ from demfit.dem import signatures as sig
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate
 from demfit.moments import moments
 from demfit.moments.counting import count, detector_chunks, no_shots
-from demfit.moments.plan import Plan, SignatureChoice
+from demfit.moments.plan import Family, Plan, SignatureChoice
 from demfit.shots.streams import Shots, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError
 
-_SMALLEST_DRIFT_BLOCK = 100
+_SMALLEST_DRIFT_BLOCK = 100  # Shots. In fewer, the logarithm of a moment is too biased to correct.
 
 
 def _block_moments(plan: Plan, stream: Iterable[Packed], size: int) -> Iterator[moments.Moments]:
-    """A short last block joins the one before it."""
+    """The moments of each block of `size` shots. A short last block joins the one before it."""
     held: list[Packed] = []
     for packed in rechunk(stream, size):
         if held and len(packed) == size:
@@ -41,7 +40,8 @@ def _moments(plan: Plan, stream: Iterable[Packed], drift_block: int | None) -> m
     return found
 
 
-def _width(shots: Shots, bit_packed: bool) -> int:
+def _num_detectors(shots: Shots, bit_packed: bool) -> int:
+    """The number of detectors, where no template gives it."""
     if not isinstance(shots, np.ndarray) or shots.ndim != 2 or bit_packed:
         raise InputError(
             "Without a template, the shots must be an array of shape (shots, detectors). Or declare the last "
@@ -78,6 +78,9 @@ def fit(
         drift_block: Take moments within blocks of this many consecutive shots. That removes the
             false correlations of any drift that is slow on this scale.
 
+    Returns:
+        The probability of each signature with its standard error, and the model for decoding.
+
     >>> import stim
     >>> model = stim.DetectorErrorModel("error(0.1) D0 D1 \\n error(0.2) D0")
     >>> events = model.compile_sampler(seed=1).sample(400_000)[0]
@@ -88,28 +91,41 @@ def fit(
     check_settings(method, pool)
     if drift_block is not None and drift_block < _SMALLEST_DRIFT_BLOCK:
         raise InputError(f"A drift block needs at least {_SMALLEST_DRIFT_BLOCK} shots, but has {drift_block}.")
-    template = Template.blank(_width(shots, bit_packed)) if circuit_or_dem is None else Template.load(circuit_or_dem)
+    if circuit_or_dem is None:
+        template = Template.blank(_num_detectors(shots, bit_packed))
+    else:
+        template = Template.load(circuit_or_dem)
     stream = detector_chunks(template, shots, bit_packed, keep)
-    if not isinstance(signatures, str) or signatures != "discover":
+    if not isinstance(signatures, str) or signatures != Family.DISCOVER:
         plan = Plan.of(template, signatures)
         return estimate(plan, _moments(plan, stream, drift_block), method=method, pool=pool)
 
     from demfit.inference.discovery import discover
 
-    with spooled(stream) as passes:
-        if next(iter(passes()), None) is None:
+    with spooled(stream) as read_shots:
+        if next(iter(read_shots()), None) is None:
             raise no_shots()
-        rows, notes = discover(template, passes)
+        rows, note = discover(template, read_shots)
         if not len(rows):
             raise InputError("The search found no significant signature. Take more shots, or give a template.")
-        plan = Plan.of_rows(template, rows, "discover")
-        return estimate(plan, _moments(plan, passes(), drift_block), method=method, pool=pool, notes=notes)
+        plan = Plan.of_rows(template, rows, Family.DISCOVER)
+        return estimate(plan, _moments(plan, read_shots(), drift_block), method=method, pool=pool, notes=[note])
 
 
 def exact_moments(truth: TemplateLike | list[TemplateLike], subsets: Iterable[Sequence[int]]) -> Floats:
     """The mean of the product of 1 - 2 * detector over each subset, without sampling.
 
-    A list of models is an even mixture, as when the rates change during an acquisition.
+    Args:
+        truth: A stim circuit or error model, or the path of one. A list is an even mixture, as when the
+            rates change during an acquisition.
+        subsets: Sets of detector indices.
+
+    Returns:
+        Shape (subsets,), between -1 and 1.
+
+    >>> import stim
+    >>> exact_moments(stim.DetectorErrorModel("error(0.1) D0 D1"), [[0], [0, 1]]).round(6).tolist()
+    [0.8, 1.0]
     """
     models = truth if isinstance(truth, list) else [truth]
     return moments.exact_means([Template.load(model).table for model in models], sig.from_tuples(subsets))
@@ -121,7 +137,16 @@ def fit_exact(
     *,
     signatures: SignatureChoice = "template",
 ) -> Estimate:
-    """What the formula gives for infinitely many shots of `truth`, which shows its bias alone."""
+    """What the formula gives for infinitely many shots of `truth`, which shows its bias alone.
+
+    Args:
+        circuit_or_dem: The template, as for `fit`.
+        truth: The circuit or model that makes the shots, or a list for an even mixture.
+        signatures: As for `fit`, except "discover".
+
+    Returns:
+        The formula's estimate, without pooling. Its standard errors are zero where all moments are usable.
+    """
     plan = Plan.of(Template.load(circuit_or_dem), signatures)
     mean = exact_moments(truth, sig.to_tuples(plan.subsets.rows))
-    return estimate(plan, moments.Moments(mean, np.zeros((len(mean), 1)), math.inf), method="formula", pool="none")
+    return estimate(plan, moments.Moments.exact(mean), method="formula", pool="none")

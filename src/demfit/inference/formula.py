@@ -1,37 +1,49 @@
-"""The closed formula of Remm et al., with error bars and pooling over cycles."""
+"""The closed formula of Remm et al. (eq:corr-to-perr-general), with error bars.
+
+An error of probability p multiplies the moment m(B) by 1 - 2p if it flips an odd part of the set B. So the
+*attenuations* a = -ln(1 - 2p) of independent errors add up in -ln m, and that linear system has the solution
+
+    g(S) = 2^(1-|S|) * sum over non-empty B in S of (-1)^|B| ln m(B)       (Moebius transform)
+    a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S   (subtraction of supersets)
+
+g(S) is the total attenuation of all errors that flip every detector of S, whether or not they are estimated.
+An error that is missing from the signatures therefore biases those inside it.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from demfit.dem import signatures as sig
+from demfit.inference import detector_states
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Plan
+from demfit.moments.uncertain import SYSTEMATIC, Uncertain, sum_noise, sum_of_squares
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
-from demfit.support.kernels import kernel
 
-_SATURATION_SHOTS = 1000
-_SATURATION_SIGMAS = 5.0
+_LOWEST_ATTENUATION = -300.0  # Keeps the square of exp(-a) finite.
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The formula's result for each subset of a plan. The signatures come first.
+    """The formula's result. Arrays have shape (subsets,) unless stated, and the signatures come first.
 
     Attributes:
         a: The attenuation of a signature; for another subset, what the signatures leave unexplained.
-        noise: Shape (subsets, lanes + 1), as in `Moments`, for `a`.
-        g: The sum of attenuations over supersets.
+        noise: Shape (subsets, lanes + 1), the noise of `a`, as `moments.uncertain` defines it.
+        g: The sum of attenuations over supersets. NaN where undefined.
         one_event: How much a shot in which all of the subset fires changes its probability.
         undefined: Whether a moment that the subset needs is zero, negative or lost in noise.
             `a` is then the template's value.
         approximate: Whether the subset lies inside an undefined signature.
         inverted: Whether the subset is one detector that fires in most shots. `a` is then for the
             detector's complement.
-        rate: Shape (detectors,), how often each fires; NaN if it is in no signature.
+        rate: Shape (detectors,), how often each fires; NaN if it was not counted.
         broken: Shape (detectors,), whether it fires half the time or more, or never though it should.
+        signature_g: The signatures' g with its noise, zero where undefined. Empty unless `solve` was asked for it.
     """
 
     a: Floats
@@ -44,109 +56,154 @@ class Solution:
     rate: Floats
     broken: Bools
     shots: float
+    signature_g: Uncertain
+
+    def without_signature_g(self) -> Solution:
+        """The same, without the memory that only the regularized fit and the search need."""
+        return replace(self, signature_g=self.signature_g[np.arange(0)])
 
 
-def sum_of_squares(noise: Floats) -> Floats:
-    total: Floats = np.einsum("ij,ij->i", noise, noise)
-    return total
+def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False) -> Solution:
+    """Applies the formula to the moments of the plan's subsets."""
+    rate = detector_states.firing_rates(plan, moments)
+    changes_sign = detector_states.changes_sign(plan, rate)
+
+    m = _usable_moments(plan, moments, rate, changes_sign)
+    minus_log_m = Uncertain(-np.log(m), moments.noise)
+    g = _moebius_transform(plan, minus_log_m)
+
+    undefined = np.isnan(g.value)
+    measured_g = g.value.copy()
+    kept = len(plan) if keep_signature_g else 0
+    signature_g = g[:kept].zeroed(undefined[:kept])
+    approximate = _stand_in_for_undefined(plan, g, undefined)
+
+    a = _subtract_supersets(plan, g)
+
+    return Solution(
+        a=a.value,
+        noise=a.noise,
+        g=measured_g,
+        one_event=_one_event(plan, m, moments.shots),
+        undefined=undefined,
+        approximate=approximate,
+        inverted=changes_sign & (plan.weight == 1),
+        rate=rate,
+        broken=detector_states.is_broken(plan, rate, moments.shots),
+        shots=moments.shots,
+        signature_g=signature_g,
+    )
 
 
-def is_saturated(rate: Floats, shots: float) -> Bools:
-    """Whether a detector fires half the time as far as the shots can tell, which hides all it sees."""
-    return np.abs(1 - 2 * rate) < (_SATURATION_SIGMAS * shots**-0.5 if shots >= _SATURATION_SHOTS else 0.0)
+def _moebius_transform(plan: Plan, minus_log_m: Uncertain) -> Uncertain:
+    """g, in new arrays."""
+    g = Uncertain(minus_log_m.value.copy(), minus_log_m.noise.copy())
+    plan.cumulate(g.value[:, None])
+    plan.cumulate(g.noise)
+    return g
 
 
-def _silent(plan: Plan, rate: Floats, shots: float) -> Bools:
-    """Detectors that never fire, where the template, scaled to the other detectors, expects 30 events."""
-    if not np.any(rate == 0):
-        return np.zeros(len(rate), np.bool_)
-    signature, member = np.nonzero(plan.signatures >= 0)
-    expected = sum_by(plan.signatures[signature, member], plan.p_template[signature], len(rate))
-    expected = expected if expected.any() else np.ones(len(rate))
-    scale = np.nanmedian(rate[expected > 0] / expected[expected > 0])
-    return np.asarray((rate == 0) & (expected * scale * min(shots, 1e18) > 30))
+def _subtract_supersets(plan: Plan, g: Uncertain) -> Uncertain:
+    """a. It takes over the arrays of `g`, whose noise is the largest array of a fit."""
+    plan.peel(g.value[:, None])
+    plan.peel(g.noise)
+    return g
 
 
-def solve(plan: Plan, moments: Moments, g_noise: Floats | None = None) -> Solution:
-    """`g_noise`, of shape (signatures, lanes + 1), receives the noise of `g`."""
-    rows, size = plan.subsets.rows, len(plan)
+def _usable_moments(plan: Plan, moments: Moments, rate: Floats, changes_sign: Bools) -> Floats:
+    """The moments, with NaN for those that have no meaningful logarithm.
+
+    A detector that fires in most shots is inverted. Its signs cancel in the formula for weight 2 and up.
+    """
+    m = np.where(changes_sign, -moments.mean, moments.mean)
+    usable = m > 0
     singles = np.flatnonzero(plan.weight == 1)
-    rate = np.full(plan.template.num_detectors, np.nan)
-    rate[rows[singles, 0]] = (1 - moments.mean[singles]) / 2
-    mean, flipped = moments.mean, np.zeros(len(rows), np.bool_)
-    if np.any(rate > 0.5):  # The signs of such a detector cancel in the formula for weight 2 and up.
-        flipped = np.append(rate > 0.5, False)[rows].sum(axis=1) % 2 == 1
-        mean = np.where(flipped, -mean, mean)
-    usable = mean > 0
-    usable[singles] &= ~is_saturated(rate[rows[singles, 0]], moments.shots)
-
-    mean = np.where(usable, mean, np.nan)
-    all_fire = (1 - (-1.0) ** plan.weight / mean) / moments.shots
-    a = np.c_[-np.log(mean), all_fire]
-    noise = moments.noise
-    plan.cumulate(a)
-    plan.cumulate(noise)
-    g, one_event = a[:, 0].copy(), np.fmax(np.abs(a[:, 1]) / 2, 1 / moments.shots)
-    if g_noise is not None:
-        g_noise[:] = noise[:size]
-    undefined, approximate = np.isnan(g), np.zeros(len(rows), np.bool_)
-    if undefined.any():
-        # All supersets of an undefined subset are undefined too. They take the template's values,
-        # with an error as large, so that their subsets stay usable.
-        owner, inside = plan.subsets_of(undefined[:size])
-        stand_in = sum_by(inside, sig.attenuation(plan.p_template)[owner], len(rows))
-        a[undefined, 0], noise[undefined] = stand_in[undefined], 0
-        noise[undefined, -1] = stand_in[undefined]
-        approximate[inside] = ~undefined[inside]
-    plan.peel(a)
-    plan.peel(noise)
-    inverted = flipped & (plan.weight == 1)
-    broken = (rate > 0.5) | is_saturated(rate, moments.shots) | _silent(plan, rate, moments.shots)
-    return Solution(a[:, 0], noise, g, one_event, undefined, approximate, inverted, rate, broken, moments.shots)
+    saturated = detector_states.is_saturated(rate, moments.shots)
+    usable[singles] &= ~saturated[plan.subsets.rows[singles, 0]]
+    return np.where(usable, m, np.nan)
 
 
-@kernel
-def _add_rows(noise: Floats, factor: Floats, group: Ints, total: Floats) -> None:
-    for row in range(len(group)):
-        for column in range(noise.shape[1]):
-            total[group[row], column] += factor[row] * noise[row, column]
+def _stand_in_for_undefined(plan: Plan, g: Uncertain, undefined: Bools) -> Bools:
+    """Puts the template's g, with an error as large, in place of each undefined one, so that its subsets stay usable.
+
+    All supersets of an undefined subset are undefined too. Returns the defined subsets that rest on such values.
+    """
+    approximate = np.zeros(len(undefined), np.bool_)
+    if not undefined.any():
+        return approximate
+    inclusions = plan.subsets_of(undefined[: len(plan)])
+    template_a = sig.attenuation(plan.p_template)
+    template_g = sum_by(inclusions.subset, template_a[inclusions.signature], len(undefined))
+    g.value[undefined] = template_g[undefined]
+    g.noise[undefined] = 0
+    g.noise[undefined, SYSTEMATIC] = template_g[undefined]
+    approximate[inclusions.subset] = True
+    return approximate & ~undefined
 
 
-def sum_noise(noise: Floats, factor: Floats, group: Ints) -> Floats:
-    """The noise of each group's sum of `factor` times its rows, which are the first of `noise`."""
-    total = np.zeros((int(group.max(initial=-1)) + 1, noise.shape[1]))
-    _add_rows(noise, np.ascontiguousarray(factor, np.float64), np.ascontiguousarray(group, np.int64), total)
-    return total
+def _one_event(plan: Plan, m: Floats, shots: float) -> Floats:
+    """How much p(S) changes with one more shot in which all of S fires, and at least 1 / shots.
+
+    Such a shot has the value (-1)^|B| for each B in S, so it adds (1 - (-1)^|B| / m(B)) / shots to -ln m(B).
+    """
+    shot_value = np.where(plan.weight % 2 == 1, -1.0, 1.0)
+    change = (1 - shot_value / m) / shots
+    plan.cumulate(change[:, None])
+    return np.asarray(np.fmax(np.abs(change) / 2, 1 / shots))
 
 
-def probabilities(solution: Solution, size: int) -> tuple[Floats, Floats]:
-    """For the first `size` subsets: (p, NaN where undefined; dp/da, zero there)."""
-    a, undefined, inverted = solution.a[:size], solution.undefined[:size], solution.inverted[:size]
-    a = np.maximum(a, -300.0)
-    p = np.where(inverted, 1 - sig.probability(a), sig.probability(a))
-    slope = np.where(inverted, -0.5, 0.5) * np.exp(-a)
-    return np.where(undefined, np.nan, p), np.where(undefined, 0.0, slope)
+class Probabilities(NamedTuple):
+    """p = (1 - exp(-a)) / 2, NaN where undefined; and the slope dp/da, zero there, which scales the noise."""
+
+    p: Floats
+    slope: Floats
 
 
-def weighted_sums(solution: Solution, factor: Floats, group: Ints) -> tuple[Floats, Floats]:
-    """Each group's (sum of `factor` times p, standard error), skipping undefined values.
+class WithErrors(NamedTuple):
+    """Values and their standard errors."""
+
+    value: Floats
+    stderr: Floats
+
+
+def probabilities(solution: Solution, size: int) -> Probabilities:
+    """The probabilities of the first `size` subsets."""
+    a = np.maximum(solution.a[:size], _LOWEST_ATTENUATION)
+    p = sig.probability(a)
+    slope = np.exp(-a) / 2
+
+    inverted = solution.inverted[:size]
+    p[inverted] = 1 - p[inverted]
+    slope[inverted] = -slope[inverted]
+
+    undefined = solution.undefined[:size]
+    p[undefined] = np.nan
+    slope[undefined] = 0
+    return Probabilities(p, slope)
+
+
+def weighted_sums(solution: Solution, factor: Floats, group: Ints) -> WithErrors:
+    """Each group's sum of `factor` times p, skipping undefined values. Both arguments cover the first subsets.
 
     The variance gets one event's worth added, so that an event never seen has an error too.
     """
     p, slope = probabilities(solution, len(group))
-    variance = sum_of_squares(sum_noise(solution.noise, slope * factor, group))
-    one_event = sum_by(group, (factor * solution.one_event[: len(group)]) ** 2)
-    one_event /= np.maximum(sum_by(group, (factor != 0) * 1.0), 1)
-    return sum_by(group, factor * np.nan_to_num(p)), np.sqrt(variance + one_event)
+    total = sum_by(group, factor * np.nan_to_num(p))
+    lane_variance = sum_of_squares(sum_noise(solution.noise, slope * factor, group))
+    members = np.bincount(group[factor != 0], minlength=len(total))
+    one_event_variance = sum_by(group, (factor * solution.one_event[: len(group)]) ** 2) / np.maximum(members, 1)
+    return WithErrors(total, np.sqrt(lane_variance + one_event_variance))
 
 
-def pooled_probabilities(solution: Solution, pool: Ints) -> tuple[Floats, Floats]:
-    """Each signature's (mean over the defined members of its pool, standard error of that mean)."""
-    if pool.max() + 1 == len(pool):
-        p, slope = probabilities(solution, len(pool))
-        variance = slope**2 * sum_of_squares(solution.noise[: len(pool)]) + solution.one_event[: len(pool)] ** 2
-        return p, np.where(np.isnan(p), np.nan, np.sqrt(variance))
-    defined = ~solution.undefined[: len(pool)]
-    members = sum_by(pool, defined * 1.0)[pool]
-    mean, stderr = weighted_sums(solution, defined / np.maximum(members, 1), pool)
-    return np.where(members > 0, mean[pool], np.nan), np.where(members > 0, stderr[pool], np.nan)
+def pooled_probabilities(solution: Solution, pools: Ints) -> WithErrors:
+    """For each signature, the mean p of the defined members of its pool. NaN if there are none."""
+    size = len(pools)
+    if pools.max() + 1 == size:  # Each is alone, so the noise needs no summing.
+        p, slope = probabilities(solution, size)
+        variance = slope**2 * sum_of_squares(solution.noise[:size]) + solution.one_event[:size] ** 2
+        return WithErrors(p, np.where(np.isnan(p), np.nan, np.sqrt(variance)))
+    defined = ~solution.undefined[:size]
+    members = np.bincount(pools[defined], minlength=size)[pools]
+    share = np.where(defined, 1 / np.maximum(members, 1), 0.0)
+    mean, stderr = weighted_sums(solution, share, pools)
+    return WithErrors(np.where(members > 0, mean[pools], np.nan), np.where(members > 0, stderr[pools], np.nan))

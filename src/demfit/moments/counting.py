@@ -14,6 +14,7 @@ from demfit.shots.streams import Shots
 from demfit.shots.transposed import LANES, count_odd, pad_rows, transpose
 from demfit.support.arrays import Ints, Keys, Packed
 from demfit.support.errors import InputError
+from demfit.support.options import option
 from demfit.support.progress import progress
 
 
@@ -79,5 +80,5 @@ def count(rows: Rows, stream: Iterable[Packed], *, by_lane: bool = True) -> Tall
 def no_shots() -> InputError:
     """The error for an empty input."""
     return InputError(
-        "There are no shots to fit. Check the input, and that any mask (--keep) has a 1 for shots to keep."
+        f"There are no shots to fit. Check the input, and that any mask ({option('keep')}) has a 1 for shots to keep."
     )

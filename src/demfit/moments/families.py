@@ -14,6 +14,8 @@ from demfit.support.errors import InputError
 _CYCLES_ON_ONE_SITE = 9
 _SPAN_AROUND_DATA_QUBIT = 2
 
+_PROBE_CYCLES = 3  # One more than a misread auxiliary qubit spans without reset.
+
 
 def edge_marginals(template: Template) -> Mechanisms:
     """The matching graph: each edge, with the probability that any error flips it."""
@@ -35,8 +37,9 @@ def pair_signatures(template: Template) -> Rows:
         cure = "Give a template, which says which pairs matter."
         limits.check_count(template.source, "pairs", size * (size - 1) // 2, limits.MAX_SUBSETS, cure)
         return sig.stack(singles, np.transpose(np.triu_indices(size, 1)))
-    whole = template.table.mechanisms.detectors[template.splitter.parts[:, 0] < 0]
-    return sig.union(edge_marginals(template).detectors, singles, sig.pairs_within(whole)[1])
+    unsplit = template.table.mechanisms.detectors[template.splitter.parts[:, 0] < 0]
+    _, pairs_in_unsplit = sig.pairs_within(unsplit)
+    return sig.union(edge_marginals(template).detectors, singles, pairs_in_unsplit)
 
 
 def correlated_windows(template: Template) -> Rows:
@@ -57,7 +60,8 @@ def correlated_windows(template: Template) -> Rows:
         detectors = np.concatenate([geometry.by_site[site] for site in sites])
         detectors = detectors[np.argsort(geometry.tick[detectors], kind="stable")]
         ticks = geometry.tick[detectors]
-        stops, starts = np.unique(np.searchsorted(ticks, ticks + span * TICKS_PER_CYCLE, "right"), return_index=True)
+        stop_by_start = np.searchsorted(ticks, ticks + span * TICKS_PER_CYCLE, "right")
+        stops, starts = np.unique(stop_by_start, return_index=True)  # The longest window with each end.
         windows += [detectors[start:stop].tolist() for start, stop in zip(starts, stops)]
     return sig.from_tuples(windows)
 
@@ -67,10 +71,14 @@ def probes(template: Template) -> Rows:
 
     They are counted beside the signatures. Leakage and drift correlate them, and nothing else should.
     """
-    if (geometry := template.geometry) is None:
+    geometry = template.geometry
+    if geometry is None:
         return np.zeros((0, 2), np.int32)
-    later = geometry.detector_at(geometry.site, geometry.tick + 3 * TICKS_PER_CYCLE)
-    pairs = np.sort(np.c_[np.arange(len(later)), later][later >= 0], axis=1)
+    separation = _PROBE_CYCLES * TICKS_PER_CYCLE
+    later = geometry.detector_at(geometry.site, geometry.tick + separation)
+    earlier = np.flatnonzero(later >= 0)
+    pairs = np.sort(np.column_stack([earlier, later[earlier]]), axis=1)
+
     start, stop = geometry.span(template.table.signatures)
-    long = template.table.signatures[stop - start >= 3 * TICKS_PER_CYCLE]
-    return pairs[sig.find(sig.keys(sig.pairs_within(long)[1]), sig.keys(pairs)) < 0]
+    _, joined = sig.pairs_within(template.table.signatures[stop - start >= separation])
+    return pairs[sig.find(sig.keys(joined), sig.keys(pairs)) < 0]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,88 +16,80 @@ from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.subsets import Subsets
 from demfit.dem.table import Mechanisms
-from demfit.moments import families
+from demfit.moments import families, lattice
 from demfit.support.arrays import Bools, Floats, Ints, run_offsets
 from demfit.support.errors import InputError, check_choice
-from demfit.support.kernels import in_parallel, kernel
+from demfit.support.options import option
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-FAMILIES = ("template", "pairs", "correlated", "discover")
+
+class Family(StrEnum):
+    """Where a plan's signatures come from. The value is the word that users give and files store."""
+
+    TEMPLATE = "template"
+    PAIRS = "pairs"
+    CORRELATED = "correlated"
+    DISCOVER = "discover"
+    GIVEN = "given"  # A list of detector sets.
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+FAMILIES = tuple(family.value for family in Family if family != Family.GIVEN)
 SignatureChoice = str | Iterable[Sequence[int]]
 
-
-@kernel
-def _difference(values: Floats, larger: Ints, smaller: Ints, start: int, stop: int) -> None:
-    for step in range(len(larger)):
-        target, source = values[larger[step], start:stop], values[smaller[step], start:stop]
-        for column in range(stop - start):
-            target[column] -= source[column]
+_MOST_TERMS = 25 * limits.MAX_SUBSETS  # Pairs of a signature and a subset. They take far less memory than a subset.
 
 
-@kernel
-def _list_subsets(smaller: Ints, weight: Ints, offsets: Ints, contained: Ints) -> None:
-    for signature in range(len(weight)):
-        ids, size = contained[offsets[signature] : offsets[signature + 1]], 1
-        ids[0] = signature
-        # Dropping members from the last down leaves the earlier ones in their places.
-        for member in range(weight[signature] - 1, -1, -1):
-            for i in range(min(size, len(ids) - size)):
-                ids[size + i] = smaller[ids[i], member]
-            size *= 2
+class Inclusions(NamedTuple):
+    """Pairs of a signature and one of its subsets, as two equally long arrays of indices."""
 
-
-@kernel
-def _peel(values: Floats, order: Ints, offsets: Ints, contained: Ints, start: int, stop: int) -> None:
-    for signature in order:
-        source = values[signature, start:stop]
-        for k in range(offsets[signature] + 1, offsets[signature + 1]):
-            target = values[contained[k], start:stop]
-            for column in range(stop - start):
-                target[column] -= source[column]
+    signature: Ints
+    subset: Ints
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The signatures to estimate, and all their subsets. The signatures are the first subsets.
+    """The signatures to estimate, and the subsets whose moments the formula needs. Its length counts the signatures.
 
-    With m(B) the mean of the product of 1 - 2 * detector over B, and a = -ln(1 - 2p), the general
-    formula of Remm et al. (eq:corr-to-perr-general) is linear:
-
-        sum of a(T) over the signatures T that contain S
-            = g(S) = 2^(1-|S|) * sum over non-empty B in S of (-1)^|B| ln m(B)
+    Attributes:
+        signatures: The detectors of each signature.
+        subsets: The signatures first, in the same order, and then all the other sets to count.
     """
 
     template: Template
-    family: str
+    family: Family
     signatures: Rows
     subsets: Subsets
 
     @staticmethod
     def of(template: Template, choice: SignatureChoice) -> Plan:
-        if isinstance(choice, str):
-            check_choice("choice of signatures", choice, FAMILIES)
-            if choice == "discover":
-                raise InputError("Discovery reads the shots many times, so it can't work from counts. Use demfit.fit.")
-            family = choice
-            rows = families.pair_signatures(template) if choice == "pairs" else template.table.signatures
-        else:
-            family, rows = "given", _checked(choice, template)
-        if family == "correlated":
+        """The plan for a family's name, or for a list of detector sets."""
+        if not isinstance(choice, str):
+            return Plan.of_rows(template, _checked(choice, template), Family.GIVEN)
+        check_choice("choice of signatures", choice, FAMILIES)
+        if choice == Family.DISCOVER:
+            raise InputError("Discovery reads the shots many times, so it can't work from counts. Fit the shots.")
+        if choice == Family.CORRELATED:
             return Plan._with_windows(template, families.correlated_windows(template))
+        if choice == Family.PAIRS:
+            return Plan.of_rows(template, families.pair_signatures(template), Family.PAIRS)
+        return Plan.of_rows(template, template.table.signatures, Family.TEMPLATE)
+
+    @staticmethod
+    def of_rows(template: Template, rows: Rows, family: Family = Family.GIVEN) -> Plan:
+        """The plan for these distinct signatures."""
         if not len(rows):
             raise InputError(
                 f"{template.source}: no error in it flips a detector, so there is nothing to estimate. "
-                "Give a template with errors, or use --signatures pairs."
+                f"Give a template with errors, or use {option('signatures', 'pairs')}."
             )
-        return Plan.of_rows(template, rows, family)
-
-    @staticmethod
-    def of_rows(template: Template, rows: Rows, family: str = "given") -> Plan:
         # Every detector is counted, so that one which no error should flip is noticed too.
-        extra = (np.arange(template.num_detectors)[:, None], families.probes(template))
-        subsets = Subsets.of(sig.union(rows, *extra), template.source)
+        singles = np.arange(template.num_detectors)[:, None]
+        subsets = Subsets.of(sig.union(rows, singles, families.probes(template)), template.source)
         return Plan(template, family, subsets.rows[: len(rows)], subsets)
 
     @staticmethod
@@ -105,104 +98,113 @@ class Plan:
         own = template.table.signatures
         seeds = sig.union(own, windows)
         subsets = Subsets.of(seeds, template.source)
-        wanted = subsets.below(sig.find(sig.keys(seeds), sig.keys(windows)))
-        wanted[: len(own)] = True
-        subsets = subsets.reordered(np.argsort(~wanted, kind="stable"))
-        return Plan(template, "correlated", subsets.rows[: wanted.sum()], subsets)
+        is_signature = subsets.below(sig.find(sig.keys(seeds), sig.keys(windows)))
+        is_signature[: len(own)] = True
+        subsets = subsets.reordered(np.argsort(~is_signature, kind="stable"))
+        return Plan(template, Family.CORRELATED, subsets.rows[: is_signature.sum()], subsets)
 
     def __len__(self) -> int:
         return len(self.signatures)
 
     @cached_property
     def weight(self) -> Ints:
-        """The size of each subset."""
+        """Shape (subsets,), the number of detectors in each."""
         return sig.weights(self.subsets.rows)
+
+    @property
+    def signature_weight(self) -> Ints:
+        """Shape (signatures,), the number of detectors in each."""
+        return self.weight[: len(self)]
 
     @cached_property
     def known(self) -> Mechanisms:
         """The template's errors, as this family of signatures sees them."""
-        return families.edge_marginals(self.template) if self.family == "pairs" else self.template.table.mechanisms
+        if self.family == Family.PAIRS:
+            return families.edge_marginals(self.template)
+        return self.template.table.mechanisms
 
     @cached_property
     def signature_of_known(self) -> Ints:
         """The signature of each of `known`, or -1."""
-        if self.family in ("template", "correlated", "discover"):
-            return self.template.table.signature_of
-        return sig.find(sig.keys(self.signatures), self.known.detector_keys)
+        if self.family in (Family.PAIRS, Family.GIVEN):
+            return sig.find(sig.keys(self.signatures), self.known.detector_keys)
+        return self.template.table.signature_of  # The other families start with the template's signatures.
 
     @cached_property
     def in_template(self) -> Bools:
-        return np.bincount(self.signature_of_known + 1, minlength=len(self) + 1)[1:] > 0
+        """Shape (signatures,), whether the template has an error with that signature."""
+        return self._marked(self.signature_of_known[self.signature_of_known >= 0])
 
     @cached_property
     def p_template(self) -> Floats:
-        """What the template expects of each signature."""
-        return sig.merge_probabilities(self.signature_of_known + 1, self.known.p, len(self) + 1)[1:]
+        """Shape (signatures,), the probability that the template gives each."""
+        estimated = self.signature_of_known >= 0
+        return sig.merge_probabilities(self.signature_of_known[estimated], self.known.p[estimated], len(self))
+
+    def _marked(self, subsets: Ints) -> Bools:
+        """Shape (signatures,), whether each is among these subsets."""
+        marked = np.zeros(len(self.subsets.rows), np.bool_)
+        marked[subsets] = True
+        return marked[: len(self)]
 
     @cached_property
-    def _steps(self) -> tuple[Ints, Ints]:
-        subset, member = np.nonzero(self.subsets.smaller >= 0)
-        detector = self.subsets.rows[subset, member]
-        order = np.argsort(detector.astype(np.min_scalar_type(self.template.num_detectors)), kind="stable")
-        return subset[order], self.subsets.smaller[subset, member][order]
+    def _steps(self) -> lattice.Steps:
+        return lattice.steps_of(self.subsets, self.template.num_detectors)
 
     @cached_property
-    def contained(self) -> tuple[Ints, Ints]:
-        """Each signature's subsets, itself first, as a sparse matrix's (row offsets, columns)."""
-        weight = self.weight[: len(self)]
-        offsets = np.concatenate([[0], np.cumsum((1 << weight) - 1)])
-        cure = "Estimate fewer or lighter signatures."
-        limits.check_count(self.template.source, "terms", int(offsets[-1]), 25 * limits.MAX_SUBSETS, cure)
-        contained = np.empty(offsets[-1], np.int32)
-        _list_subsets(self.subsets.smaller, weight, offsets, contained)
-        return offsets, contained
+    def _lists(self) -> lattice.SubsetLists:
+        terms = int(np.sum(2**self.signature_weight - 1))
+        limits.check_count(self.template.source, "terms", terms, _MOST_TERMS, "Estimate fewer or lighter signatures.")
+        return lattice.subset_lists(self.subsets, self.signature_weight)
 
-    def subsets_of(self, chosen: Bools) -> tuple[Ints, Ints]:
-        """Every (signature, subset of it) for the chosen signatures."""
-        offsets, contained = self.contained
-        signature = np.flatnonzero(chosen)
-        lengths = np.diff(offsets)[signature]
-        owner = np.repeat(signature, lengths)
-        return owner, contained[offsets[owner] + run_offsets(lengths)]
+    def subsets_of(self, chosen: Bools) -> Inclusions:
+        """Each chosen signature with each of its subsets, itself included. `chosen` has shape (signatures,)."""
+        offsets = self._lists.offsets
+        lengths = np.diff(offsets)[chosen]
+        signature = np.repeat(np.flatnonzero(chosen), lengths)
+        return Inclusions(signature, self._lists.subsets[offsets[signature] + run_offsets(lengths)])
 
     def containment(self, chosen: Bools) -> sparse.csr_array:
-        """A square matrix with a 1 where the row's signature lies in the column's, for the chosen columns."""
+        """A square matrix with a 1 where the row's signature lies in the column's, for the chosen columns.
+
+        It maps the attenuations a of the chosen signatures to their part of each signature's g.
+        """
         from scipy import sparse
 
-        superset, subset = self.subsets_of(chosen)
-        inside = subset < len(self)
-        return sparse.csr_array((np.ones(inside.sum()), (subset[inside], superset[inside])), (len(self), len(self)))
+        inclusions = self.subsets_of(chosen)
+        is_signature = inclusions.subset < len(self)
+        row = inclusions.subset[is_signature]
+        column = inclusions.signature[is_signature]
+        return sparse.csr_array((np.ones(len(row)), (row, column)), (len(self), len(self)))
 
     def near(self, detectors: Bools) -> Bools:
         """The signatures inside one that has a marked detector. What a broken one misses lands on these."""
-        inside = self.subsets_of(sig.touches(self.signatures, detectors))[1]
-        return np.bincount(inside, minlength=len(self))[: len(self)] > 0
+        return self._marked(self.subsets_of(sig.touches(self.signatures, detectors)).subset)
 
     def cumulate(self, values: Floats) -> None:
-        """Turns columns of -ln m(B) into g(S), in place, by a Moebius transform over the subsets."""
-        larger, smaller = self._steps
-        _over_columns(values, len(larger), lambda start, stop: _difference(values, larger, smaller, start, stop))
-        values *= ((-0.5) ** np.arange(self.weight.max()))[self.weight - 1, None]
+        """The Moebius transform, in place. It turns each column of shape (subsets,) from -ln m into g:
+
+        g(S) = 2^(1-|S|) * sum over non-empty B in S of (-1)^|B| ln m(B).
+        """
+        lattice.alternating_sums(values, self._steps)
+        factor_by_weight = (-0.5) ** np.arange(-1, self.weight.max())
+        values *= factor_by_weight[self.weight, None]
 
     def peel(self, values: Floats) -> None:
-        """Turns g(S) into a(S), in place, by taking off each signature from the heaviest down.
+        """The subtraction of supersets, in place. It turns each column of shape (subsets,) from g into a:
 
-        The rows of other subsets are left with what the signatures don't explain.
+        a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S.
+
+        A subset that is no signature is left with what the signatures don't explain.
         """
-        order = np.argsort(-self.weight[: len(self)].astype(np.int8), kind="stable")
-        offsets, contained = self.contained
-        _over_columns(values, len(contained), lambda a, b: _peel(values, order, offsets, contained, a, b))
-
-
-def _over_columns(values: Floats, steps: int, work: Callable[[int, int], None]) -> None:
-    in_parallel(work, values.shape[1], grain=32 if steps > 200_000 else values.shape[1])
+        lattice.subtract_from_subsets(values, self._lists, self.signature_weight)
 
 
 def _checked(given: Iterable[Sequence[int]], template: Template) -> Rows:
     listed = [tuple(signature) for signature in given]
     for signature in listed:
-        valid = all(isinstance(d, int | np.integer) and 0 <= d < template.num_detectors for d in signature)
-        if not (valid and signature and len(set(signature)) == len(signature)):
+        in_range = all(isinstance(d, int | np.integer) and 0 <= d < template.num_detectors for d in signature)
+        if not signature or not in_range or len(set(signature)) < len(signature):
             raise InputError(
                 f"The signature {signature} must list distinct detectors from 0 to {template.num_detectors - 1}."
             )

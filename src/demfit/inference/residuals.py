@@ -1,0 +1,196 @@
+"""How much of a residual to accept: the step of the regularized fit for the signatures of one weight.
+
+A residual is a signature's measured attenuation minus its prior, the rescaled template.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE
+from demfit.inference.pooling import Pooling
+from demfit.inference.shrinkage import shrinkage
+from demfit.moments.moments import degrees_of_freedom
+from demfit.moments.plan import Family, Plan
+from demfit.moments.uncertain import Uncertain
+from demfit.support.arrays import Bools, Floats, Ints, sum_by
+
+# The log-likelihood that a grouping must gain before it is accepted: little for the coarsest, and more
+# for differences between cycles, of which there are many.
+_EVIDENCE_FOR_COARSEST = 0.5
+_EVIDENCE_FOR_FINER = 3.0
+_ROUNDING = 1e-9  # A relative residual below this was used up by a coarser grouping.
+_MOST_SIGMAS = 4  # How far a pool may end from the data. Chance alone goes further once in 16,000 pools.
+_FLOOR_SHARE = 0.25  # Of the prior: the highest that the floor under an estimate may be.
+_FALSE_ALARM = 0.02  # The chance that a fit takes any absent signature for a real one.
+_MOST_TESTS_PER_POOL = 2  # A new signature is tested with its class and with its pool.
+
+
+def numbered(labels: Ints) -> Ints:
+    """Numbers the distinct labels from 0, without gaps."""
+    return sig.group(sig.scramble(labels))[0]
+
+
+def floored_variance(totals: Uncertain, expected: Floats, shots: float) -> Floats:
+    """The variance of attenuations whose size should be `expected`.
+
+    Rare events scatter less in the lanes than they could have, so counting them sets a floor. One event adds
+    2 / shots to an attenuation.
+    """
+    counting = np.maximum(expected, 0) / shots + (2 / shots) ** 2
+    return np.maximum(totals.variance, counting)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Signatures that may share a relative residual.
+
+    Attributes:
+        labels: Shape (signatures,), equal within a group.
+        coarsest: Whether it comes first. It then meets the doubt from heavier signatures, and needs less evidence.
+        passes_doubt: Whether the error of its shrinkage is common to a pool, and so counts for lighter signatures.
+    """
+
+    labels: Ints
+    coarsest: bool = False
+    passes_doubt: bool = False
+
+
+def groupings_of(plan: Plan, pooling: Pooling, ordinary: Bools) -> list[Grouping]:
+    """From coarse to fine: by shape, pool, cycle and signature. Those that are not `ordinary` share no shape."""
+    each_alone = np.arange(len(plan))
+    geometry = plan.template.geometry
+    if geometry is None or pooling.shapes is None:
+        return [Grouping(each_alone, coarsest=True, passes_doubt=True)]
+    shape = np.where(ordinary, pooling.shapes, len(plan) + each_alone)
+    start, _ = geometry.span(plan.signatures)
+    # Signatures that are alone in their pool have no residual left after it, and would only dilute their cycle.
+    in_company = np.bincount(pooling.pools)[pooling.pools] > 1
+    cycle = np.where(in_company, start // TICKS_PER_CYCLE, -1)
+    return [
+        Grouping(shape, coarsest=True, passes_doubt=True),
+        Grouping(pooling.pools, passes_doubt=True),
+        Grouping(cycle),
+        Grouping(each_alone),
+    ]
+
+
+class Shrunk(NamedTuple):
+    """The posterior mean of residuals, and their *doubt*: the variance of what the shrinkage wrongly left out."""
+
+    mean: Uncertain
+    doubt: Floats
+
+
+def _total_doubt(group: Ints, doubt: Floats) -> Floats:
+    """The doubt of each group's sum. Its members share the cause, so standard deviations add."""
+    return sum_by(group, doubt**0.5) ** 2
+
+
+def blended(plain: Uncertain, recursive: Uncertain, pool: Ints, doubt: Floats) -> tuple[Uncertain, Floats]:
+    """The mix plain + b (recursive - plain) of two estimates of one residual, and its doubt.
+
+    `plain` had the measured supersets subtracted, and `recursive` the shrunk ones, which brings `doubt`. With
+    d their difference, b = -cov(plain, d) / (var(d) + doubt) gives the pools' totals the least variance.
+    """
+    difference = recursive - plain
+    plain_noise = plain.totals(pool).noise
+    difference_noise = difference.totals(pool).noise
+    spread = np.sum(difference_noise**2) + np.sum(_total_doubt(pool, doubt))
+    b = 0.0
+    if spread:
+        b = float(np.clip(-np.sum(plain_noise * difference_noise) / spread, 0, 1))
+    return plain + difference.times(b), b**2 * doubt
+
+
+def shrunk(
+    residual: Uncertain, prior: Floats, doubt: Floats, groupings: list[Grouping], index: Ints, shots: float
+) -> Shrunk:
+    """Takes the residuals of the signatures `index` apart by ever finer groupings, and shrinks each part.
+
+    A group's part is its total residual, shared among its members in proportion to their priors. What
+    remains goes to the next grouping.
+    """
+    expected = np.maximum(prior + residual.value, prior)
+    remaining = residual
+    mean = Uncertain(np.zeros(len(residual)), np.zeros(residual.noise.shape))
+    new_doubt = np.zeros(len(residual))
+    for grouping in groupings:
+        group = numbered(grouping.labels[index])
+        total = remaining.totals(group)
+        total_prior = sum_by(group, prior)
+        variance = floored_variance(total, sum_by(group, expected), shots)
+        evidence = _EVIDENCE_FOR_FINER
+        if grouping.coarsest:
+            variance += _total_doubt(group, doubt)
+            evidence = _EVIDENCE_FOR_COARSEST
+
+        relative = total.value / total_prior
+        relative_variance = variance / total_prior**2
+        left = np.abs(relative) > _ROUNDING
+        factor = np.zeros(len(total))
+        if left.any():
+            factor[left] = shrinkage(relative[left], relative_variance[left], evidence)
+
+        part = total[group].times(prior / total_prior[group])
+        remaining = remaining - part
+        mean = mean + part.times(factor[group])
+        if grouping.passes_doubt:
+            # Of the posterior variance f v, the part f^2 v is in the noise of the mean already.
+            new_doubt += (factor * (1 - factor) * relative_variance)[group] * prior**2
+    return Shrunk(mean, new_doubt)
+
+
+def bounded(change: Floats, residual: Floats, prior: Floats, pool: Ints, stderr: Floats) -> Floats:
+    """The accepted `change` to the prior, kept near the data and positive. `stderr` is that of the formula's p."""
+    # However wrong the template, no pool ends further than this from the data. A step in a is twice that in p.
+    reach = 2 * _MOST_SIGMAS * stderr
+    ignored = (sum_by(pool, residual - change) / np.bincount(pool))[pool]
+    change = change + (ignored - np.clip(ignored, -reach, reach))
+
+    # Far below zero, the data say that the model is wrong, and not that the error is absent. So the floor rises.
+    below_zero = np.minimum(prior + change, 0)
+    floor = np.minimum(_FLOOR_SHARE * prior, np.hypot(stderr / 2, below_zero))
+    return np.asarray(np.maximum(change, floor - prior))
+
+
+class NewSignatures(NamedTuple):
+    """The attenuation of signatures that the template lacks, and whether each one's own pool is significant."""
+
+    a: Floats
+    significant: Bools
+
+
+def new_signatures(plan: Plan, pools: Ints, index: Ints, measured: Uncertain, shots: float) -> NewSignatures:
+    """Estimates the signatures `index`, which have no prior, from their `measured` attenuations.
+
+    Each gets the mean of its pool if that is significant, by Student's t with Bonferroni's correction, and else
+    zero. Those of leakage are too weak for that, so a member of the C class can also get the mean of all
+    with the same span in time, on one site or on several.
+    """
+    tests = _MOST_TESTS_PER_POOL * len(np.unique(pools[~plan.in_template]))
+    sigmas = -special.stdtrit(degrees_of_freedom(shots), _FALSE_ALARM / tests)
+    if plan.family == Family.DISCOVER:
+        sigmas = 0.0  # The search has its own test.
+
+    def tested(group: Ints) -> NewSignatures:
+        total = measured.totals(group)
+        stderr = np.sqrt(floored_variance(total, 2 * total.value, shots))
+        significant = total.value > sigmas * stderr
+        mean = np.where(significant, total.value / np.bincount(group), 0.0)
+        return NewSignatures(mean[group], significant[group])
+
+    by_pool = tested(numbered(pools[index]))
+    geometry = plan.template.geometry
+    if plan.family != Family.CORRELATED or geometry is None:
+        return by_pool
+    rows = plan.signatures[index]
+    start, stop = geometry.span(rows)
+    on_first_site = geometry.site[rows] == geometry.site[rows[:, :1]]
+    on_one_site = (on_first_site | (rows < 0)).all(axis=1)
+    classes, _ = sig.group(sig.combine(on_one_site.astype(np.int64), stop - start))
+    by_class = tested(classes)
+    return NewSignatures(np.where(by_pool.significant, by_pool.a, by_class.a), by_pool.significant)

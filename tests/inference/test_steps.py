@@ -1,0 +1,128 @@
+"""Each step from shots to attenuations, beside a plain twin."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import demfit
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.inference import residuals
+from demfit.inference.discovery import discoveries
+from demfit.inference.formula import solve
+from demfit.moments import moments
+from demfit.moments.counting import Tally, count
+from demfit.moments.pair_tests import dependence_sigmas
+from demfit.moments.plan import Plan
+from demfit.moments.uncertain import Uncertain, sum_noise
+from demfit.support.arrays import pack
+from demfit.support.notes import Severity
+from tests import truth
+
+MODEL = truth.model(
+    "error(0.02) D0 D1 D2 D3 D4; error(0.05) D0 D1 D2; error(0.03) D1 D2; error(0.04) D2; error(0.1) D5"
+)
+PLAN = Plan.of(Template.load(MODEL), "template")
+SUBSETS = sig.to_tuples(PLAN.subsets.rows)
+SHOTS = MODEL.compile_sampler(seed=0).sample(64 * 20)[0]
+PARITY = np.array([SHOTS[:, subset].sum(axis=1) % 2 for subset in SUBSETS])
+
+
+def test_a_tally_counts_parities_by_lane_however_the_shots_are_cut():
+    pieces = [pack(piece) for piece in np.split(SHOTS, [7, 100, 101])]
+    expected = PARITY.reshape(len(SUBSETS), -1, 64).sum(axis=1)
+    np.testing.assert_array_equal(count(PLAN.subsets.rows, pieces).odd, expected)
+    np.testing.assert_array_equal(count(PLAN.subsets.rows, pieces, by_lane=False).totals, PARITY.sum(axis=1))
+    joined = Tally(PLAN.subsets.rows)
+    for piece in pieces:
+        joined.extend(count(PLAN.subsets.rows, [piece]).odd, len(piece))
+    np.testing.assert_array_equal(joined.odd, expected)
+
+
+def test_the_noise_of_moments_is_the_covariance_of_their_lanes():
+    found = moments.from_tally(count(PLAN.subsets.rows, [pack(SHOTS)]))
+    by_lane = (1 - 2 * PARITY).reshape(len(SUBSETS), -1, 64).mean(axis=1)
+    mean = by_lane.mean(axis=1)
+    np.testing.assert_allclose(found.mean, mean)
+    np.testing.assert_allclose(found.noise @ found.noise.T, np.cov(by_lane / mean[:, None]) / 64, atol=1e-15)
+
+
+def test_solving_leaves_the_moments_as_they_were():
+    found = moments.from_tally(count(PLAN.subsets.rows, [pack(SHOTS)]))
+    first = solve(PLAN, found).noise.copy()
+    np.testing.assert_array_equal(solve(PLAN, found).noise, first)
+    with pytest.raises(ValueError, match="read-only"):
+        found.noise[0] = 0
+
+
+def test_blocks_take_out_the_bias_of_the_logarithm():
+    """In blocks of 128 shots at m = 1/2 the bias of ln m is -0.012. The tolerance is four standard errors."""
+    odd = np.random.default_rng(0).binomial(2, 0.25, (20, 2000, 64))
+    mean = moments.within_blocks(moments.from_counts(block, 128) for block in odd).mean
+    assert np.log(mean).mean() == pytest.approx(np.log(0.5), abs=0.003)
+
+
+def test_the_moebius_transform_and_the_subtraction_are_their_equations():
+    values = np.random.default_rng(0).normal(size=(len(SUBSETS), 3))
+    minus_log_m = dict(zip(SUBSETS, values.copy()))
+    g = {}
+    for s in SUBSETS:
+        terms = [(-1) ** size * -minus_log_m[b] for size in range(1, len(s) + 1) for b in combinations(s, size)]
+        g[s] = 2.0 ** (1 - len(s)) * sum(terms)
+    PLAN.cumulate(values)
+    np.testing.assert_allclose(values, [g[s] for s in SUBSETS], atol=1e-12)
+
+    a = {}
+    for s in sorted(SUBSETS, key=len, reverse=True):
+        a[s] = g[s] - sum(a[t] for t in SUBSETS[: len(PLAN)] if set(s) < set(t))
+    PLAN.peel(values)
+    np.testing.assert_allclose(values, [a[s] for s in SUBSETS], atol=1e-12)
+
+
+def test_sums_of_noise_are_a_matrix_product():
+    random = np.random.default_rng(0)
+    noise = random.normal(size=(12, 5))
+    factor = random.normal(size=10)
+    group = np.arange(10) % 3
+    np.testing.assert_allclose(sum_noise(noise, factor, group), (np.eye(3)[group].T * factor) @ noise[:10])
+
+
+def test_the_pair_test_is_the_g_test():
+    expected = stats.chi2_contingency([[30, 70], [120, 780]], lambda_="log-likelihood").statistic
+    sigmas = dependence_sigmas(np.array([30.0, 5.0]), np.full(2, 100.0), np.full(2, 150.0), 1000)
+    np.testing.assert_allclose(sigmas**2, [expected, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("tests", [40, 4000])
+def test_discoveries_follow_benjamini_and_hochberg(tests):
+    sigmas = np.linspace(6, 0, 40)
+    p = stats.t.sf(sigmas, 63)
+    last = max(rank for rank in range(1, 41) if p[rank - 1] <= 0.01 * rank / tests)
+    assert discoveries(sigmas, tests, 10_000).tolist() == [True] * last + [False] * (40 - last)
+
+
+def test_two_independent_residuals_are_blended_by_their_precisions():
+    plain = Uncertain(np.array([0.0]), np.array([[2.0, 0.0]]))
+    recursive = Uncertain(np.array([1.0]), np.array([[0.0, 1.0]]))
+    for doubt, share in [(0.0, 4 / 5), (3.0, 1 / 2)]:
+        mixed, _ = residuals.blended(plain, recursive, np.array([0]), np.array([doubt]))
+        assert mixed.value[0] == pytest.approx(share)
+
+
+def test_an_estimate_stays_within_four_errors_of_the_data_and_above_zero():
+    """An error of 0.001 in p is one of 0.002 in the attenuation."""
+    prior = np.full(3, 0.1)
+    residual = np.array([0.005, 0.05, -0.1])
+    change = residuals.bounded(np.array([0, 0, -0.1]), residual, prior, np.arange(3), np.full(3, 0.001))
+    np.testing.assert_allclose(prior + change, [0.1, 0.142, 0.0005])
+
+
+def test_only_undefined_estimates_make_a_note_a_warning():
+    with pytest.warns(demfit.DemfitWarning):
+        estimate = demfit.fit(truth.model("error(0.1) D0"), [[0], [1]])
+    assert {note.severity: "undefined" in note for note in estimate.notes} == {
+        Severity.NOTE: False,
+        Severity.WARNING: True,
+    }
