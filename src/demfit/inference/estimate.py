@@ -96,7 +96,10 @@ class Estimate:
 
     @cached_property
     def p(self) -> Floats:
-        """Shape (signatures,): the probability in `to_dem()`. It is `p_fit`, except where new signatures are left out."""
+        """Shape (signatures,): the probability in `to_dem()`. It is `p_fit`, or 0 for a new signature left out.
+
+        Under leakage it comes from a second fit, without the new signatures.
+        """
         model = self._details.model
         return sig.merge_probabilities(model.signature, model.errors.p, len(self.p_raw))
 
