@@ -1,170 +1,104 @@
-"""Where the errors are: by class, by nu, X against Y, and on the chip."""
+"""Where the errors are: by class, by nu, by detector and on the chip."""
 
 import numpy as np
 
-from demfit.circuits.classes import CLASSES, Causes
-from demfit.circuits.faults import TWO_QUBIT_PAULIS
-from demfit.circuits.template import Template
+from demfit.circuits.classes import CLASSES
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.diagnostics.catalogue import Catalogue
-from demfit.diagnostics.findings import Finding, Results, lane_threshold
-from demfit.diagnostics.subject import ROUNDING, Subject
-from demfit.inference.estimate import details_of
-from demfit.inference.formula import probabilities, sum_noise, sum_of_squares, weighted_sums
-from demfit.support.arrays import Bools, Floats, Ints, sum_by
-
-_SMALLEST_IMBALANCE = 1.3  # Leakage and drift shift X against Y by less.
-_MOST_IMBALANCES = 3
-_SAME_CAUSES = 0.01  # Relative. One more fault of the placeholder noise changes a signature by far more.
+from demfit.diagnostics.findings import NotApplicableError, Table
+from demfit.diagnostics.subject import Subject
+from demfit.inference.formula import weighted_sums
+from demfit.support.arrays import Floats, sum_by
 
 
-def _cycle_average(subject: Subject, known: Catalogue) -> Floats:
-    """Weights that average each shape over the bulk cycles. Shapes peculiar to one cycle get none."""
-    usable = known.bulk & subject.trusted[: len(known.bulk)]
-    members = sum_by(known.shape, usable * 1.0)[known.shape]
-    return np.asarray((usable & (members >= min(2, members.max()))) / np.maximum(members, 1))
+def cycle_shares(subject: Subject, catalogue: Catalogue) -> Floats:
+    """Shape (signatures,), the factors that average each shape over the bulk cycles.
+
+    A shape that is peculiar to one of several cycles gets zero.
+    """
+    usable = catalogue.bulk & subject.trusted[: len(catalogue.bulk)]
+    members = np.bincount(catalogue.shape, usable)[catalogue.shape]
+    recurs = members >= min(2, members.max())
+    shares = np.where(usable & recurs, 1 / np.maximum(members, 1), 0.0)
+    if not shares.any():
+        raise NotApplicableError("Totals per class are left out: there is no cycle between the first and the last.")
+    return shares
 
 
-def class_tables(subject: Subject, known: Catalogue, results: Results) -> None:
-    weight, p_template = _cycle_average(subject, known), subject.plan.p_template
-    if not weight.any():
-        results.notes.append("Totals per class are left out: there is no cycle between the first and the last.")
-        return
-    names, number = np.unique(known.classes, return_inverse=True)
-    total, stderr = weighted_sums(subject.solution, weight, number)
-    count = np.rint(sum_by(number, weight)).astype(int)
-    order = [k for k in np.argsort([CLASSES.index(name) for name in names]) if count[k]]
-    results.tables["classes"] = {
+def class_table(subject: Subject, catalogue: Catalogue, shares: Floats) -> Table:
+    """The total probability per cycle of each class. `shares` is from `cycle_shares`."""
+    names, number = np.unique(catalogue.classes, return_inverse=True)
+    total, stderr = weighted_sums(subject.solution, shares, number)
+    signatures = np.rint(sum_by(number, shares)).astype(int)
+    order = [k for k in np.argsort([CLASSES.index(name) for name in names]) if signatures[k]]
+    return {
         "class": names[order],
-        "signatures": count[order],
+        "signatures": signatures[order],
         "p": total[order],
         "stderr": stderr[order],
-        "p_template": sum_by(number, weight * p_template)[order],
+        "p_template": sum_by(number, shares * subject.plan.p_template)[order],
     }
-    mean, stderr = weighted_sums(subject.solution, weight, known.shape)
-    chosen = np.flatnonzero((weight > 0) & (known.nu > 0) & (known.classes != "T"))  # Readout errors swamp T.
-    chosen = chosen[np.unique(known.shape[chosen], return_index=True)[1]]
-    shape = known.shape[chosen]
-    results.tables["nu"] = {
+
+
+def nu_table(subject: Subject, catalogue: Catalogue, shares: Floats) -> Table:
+    """Each shape's mean probability beside its nu. The class T is left out, because readout errors swamp it."""
+    mean, stderr = weighted_sums(subject.solution, shares, catalogue.shape)
+    candidates = np.flatnonzero((shares > 0) & (catalogue.nu > 0) & (catalogue.classes != "T"))
+    shapes, first = np.unique(catalogue.shape[candidates], return_index=True)
+    chosen = candidates[first]
+    return {
         "signature": [subject.shape(row) for row in subject.plan.signatures[chosen].tolist()],
-        "class": known.classes[chosen],
-        "nu": known.nu[chosen],
-        "p": mean[shape],
-        "stderr": stderr[shape],
-        "p_template": sum_by(known.shape, weight * p_template)[shape],
+        "class": catalogue.classes[chosen],
+        "nu": catalogue.nu[chosen],
+        "p": mean[shapes],
+        "stderr": stderr[shapes],
+        "p_template": sum_by(catalogue.shape, shares * subject.plan.p_template)[shapes],
     }
 
 
-def _lone_fault(subject: Subject, qubits: Ints, x: Ints, y: Ints) -> Bools:
-    """The places where the template itself describes a control error, as a simulation that plants one does.
+def detection_table(subject: Subject, geometry: Geometry, rates: Floats) -> Table:
+    """Each detector's rate. Stabilizers are in order of type, and then of name or position."""
+    types = subject.plan.template.splitter.types
 
-    There X and Y differ on one qubit alone among several, and even noise on the same circuit would
-    make them equal. Each place has a qubit, and the signatures `x` and `y`.
-    """
-    plan = subject.plan
-    unequal = ~np.isclose(plan.p_template[x], plan.p_template[y], rtol=_SAME_CAUSES, atol=0)
-    if plan.template.circuit is None or len(set(qubits[unequal])) != 1 or len(set(qubits)) == 1:
-        return np.zeros(len(x), np.bool_)
-    even = Template.load(plan.template.circuit.without_noise()).table
-    p_even = np.append(even.p, 0)[sig.find(sig.keys(even.signatures), sig.keys(plan.signatures))]
-    return np.asarray(unequal & np.isclose(p_even[x], p_even[y], rtol=_SAME_CAUSES, atol=0))
+    def rank(site: int) -> tuple[int, int, str]:
+        name = subject.qubit_at_site[site] or ""
+        return types[geometry.by_site[site][0]], len(name), name  # By length first, so X2 comes before X10.
 
-
-def check_x_against_y(subject: Subject, causes: Causes, known: Catalogue, results: Results) -> None:
-    """Relaxation and dephasing cause X and Y alike. Compare them where the same gates cause both.
-
-    Other faults, such as a helper qubit's readout, can add to one of the two. So an imbalance counts
-    only if it is also one against the template's ratio: p_x / t_x - p_y / t_y is not zero. A circuit
-    without noise does not say how much they add, and its places with such faults are left out.
-    """
-    faults, after = causes.faults, causes.after_gate
-    gate_keys = np.zeros(len(causes.rows) + 1, np.uint64)
-    np.add.at(gate_keys, after, sig.scramble(np.arange(len(after)))[:, None])
-    x, y = (
-        after[:, [TWO_QUBIT_PAULIS.index(f"{pauli}I"), TWO_QUBIT_PAULIS.index(f"I{pauli}")]].ravel() for pauli in "XY"
-    )
-    classes, usable = np.append(known.classes, ""), np.append(known.bulk & subject.trusted[: len(known.bulk)], False)
-    paired = ((classes[x] == "STX") & (classes[y] == "STY")) | ((classes[x] == "HX") & (classes[y] == "HY"))
-    p_template = np.append(subject.plan.p_template, 0)
-    if subject.plan.template.guessed:
-        paired &= np.isclose(p_template[x], p_template[y], rtol=_SAME_CAUSES, atol=0)
-    places = np.flatnonzero(paired & usable[x] & usable[y] & (gate_keys[x] == gate_keys[y]))
-    places = places[np.unique(x[places], return_index=True)[1]]
-    if not len(places):
-        results.notes.append("X against Y is left out: no place in this circuit gives each a signature of its own.")
-        return
-    x, y = x[places], y[places]
-    group, first = sig.group(sig.combine(known.shape[x], known.shape[y]))
-    members = np.bincount(group)
-    p, slope = probabilities(subject.solution, len(causes.rows))
-    p_x, p_y = (sum_by(group, p[index]) / members for index in (x, y))
-    noise_x, noise_y = (sum_noise(subject.solution.noise[k], slope[k] / members[group], group) for k in (x, y))
-    floor = (subject.estimate.num_shots * members) ** -2.0
-    template_x = sum_by(group, p_template[x]) / members
-    template_y = sum_by(group, p_template[y]) / members
-    share_x = (template_x + ROUNDING) / (template_x + template_y + 2 * ROUNDING)
-    share_x[_lone_fault(subject, faults.gates.qubits.ravel()[places[first]], x[first], y[first])] = 0.5
-    threshold = lane_threshold(2 * len(first), subject.estimate.num_shots)
-    outlier = np.ones(len(first), np.bool_)
-    for share in (np.full(len(first), 0.5), share_x):
-        scaled_x = 2 * (1 - share) * p_x
-        scaled_y = 2 * share * p_y
-        noise = 2 * (1 - share[:, None]) * noise_x - 2 * share[:, None] * noise_y
-        sigma = (scaled_x - scaled_y) / np.sqrt(sum_of_squares(noise) + 2 * floor + ROUNDING**2)
-        outlier &= np.abs(sigma) > threshold
-        outlier &= np.maximum(scaled_x, scaled_y) > _SMALLEST_IMBALANCE * np.minimum(scaled_x, scaled_y)
-    flat, qubits, texts = faults.gates.qubits.ravel(), [], []
-    for place in places[first].tolist():
-        later = place + 1 + np.flatnonzero(flat[place + 1 :] == flat[place])[:1]
-        qubits.append(faults.names[flat[place]])
-        texts.append(f"between its gates with {' and '.join(faults.names[flat[k ^ 1]] for k in (place, *later))}")
-    results.tables["xy"] = {
-        "qubit": qubits,
-        "place": texts,
-        "p_x": p_x,
-        "p_y": p_y,
-        "template_x": template_x,
-        "template_y": template_y,
-        "stderr_x": np.sqrt(sum_of_squares(noise_x) + floor),
-        "stderr_y": np.sqrt(sum_of_squares(noise_y) + floor),
-        "sigma": sigma,
-        "outlier": outlier,
+    order = np.concatenate([geometry.by_site[site] for site in sorted(range(geometry.num_sites), key=rank)])
+    return {
+        "detector": order,
+        "stabilizer": [subject.site_names[site] for site in geometry.site[order]],
+        "cycle": geometry.cycle[order],
+        "rate": rates[order],
     }
-    worst = sorted(np.flatnonzero(outlier), key=lambda k: -abs(sigma[k]))
-    for k in worst[:_MOST_IMBALANCES]:
-        ratio = f", {p_x[k] / p_y[k]:.1f} times as likely" if min(p_x[k], p_y[k]) > 0 else ""
-        expected = "Relaxation and dephasing would make them equal"
-        if not np.isclose(share_x[k], 0.5, rtol=_SAME_CAUSES):
-            expected = f"The template has {template_x[k]:.2g} and {template_y[k]:.2g}"
-        text = (
-            f"On qubit {qubits[k]}, {texts[k]}, X errors have probability {p_x[k]:.2g} and "
-            f"Y errors {p_y[k]:.2g}{ratio} "
-            f"({abs(sigma[k]):.0f} sigma). {expected}, so suspect a control error or crosstalk."
-        )
-        if k == worst[:_MOST_IMBALANCES][-1] and len(worst) > _MOST_IMBALANCES:
-            text += f" {len(worst) - _MOST_IMBALANCES} more places are out of balance."
-        details = {"qubit": qubits[k], "place": texts[k], "p_x": p_x[k], "p_y": p_y[k], "sigma": abs(sigma[k])}
-        results.findings.append(Finding("xy_imbalance", text, details))
 
 
-def chip_table(subject: Subject, geometry: Geometry, results: Results) -> None:
-    """The matching graph folded over time: the probability per cycle of an edge between two sites."""
-    errors, splitter = details_of(subject.estimate).model.errors, subject.plan.template.splitter
+def chip_table(subject: Subject, geometry: Geometry) -> Table | None:
+    """The matching graph folded over time: the probability per cycle of an edge between two stabilizers."""
+    errors = subject.details.model.errors
+    splitter = subject.plan.template.splitter
     parts = splitter.split(errors.detectors, errors.observables)
-    error, column = np.nonzero(parts >= 0)
-    whole = np.flatnonzero((parts[:, 0] < 0) & (sig.weights(errors.detectors) == 2))
-    ends = sig.stack(splitter.edges.detectors[parts[error, column]], errors.detectors[whole, :2])
-    inner = ends[:, 1] >= 0
-    sites, p = np.sort(geometry.site[ends[inner]], axis=1), errors.p[np.r_[error, whole]][inner]
-    if not len(sites):
-        return
+    split_error, column = np.nonzero(parts >= 0)
+    unsplit_pair = np.flatnonzero((parts[:, 0] < 0) & (sig.weights(errors.detectors) == 2))
+    ends = sig.stack(splitter.edges.detectors[parts[split_error, column]], errors.detectors[unsplit_pair, :2])
+    p = errors.p[np.concatenate([split_error, unsplit_pair])]
+
+    has_two_ends = ends[:, 1] >= 0
+    if not has_two_ends.any():
+        return None
+    sites = np.sort(geometry.site[ends[has_two_ends]], axis=1)
     edge, first = sig.group(sig.combine(*sites.T))
-    (start, stop), names = sites[first].T, np.array(subject.site_names)
-    cycles = np.maximum(np.bincount(geometry.site)[start] - (start == stop), 1)
-    results.tables["chip"] = {
+    start, stop = sites[first].T
+    detectors = np.bincount(geometry.site)[start]
+    cycles = np.where(start == stop, detectors - 1, detectors)  # n detectors have n - 1 edges in time.
+    names = np.array(subject.site_names)
+    return {
         "first": names[start],
         "second": names[stop],
-        **dict(zip(("x0", "y0", "x1", "y1"), np.c_[geometry.position[start], geometry.position[stop]].T)),
-        "p": sum_by(edge, p) / cycles,
+        "x0": geometry.position[start, 0],
+        "y0": geometry.position[start, 1],
+        "x1": geometry.position[stop, 0],
+        "y1": geometry.position[stop, 1],
+        "p": sum_by(edge, p[has_two_ends]) / np.maximum(cycles, 1),
     }

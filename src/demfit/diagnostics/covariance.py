@@ -1,149 +1,222 @@
-"""Detection rates, and covariances in space and time (eq:covariance)."""
+"""Covariances of detection events in space and time (Remm et al., eq:covariance).
+
+With d_i = 1 if detector i fires and r_i = <d_i>,
+
+    C_ij = <d_i d_j> - r_i r_j.
+
+The survey counts parities, and d_i XOR d_j = d_i + d_j - 2 d_i d_j, so
+
+    <d_i d_j> = (r_i + r_j - <d_i XOR d_j>) / 2.
+
+Leakage and drift both correlate a stabilizer's events many cycles apart. Drift correlates a detector with that
+stabilizer in the next shot just as much, whereas leakage is gone by then. So the test for leakage is on
+
+    E = sum over lags l of w^l * sum over pairs (i, j) at lag l of [C_ij(same shot) - C_ij(next shot)],
+
+for the lags of three cycles or more that no error of the template spans. Its error comes from the lanes.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
-from demfit.diagnostics.findings import Finding, Results, lane_threshold
+from demfit.diagnostics.findings import NotApplicableError, Table
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
+from demfit.diagnostics.thresholds import lane_threshold
 from demfit.moments.moments import lane_sizes
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints, sum_by
 
-_MOST_MATRIX_SITES = 130
-_FIRST_LONG_LAG = 3
-_TYPICAL_DECAY = 0.85  # Only weights the lags in the test.
+FIRST_LONG_LAG = 3  # Without reset, a misread auxiliary qubit spans two cycles.
+_TYPICAL_DECAY = 0.85  # The w of the test, near what transmons show. Another value costs power, not validity.
+_FEWEST_SHOTS = 10 * LANES
+_ERROR_FLOOR_EVENTS = 3  # If no coincidence is seen, up to three are plausible.
+_DECAYS = np.linspace(0.2, 1.2, 1001)  # The decays per cycle that the fit tries.
+_DECAY_STEP = 0.001
+_MOST_MATRIX_SITES = 130  # Enough for distance 11. A larger matrix can't be read.
+_LONGEST_MATRIX_GAP = 2 * TICKS_PER_CYCLE
+_TINY = 1e-300  # Keeps an error of zero from dividing.
 
 
-def site_order(subject: Subject, geometry: Geometry) -> Ints:
-    """Sites by type, then by name or position."""
-    types, names = subject.plan.template.splitter.types, subject.site_names
-    labels = [
-        (types[detectors[0]], (len(name), name) if name[0] != "(" else (0, ""))
-        for detectors, name in zip(geometry.by_site, names)
-    ]
-    return np.array(sorted(range(geometry.num_sites), key=labels.__getitem__))
+@dataclass(frozen=True)
+class LagCovariances:
+    """C_ij on one stabilizer, summed over the pairs of each lag and site. The lanes' shares add up to the sum.
+
+    Attributes:
+        lags: Shape (lags,), the separations 1, 2, ... in cycles.
+        pairs: Shape (lags, sites), the number of pairs in each sum.
+        same_shot: Shape (lags, sites, LANES).
+        next_shot: The same, with the later detector read from the next shot.
+    """
+
+    lags: Ints
+    pairs: Ints
+    same_shot: Floats
+    next_shot: Floats
+
+    def mean(self, sums: Floats) -> Floats:
+        """Shape (lags, LANES), the lanes' shares in the mean over all pairs of a lag."""
+        return np.asarray(sums.sum(axis=1) / np.maximum(self.pairs.sum(axis=1, keepdims=True), 1))
 
 
-def detection_table(subject: Subject, geometry: Geometry, rates: Floats, results: Results) -> None:
-    order = np.concatenate([geometry.by_site[site] for site in site_order(subject, geometry)])
-    names = [subject.site_names[site] for site in geometry.site[order]]
-    results.tables["detection"] = {
-        "detector": order,
-        "stabilizer": names,
-        "cycle": geometry.cycle[order],
-        "rate": rates[order],
+@dataclass(frozen=True)
+class Decay:
+    """The fit C(l) = amplitude * per_cycle^l over `lags`, with the standard error of `per_cycle`."""
+
+    lags: Ints
+    amplitude: float
+    per_cycle: float
+    stderr: float
+
+
+@dataclass(frozen=True)
+class LongTimeCorrelation:
+    """A significant E.
+
+    Attributes:
+        separation: The shortest lag in the test, and `covariance` the mean C_ij there.
+        sites: All stabilizers, from the largest part in E to the smallest.
+        decay: None if the test had only one lag.
+    """
+
+    separation: int
+    covariance: float
+    sigma: float
+    sites: Ints
+    decay: Decay | None
+
+
+def pair_covariances(survey: Survey) -> Floats:
+    """Shape (pairs,), C_ij for each of the survey's pairs."""
+    r_i, r_j = survey.rates[survey.pairs].T
+    both = (r_i + r_j - survey.pair_tally.totals / survey.shots) / 2
+    return np.asarray(both - r_i * r_j)
+
+
+def _lane_shares(survey: Survey, odd: Ints, cell: Ints, cells: int, *, lane_shift: int) -> Floats:
+    """Shape (cells, LANES), each lane's share in the sum of C_ij over the lag pairs of a cell.
+
+    Of N shots, a lane has n, with n_i events of i and n_ij of both. Its share is its sum of
+    (d_i - r_i)(d_j - r_j) / N, which is (n_ij - r_j n_i - r_i n_j + r_i r_j n) / N.
+    """
+    first, second = survey.lag_pairs.T
+    r_i = survey.rates[first]
+    r_j = survey.rates[second]
+    shares = np.zeros((cells, LANES))
+    for lane, n in enumerate(lane_sizes(survey.shots)):
+        n_i = survey.singles.odd[first, lane]
+        n_j = survey.singles.odd[second, (lane + lane_shift) % LANES]
+        n_ij = (n_i + n_j - odd[:, lane]) / 2
+        shares[:, lane] = sum_by(cell, n_ij - r_j * n_i - r_i * n_j + r_i * r_j * n, cells)
+    return shares / survey.shots
+
+
+def lag_covariances(geometry: Geometry, survey: Survey) -> LagCovariances:
+    """The covariances on each stabilizer, by lag."""
+    if not len(survey.lags) or survey.shots < _FEWEST_SHOTS:
+        raise NotApplicableError("Long-time correlations are not tested: they need more cycles or shots.")
+    lags = np.arange(1, survey.lags.max() + 1)
+    shape = (len(lags), geometry.num_sites)
+    cells = len(lags) * geometry.num_sites
+    cell = np.ravel_multi_index((survey.lags - 1, geometry.site[survey.lag_pairs[:, 0]]), shape)
+    return LagCovariances(
+        lags,
+        pairs=np.bincount(cell, minlength=cells).reshape(shape),
+        same_shot=_lane_shares(survey, survey.same_shot.odd, cell, cells, lane_shift=0).reshape(*shape, LANES),
+        next_shot=_lane_shares(survey, survey.next_shot.odd, cell, cells, lane_shift=1).reshape(*shape, LANES),
+    )
+
+
+def _stderr_of_sum(shares: Floats) -> Floats:
+    """The standard error of a sum over lanes, which are the last axis."""
+    return np.asarray(shares.std(axis=-1, ddof=1) * LANES**0.5)
+
+
+def _fit_decay(lags: Ints, shares: Floats) -> Decay:
+    """Least squares of A q^l to covariances with the lanes' `shares`, of shape (lags, LANES).
+
+    For each q on a grid, A is linear, and the best q is the one whose curve, in units of the errors, is most nearly
+    parallel to the data. That stays safe where the data are mostly noise. A jackknife over lanes gives q's error.
+    """
+    covariance = shares.sum(axis=1)
+    stderr = _stderr_of_sum(shares) + _TINY
+    scale = stderr.min() / stderr
+    curves = _DECAYS[:, None] ** lags * scale
+    directions = curves / np.linalg.norm(curves, axis=1, keepdims=True)
+
+    best = (directions @ (covariance * scale)).argmax()
+    amplitude = curves[best] @ (covariance * scale) / (curves[best] @ curves[best])
+
+    without_one_lane = (covariance[:, None] - shares) * LANES / (LANES - 1)
+    refits = _DECAYS[(directions @ (without_one_lane * scale[:, None])).argmax(axis=0)]
+    return Decay(lags, amplitude, _DECAYS[best], max(refits.std() * (LANES - 1) ** 0.5, _DECAY_STEP))
+
+
+def find_long_time_correlation(
+    subject: Subject, survey: Survey, covariances: LagCovariances
+) -> LongTimeCorrelation | None:
+    """The test of E against its error."""
+    lags = covariances.lags
+    modelled_lags = survey.lags[sig.find(subject.template_pairs, sig.keys(survey.lag_pairs)) >= 0]
+    tested = (lags >= FIRST_LONG_LAG) & ~np.isin(lags, modelled_lags) & covariances.pairs.any(axis=1)
+    if not tested.any():
+        raise NotApplicableError("Long-time correlations are not tested: they need more cycles.")
+
+    difference = covariances.same_shot[tested] - covariances.next_shot[tested]
+    by_site_and_lane = np.tensordot(_TYPICAL_DECAY ** lags[tested], difference, axes=1)
+    by_lane = by_site_and_lane.sum(axis=0)
+    stderr = np.hypot(_stderr_of_sum(by_lane), _ERROR_FLOOR_EVENTS / survey.shots)
+    sigma = float(by_lane.sum() / stderr)
+    if sigma < lane_threshold(1, survey.shots):
+        return None
+
+    shares = covariances.mean(covariances.same_shot)[tested]
+    return LongTimeCorrelation(
+        separation=int(lags[tested][0]),
+        covariance=shares[0].sum(),
+        sigma=sigma,
+        sites=np.argsort(-by_site_and_lane.sum(axis=1)),
+        decay=_fit_decay(lags[tested], shares) if tested.sum() > 1 else None,
+    )
+
+
+def decay_table(covariances: LagCovariances, decay: Decay | None) -> Table:
+    """The mean C_ij on one stabilizer at each lag. `spread` is the standard deviation between stabilizers."""
+    shares = covariances.mean(covariances.same_shot)
+    site_means = covariances.same_shot.sum(axis=2) / np.maximum(covariances.pairs, 1)
+    fit = np.full(len(covariances.lags), np.nan)
+    if decay is not None:
+        fit[decay.lags - 1] = decay.amplitude * decay.per_cycle**decay.lags
+    return {
+        "separation": covariances.lags,
+        "covariance": shares.sum(axis=1),
+        "stderr": _stderr_of_sum(shares),
+        "spread": np.ma.masked_array(site_means, covariances.pairs == 0).std(axis=1).filled(np.nan),
+        "across_shots": covariances.mean(covariances.next_shot).sum(axis=1),
+        "fit": fit,
     }
 
 
-def pair_covariance(survey: Survey, chosen: Ints | slice = slice(None)) -> Floats:
-    first, second = survey.rates[survey.pairs[chosen]].T
-    return np.asarray((first + second - survey.wide.odd[chosen, 0] / survey.shots) / 2 - first * second)
-
-
-def covariance_table(subject: Subject, geometry: Geometry, survey: Survey, results: Results) -> None:
-    """Averaged over cycles, without the first and last, for separations up to two cycles."""
+def covariance_table(subject: Subject, geometry: Geometry, survey: Survey) -> Table:
+    """C_ij between stabilizers up to two cycles apart, averaged over the cycles between the first and the last."""
     if geometry.num_sites > _MOST_MATRIX_SITES:
-        results.notes.append(f"Covariance matrices are left out above {_MOST_MATRIX_SITES} stabilizers.")
-        return
+        raise NotApplicableError(f"Covariance matrices are left out above {_MOST_MATRIX_SITES} stabilizers.")
     gap = geometry.tick[survey.pairs[:, 1]] - geometry.tick[survey.pairs[:, 0]]
-    chosen = np.flatnonzero((np.abs(gap) <= 2 * TICKS_PER_CYCLE) & geometry.in_bulk(survey.pairs))
+    chosen = np.flatnonzero((np.abs(gap) <= _LONGEST_MATRIX_GAP) & geometry.in_bulk(survey.pairs))
     if not len(chosen):
-        results.notes.append("Covariances are left out: there is no cycle between the first and the last.")
-        return
-    gap, sites = gap[chosen], geometry.site[survey.pairs[chosen]]
-    sites = np.where((gap < 0)[:, None], sites[:, ::-1], sites)
+        raise NotApplicableError("Covariances are left out: there is no cycle between the first and the last.")
+    gap = gap[chosen]
+    sites = geometry.site[survey.pairs[chosen]]
+    sites[gap < 0] = sites[gap < 0, ::-1]
     sites[gap == 0] = np.sort(sites[gap == 0], axis=1)
     cell, first = sig.group(sig.combine(np.abs(gap), *sites.T))
     names = np.array(subject.site_names)
-    results.tables["covariance"] = {
+    return {
         "separation": np.abs(gap[first]) / TICKS_PER_CYCLE,
         "earlier": names[sites[first, 0]],
         "later": names[sites[first, 1]],
-        "covariance": sum_by(cell, pair_covariance(survey, chosen)) / np.bincount(cell),
+        "covariance": sum_by(cell, pair_covariances(survey)[chosen]) / np.bincount(cell),
     }
-
-
-def _lane_covariances(survey: Survey, odd: Ints, shift: int, group: Ints) -> Floats:
-    """Shape (groups, LANES): each lane's share in the sum of the covariances of a group's pairs."""
-    total, sizes = np.zeros((int(group.max()) + 1, LANES)), lane_sizes(survey.shots)
-    first, second = survey.lag_pairs.T
-    r, s = survey.rates[first], survey.rates[second]
-    for lane in range(LANES):
-        a, b = survey.singles.odd[first, lane], survey.singles.odd[second, (lane + shift) % LANES]
-        total[:, lane] = sum_by(group, (a + b - odd[:, lane]) / 2 - s * a - r * b + r * s * sizes[lane])
-    return total / survey.shots
-
-
-def _with_error(shares: Floats) -> tuple[Floats, Floats]:
-    return shares.sum(axis=-1), shares.std(axis=-1, ddof=1) * LANES**0.5
-
-
-def _exponential(lags: Ints, shares: Floats) -> tuple[float, float, float]:
-    """(Amplitude, decay per cycle, its standard error by a jackknife over lanes)."""
-    total, stderr = _with_error(shares)
-    decays = np.linspace(0.2, 1.2, 1001)
-    curves = decays[:, None] ** lags / (stderr + 1e-300)
-    curves /= np.abs(curves).max()
-    samples = np.c_[total, (total[:, None] - shares) * LANES / (LANES - 1)] / (stderr[:, None] + 1e-300)
-    fits = decays[(curves @ samples / np.linalg.norm(curves, axis=1, keepdims=True)).argmax(axis=0)]
-    weights = (stderr.min() + 1e-300) ** 2 / (stderr + 1e-300) ** 2 * fits[0] ** lags
-    return weights @ total / (weights @ fits[0] ** lags), fits[0], max(fits[1:].std() * (LANES - 1) ** 0.5, 0.001)
-
-
-def check_long_time(subject: Subject, geometry: Geometry, survey: Survey, results: Results) -> None:
-    """Drift correlates a detector with its stabilizer in the next shot as much as in the same shot.
-
-    Leakage is gone by the next shot. So the difference of the two covariances is leakage-like alone.
-    """
-    if not len(survey.lags) or survey.shots < 10 * LANES:
-        results.notes.append("Long-time correlations are not tested: they need more cycles or shots.")
-        return
-    site, sites = geometry.site[survey.lag_pairs[:, 0]], geometry.num_sites
-    cell = (survey.lags - 1) * sites + site
-    lags = np.arange(1, survey.lags.max() + 1)
-    members = np.bincount(cell, minlength=len(lags) * sites).reshape(len(lags), sites)
-    within, across = np.zeros((2, len(lags) * sites, LANES))
-    within[: cell.max() + 1] = _lane_covariances(survey, survey.lagged.odd, 0, cell)
-    across[: cell.max() + 1] = _lane_covariances(survey, survey.across.odd, 1, cell)
-    within, across = (part.reshape(len(lags), sites, LANES) for part in (within, across))
-    per_lag = np.maximum(members.sum(axis=1), 1)[:, None]
-    shares = within.sum(axis=1) / per_lag
-    covariance, stderr = _with_error(shares)
-    by_site = np.ma.masked_array(within.sum(axis=2) / np.maximum(members, 1), members == 0)
-    table = results.tables["decay"] = {
-        "separation": lags,
-        "covariance": covariance,
-        "stderr": stderr,
-        "spread": by_site.std(axis=1).filled(np.nan),
-        "across_shots": across.sum(axis=(1, 2)) / per_lag[:, 0],
-        "fit": np.full(len(lags), np.nan),
-    }
-    modelled = survey.lags[sig.find(subject.template_pairs, sig.keys(survey.lag_pairs)) >= 0]
-    long = (lags >= _FIRST_LONG_LAG) & ~np.isin(lags, modelled) & members.any(axis=1)
-    if not long.any():
-        results.notes.append("Long-time correlations are not tested: they need more cycles.")
-        return
-    weight = _TYPICAL_DECAY ** lags[long]
-    excess = np.einsum("l,lsn->sn", weight, (within - across)[long])
-    value, error = _with_error(excess.sum(axis=0))
-    sigma = float(value / np.hypot(error, 3 / survey.shots))
-    if sigma < lane_threshold(1, survey.shots):
-        return
-    first, worst = int(lags[long][0]), np.argsort(-excess.sum(axis=1))[:2]
-    details: dict[str, object] = {"covariance": covariance[first - 1], "separation": first, "sigma": sigma}
-    details["stabilizers"] = [subject.site_names[site] for site in worst]
-    decay_text = ""
-    if long.sum() > 1:
-        amplitude, decay, decay_error = _exponential(lags[long], shares[long])
-        table["fit"] = np.where(long, amplitude * decay**lags, np.nan)
-        details |= {"decay_per_cycle": decay, "decay_stderr": decay_error}
-        decay_text = f", falling by a factor of {decay:.2f} ± {max(decay_error, 0.01):.2f} a cycle"
-    text = (
-        f"A stabilizer's events stay correlated for many cycles: the covariance is {covariance[first - 1]:.2g} at "
-        f"{first} cycles apart{decay_text} ({sigma:.0f} sigma). It ends with the shot, as leakage does and drift does "
-        f"not. It is strongest on {' and '.join(subject.site_names[site] for site in worst)}. "
-        "The other estimates are biased by it; --signatures correlated estimates it apart."
-    )
-    results.findings.append(Finding("long_time_correlation", text, details))

@@ -1,124 +1,189 @@
-"""Change from shot to shot: drift and bursts."""
+"""Drift: rates that change from shot to shot. There are three tests, from the broadest to the fastest change."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from demfit.dem import signatures as sig
-from demfit.diagnostics.findings import FALSE_ALARM, Finding, Results, listing, normal_threshold, sigmas
-from demfit.diagnostics.subject import Subject
-from demfit.diagnostics.survey import BURST_SHOTS, Survey
+from demfit.diagnostics.findings import NotApplicableError, Table
+from demfit.diagnostics.subject import LOWEST_ATTENUATION, Subject
+from demfit.diagnostics.survey import Survey
+from demfit.diagnostics.thresholds import FALSE_ALARM, normal_threshold, sigmas
 from demfit.moments.moments import lane_sizes
 from demfit.shots.transposed import LANES
-from demfit.support.arrays import Floats, sum_by
+from demfit.support.arrays import Floats, Ints, sum_by
 
 _FEWEST_EVENTS = 30  # In a block, for its count to be nearly normal.
-_BURST_FACTOR = 1.5
-_CURE = "Drift adds false correlations, which a fit with --drift-block 4096 removes if the change is slower than that."
+_FEWEST_EVENTS_FOR_JUMPS = 10_000  # In all, for the correlation of consecutive shots to be nearly normal.
 
 
-def _block_estimates(subject: Subject, survey: Survey) -> dict[str, Floats]:
-    """The formula on each block alone: the total probability of the signatures of each weight."""
-    plan = subject.plan
-    mean = 1 - 2 * np.ascontiguousarray(survey.block_odd[:, survey.size :].T) / np.diff(survey.edges)
-    usable = subject.trusted[: len(plan)] & plan.in_template
-    values = -np.log(np.where(mean > 0, mean, np.nan))
-    values[subject.solution.undefined] = 0
-    plan.cumulate(values)
-    plan.peel(values)
-    p, weight = sig.probability(np.maximum(values[: len(plan)], -9)), np.minimum(plan.weight[: len(plan)], 3)
-    return {name: p[usable & (weight == k)].sum(axis=0) for k, name in enumerate(("p_1", "p_2", "p_3_up"), 1)}
+@dataclass(frozen=True)
+class ChipDrift:
+    """The events per shot differ between blocks.
 
-
-def _site_change(subject: Subject, survey: Survey) -> tuple[float, str, float, float]:
-    """The stabilizer whose rate differs most between blocks: (corrected p-value, name, lowest, highest).
-
-    Lanes interleave the shots, so their scatter is the noise without drift.
+    Attributes:
+        shot: Where a single step fits best.
+        before: The events per shot before it, and `after` those after it.
+        mean: The events per shot overall. `lowest` and `highest` are those of single blocks.
     """
-    site = subject.geometry.site if subject.geometry else np.arange(survey.size)
-    sizes, lanes = np.diff(survey.edges), lane_sizes(survey.shots)
-    by_block = np.array([sum_by(site, row[: survey.size] * 1.0) for row in survey.block_odd]).T
-    by_lane = np.array([sum_by(site, column * 1.0) for column in survey.singles.odd.T]).T
-    mean = by_block.sum(axis=1, keepdims=True) / survey.shots
-    between = ((by_block - mean * sizes) ** 2 / sizes).sum(axis=1) / (len(sizes) - 1)
-    within = ((by_lane - mean * lanes) ** 2 / lanes).sum(axis=1) / (LANES - 1)
-    ratio = np.where(mean[:, 0] * sizes[0] >= _FEWEST_EVENTS, between / (within + 1 / survey.shots), 0)
-    worst = int(ratio.argmax())
-    rates = by_block[worst] / sizes / np.sum(site == worst)
-    name = subject.site_names[worst] if subject.geometry else f"detector D{worst}"
-    return float(special.fdtrc(len(sizes) - 1, LANES - 1, ratio[worst]) * len(ratio)), name, rates.min(), rates.max()
+
+    shot: int
+    before: float
+    after: float
+    mean: float
+    lowest: float
+    highest: float
+    sigma: float
 
 
-def check_drift(subject: Subject, survey: Survey, results: Results) -> None:
-    sizes, counts = np.diff(survey.edges), np.arange(survey.size + 1.0)
-    means = survey.histograms @ counts / sizes
-    mean = means @ sizes / survey.shots
-    variance = (survey.histograms.sum(axis=0) @ counts**2 - sizes @ means**2) / max(survey.shots - len(sizes), 1)
-    results.tables["blocks"] = {
-        "first_shot": survey.edges[:-1],
-        "shots": sizes,
-        "events_per_shot": means,
-        "stderr": np.sqrt(variance / sizes),
-    } | _block_estimates(subject, survey)
-    if len(sizes) < 2 or mean * sizes[0] < _FEWEST_EVENTS or not variance > 0:
-        results.notes.append("There are too few shots or events to test for drift.")
-        return
-    # The larger of: any difference between blocks, and the best single step.
-    scatter = special.fdtrc(
-        len(sizes) - 1, survey.shots - len(sizes), sizes @ (means - mean) ** 2 / variance / (len(sizes) - 1)
+@dataclass(frozen=True)
+class LocalDrift:
+    """One stabilizer's detection rate differs between blocks, from `lowest` to `highest`.
+
+    Without coordinates, `site` is a detector.
+    """
+
+    site: int
+    lowest: float
+    highest: float
+    sigma: float
+
+
+@dataclass(frozen=True)
+class FastDrift:
+    """The numbers of events in consecutive shots are correlated."""
+
+    correlation: float
+    sigma: float
+
+
+Drift = ChipDrift | LocalDrift | FastDrift
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """The events per shot: for each block its `shots` and `means`, and the `variance` within blocks."""
+
+    shots: Ints
+    means: Floats
+    variance: float
+
+    @property
+    def mean(self) -> float:
+        return float(self.means @ self.shots / self.shots.sum())
+
+
+def _blocks(histograms: Ints) -> _Blocks:
+    events = np.arange(histograms.shape[1], dtype=np.float64)
+    shots = histograms.sum(axis=1)
+    means = histograms @ events / shots
+    squares = histograms.sum(axis=0) @ events**2 - shots @ means**2
+    return _Blocks(shots, means, squares / max(shots.sum() - len(shots), 1))
+
+
+def _chip_drift(blocks: _Blocks, first_shots: Ints) -> ChipDrift | None:
+    """The more significant of an analysis of variance between the blocks, and the best single step."""
+    total = blocks.shots.sum()
+    count = len(blocks.shots)
+    deviations = blocks.means - blocks.mean
+    f_ratio = blocks.shots @ deviations**2 / (count - 1) / blocks.variance
+    p_scatter = float(special.fdtrc(count - 1, total - count, f_ratio))
+
+    # The summed deviation of the first n of N shots has the variance n (1 - n / N) of one shot's.
+    earlier = np.cumsum(blocks.shots)[:-1]
+    summed = np.cumsum(blocks.shots * deviations)[:-1]
+    step_sigmas = np.abs(summed) / np.sqrt(blocks.variance * earlier * (1 - earlier / total))
+    p_step = float(2 * len(step_sigmas) * special.ndtr(-step_sigmas.max()))
+
+    p_value = 2 * min(p_scatter, p_step)
+    if p_value >= FALSE_ALARM:
+        return None
+    split = int(step_sigmas.argmax()) + 1
+    return ChipDrift(
+        shot=int(first_shots[split]),
+        before=float(np.average(blocks.means[:split], weights=blocks.shots[:split])),
+        after=float(np.average(blocks.means[split:], weights=blocks.shots[split:])),
+        mean=blocks.mean,
+        lowest=blocks.means.min(),
+        highest=blocks.means.max(),
+        sigma=sigmas(p_value),
     )
-    before = survey.edges[1:-1]
-    steps = np.cumsum(sizes * (means - mean))[:-1] / np.sqrt(variance * before * (1 - before / survey.shots))
-    overall = 2 * min(float(scatter), float(2 * len(steps) * special.ndtr(-np.abs(steps).max())))
-    # Von Neumann's test: without drift, neighbouring shots differ as much as any two.
-    squares, count = survey.jumps.sum(axis=0)
-    alike = 1 - squares / (2 * count * variance)
-    local, name, lowest, highest = _site_change(subject, survey)
-    details: dict[str, object]
-    if overall < FALSE_ALARM:
-        split = int(np.abs(steps).argmax()) + 1
-        early, late = (np.average(means[part], weights=sizes[part]) for part in (slice(split), slice(split, None)))
-        sigma, details = sigmas(overall), {"shot": int(survey.edges[split]), "before": early, "after": late}
-        text = (
-            f"The detection rate drifts during the acquisition: {early:.3g} events a shot before shot "
-            f"{survey.edges[split]:,} and {late:.3g} after it ({(late - early) / mean:+.1%} of the mean), with blocks "
-            f"from {means.min():.3g} to {means.max():.3g}"
-        )
-    elif local < FALSE_ALARM:
-        sigma, details = sigmas(local), {"stabilizer": name, "lowest": lowest, "highest": highest}
-        text = f"The detection rate of {name} drifts during the acquisition, between {lowest:.3g} and {highest:.3g}"
-    elif (sigma := alike * count**0.5) > normal_threshold(1) and mean * count > 1e4:
-        details = {"correlation": alike}
-        text = f"The rates drift quickly: the event counts of consecutive shots have a correlation of {alike:.2g}"
-    else:
-        return
-    results.findings.append(Finding("drift", f"{text} ({sigma:.0f} sigma). {_CURE}", details | {"sigma": sigma}))
 
 
-def _log_tail(histogram: Floats, totals: Floats) -> Floats:
-    """Chernoff's bound on ln P(BURST_SHOTS shots drawn from the histogram have this many events)."""
-    counts = np.flatnonzero(histogram)
-    tilts = np.geomspace(0.05, 50, 40)[:, None] / float(counts[-1] - counts[0] + 1)
-    log_mgf = special.logsumexp(tilts * counts, b=histogram[counts] / histogram.sum(), axis=1, keepdims=True)
-    return np.asarray((BURST_SHOTS * log_mgf - tilts * totals).min(axis=0, initial=0))
+def _mean_square(events: Floats, shots: Floats | Ints) -> Floats:
+    """For each site, the variance of one shot's events that the scatter of some groups of shots implies.
+
+    `events` has shape (sites, groups), and `shots` has shape (groups,).
+    """
+    rate = events.sum(axis=1, keepdims=True) / shots.sum()
+    return np.asarray(((events - rate * shots) ** 2 / shots).sum(axis=1) / (len(shots) - 1))
 
 
-def check_bursts(survey: Survey, results: Results) -> None:
-    """Runs of busy shots that a shuffle of their own block would not give."""
-    runs = []
-    for histogram, windows in zip(survey.histograms * 1.0, survey.windows):
-        usual = BURST_SHOTS * (histogram @ np.arange(len(histogram))) / histogram.sum()
-        log_p = _log_tail(histogram, windows[:, 0] * 1.0) + np.log(max(survey.shots / BURST_SHOTS, 1))
-        loud = (log_p < np.log(FALSE_ALARM)) & (windows[:, 0] > _BURST_FACTOR * usual)
-        runs += [(int(shot), events / usual, p) for (events, shot), p in zip(windows[loud], log_p[loud])]
-    if not runs:
-        return
-    runs.sort()
-    starts = [run[0] for run, last in zip(runs, [(-np.inf,), *runs]) if run[0] - last[0] > 2 * BURST_SHOTS]
-    factor, sigma = max(run[1] for run in runs), sigmas(np.exp(min(run[2] for run in runs)))
-    text = (
-        f"There are bursts of errors across the chip, with up to {factor:.1f} times the usual events over "
-        f"{BURST_SHOTS} shots ({sigma:.0f} sigma). They start near shots "
-        f"{listing([f'{s:,}' for s in starts[:5]], len(starts))}. "
-        "A mask (--keep) can leave them out."
+def _local_drift(subject: Subject, survey: Survey) -> LocalDrift | None:
+    """An F test on each stabilizer. Lanes interleave the shots, so their scatter is the noise without drift."""
+    site = subject.geometry.site if subject.geometry else np.arange(survey.num_detectors)
+    shots = survey.block_shots
+    by_block = np.array([sum_by(site, events.astype(float)) for events in survey.block_events]).T
+    by_lane = np.array([sum_by(site, events.astype(float)) for events in survey.singles.odd.T]).T
+    between = _mean_square(by_block, shots)
+    within = _mean_square(by_lane, lane_sizes(survey.shots)) + 1 / survey.shots
+    enough_events = by_block.sum(axis=1) / shots.sum() * shots[0] >= _FEWEST_EVENTS
+    f_ratio = np.where(enough_events, between / within, 0)
+    worst = int(f_ratio.argmax())
+    p_value = float(special.fdtrc(len(shots) - 1, LANES - 1, f_ratio[worst]) * len(f_ratio))
+    if p_value >= FALSE_ALARM:
+        return None
+    rates = by_block[worst] / shots / np.sum(site == worst)
+    return LocalDrift(worst, rates.min(), rates.max(), sigmas(p_value))
+
+
+def _fast_drift(blocks: _Blocks, squared_jumps: float, num_jumps: int) -> FastDrift | None:
+    """Von Neumann's test: the mean squared jump between consecutive shots is 2 variance (1 - correlation)."""
+    if blocks.mean * num_jumps <= _FEWEST_EVENTS_FOR_JUMPS:
+        return None
+    correlation = 1 - squared_jumps / (2 * num_jumps * blocks.variance)
+    sigma = correlation * num_jumps**0.5
+    return FastDrift(correlation, sigma) if sigma > normal_threshold(1) else None
+
+
+def find_drift(subject: Subject, survey: Survey) -> Drift | None:
+    """The result of the first of the three tests that sees drift."""
+    timeline = survey.timeline
+    blocks = _blocks(timeline.histograms)
+    if len(blocks.shots) < 2 or blocks.mean * blocks.shots[0] < _FEWEST_EVENTS or not blocks.variance > 0:
+        raise NotApplicableError("There are too few shots or events to test for drift.")
+    return (
+        _chip_drift(blocks, timeline.edges[:-1])
+        or _local_drift(subject, survey)
+        or _fast_drift(blocks, timeline.squared_jumps, timeline.num_jumps)
     )
-    results.findings.append(Finding("burst", text, {"first_shots": starts, "factor": factor, "sigma": sigma}))
+
+
+def _block_probabilities(subject: Subject, survey: Survey) -> Floats:
+    """Shape (signatures, blocks), the formula on each block alone."""
+    plan = subject.plan
+    moments = 1 - 2 * survey.block_odd() / survey.block_shots
+    attenuations = -np.log(np.where(moments > 0, moments, np.nan))
+    attenuations[subject.solution.undefined] = 0
+    plan.cumulate(attenuations)
+    plan.peel(attenuations)
+    return sig.probability(np.maximum(attenuations[: len(plan)], LOWEST_ATTENUATION))
+
+
+def block_table(subject: Subject, survey: Survey) -> Table:
+    """For each block, the events per shot, and the total probability of the signatures of each weight."""
+    plan = subject.plan
+    blocks = _blocks(survey.timeline.histograms)
+    p = _block_probabilities(subject, survey)
+    usable = subject.trusted[: len(plan)] & plan.in_template
+    weight = plan.weight[: len(plan)]
+    return {
+        "first_shot": survey.timeline.edges[:-1],
+        "shots": blocks.shots,
+        "events_per_shot": blocks.means,
+        "stderr": np.sqrt(blocks.variance / blocks.shots),
+        "p_1": p[usable & (weight == 1)].sum(axis=0),
+        "p_2": p[usable & (weight == 2)].sum(axis=0),
+        "p_3_up": p[usable & (weight >= 3)].sum(axis=0),
+    }

@@ -1,18 +1,27 @@
-"""Findings, and the thresholds that keep false ones rare."""
+"""What a diagnosis is made of: findings, tables, and notes on what was left out."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
-import numpy as np
-from scipy import special
-
-from demfit.moments.moments import degrees_of_freedom
-
-FALSE_ALARM = 0.001
-"""For each of the eleven families of tests, after a Bonferroni correction inside the family."""
+from demfit.support.notes import Note
 
 Table = dict[str, Any]
 """Equally long columns, by name."""
+
+
+class Kind(StrEnum):
+    """The kinds of finding, which docs/diagnosis.md describes. A `Finding` holds the plain string."""
+
+    DEAD_DETECTOR = "dead_detector"
+    DRIFT = "drift"
+    BURST = "burst"
+    LONG_TIME_CORRELATION = "long_time_correlation"
+    XY_IMBALANCE = "xy_imbalance"
+    UNMODELLED_CORRELATION = "unmodelled_correlation"
+    OVERDISPERSION = "overdispersion"
+    NEGATIVE_ESTIMATE = "negative_estimate"
+    TEMPLATE_MISMATCH = "template_mismatch"
 
 
 @dataclass(frozen=True)
@@ -30,36 +39,9 @@ class Finding:
     details: dict[str, Any] = field(default_factory=dict)
 
 
-@dataclass
-class Results:
-    """What the checks add to, as they run."""
-
-    findings: list[Finding] = field(default_factory=list)
-    tables: dict[str, Table] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-    def found(self, *kinds: str) -> bool:
-        return any(finding.kind in kinds for finding in self.findings)
+class LeftOut(Note):
+    """A note that a test or a table does not apply. The commands store these, and print only the other notes."""
 
 
-def lane_threshold(tests: int, shots: float) -> float:
-    """The one-sided threshold for a value over its error bar, which is itself measured from lanes."""
-    return float(-special.stdtrit(degrees_of_freedom(shots), FALSE_ALARM / max(tests, 1)))
-
-
-def normal_threshold(tests: int) -> float:
-    return sigmas(FALSE_ALARM / max(tests, 1))
-
-
-def sigmas(p_value: float) -> float:
-    """The normal deviate with this tail, up to 37."""
-    return float(-special.ndtri(np.clip(p_value, 1e-300, 0.5)))
-
-
-def listing(items: list[str], total: int | None = None) -> str:
-    """
-    >>> listing(["a", "b"], 5), listing(["a", "b", "c"])
-    ('a; b; and 3 more', 'a; b; c')
-    """
-    more = (total or len(items)) - len(items)
-    return "; ".join(items) + (f"; and {more:,} more" if more else "")
+class NotApplicableError(Exception):
+    """A statistic can't be had from this circuit or these shots. The message says why, and becomes a `LeftOut`."""

@@ -11,6 +11,8 @@ from demfit.circuits.qubits import qubit_names
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.diagnostics.catalogue import Catalogue, catalogue_of
+from demfit.diagnostics.phrases import plural
+from demfit.inference.details import FitDetails
 from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import Solution
 from demfit.moments.plan import Plan
@@ -19,18 +21,27 @@ from demfit.support.arrays import Bools, Floats, Ints, Keys
 ROUNDING = 1e-10
 """The least error of any probability. Exact moments have no sampling noise, but the formula still rounds."""
 
+LOWEST_ATTENUATION = -9.0
+"""Far below any that means something. It keeps the probability of a wild estimate finite."""
+
 
 @dataclass(frozen=True)
 class Subject:
+    """An estimate, with what several statistics need of it, and the names of its detectors."""
+
     estimate: Estimate
 
     @property
+    def details(self) -> FitDetails:
+        return details_of(self.estimate)
+
+    @property
     def plan(self) -> Plan:
-        return details_of(self.estimate).plan
+        return self.details.plan
 
     @property
     def solution(self) -> Solution:
-        return details_of(self.estimate).solution
+        return self.details.solution
 
     @property
     def geometry(self) -> Geometry | None:
@@ -47,49 +58,69 @@ class Subject:
     @cached_property
     def template_pairs(self) -> Keys:
         """The pairs of detectors that some error of the template correlates."""
-        return sig.keys(sig.pairs_within(self.plan.template.table.signatures)[1])
+        _, pairs = sig.pairs_within(self.plan.template.table.signatures)
+        return sig.keys(pairs)
 
     @cached_property
     def trusted(self) -> Bools:
         """For each subset of the plan, whether it is defined and clear of broken detectors."""
         solution = self.solution
         trusted: Bools = ~solution.undefined & ~solution.approximate
-        trusted[self.plan.subsets_of(sig.touches(self.plan.signatures, solution.broken))[1]] = False
+        _, near_broken = self.plan.subsets_of(sig.touches(self.plan.signatures, solution.broken))
+        trusted[near_broken] = False
         return trusted
 
     @cached_property
-    def site_names(self) -> list[str]:
-        """The name of the qubit at each site, where the circuit gives one. Else its coordinates."""
-        circuit, named = self.plan.template.circuit, {}
+    def trusted_pool_heads(self) -> Ints:
+        """The first signature of each pool, where that is trusted."""
+        heads = self.details.pool_heads
+        return heads[self.trusted[heads]]
+
+    @cached_property
+    def qubit_at_site(self) -> list[str | None]:
+        """The name of the qubit at each site, where the circuit gives one."""
+        circuit = self.plan.template.circuit
+        named = {}
         if circuit is not None:
             names = qubit_names(circuit)
             places = circuit.get_final_qubit_coordinates().items()
             named = {tuple(place[:2]): names[qubit] for qubit, place in places if names[qubit] != f"q{qubit}"}
         positions = self.geometry.position.tolist() if self.geometry else []
-        return [named.get((x, y), f"({x:g}, {y:g})") for x, y in positions]
+        return [named.get((x, y)) for x, y in positions]
+
+    @cached_property
+    def site_names(self) -> list[str]:
+        """The name of the qubit at each site, or else its coordinates."""
+        positions = self.geometry.position.tolist() if self.geometry else []
+        return [name or f"({x:g}, {y:g})" for name, (x, y) in zip(self.qubit_at_site, positions)]
+
+    def _cycles_and_names(self, detectors: Iterable[int]) -> list[tuple[float, str]]:
+        geometry = self.geometry
+        if geometry is None:
+            return []
+        return [(geometry.cycle[d], self.site_names[geometry.site[d]]) for d in detectors if d >= 0]
 
     def where(self, detectors: Iterable[int]) -> str:
         """Such as `X2 at cycle 7.5, Z3 at cycle 8`. Empty without coordinates."""
-        if (geometry := self.geometry) is None:
-            return ""
-        return ", ".join(
-            f"{self.site_names[geometry.site[d]]} at cycle {geometry.cycle[d]:g}" for d in detectors if d >= 0
-        )
+        return ", ".join(f"{name} at cycle {cycle:g}" for cycle, name in self._cycles_and_names(detectors))
 
     def shape(self, detectors: Iterable[int]) -> str:
-        """Such as `X2 Z3+0.5`: the sites, with their times from the earliest."""
-        if (geometry := self.geometry) is None:
-            return ""
-        members = sorted((geometry.cycle[d], self.site_names[geometry.site[d]]) for d in detectors if d >= 0)
-        return " ".join(name + f"+{time - members[0][0]:g}" * bool(time > members[0][0]) for time, name in members)
+        """Such as `X2 Z3+0.5`: the sites, with their times from the earliest. Empty without coordinates."""
+        members = sorted(self._cycles_and_names(detectors))
+        start = min((cycle for cycle, _ in members), default=0)
+        return " ".join(name if cycle == start else f"{name}+{cycle - start:g}" for cycle, name in members)
 
     def describe(self, detectors: Iterable[int]) -> str:
+        """Such as `detector D60 [X1 at cycle 8.5]`."""
         listed = [int(d) for d in detectors if d >= 0]
+        text = f"{plural('detector', len(listed))} {' '.join(f'D{d}' for d in listed)}"
         place = self.where(listed)
-        return f"detector{'s' * (len(listed) > 1)} {' '.join(f'D{d}' for d in listed)}" + f" [{place}]" * bool(place)
+        return f"{text} [{place}]" if place else text
 
     def null_sigmas(self, value: Floats, stderr: Floats, subsets: Ints | slice, members: Ints | int = 1) -> Floats:
-        """value / stderr for some subsets, allowing for the events that `value` stands for: rare ones are skewed."""
-        return np.asarray(
-            value / np.sqrt(stderr**2 + np.abs(value) * self.solution.one_event[subsets] / members + ROUNDING**2)
-        )
+        """The significance of `value` for some subsets, each the mean of a pool with so many `members`.
+
+        A count of rare events is skewed, so the variance of the events that `value` stands for is added.
+        """
+        counting_variance = np.abs(value) * self.solution.one_event[subsets] / members
+        return np.asarray(value / np.sqrt(stderr**2 + counting_variance + ROUNDING**2))

@@ -1,8 +1,8 @@
 """One pass over the shots, for all that the fit's own counts don't tell."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,118 +10,137 @@ from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.dem.signatures import Rows
 from demfit.diagnostics.subject import Subject
+from demfit.diagnostics.timeline import Timeline
+from demfit.moments.counting import Tally
 from demfit.moments.pair_tests import pairs_to_test
 from demfit.moments.plan import Plan
-from demfit.shots.transposed import LANES, count_odd, pad_rows, transpose
+from demfit.shots.transposed import LANES, transpose
 from demfit.support.arrays import Floats, Ints, Packed
 from demfit.support.errors import InputError
 from demfit.support.progress import progress
 
-LONGEST_LAG = 12
-BURST_SHOTS = 16
-_BLOCKS = 32
-_SMALLEST_BLOCK = 250
-_SUSPECTS = 256
-_WINDOWS_KEPT = 64
-
-
-class _Tally:
-    """Parity counts of some detector sets."""
-
-    def __init__(self, rows: Rows, columns: int) -> None:
-        self.rows = pad_rows(rows)
-        self.odd: Ints = np.zeros((len(rows), columns), np.int64)
+LONGEST_LAG = 12  # Cycles. Leakage that decays by 0.85 a cycle has fallen to a seventh by then.
+_SUSPECTS = 256  # Their pairs add 2% to those tested.
 
 
 def _suspects(subject: Subject) -> Ints:
-    """A distant error raises the single-detector estimates at its ends. These have the most excess."""
+    """A distant error raises the single-detector estimates at its ends. These detectors have the most excess."""
     plan = subject.plan
+    expected = np.zeros(len(plan.weight))
+    expected[: len(plan)] = sig.attenuation(plan.p_template)
     singles = np.flatnonzero(plan.weight == 1)
-    expected = sig.attenuation(np.append(plan.p_template, 0)[np.minimum(singles, len(plan))])
-    worst = singles[np.argsort(expected - subject.solution.a[singles])[:_SUSPECTS]]
-    return np.asarray(plan.subsets.rows[worst, 0])
+    excess = subject.solution.a[singles] - expected[singles]
+    return np.asarray(plan.subsets.rows[singles[np.argsort(-excess)[:_SUSPECTS]], 0])
 
 
 def _lag_pairs(subject: Subject) -> tuple[Rows, Ints]:
-    """Pairs of bulk detectors on one site, and their separation in cycles."""
-    if (geometry := subject.geometry) is None:
+    """Pairs of working bulk detectors on one stabilizer, and their separation in cycles."""
+    geometry = subject.geometry
+    if geometry is None:
         return np.zeros((0, 2), np.int64), np.zeros(0, np.int64)
     lags = np.arange(1, LONGEST_LAG + 1)
     later = geometry.detector_at(geometry.site[:, None], geometry.tick[:, None] + lags * TICKS_PER_CYCLE)
     first, column = np.nonzero(later >= 0)
-    pairs = np.c_[first, later[first, column]]
-    good = geometry.in_bulk(pairs) & ~sig.touches(pairs, subject.solution.broken)
-    return pairs[good], lags[column[good]]
+    pairs = np.column_stack([first, later[first, column]])
+    usable = geometry.in_bulk(pairs) & ~sig.touches(pairs, subject.solution.broken)
+    return pairs[usable], lags[column[usable]]
 
 
 class Survey:
-    """Counts by lane, by block of consecutive shots, and by shot.
+    """Parity counts by lane and by block of consecutive shots. `read` fills them.
 
     Attributes:
-        edges: Block b is shots `edges[b]` up to `edges[b + 1]`.
-        block_odd: Shape (blocks, detectors + subsets): odd parities of each detector, then each subset.
-        histograms: Shape (blocks, detectors + 1): shots by their number of events.
-        windows: For each block, rows (events, first shot) of its busiest runs of BURST_SHOTS shots.
-        jumps: For each block, (the sum of squared changes in events from one shot to the next, their number).
-        across: Like `lagged`, with the second detector read from the next shot.
+        shots: Their number.
+        timeline: The events in each shot, by block. It has the blocks' edges.
+        singles: Each detector, by lane.
+        pairs: Shape (pairs, 2), the pairs that are tested for dependence.
+        all_pairs: Whether those are all that there are.
+        pair_tally: Those pairs, in total.
+        lag_pairs: Shape (lag pairs, 2), two detectors on one stabilizer.
+        lags: Shape (lag pairs,), their separation in cycles.
+        same_shot: The lag pairs, by lane.
+        next_shot: The same, with the second detector read from the next lane, which holds the next shot.
+        extra: For each of `extra_plans`, its subsets by lane.
     """
 
     def __init__(self, subject: Subject, extra_plans: list[Plan]) -> None:
+        plan = subject.plan
         self.shots = int(subject.estimate.num_shots)
-        size = self.size = subject.plan.template.num_detectors
-        blocks = int(np.clip(self.shots // _SMALLEST_BLOCK, 1, _BLOCKS))
-        self.edges = np.arange(blocks + 1) * self.shots // blocks
-        singles = np.arange(size)[:, None]
-        self._block_rows = pad_rows(sig.stack(singles, subject.plan.subsets.rows))
-        self.block_odd = np.zeros((blocks, len(self._block_rows)), np.int64)
-        self.histograms = np.zeros((blocks, size + 1), np.int64)
-        self.windows = [np.zeros((0, 2), np.int64) for _ in range(blocks)]
-        self.jumps = np.zeros((blocks, 2))
-        self.pairs, self.all_pairs = pairs_to_test(subject.plan.template, _suspects(subject))
+        self.num_detectors = plan.template.num_detectors
+        self.timeline = Timeline(self.shots, self.num_detectors)
+        self.singles = Tally(np.arange(self.num_detectors)[:, None])
+        self.pairs, self.all_pairs = pairs_to_test(plan.template, _suspects(subject))
+        self.pair_tally = Tally(self.pairs, by_lane=False)
         self.lag_pairs, self.lags = _lag_pairs(subject)
-        self.singles, self.wide = _Tally(singles, LANES), _Tally(self.pairs, 1)
-        self.lagged, self.across = _Tally(self.lag_pairs, LANES), _Tally(self.lag_pairs + np.array([0, size]), LANES)
-        self.extra = [_Tally(plan.subsets.rows, LANES) for plan in extra_plans]
+        self.same_shot = Tally(self.lag_pairs)
+        self.next_shot = Tally(self.lag_pairs + np.array([0, self.num_detectors]))
+        self.extra = [Tally(extra.subsets.rows) for extra in extra_plans]
 
-    @property
-    def rates(self) -> Floats:
-        return np.asarray(self.singles.odd.sum(axis=1) / self.shots)
+        # The plan's single detectors are counted in `singles`, and only its other subsets here.
+        self._plan = plan
+        self._larger_subsets = Tally(plan.subsets.rows[plan.weight > 1], by_lane=False)
+        self._singles_at_edges = [self.singles.totals]
+        self._larger_at_edges = [self._larger_subsets.totals]
 
-    def _pieces(self, stream: Iterable[Packed]) -> Iterator[tuple[int, int, Packed]]:
-        """(Block, first shot, shots), cut at the blocks' edges."""
+    def read(self, stream: Iterable[Packed]) -> None:
+        """Counts all the shots that were fitted."""
+        edges = self.timeline.edges
         start = 0
-        for packed in stream:
-            cuts = self.edges[(self.edges > start) & (self.edges < start + len(packed))] - start
-            for piece in np.split(packed, cuts):
-                if len(piece) and start < self.shots:
-                    yield int(np.searchsorted(self.edges, start, "right")) - 1, start, piece
-                start += len(piece)
+        with progress("Diagnosing shots", self.shots) as advance:
+            for packed in stream:
+                if start + len(packed) <= self.shots:
+                    self._add_to_totals(packed)
+                    for low, high in pairwise(np.unique(np.clip(edges - start, 0, len(packed)))):
+                        self._add_to_block(packed[low:high])
+                start += len(packed)
+                advance(len(packed))
         if start != self.shots:
             raise InputError(
                 f"The estimate is from {self.shots} shots, but these are {start}. Pass the same shots again."
             )
 
-    def read(self, stream: Iterable[Packed]) -> Survey:
-        with progress("Diagnosing shots", self.shots) as advance:
-            for block, start, packed in self._pieces(self._tallied(stream)):
-                count_odd(transpose(packed), self._block_rows, self.block_odd[block, :, None])
-                events = np.bitwise_count(packed).sum(axis=1, dtype=np.int64)
-                self.histograms[block] += np.bincount(events, minlength=self.size + 1)
-                self.jumps[block] += np.sum(np.diff(events) ** 2.0), len(events) - 1
-                sums = events[: len(events) // BURST_SHOTS * BURST_SHOTS].reshape(-1, BURST_SHOTS).sum(axis=1)
-                runs = np.concatenate([self.windows[block], np.c_[sums, start + BURST_SHOTS * np.arange(len(sums))]])
-                self.windows[block] = runs[np.argsort(-runs[:, 0], kind="stable")[:_WINDOWS_KEPT]]
-                advance(len(packed))
-        return self
+    def _add_to_totals(self, packed: Packed) -> None:
+        bits = transpose(packed, self.same_shot.shots % LANES)
+        for tally in (self.pair_tally, self.same_shot, *self.extra):
+            tally.add_transposed(bits, len(packed))
+        if len(self.lags):
+            next_lane = np.roll(bits.reshape(len(bits), -1, LANES), -1, axis=2).reshape(bits.shape)
+            self.next_shot.add_transposed(np.concatenate([bits[: self.num_detectors], next_lane]), len(packed))
+        self.timeline.add(np.bitwise_count(packed).sum(axis=1, dtype=np.int64))
 
-    def _tallied(self, stream: Iterable[Packed]) -> Iterator[Packed]:
-        start = 0
-        for packed in stream:
-            bits = transpose(packed, start % LANES)
-            for tally in (self.singles, self.wide, self.lagged, *self.extra):
-                count_odd(bits, tally.rows, tally.odd)
-            if len(self.lags):
-                following = np.roll(bits.reshape(len(bits), -1, LANES), -1, axis=2).reshape(bits.shape)
-                count_odd(np.concatenate([bits[: self.size], following]), self.across.rows, self.across.odd)
-            start += len(packed)
-            yield packed
+    def _add_to_block(self, packed: Packed) -> None:
+        """Counts shots of one block, and notes the running totals if it ends with them."""
+        bits = transpose(packed, self.singles.shots % LANES)
+        self.singles.add_transposed(bits, len(packed))
+        self._larger_subsets.add_transposed(bits, len(packed))
+        if self.singles.shots in self.timeline.edges:
+            self._singles_at_edges.append(self.singles.totals)
+            self._larger_at_edges.append(self._larger_subsets.totals)
+
+    @cached_property
+    def rates(self) -> Floats:
+        """Shape (detectors,), how often each fires."""
+        return np.asarray(self.singles.totals / self.shots)
+
+    @property
+    def block_shots(self) -> Ints:
+        """Shape (blocks,), the number of shots in each."""
+        return np.diff(self.timeline.edges)
+
+    @cached_property
+    def block_events(self) -> Ints:
+        """Shape (blocks, detectors), the events of each detector in each block."""
+        return np.diff(self._singles_at_edges, axis=0)
+
+    def block_odd(self) -> Ints:
+        """Shape (subsets, blocks), the shots of odd parity for each subset of the fit's plan."""
+        single = self._plan.weight == 1
+        odd = np.zeros((len(single), len(self.block_shots)), np.int64)
+        odd[single] = self.block_events.T[self._plan.subsets.rows[single, 0]]
+        odd[~single] = np.diff(self._larger_at_edges, axis=0).T
+        return odd
+
+    def modelled_pair_odd(self) -> Ints:
+        """The shots of odd parity for each of the plan's subsets of weight 2."""
+        weight = self._plan.weight
+        return np.asarray(self._larger_subsets.totals[weight[weight > 1] == 2])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.diagnostics.mask import MASK_NOTE
+from demfit.diagnostics.findings import LeftOut
 from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.inference.estimate import Estimate, details_of
@@ -45,14 +45,14 @@ def save(
     statuses, counts = np.unique(estimate.status, return_counts=True)
     unsplit = "Some errors are no product of edges, so model.dem has hyperedges, and matching can't decode it."
     notes = [*estimate.notes, *[Note(unsplit)] * (not details_of(estimate).plan.template.splitter.complete)]
-    notes += [Note(note) for note in diagnosis.notes if note.startswith(MASK_NOTE)]
+    notes += [note for note in diagnosis.notes if not isinstance(note, LeftOut)]
     summary = summary | {
         "shots": estimate.num_shots,
         "detectors": details_of(estimate).plan.template.num_detectors,
         "signatures": len(estimate.p_raw),
         "statuses": dict(zip(statuses.tolist(), counts.tolist())),
         "notes": notes,
-        "left_out": [note for note in diagnosis.notes if note not in notes],
+        "left_out": [note for note in diagnosis.notes if isinstance(note, LeftOut)],
         "findings": [asdict(finding) for finding in diagnosis.findings],
     }
     table = estimate.to_table()
