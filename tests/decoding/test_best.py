@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import demfit
-from demfit.circuits.template import Template
-from demfit.decoding import trellis
+from demfit.decoding import best
 from tests import truth
 
 effects = st.tuples(st.frozensets(st.integers(0, 6), min_size=1, max_size=4), st.frozensets(st.integers(0, 1)))
@@ -36,15 +35,19 @@ def test_small_models_are_decoded_by_maximum_likelihood(errors):
 
 @pytest.mark.parametrize(
     ("distance", "rounds", "shots", "method"),
-    [(3, 8, 20_000, "exact"), (5, 5, 12_000, "beliefs, then exact"), (7, 7, 6000, "belief matching")],
+    [(3, 8, 20_000, best.Exact), (5, 5, 5000, best.BeliefsThenExact), (7, 7, 4000, best.BeliefMatching)],
 )
-def test_each_method_beats_the_next_decoder(distance, rounds, shots, method):
-    """Belief matching is about level with our correlated matching, so it is held against plain matching."""
+def test_each_method_beats_correlated_matching(distance, rounds, shots, method):
+    """On the same shots it makes fewer logical errors, by more than the paired 95% interval.
+
+    At distance 7 the gain is small, about 12% of the errors, and these shots measure it to within 7%.
+    """
     simulation = demfit.Simulation("rotated", distance=distance, rounds=rounds)
-    sample, best = simulation.sample(shots), demfit.Decoder(simulation.circuit, "best")
-    assert best._predictor.method == method
-    rival = demfit.Decoder(simulation.circuit, "matching" if distance == 7 else "correlated")
-    score = demfit.paired_score(best.decode(sample.detectors), rival.decode(sample.detectors), sample.observables)
+    sample = simulation.sample(shots)
+    ours = demfit.Decoder(simulation.circuit, "best")
+    assert isinstance(ours._predictor, method)
+    rival = demfit.Decoder(simulation.circuit, "correlated")
+    score = demfit.paired_score(ours.decode(sample.detectors), rival.decode(sample.detectors), sample.observables)
     assert score.fidelity_gain.low > 0
 
 
@@ -68,16 +71,3 @@ def test_a_wide_repetition_code_gets_plain_matching():
     circuit = truth.generated("repetition_code:memory", 21, 21, 0.05)
     shots = circuit.compile_detector_sampler(seed=0).sample(500)
     np.testing.assert_array_equal(*(demfit.Decoder(circuit, name).decode(shots) for name in ("best", "matching")))
-
-
-def test_the_sweep_in_logarithms_agrees_with_the_compiled_one():
-    circuit = truth.generated("surface_code:rotated_memory_z", 3, 2, 0.01)
-    template = Template.load(circuit)
-    edges = template.splitter.edges
-    sweep = trellis.Trellis.of(edges, template.num_detectors, 1, np.zeros((template.num_detectors, 3)))
-    events = circuit.compile_detector_sampler(seed=0).sample(trellis.GROUP).T
-    odds = np.repeat(edges.p[:, None], trellis.GROUP, axis=1)
-    outcomes = sweep.outcomes(odds, events)
-    for shot in range(trellis.GROUP):
-        kept, flipped = trellis._sweep_in_logarithms(sweep.steps, edges.p, events[:, shot])[:2]
-        assert np.exp(flipped - kept) == pytest.approx(outcomes[1, shot] / outcomes[0, shot], rel=1e-4)

@@ -4,35 +4,32 @@ import numpy as np
 
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
+from demfit.dem import text
+from demfit.dem.signatures import Rows
 from demfit.dem.table import Mechanisms
 
 
-def declarations(template: Template) -> list[str]:
-    """Lines that declare every detector, with its coordinates, and every observable."""
-    lines = []
-    for detector, point in template.coordinates.items():
-        place = f"({', '.join(f'{value:.15g}' for value in point)})" if point else ""
-        lines.append(f"detector{place} D{detector}")
-    return lines + [f"logical_observable L{index}" for index in range(template.num_observables)]
-
-
 def dem_text(template: Template, errors: Mechanisms) -> str:
-    """The errors, split into the template's edges if the whole template can be.
+    """A model of these errors, with the template's undetectable errors and its declarations.
 
-    PyMatching gives an edge the observables of the first line that uses it, so single edges come
-    first, and the likeliest of those first.
+    The errors are split into the template's edges, if the whole template can be.
     """
-    edges = template.splitter.edges.targets()
-    parts = template.splitter.split(errors.detectors, errors.observables)
-    parts = parts if template.splitter.complete else np.full_like(parts, -1)
-    targets = [" ^ ".join([edges[part] for part in row if part >= 0]) for row in parts.tolist()]
-    whole = np.flatnonzero(parts[:, 0] < 0)
-    for index, text in zip(whole, errors.take(whole).targets()):
-        targets[index] = text
-    signature = sig.group(errors.detector_keys)[0]
-    order = np.lexsort((-errors.p, signature, sig.weights(parts) > 1))
-    p = errors.p.tolist()
-    lines = [f"error({p[index]!r}) {targets[index]}" for index in order.tolist()]
-    hidden = template.table.undetectable
-    lines += [f"error({value!r}) {text}" for value, text in zip(hidden.p.tolist(), hidden.targets())]
-    return "\n".join([*lines, *declarations(template)]) + "\n"
+    splitter = template.splitter
+    parts: Rows = np.full((len(errors), 1), -1)
+    if splitter.complete:
+        parts = splitter.split(errors.detectors, errors.observables)
+    targets = text.product_targets(splitter.edges, parts)
+    unsplit = np.flatnonzero(parts[:, 0] < 0)
+    for index, words in zip(unsplit, errors.take(unsplit).targets()):
+        targets[index] = words
+
+    # PyMatching gives an edge the observables of the first line that uses it. So single edges come
+    # before products, and within a signature the likeliest error comes first.
+    is_product = sig.weights(parts) > 1
+    signature = sig.group(errors.detector_keys).number
+    order = np.lexsort((-errors.p, signature, is_product))
+
+    undetectable = template.table.undetectable
+    p = np.concatenate([errors.p[order], undetectable.p])
+    targets = [targets[index] for index in order.tolist()] + undetectable.targets()
+    return text.model_text(p, targets, template.coordinates, template.num_observables)

@@ -1,71 +1,143 @@
 """Belief propagation that passes what each stabilizer type knows to the other.
 
-The variables are the edges and the errors. An edge is the parity of its errors, and a detector the
-parity of its edges. This graph has far fewer short loops than the one of errors and detectors.
+The variables are the edges and the errors, and there are two kinds of parity check:
+
+    an edge XOR all the errors that flip it = 0,
+    the XOR of a detector's edges = its event.
+
+This graph has far fewer short loops than the one of errors and detectors.
+
+All values are odds, P(1) / P(0). A variable's belief is its prior times the messages from its checks. The
+prior of an error is p / (1 - p), and that of an edge is 1. The sum-product rule updates a check c of parity s:
+
+    incoming(v) = belief(v) / message(c, v)                  what v knows without c
+    bias(v)     = (1 - incoming(v)) / (1 + incoming(v))      that is P(0) - P(1)
+    t(v)        = (-1)^s * the product of bias(u) over c's other variables u
+    message(c, v) = (1 - t(v)) / (1 + t(v))
+    belief(v)     = incoming(v) * message(c, v)
+
+A pass updates the edges' checks and then the detectors', one after another. The result is exact on a tree.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.trellis import GROUP
+from demfit.decoding.groups import GROUP
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel
 
-_PASSES = 8
+PASSES = 8
+_PRIOR_ODDS = (1e-12, 0.9996)  # Inside these, belief propagation is stable in float32.
+_LARGEST_BIAS = 1 - 1e-6  # A factor on each t, which keeps every message finite and above zero in float32.
 
 
 @kernel
-def _propagate(bounds: Ints, variable: Ints, sign: Floats, odds: Floats, message: Floats, passes: int) -> None:
-    """Sum-product on parity checks, one check after another. All values are odds, GROUP to a row."""
-    one, limit = np.float32(1), np.float32(1 - 1e-6)
-    size = np.max(np.diff(bounds)) * GROUP
-    incoming, bias, others, product = np.empty((4, size), np.float32)
+def _propagate(bounds: Ints, variable: Ints, sign: Floats, belief: Floats, message: Floats, passes: int) -> None:
+    """The module's rule, for GROUP shots at once.
+
+    Args:
+        bounds: Check c has the connections from bounds[c] to before bounds[c + 1].
+        variable: Shape (connections,), the variable of each.
+        sign: Shape (checks, GROUP), (-1)^s.
+        belief: Shape (variables, GROUP). Starts as the priors, and is updated.
+        message: Entry connection * GROUP + shot. Starts as 1, and is updated.
+        passes: How often each check is updated.
+    """
+    one = np.float32(1)
+    # In these, entry k * GROUP + shot is for the check's k-th variable.
+    room = np.max(np.diff(bounds)) * GROUP
+    incoming = np.empty(room, np.float32)
+    bias = np.empty(room, np.float32)
+    before = np.empty(room, np.float32)  # The sign times the biases of the variables before k.
+    after = np.empty(room, np.float32)  # The product of the biases of those after k.
+
     for _ in range(passes):
         for check in range(len(bounds) - 1):
-            first, count = bounds[check], bounds[check + 1] - bounds[check]
+            first = bounds[check]
+            degree = bounds[check + 1] - first
+            last = (degree - 1) * GROUP
             sent = message[first * GROUP :]
-            for k in range(count):
-                row, target = odds[variable[first + k]], incoming[k * GROUP :]
-                for lane in range(GROUP):
-                    target[lane] = row[lane]
-            for i in range(count * GROUP):
+
+            for k in range(degree):
+                source = belief[variable[first + k]]
+                target = incoming[k * GROUP :]
+                for shot in range(GROUP):
+                    target[shot] = source[shot]
+            for i in range(degree * GROUP):
                 incoming[i] /= sent[i]
                 bias[i] = (one - incoming[i]) / (one + incoming[i])
-            for lane in range(GROUP):
-                others[lane], product[(count - 1) * GROUP + lane] = sign[check, lane] * limit, one
-            for i in range((count - 1) * GROUP):
-                others[np.uint64(i + GROUP)] = others[i] * bias[i]
-            for i in range((count - 1) * GROUP - 1, -1, -1):
-                j = np.uint64(i + GROUP)
-                product[np.uint64(i)] = product[j] * bias[j]
-            for i in range(count * GROUP):
-                total = others[i] * product[i]
-                sent[i] = (one - total) / (one + total)
+
+            # Unsigned indices spare numba's test for a negative one, which would stop the vectorizer.
+            for shot in range(GROUP):
+                before[shot] = sign[check, shot] * np.float32(_LARGEST_BIAS)
+                after[last + shot] = one
+            for i in range(last):
+                before[np.uint64(i + GROUP)] = before[i] * bias[i]
+            for i in range(last - 1, -1, -1):
+                following = np.uint64(i + GROUP)
+                after[np.uint64(i)] = after[following] * bias[following]
+
+            for i in range(degree * GROUP):
+                t = before[i] * after[i]
+                sent[i] = (one - t) / (one + t)
                 incoming[i] *= sent[i]
-            for k in range(count):
-                row, source = odds[variable[first + k]], incoming[k * GROUP :]
-                for lane in range(GROUP):
-                    row[lane] = source[lane]
+            for k in range(degree):
+                source = incoming[k * GROUP :]
+                target = belief[variable[first + k]]
+                for shot in range(GROUP):
+                    target[shot] = source[shot]
+
+
+class EdgeOdds(NamedTuple):
+    """What belief propagation finds for each edge. Both have shape (edges, GROUP).
+
+    Attributes:
+        extrinsic: The message from the edge's errors, which leaves out what its own detectors tell it.
+            It is the prior for an exact decoding of the edge's own graph, which adds that back.
+        posterior: The odds given all detectors.
+    """
+
+    extrinsic: Floats
+    posterior: Floats
 
 
 class Beliefs:
+    """The parity checks of a matching graph."""
+
     def __init__(self, graph: MatchingGraph) -> None:
-        edges, (error, column) = len(graph.edges), np.nonzero(graph.parts >= 0)
+        # The variables are numbered edges first and then errors; the checks, edges first and then detectors.
+        num_edges = len(graph.edges)
+        edges = np.arange(num_edges)
+        error, part = np.nonzero(graph.parts >= 0)
         edge, end = np.nonzero(graph.edges.detectors >= 0)
-        # Checks: the edges, then the detectors. Variables: the edges, then the errors.
-        check = np.r_[np.arange(edges), graph.parts[error, column], edges + graph.edges.detectors[edge, end]]
-        order = np.argsort(check, kind="stable")
-        checks, starts = np.unique(check[order], return_index=True)
-        self._bounds, self._variable = np.r_[starts, len(check)], np.r_[np.arange(edges), edges + error, edge][order]
-        self._edges, self._detectors = edges, checks[edges:] - edges
+        connections = [
+            (edges, edges),  # An edge's check has the edge itself, as its first variable,
+            (graph.parts[error, part], num_edges + error),  # and the errors that flip it.
+            (num_edges + graph.edges.detectors[edge, end], edge),  # A detector's check has its edges.
+        ]
+        check, variable = np.concatenate(connections, axis=1)
+        by_check = np.argsort(check, kind="stable")
+        checks, starts = np.unique(check[by_check], return_index=True)
 
-    def edge_odds(self, error_odds: Floats, events: Floats) -> tuple[Floats, Floats]:
-        """Each edge's odds: (given the detectors of all other edges, given all detectors).
+        self._num_edges = num_edges
+        self._bounds = np.append(starts, len(check))
+        self._variable = variable[by_check]
+        self._detectors = checks[num_edges:] - num_edges  # A detector without edges has no check.
 
-        The first kind is the prior for an exact decoding of the edge's own graph.
+    def edge_odds(self, error_odds: Floats, events: Floats) -> EdgeOdds:
+        """Runs PASSES passes.
+
+        Args:
+            error_odds: Shape (errors,), the prior odds of the template's mechanisms.
+            events: Shape (detectors, GROUP), 0 or 1.
         """
-        odds = np.r_[np.ones((self._edges, GROUP)), error_odds].astype(np.float32)
-        sign = np.r_[np.ones((self._edges, GROUP)), 1 - 2 * events[self._detectors]].astype(np.float32)
+        num_edges = self._num_edges
+        belief = np.ones((num_edges + len(error_odds), GROUP), np.float32)
+        belief[num_edges:] = np.clip(error_odds, *_PRIOR_ODDS)[:, None]
+        sign = np.ones((num_edges + len(self._detectors), GROUP), np.float32)
+        sign[num_edges:] = 1 - 2 * events[self._detectors]
         message = np.ones((len(self._variable), GROUP), np.float32)
-        _propagate(self._bounds, self._variable, sign, odds, message.reshape(-1), _PASSES)
-        return message[self._bounds[: self._edges]], odds[: self._edges]
+        _propagate(self._bounds, self._variable, sign, belief, message.reshape(-1), PASSES)
+        return EdgeOdds(extrinsic=message[self._bounds[:num_edges]], posterior=belief[:num_edges])

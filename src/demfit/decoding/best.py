@@ -1,113 +1,140 @@
 """The most accurate decoder that the size of the model allows."""
 
-from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from abc import abstractmethod
 
 import numpy as np
 
 from demfit.circuits.template import Template
 from demfit.decoding.beliefs import Beliefs
 from demfit.decoding.graph import MatchingGraph
+from demfit.decoding.groups import GROUP, GroupDecoder
 from demfit.decoding.matching import BatchMatcher
-from demfit.decoding.trellis import GROUP, Trellis
+from demfit.decoding.registry import Predictor
+from demfit.decoding.trellis import Trellis
+from demfit.decoding.trellis_steps import observable_masks
 from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
-from demfit.support.arrays import Floats, Packed, pack, unpack
-from demfit.support.kernels import in_parallel, thread_count
+from demfit.support.arrays import Bools, Floats
 
-_STATES_PER_DETECTOR = 150_000  # About 8 microseconds.
-_BELIEF_ODDS = (1e-12, 0.9996)  # Inside these, belief propagation is stable in float32.
-
-
-def _trellis(errors: Mechanisms, template: Template) -> Trellis | None:
-    size, geometry = template.num_detectors, template.geometry
-    places = (
-        np.c_[geometry.cycle, geometry.position[geometry.site]]
-        if geometry
-        else np.c_[np.arange(size), np.zeros((size, 2))]
-    )
-    trellis = Trellis.of(errors, size, template.num_observables, places)
-    return trellis if trellis and trellis.cost <= _STATES_PER_DETECTOR * size else None
+_STATES_PER_DETECTOR = 150_000  # The most that a trellis may cost: about 8 microseconds a detector and shot.
+_LARGEST_EDGE_ODDS = 1e3  # The trellis multiplies several odds between two rescalings, in float32.
+_POSTERIOR_ODDS = (1e-14, 1e14)  # Keeps each edge weight finite and above zero.
 
 
-class BestDecoder:
-    """Takes the first of three methods that is fast enough.
+def best_decoder(template: Template) -> Predictor:
+    """The first of these methods that is fast enough.
 
-    1. Exact maximum likelihood over all errors. It reaches distance 3, for any code.
-    2. Belief propagation, then exact maximum likelihood on the graph that carries the observables.
-       It reaches distance 5.
-    3. Belief propagation, then matching on that graph with the posterior weights. If no error
-       has two edges, as in a repetition code, that is plain matching.
+    1. `Exact` reaches distance 3, for any code.
+    2. `BeliefsThenExact` reaches distance 5.
+    3. `BeliefMatching`. If no error has two edges, as in a repetition code, beliefs have nothing to
+       pass on, and plain matching takes its place.
     """
+    errors = template.table.mechanisms
+    if not np.any(errors.p > 0):
+        return NoFlips(template)
+    trellis = _affordable_trellis(errors, template)
+    if trellis is not None:
+        return Exact(template, trellis)
 
-    def __init__(self, template: Template) -> None:
-        self._template, errors = template, template.table.mechanisms
-        self.batch = 256 * thread_count()
-        odds = np.repeat((errors.p / (1 - errors.p))[:, None], GROUP, axis=1)
-        self._odds = np.clip(odds, *_BELIEF_ODDS).astype(np.float32)
-        self._decide: Callable[[Floats], Floats]
-        self._plain: BatchMatcher | None = None
-        if not np.any(errors.p > 0):
-            self.method = "exact"
-            self._decide = lambda events: np.zeros((GROUP, template.num_observables))
-            return
-        if whole := _trellis(errors, template):
-            self.method, self._decide = "exact", lambda events: self._likeliest(whole, odds, events)
-            return
-        graph = MatchingGraph.of(template, "best")
-        self._edges = np.flatnonzero(graph.deciding)
-        self._deciding, self._beliefs = graph.edges.take(self._edges), Beliefs(graph)
-        if part := _trellis(self._deciding, template):
-            self.method = "beliefs, then exact"
-            self._decide = lambda events: self._likeliest(part, np.minimum(self._edge_odds(events)[0], 1e3), events)
-        elif not len(graph.links):  # Beliefs would have nothing to pass on.
-            self.method, self._plain = "matching", BatchMatcher.plain(graph)
-        else:
-            self.method, self._decide = "belief matching", self._matched
+    graph = MatchingGraph.of(template, "best")
+    trellis = _affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), template)
+    if trellis is not None:
+        return BeliefsThenExact(graph, trellis)
+    if len(graph.links):
+        return BeliefMatching(graph)
+    return BatchMatcher.plain(graph)
 
-    def _edge_odds(self, events: Floats) -> list[Floats]:
-        return [odds[self._edges] for odds in self._beliefs.edge_odds(self._odds, events)]
 
-    def _likeliest(self, trellis: Trellis, odds: Floats, events: Floats) -> Floats:
-        outcomes = trellis.outcomes(odds, events)
-        hidden = self._template.table.undetectable
-        for p, observables in zip(hidden.p, sig.to_tuples(hidden.observables)):
-            flipped = np.arange(len(outcomes)) ^ sum(1 << index for index in observables)
+def _affordable_trellis(errors: Mechanisms, template: Template) -> Trellis | None:
+    trellis = Trellis.of(errors, template.num_detectors, template.num_observables, template.geometry)
+    if trellis is None or trellis.cost > _STATES_PER_DETECTOR * template.num_detectors:
+        return None
+    return trellis
+
+
+def _error_odds(template: Template) -> Floats:
+    p = template.table.mechanisms.p
+    return p / (1 - p)
+
+
+class NoFlips(GroupDecoder):
+    """For a model in which no error flips a detector. None is likelier than not, so nothing has flipped."""
+
+    def flips(self, events: Floats) -> Bools:
+        return np.zeros((events.shape[1], self._template.num_observables), np.bool_)
+
+
+class TrellisDecoder(GroupDecoder):
+    """Predicts the outcome that a trellis finds likeliest."""
+
+    def __init__(self, template: Template, trellis: Trellis) -> None:
+        super().__init__(template)
+        self._trellis = trellis
+
+    @abstractmethod
+    def odds(self, events: Floats) -> Floats:
+        """Shape (the trellis's errors, GROUP): their prior odds in each shot."""
+
+    def outcomes(self, events: Floats) -> Floats:
+        """As `Trellis.outcomes`, and with the errors that flip observables alone."""
+        outcomes = self._trellis.outcomes(self.odds(events), events)
+        undetectable = self._template.table.undetectable
+        for p, mask in zip(undetectable.p, observable_masks(undetectable)):
+            flipped = np.arange(len(outcomes)) ^ mask
             outcomes = (1 - p) * outcomes + p * outcomes[flipped]
-        outcome = outcomes.argmax(axis=0)
-        return np.asarray(outcome[:, None] >> np.arange(self._template.num_observables) & 1)
+        return outcomes
 
-    @cached_property
-    def _matrices(self) -> tuple[Any, Any]:
-        """The deciding edges' detectors and observables, with a column for each edge."""
-        edges, template = self._deciding, self._template
-        checks = sig.incidence(edges.detectors, template.num_detectors)
-        faults = sig.incidence(edges.observables, template.num_observables)
-        return checks.T.astype(np.uint8), faults.T.astype(np.uint8)
+    def flips(self, events: Floats) -> Bools:
+        likeliest = self.outcomes(events).argmax(axis=0)
+        bits = 1 << np.arange(self._template.num_observables)
+        return np.asarray((likeliest[:, None] & bits) > 0)
 
-    def _matched(self, events: Floats) -> Floats:
-        """PyMatching takes no weights per shot, so each shot gets a graph of its own."""
+
+class Exact(TrellisDecoder):
+    """Maximum likelihood over all errors."""
+
+    def odds(self, events: Floats) -> Floats:
+        return np.repeat(_error_odds(self._template)[:, None], events.shape[1], axis=1)
+
+
+class BeliefsThenExact(TrellisDecoder):
+    """Belief propagation, then maximum likelihood over the edges of the type that carries the observables."""
+
+    def __init__(self, graph: MatchingGraph, trellis: Trellis) -> None:
+        super().__init__(graph.template, trellis)
+        self._beliefs = Beliefs(graph)
+        self._deciding = np.flatnonzero(graph.deciding)
+
+    def odds(self, events: Floats) -> Floats:
+        extrinsic = self._beliefs.edge_odds(_error_odds(self._template), events).extrinsic
+        return np.minimum(extrinsic[self._deciding], _LARGEST_EDGE_ODDS)
+
+
+class BeliefMatching(GroupDecoder):
+    """Belief propagation, then matching on the type that carries the observables, with weights -ln P(edge | shot)."""
+
+    def __init__(self, graph: MatchingGraph) -> None:
+        template = graph.template
+        super().__init__(template)
+        self._beliefs = Beliefs(graph)
+        self._deciding = np.flatnonzero(graph.deciding)
+        edges = graph.edges.take(self._deciding)
+        # Both have a column for each edge.
+        self._checks = sig.incidence(edges.detectors, template.num_detectors).T.astype(np.uint8)
+        self._faults = sig.incidence(edges.observables, template.num_observables).T.astype(np.uint8)
+        self._has_edges = self._checks.getnnz(axis=1) > 0
+
+    def flips(self, events: Floats) -> Bools:
         import pymatching
 
-        checks, faults = self._matrices
-        syndromes = (events.T * (checks.getnnz(axis=1) > 0)).astype(np.uint8)
-        # The weight is -ln of each edge's posterior probability.
-        weights = np.log1p(1 / np.clip(self._edge_odds(events)[1].T.astype(np.float64), 1e-14, 1e14))
-        graphs = (pymatching.Matching(checks, w, faults_matrix=faults, use_virtual_boundary_node=True) for w in weights)
-        return np.array([graph.decode(syndrome) for graph, syndrome in zip(graphs, syndromes)])
-
-    def predict(self, packed: Packed) -> Packed:
-        if self._plain:
-            return self._plain.predict(packed)
-        groups = -(-len(packed) // GROUP)
-        events = np.zeros((groups * GROUP, self._template.num_detectors), np.float32)
-        events[: len(packed)] = unpack(packed, self._template.num_detectors)
-        flips = np.zeros((len(events), self._template.num_observables), np.bool_)
-
-        def work(start: int, stop: int) -> None:
-            for first in range(start * GROUP, stop * GROUP, GROUP):
-                flips[first : first + GROUP] = self._decide(events[first : first + GROUP].T)
-
-        in_parallel(work, groups if self._template.num_observables else 0)
-        return pack(flips[: len(packed)])
+        posterior = self._beliefs.edge_odds(_error_odds(self._template), events).posterior
+        odds = np.clip(posterior[self._deciding].T.astype(np.float64), *_POSTERIOR_ODDS)
+        edge_weights = np.log1p(1 / odds)
+        syndromes = np.where(self._has_edges, events.T, 0).astype(np.uint8)
+        flips = np.zeros((GROUP, self._template.num_observables), np.bool_)
+        for shot in range(GROUP):  # PyMatching takes no weights per shot, so each gets a graph of its own.
+            matching = pymatching.Matching(
+                self._checks, edge_weights[shot], faults_matrix=self._faults, use_virtual_boundary_node=True
+            )
+            flips[shot] = matching.decode(syndromes[shot])
+        return flips

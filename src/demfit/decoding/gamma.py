@@ -11,34 +11,45 @@ which is symmetric, and so is the probability of an error `e ^ f`. The rest of P
 import numpy as np
 import stim
 
-from demfit.circuits.export import declarations
 from demfit.decoding.graph import SMALLEST_P, MatchingGraph
 from demfit.decoding.one_way import one_way
 from demfit.dem import signatures as sig
+from demfit.dem import text
 from demfit.support.arrays import sum_by
 
 _FALLBACK_GAMMA = 0.8  # Near the best on simulated surface codes.
 _NEGLIGIBLE_P = 1e-10 * SMALLEST_P  # Far below any edge, and still a weight that PyMatching takes.
 
 
-def _rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
-    """Every edge keeps its probability. Links that would add up to more than that are scaled down."""
-    p, (left, right) = graph.edges.p, graph.links.T
-    budget = sig.attenuation(p)
-    joint = sig.attenuation(graph.joint**gamma * (p[left] * p[right]) ** (1 - gamma))
-    spent = sum_by(left, joint, len(p)) + sum_by(right, joint, len(p))
-    room = budget / np.maximum(spent, budget)
-    joint *= np.minimum(room[left], room[right])
-    rest = budget - sum_by(left, joint, len(p)) - sum_by(right, joint, len(p))
-    edges = graph.edges.targets()
-    lines = [f"error({q!r}) {edge}" for q, edge in zip(sig.probability(rest).tolist(), edges) if q > _NEGLIGIBLE_P]
-    links = zip(sig.probability(joint).tolist(), graph.links.tolist())
-    lines += [f"error({q!r}) {edges[e]} ^ {edges[f]}" for q, (e, f) in links if q > _NEGLIGIBLE_P]
-    return stim.DetectorErrorModel("\n".join(lines + declarations(graph.template)))
-
-
 def correlated_model(graph: MatchingGraph, gamma: float | None) -> stim.DetectorErrorModel:
-    """The model for PyMatching. Without a gamma, the one-way update where it applies."""
-    if gamma is None and (tuned := one_way(graph)):
-        return _rewritten(tuned, 1.0)
-    return _rewritten(graph, _FALLBACK_GAMMA if gamma is None else gamma)
+    """The model for PyMatching's correlated mode. Without a gamma, the one-way update where it applies."""
+    if gamma is not None:
+        return _rewritten(graph, gamma)
+    one_way_graph = one_way(graph)
+    if one_way_graph is None:
+        return _rewritten(graph, _FALLBACK_GAMMA)
+    return _rewritten(one_way_graph, gamma=1.0)
+
+
+def _rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
+    """The model with an error for each link and for each edge, in which every edge keeps its P(e)."""
+    p = graph.edges.p
+    e, f = graph.links.T
+    joint = graph.joint**gamma * (p[e] * p[f]) ** (1 - gamma)
+
+    # Attenuations add, so an edge's own is a budget that its links spend.
+    budget = sig.attenuation(p)
+    linked = sig.attenuation(joint)
+    spent = sum_by(e, linked, len(p)) + sum_by(f, linked, len(p))
+    # The links of an edge that can't afford them are scaled down.
+    affordable = budget / np.maximum(spent, budget)
+    linked *= np.minimum(affordable[e], affordable[f])
+    alone = budget - sum_by(e, linked, len(p)) - sum_by(f, linked, len(p))
+
+    error_p = sig.probability(np.concatenate([alone, linked]))
+    parts = sig.stack(np.arange(len(p))[:, None], graph.links)
+    kept = error_p > _NEGLIGIBLE_P
+    targets = text.product_targets(graph.edges, parts[kept])
+    template = graph.template
+    model = text.model_text(error_p[kept], targets, template.coordinates, template.num_observables)
+    return stim.DetectorErrorModel(model)

@@ -38,32 +38,47 @@ class MatchingGraph:
     @property
     def deciding(self) -> Bools:
         """Whether each edge is of a stabilizer type that carries observables."""
-        kind = self.template.splitter.types[self.edges.detectors[:, 0]]
-        return np.isin(kind, kind[self.edges.observables[:, 0] >= 0])
+        edge_type = self.template.splitter.types[self.edges.detectors[:, 0]]
+        flips_observable = self.edges.observables[:, 0] >= 0
+        return np.isin(edge_type, edge_type[flips_observable])
 
     @staticmethod
     def of(template: Template, decoder: str) -> MatchingGraph:
         """The graph of a folded model: see `folding.fold`. `decoder` is the name for messages."""
-        errors, splitter = template.table.mechanisms, template.splitter
-        whole = np.flatnonzero((splitter.parts[:, 0] < 0) & (errors.p > 0))
-        if len(whole):
-            raise InputError(
-                f"{template.source}: the {decoder!r} decoder needs {Models.GRAPHLIKE.value}, "
-                f"but {len(whole)} hyperedges don't, such as {errors.take(whole[:1]).targets()[0]}. "
-                "'best' takes hyperedges in small models only; a larger one needs a decoder from elsewhere."
-            )
-        p = np.where(errors.p > 0, np.clip(errors.p, SMALLEST_P, LARGEST_P), 0.0)
-        variants = np.where(p[:, None] > 0, splitter.parts, -1)
-        error, column = np.nonzero(variants >= 0)
-        total = sum_by(variants[error, column], sig.attenuation(p)[error], len(splitter.edges))
-        ranked = np.argsort(-total, kind="stable")[: np.count_nonzero(total)]
-        edge, first = sig.group(splitter.edges.detector_keys[ranked])
-        edge_of_variant = np.full(len(total) + 1, -1)
+        _check_splits(template, decoder)
+        given_p = template.table.mechanisms.p
+        happens = given_p > 0
+        p = np.where(happens, np.clip(given_p, SMALLEST_P, LARGEST_P), 0.0)
+
+        # The splitter's edges are *variants* here: several may have the same detectors, with other observables.
+        variants = template.splitter.edges
+        variant_parts = np.where(happens[:, None], template.splitter.parts, -1)
+        error, column = np.nonzero(variant_parts >= 0)
+        attenuation = sum_by(variant_parts[error, column], sig.attenuation(p)[error], len(variants))
+
+        # Merge the variants in use. The likeliest comes first, and gives the edge its observables.
+        ranked = np.argsort(-attenuation, kind="stable")[: np.count_nonzero(attenuation)]
+        edge, first = sig.group(variants.detector_keys[ranked])
+        likeliest = variants.take(ranked[first])
+        edge_p = np.minimum(sig.probability(sum_by(edge, attenuation[ranked])), LARGEST_P)
+        edges = Mechanisms(likeliest.detectors, likeliest.observables, edge_p)
+        edge_of_variant = np.full(len(variants) + 1, -1)  # The extra entry keeps the padding at -1.
         edge_of_variant[ranked] = edge
-        kept = splitter.edges.take(ranked[first])
-        marginal = np.minimum(sig.probability(sum_by(edge, total[ranked])), LARGEST_P)
-        parts = sig.tidy(edge_of_variant[variants])
+        parts = sig.tidy(edge_of_variant[variant_parts])
+
         owner, pairs = sig.pairs_within(parts)
         link, first = sig.group(sig.keys(pairs))
-        edges = Mechanisms(kept.detectors, kept.observables, marginal)
-        return MatchingGraph(template, edges, parts, pairs[first], sig.merge_probabilities(link, p[owner]))
+        joint = sig.merge_probabilities(link, p[owner])
+        return MatchingGraph(template, edges, parts, pairs[first], joint)
+
+
+def _check_splits(template: Template, decoder: str) -> None:
+    errors = template.table.mechanisms
+    hyperedges = np.flatnonzero((template.splitter.parts[:, 0] < 0) & (errors.p > 0))
+    if len(hyperedges):
+        example = errors.take(hyperedges[:1]).targets()[0]
+        raise InputError(
+            f"{template.source}: the {decoder!r} decoder needs {Models.GRAPHLIKE.value}, "
+            f"but {len(hyperedges)} hyperedges don't, such as {example}. "
+            "'best' takes hyperedges in small models only; a larger one needs a decoder from elsewhere."
+        )

@@ -17,24 +17,39 @@ _TRUST_MATCHED = 0.7
 _TRUST_UNMATCHED = 0.3
 _BOUNDARY_FACTOR = 0.85
 
+# Tripling the other type's edge weights leaves its matching as it is, and makes the links too
+# unlikely to add to the deciding edges.
+_WEIGHT_FACTOR = 3
+
 
 def one_way(graph: MatchingGraph) -> MatchingGraph | None:
-    """The graph whose full update (gamma 1) does this, or None if the model has no such two sides.
+    """The graph whose full update (gamma 1) does this, or None unless most links join the two sides.
 
     A deciding edge f starts from its own errors and a part of those that it shares with the other
-    type. Once e is matched, f gains most of J(e,f) / P(e).
+    type. Once an edge e of the other type is matched, f gains most of J(e,f) / P(e):
+
+        start(f)     = b(f) (P(f) - (1 - TRUST_UNMATCHED) sum_e J(e,f))
+        updated(f|e) = start(f) + TRUST_MATCHED sqrt(b(f)) J(e,f) / P(e)
+
+    where b is BOUNDARY_FACTOR for a boundary edge, and 1 for any other.
     """
-    p, deciding, boundary = graph.edges.p, graph.deciding, graph.edges.detectors[:, 1] < 0
-    links = np.where(deciding[graph.links[:, :1]], graph.links[:, ::-1], graph.links)
-    crossing = ~deciding[links[:, 0]] & deciding[links[:, 1]]
-    if 2 * crossing.sum() <= len(links):
+    p = graph.edges.p
+    deciding = graph.deciding
+    first, second = graph.links.T
+    crossing = deciding[first] != deciding[second]
+    if crossing.sum() <= len(graph.links) / 2:
         return None
-    (cause, effect), joint = links[crossing].T, graph.joint[crossing]
-    factor = np.where(boundary, _BOUNDARY_FACTOR, 1.0)
-    start = factor * (p - (1 - _TRUST_UNMATCHED) * np.minimum(sum_by(effect, joint, len(p)), p))
-    # Tripling the other type's weights leaves its matching as it is, and makes the links too
-    # unlikely to add to the deciding edges.
-    odds = np.maximum((p / (1 - p)) ** 3, SMALLEST_P)
-    new_p = np.where(deciding, start, odds / (1 + odds))
-    implied = np.minimum(start[effect] + _TRUST_MATCHED * factor[effect] ** 0.5 * joint / p[cause], 0.5)
-    return replace(graph, edges=replace(graph.edges, p=new_p), links=links[crossing], joint=implied * new_p[cause])
+    e = np.where(deciding[first], second, first)[crossing]
+    f = np.where(deciding[first], first, second)[crossing]
+    joint = graph.joint[crossing]
+
+    is_boundary = graph.edges.detectors[:, 1] < 0
+    b = np.where(is_boundary, _BOUNDARY_FACTOR, 1.0)
+    shared = np.minimum(sum_by(f, joint, len(p)), p)
+    start = b * (p - (1 - _TRUST_UNMATCHED) * shared)
+    updated = np.minimum(start[f] + _TRUST_MATCHED * np.sqrt(b[f]) * joint / p[e], 0.5)
+
+    other_odds = np.maximum((p / (1 - p)) ** _WEIGHT_FACTOR, SMALLEST_P)
+    new_p = np.where(deciding, start, other_odds / (1 + other_odds))
+    new_joint = updated * new_p[e]  # PyMatching divides this by P(e) again.
+    return replace(graph, edges=replace(graph.edges, p=new_p), links=np.column_stack([e, f]), joint=new_joint)

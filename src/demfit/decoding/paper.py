@@ -1,70 +1,102 @@
-"""The correlated decoder of Remm et al., as the paper describes it. Faithful, and slow."""
+"""The correlated decoder of Remm et al., as the paper describes it. Faithful, and slow.
+
+1. Match each stabilizer type on its own, with path sums as weights: see path_sums.py.
+2. For each matched edge e, give each edge f of another type that shares an error with it the probability
+
+       P'(f) = P(f)^(1-gamma) (J(e,f) / P(e))^gamma,
+
+   where J is their joint probability. That is eq:update_example, with the interpolation that follows it.
+3. Match the type that carries the observables again, with P'.
+
+With `iterate`, all types take turns at steps 2 and 3, until no matching changes.
+"""
 
 import warnings
 
 import numpy as np
 
 from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.path_sums import PathSums
-from demfit.dem.detector_types import components
+from demfit.decoding.path_sums import PathSums, connected_parts
+from demfit.dem import signatures as sig
 from demfit.support.arrays import Bools, Floats, Packed, pack, run_offsets, unpack
 from demfit.support.errors import DemfitWarning
 
-MAX_ITERATIONS = 10
+MAX_ITERATIONS = 10  # The paper asks for a limit, and names none.
+_MATRIX_ENTRIES = 2_000_000  # In a batch. Each shot has a dense matrix of its own, so this is 16 MB a copy.
+_LARGEST_BATCH = 256
 
 
 class PaperDecoder:
-    """Matches one type, updates the other's edges by gamma, and matches that.
-
-    With `iterate`, the types then take turns until no matching changes.
-    """
+    """The module's three steps, for a batch of shots."""
 
     def __init__(self, graph: MatchingGraph, gamma: float, iterate: bool) -> None:
-        self._graph, self._gamma, self._iterate = graph, gamma, iterate
-        ends = graph.edges.detectors
-        label = components(graph.template.num_detectors, *ends[ends[:, 1] >= 0].T)
-        self.parts = [PathSums(graph, np.flatnonzero(label == root)) for root in np.unique(label[ends[:, 0]])]
-        self.parts.sort(key=lambda part: part.has_observables)
-        self.batch = int(np.clip(2_000_000 // max((len(p.detectors) ** 2 for p in self.parts), default=1), 1, 256))
-        cause, effect = np.concatenate([graph.links, graph.links[:, ::-1]]).T
-        p, joint = graph.edges.p, np.tile(graph.joint, 2)
-        updated = p[effect] ** (1 - gamma) * np.minimum(joint / p[cause], 1) ** gamma  # eq:update_example
-        order = np.flatnonzero(label[ends[cause, 0]] != label[ends[effect, 0]])
-        order = order[np.argsort(cause[order], kind="stable")]
-        self._effect, self._updated = effect[order], updated[order]
-        self._bounds = np.searchsorted(cause[order], np.arange(len(p) + 1))
+        self._graph = graph
+        self._gamma = gamma
+        self._iterate = iterate
+        self._parts = connected_parts(graph)
+        largest = max((len(part.detectors) for part in self._parts), default=1)
+        self.batch = int(np.clip(_MATRIX_ENTRIES // largest**2, 1, _LARGEST_BATCH))
 
-    def _probabilities(self, used: Bools) -> Floats:
-        """Each shot's edge probabilities, given its matched edges. Of several updates, the largest holds."""
-        shot, cause = np.nonzero(used)
-        count = np.diff(self._bounds)[cause]
-        link = np.repeat(self._bounds[cause], count) + run_offsets(count)
-        p = np.zeros(used.shape)
-        np.maximum.at(p, (np.repeat(shot, count), self._effect[link]), self._updated[link])
-        return np.where(p > 0, p, self._graph.edges.p)
+        # Each link between two parts gives an update in both directions.
+        part_of = np.zeros(len(graph.edges), np.int64)
+        for index, part in enumerate(self._parts):
+            part_of[part.edges] = index
+        crossing = part_of[graph.links[:, 0]] != part_of[graph.links[:, 1]]
+        links = graph.links[crossing]
+        e, f = np.concatenate([links, links[:, ::-1]]).T
+        joint = np.tile(graph.joint[crossing], 2)
+        p = graph.edges.p
+        conditional = np.minimum(joint / p[e], 1)
+        updated_p = p[f] ** (1 - gamma) * conditional**gamma
+
+        # The updates that edge e causes are those from _bounds[e] to before _bounds[e + 1].
+        by_cause = np.argsort(e, kind="stable")
+        self._bounds = np.searchsorted(e[by_cause], np.arange(len(p) + 1))
+        self._updated_edge = f[by_cause]
+        self._updated_p = updated_p[by_cause]
+
+    def predict(self, events: Packed) -> Packed:
+        template = self._graph.template
+        matched = self.matched_edges(unpack(events, template.num_detectors))
+        flips_of_edge = sig.incidence(self._graph.edges.observables, template.num_observables)
+        return pack((matched @ flips_of_edge) % 2)
 
     def matched_edges(self, events: Bools) -> Bools:
-        """Shape (shots, edges)."""
-        used = np.zeros((len(events), len(self._graph.edges)), np.bool_)
-        for part in self.parts:
-            used[:, part.edges] = part.decode(events)[0]
-        active = np.arange(len(events) if self._gamma else 0)
-        for _ in range(MAX_ITERATIONS if self._iterate else 1):
-            previous = used[active]
-            for part in reversed(self.parts) if len(active) else ():
-                if self._iterate or part.has_observables:
-                    edges, diverged = part.decode(events[active], self._probabilities(used[active])[:, part.edges])
-                    used[np.ix_(active, part.edges)] = edges
-                    if diverged:
-                        message = f"The path sum diverges in some shots at gamma {self._gamma}; they get no update."
-                        warnings.warn(message, DemfitWarning, stacklevel=1)
-            active = active[(used[active] != previous).any(axis=1)]
-        return used
+        """Shape (shots, edges): the last matching of each type, from events of shape (shots, detectors)."""
+        matched = np.zeros((len(events), len(self._graph.edges)), np.bool_)
+        for part in self._parts:
+            matched[:, part.edges] = part.edges_of(part.pair_up(events), len(events))
+        if self._gamma == 0:
+            return matched
 
-    def predict(self, packed: Packed) -> Packed:
-        template = self._graph.template
-        events = unpack(packed, template.num_detectors)
-        shot, edge = np.nonzero(self.matched_edges(events))
-        flips = np.zeros((len(events), template.num_observables + 1), np.uint8)
-        np.bitwise_xor.at(flips, (shot[:, None], self._graph.edges.observables[edge]), 1)
-        return pack(flips[:, :-1])
+        turns = self._parts[::-1]  # Those with observables first.
+        iterations = MAX_ITERATIONS
+        if not self._iterate:
+            turns = [part for part in turns if part.has_observables]
+            iterations = 1
+        changing = np.arange(len(events))
+        for _ in range(iterations):
+            if not len(changing):
+                break
+            before = matched[changing]
+            for part in turns:
+                matched[np.ix_(changing, part.edges)] = self._match_again(part, events[changing], matched[changing])
+            changing = changing[(matched[changing] != before).any(axis=1)]
+        return matched
+
+    def _match_again(self, part: PathSums, events: Bools, matched: Bools) -> Bools:
+        """Shape (shots, the part's edges): its matching after the update from the other parts' matched edges."""
+        matches = part.pair_up(events, self._updated_probabilities(matched)[:, part.edges])
+        if matches.diverged:
+            message = f"The path sum diverges in some shots at gamma {self._gamma}; they get no update."
+            warnings.warn(message, DemfitWarning, stacklevel=1)
+        return part.edges_of(matches, len(events))
+
+    def _updated_probabilities(self, matched: Bools) -> Floats:
+        """Shape (shots, edges): P' where a matched edge gives one, and else P. Of several P', the largest holds."""
+        shot, e = np.nonzero(matched)
+        num_updates = np.diff(self._bounds)[e]
+        update = np.repeat(self._bounds[e], num_updates) + run_offsets(num_updates)
+        updated = np.zeros(matched.shape)
+        np.maximum.at(updated, (np.repeat(shot, num_updates), self._updated_edge[update]), self._updated_p[update])
+        return np.where(updated > 0, updated, self._graph.edges.p)

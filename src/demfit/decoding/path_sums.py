@@ -1,4 +1,16 @@
-"""The paper's matching of one stabilizer type, with weights that sum over all paths."""
+"""The paper's matching of one stabilizer type, with edge weights that sum over all paths.
+
+Let A hold the probabilities of the edges between detectors, and B those from detectors to boundaries.
+The sum over all paths, of the product of the probabilities along each, is (eq:weight-calculation-bulk)
+
+    between two detectors:            A + A^2 + ... = (1 - A)^-1 - 1,
+    from a detector to a boundary:    (1 - A)^-1 B,
+
+so no path passes through a boundary. A shot's events are matched with -ln of these sums as weights.
+The series converges if the spectral radius of A is below 1.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,119 +20,181 @@ from demfit.decoding import syndrome_graph
 from demfit.decoding.graph import MatchingGraph
 from demfit.dem import limits
 from demfit.dem import signatures as sig
-from demfit.support.arrays import Bools, Floats, Ints, run_offsets
+from demfit.dem.detector_types import components
+from demfit.support.arrays import Bools, Floats, Ints, Keys, run_offsets
 from demfit.support.errors import InputError
 
-MAX_NODES = 4000
+MAX_NODES = 4000  # A dense matrix is then 128 MB.
 _SMALLEST_SUM = 1e-300  # Below this, float64 loses a path sum.
+_NUDGE = 1e-12  # Added to the diagonal, so that a spectral radius of exactly 1 can still be inverted.
 
 
-def _weights(sums: Floats, shortest: Floats) -> Floats:
-    """-ln of each path sum. Where the sum underflows, the weight of its likeliest path stands in."""
-    return np.where(sums > _SMALLEST_SUM, -np.log(np.maximum(sums, _SMALLEST_SUM)), shortest)
+class Matches(NamedTuple):
+    """The matched pairs of a batch of shots. The arrays have shape (matches,).
+
+    Attributes:
+        shot: The shot of each match.
+        node: A node with an event.
+        partner: The node or boundary that it is matched to.
+        diverged: Whether the path sum of some shot diverged, so that it used the model's probabilities.
+    """
+
+    shot: Ints
+    node: Ints
+    partner: Ints
+    diverged: bool
 
 
 class PathSums:
-    """One connected part of a matching graph.
+    """One connected part of a matching graph. Its nodes are numbered from 0, and its boundaries after them.
 
-    With A the matrix of edge probabilities, the weights are -ln((1 - A)^-1 - 1)
-    (eq:weight-calculation-bulk). Boundaries are sinks, so no path passes through one. Boundary
-    edges form one boundary for each logical effect, which gives the paper's east and west.
+    Attributes:
+        detectors: Shape (nodes,), the detector of each node.
+        edges: Shape (edges,), the index of each edge in the whole graph.
+        p: Shape (edges,), its probability.
+        start: Shape (edges,), its first node.
+        end: Shape (edges,), its second node, or its boundary.
+        has_observables: Whether some edge flips an observable.
     """
 
     def __init__(self, graph: MatchingGraph, detectors: Ints) -> None:
-        source, size = graph.template.source, len(detectors)
+        source = graph.template.source
+        num_nodes = len(detectors)
         cure = "The 'paper' decoder inverts a dense matrix. Use the 'correlated' decoder."
-        limits.check_count(source, "detectors of one type", size, MAX_NODES, cure)
-        node = np.full(graph.template.num_detectors + 1, -1)
-        node[detectors] = np.arange(size)
+        limits.check_count(source, "detectors of one type", num_nodes, MAX_NODES, cure)
+
+        node_of = np.full(graph.template.num_detectors + 1, -1)  # The extra entry keeps the padding at -1.
+        node_of[detectors] = np.arange(num_nodes)
         self.detectors = detectors
-        self.edges = np.flatnonzero(node[graph.edges.detectors[:, 0]] >= 0)
+        self.edges = np.flatnonzero(node_of[graph.edges.detectors[:, 0]] >= 0)
         self.p = graph.edges.p[self.edges]
-        self._start, end = node[graph.edges.detectors[self.edges]].T
-        self._inner = inner = end >= 0
+        self.start, self.end = node_of[graph.edges.detectors[self.edges]].T
         flips = sig.keys(graph.edges.observables[self.edges])
         self.has_observables = bool(flips.any())
 
-        inner_flips = sparse.coo_array(
-            (np.flatnonzero(inner) + 1, (self._start[inner], end[inner])), (size, size)
-        ).toarray()
-        inner_flips = inner_flips + inner_flips.T
-        order, parent = csgraph.breadth_first_order(sparse.csr_array(inner_flips), 0)
-        potential = np.zeros(size, np.uint64)
-        for child in order[1:]:
-            potential[child] = potential[parent[child]] ^ flips[inner_flips[parent[child], child] - 1]
-        boundary = sig.group(potential[self._start[~inner]] ^ flips[~inner])[0]
-        self._end = end.copy()
-        self._end[~inner] = size + boundary
-        self._columns = size + int(boundary.max(initial=-1)) + 1
+        self._inner = self.end >= 0
+        boundary = _boundaries(num_nodes, self.start, self.end, flips)
+        self.end[~self._inner] = num_nodes + boundary
+        self._num_columns = num_nodes + len(np.unique(boundary))
 
-        self._edge_between = self._matrix(np.arange(len(self.p))[None] + 1.0)[0].astype(np.int64) - 1
-        lengths = np.zeros((self._columns, self._columns))
-        lengths[:size] = self._matrix(-np.log(self.p)[None])[0]
-        self._shortest, self._before = csgraph.dijkstra(sparse.csr_array(lengths), return_predecessors=True)
+        # The likeliest path between any two nodes, which is what a match stands for.
+        edge_numbers = np.arange(len(self.p), dtype=np.float64)
+        self._edge_between = self._matrices(edge_numbers[None])[0].astype(np.int64)
+        lengths = np.zeros((self._num_columns, self._num_columns))
+        lengths[:num_nodes] = self._matrices(-np.log(self.p)[None])[0]
+        self._shortest, self._predecessor = csgraph.dijkstra(sparse.csr_array(lengths), return_predecessors=True)
+
         self._sums, converges = self._path_sums(self.p[None])
         if not converges[0]:
-            radius = np.linalg.eigvalsh(self._matrix(self.p[None])[0, :, :size])[-1]
+            radius = np.linalg.eigvalsh(self._matrices(self.p[None])[0, :, :num_nodes])[-1]
             raise InputError(
                 f"{source}: the path sum diverges, because the matrix of edge probabilities has spectral radius "
                 f"{radius:.3f}, which is not below 1. The model is too noisy for the 'paper' decoder: use 'correlated'."
             )
 
-    def _matrix(self, values: Floats) -> Floats:
-        """Values of shape (shots, edges) as (shots, nodes, nodes + boundaries)."""
-        matrix = np.zeros((len(values), len(self.detectors), self._columns))
-        matrix[:, self._start, self._end] = values
-        matrix[:, self._end[self._inner], self._start[self._inner]] = values[:, self._inner]
-        return matrix
+    def _matrices(self, values: Floats) -> Floats:
+        """Values of shape (shots, edges), laid out as A beside B: shape (shots, nodes, nodes + boundaries)."""
+        matrices = np.zeros((len(values), len(self.detectors), self._num_columns))
+        matrices[:, self.start, self.end] = values
+        matrices[:, self.end[self._inner], self.start[self._inner]] = values[:, self._inner]
+        return matrices
 
     def _path_sums(self, p: Floats) -> tuple[Floats, Bools]:
-        """(The sum over paths from each node to each other and to each boundary, whether it converges)."""
-        size, matrix = len(self.detectors), self._matrix(p)
-        inverse = np.linalg.inv(np.eye(size) * (1 + 1e-12) - matrix[:, :, :size])
-        matrix[:, :, size:] = inverse @ matrix[:, :, size:]
-        matrix[:, :, :size] = inverse
-        return matrix, np.asarray((inverse.sum(axis=2) > 0).all(axis=1))
-
-    @property
-    def ends(self) -> tuple[Ints, Ints]:
-        """Each edge's node, and its other node or boundary."""
-        return self._start, self._end
+        """(The sums, shaped as in `_matrices`; whether each shot's converge). The diagonal has no meaning."""
+        num_nodes = len(self.detectors)
+        sums = self._matrices(p)
+        a = sums[:, :, :num_nodes]
+        b = sums[:, :, num_nodes:]
+        inverse = np.linalg.inv(np.eye(num_nodes) * (1 + _NUDGE) - a)
+        sums[:, :, num_nodes:] = inverse @ b
+        sums[:, :, :num_nodes] = inverse
+        # For A >= 0, the spectral radius is below 1 exactly if every row of the inverse has a positive sum.
+        converges = (inverse.sum(axis=2) > 0).all(axis=1)
+        return sums, np.asarray(converges)
 
     @property
     def weights(self) -> Floats:
-        """Shape (nodes, nodes + boundaries). The diagonal has no meaning."""
-        return _weights(self._sums[0], self._shortest[: len(self.detectors)])
+        """Shape (nodes, nodes + boundaries), the model's edge weights in the syndrome graph."""
+        return _edge_weights(self._sums[0], self._shortest[: len(self.detectors)])
 
-    def pair_up(self, events: Bools, p: Floats | None = None) -> tuple[Ints, Ints, Ints, int]:
-        """(Shot, node, node or boundary) of each match, and the number of shots whose path sum diverged.
+    def pair_up(self, events: Bools, p: Floats | None = None) -> Matches:
+        """The minimum-weight matching of each shot.
 
-        `p` gives each shot its own edge probabilities. Where those diverge, the model's are used.
+        Args:
+            events: Shape (shots, detectors of the whole model).
+            p: Shape (shots, edges), if each shot has its own edge probabilities.
         """
-        size, sums, diverged = len(self.detectors), self._sums, 0
-        shot, node = np.nonzero(events[:, self.detectors])
-        table = np.zeros_like(shot)
-        if p is not None:
+        num_nodes = len(self.detectors)
+        if p is None:
+            sums = np.broadcast_to(self._sums, (len(events), num_nodes, self._num_columns))
+            diverged = False
+        else:
             sums, converges = self._path_sums(p)
-            sums[~converges], table, diverged = self._sums[0], shot, int((~converges).sum())
-        later = np.searchsorted(shot, shot, "right") - np.arange(len(shot)) - 1
-        left = np.repeat(np.arange(len(shot)), later)
-        right = left + 1 + run_offsets(later)
-        to_boundary = _weights(sums[table, node, size:], self._shortest[node, size:])
-        to_boundary = np.column_stack([to_boundary, np.full(len(node), np.inf)])  # There may be no boundary.
-        boundary_weight = to_boundary.min(axis=1)
-        pair_weight = _weights(sums[table[left], node[left], node[right]], self._shortest[node[left], node[right]])
-        first, second = np.sort(syndrome_graph.match(left, right, pair_weight, boundary_weight), axis=1).T[::-1]
-        partner = np.where(second >= 0, node[second], size + to_boundary[first].argmin(axis=1))
-        return shot[first], node[first], partner, diverged
+            sums[~converges] = self._sums[0]
+            diverged = not converges.all()
 
-    def decode(self, events: Bools, p: Floats | None = None) -> tuple[Bools, int]:
-        """(Whether each shot uses each edge, on the likeliest paths of its matches; diverged shots)."""
-        shot, start, here, diverged = self.pair_up(events, p)
-        used = np.zeros((len(events), len(self.edges)), np.uint8)
-        while len(shot):
-            before = self._before[start, here]
-            np.bitwise_xor.at(used, (shot, self._edge_between[before, here]), 1)
-            more = before != start
-            shot, start, here = shot[more], start[more], before[more]
-        return used.view(np.bool_), diverged
+        # The events of all shots are numbered together. Each pairs with the later ones of its shot.
+        shot, node = np.nonzero(events[:, self.detectors])
+        event = np.arange(len(shot))
+        num_later = np.searchsorted(shot, shot, "right") - event - 1
+        left = np.repeat(event, num_later)
+        right = left + 1 + run_offsets(num_later)
+        pair_weight = _edge_weights(sums[shot[left], node[left], node[right]], self._shortest[node[left], node[right]])
+
+        to_boundaries = _edge_weights(sums[shot, node, num_nodes:], self._shortest[node, num_nodes:])
+        to_boundaries = np.column_stack([to_boundaries, np.full(len(node), np.inf)])  # There may be no boundary.
+        nearest_boundary = num_nodes + to_boundaries.argmin(axis=1)
+
+        pairs = syndrome_graph.match(left, right, pair_weight, to_boundaries.min(axis=1))
+        first = pairs.max(axis=1)
+        second = pairs.min(axis=1)  # -1 for the boundary.
+        partner = np.where(second >= 0, node[second], nearest_boundary[first])
+        return Matches(shot[first], node[first], partner, diverged)
+
+    def edges_of(self, matches: Matches, num_shots: int) -> Bools:
+        """Shape (shots, edges): whether an edge is on the likeliest paths of an odd number of matches."""
+        used = np.zeros((num_shots, len(self.edges)), np.uint8)
+        shot = matches.shot
+        goal = matches.node
+        here = matches.partner
+        while len(shot):  # All paths are walked back together, an edge at a time.
+            previous = self._predecessor[goal, here]
+            np.bitwise_xor.at(used, (shot, self._edge_between[previous, here]), 1)
+            walking = previous != goal
+            shot = shot[walking]
+            goal = goal[walking]
+            here = previous[walking]
+        return used.view(np.bool_)
+
+
+def connected_parts(graph: MatchingGraph) -> list[PathSums]:
+    """The parts of the graph, such as its two stabilizer types. Those with observables come last."""
+    start, end = graph.edges.detectors.T
+    inner = end >= 0
+    label = components(graph.template.num_detectors, start[inner], end[inner])
+    parts = [PathSums(graph, np.flatnonzero(label == root)) for root in np.unique(label[start])]
+    return sorted(parts, key=lambda part: part.has_observables)
+
+
+def _boundaries(num_nodes: int, start: Ints, end: Ints, flips: Keys) -> Ints:
+    """Numbers the boundary of each edge whose `end` is -1. `flips` is the key of each edge's observables.
+
+    Two edges lead to the same boundary if the paths from node 0 out through them flip the same
+    observables. That gives the paper's east and west.
+    """
+    inner = end >= 0
+    flips_between = {}
+    for first, second, key in zip(start[inner].tolist(), end[inner].tolist(), flips[inner]):
+        flips_between[first, second] = key
+        flips_between[second, first] = key
+    adjacency = sparse.csr_array((np.ones(inner.sum()), (start[inner], end[inner])), (num_nodes, num_nodes))
+    order, parent = csgraph.breadth_first_order(adjacency + adjacency.T, 0)
+    flips_from_root = np.zeros(num_nodes, np.uint64)
+    for child in order[1:]:
+        flips_from_root[child] = flips_from_root[parent[child]] ^ flips_between[parent[child], child]
+    return sig.group(flips_from_root[start[~inner]] ^ flips[~inner])[0]
+
+
+def _edge_weights(sums: Floats, shortest: Floats) -> Floats:
+    """-ln of each path sum. Where the sum underflows, the weight of its likeliest path stands in."""
+    return np.where(sums > _SMALLEST_SUM, -np.log(np.maximum(sums, _SMALLEST_SUM)), shortest)

@@ -15,6 +15,7 @@ from demfit.support.arrays import Bools, Packed, pack
 
 def _null_space(equations: set[int], size: int) -> list[int]:
     """A basis of the x with an even overlap with every equation. Each is an integer of `size` bits."""
+    # Gaussian elimination: each equation that is kept has a highest bit of its own, its pivot.
     by_pivot: dict[int, int] = {}
     for equation in equations:
         remainder = equation
@@ -24,6 +25,8 @@ def _null_space(equations: set[int], size: int) -> list[int]:
                 by_pivot[pivot] = remainder
                 break
             remainder ^= by_pivot[pivot]
+
+    # Back-substitution: set one free bit, and then each pivot that its equation needs.
     basis = []
     echelon = sorted(by_pivot.items())
     for free in sorted(set(range(size)) - set(by_pivot)):
@@ -46,17 +49,20 @@ def conserved_sets(errors: Rows, num_detectors: int) -> list[Packed]:
     ends = sig.as_pairs(errors[is_edge])
     ends = np.where(ends < 0, boundary, ends)
     label = components(num_detectors + 1, ends[:, 0], ends[:, 1])
-    closed = np.isin(np.arange(num_detectors + 1), errors) & (label != label[boundary])
+    is_flipped = np.isin(np.arange(num_detectors + 1), errors)
+    closed = is_flipped & (label != label[boundary])
     if not closed.any():
         return []
+
     group = np.full(num_detectors + 1, -1)
     group[closed] = np.unique(label[closed], return_inverse=True)[1]
     num_groups = int(group.max()) + 1
+    # A larger error's equation has the groups in which it flips an odd number of detectors.
     larger = sig.union(sig.tidy(group[errors[~is_edge]]))
     equations = {sum(1 << member for member in members) for members in sig.to_tuples(larger)}
     sets = []
     for solution in _null_space(equations, num_groups):
-        chosen = [index for index in range(solution.bit_length()) if solution >> index & 1]
+        chosen = [index for index in range(solution.bit_length()) if solution & (1 << index)]
         sets.append(pack(np.isin(group[None, :num_detectors], chosen))[0])
     return sets
 

@@ -144,9 +144,9 @@ def _build_paper(template: Template, options: DecoderOptions) -> Predictor:
 
 
 def _build_best(template: Template, _options: DecoderOptions) -> Predictor:
-    from demfit.decoding.best import BestDecoder
+    from demfit.decoding.best import best_decoder
 
-    return BestDecoder(template)
+    return best_decoder(template)
 
 
 register(DecoderEntry("matching", "plain PyMatching, as a baseline", Models.GRAPHLIKE, _build_matching))

@@ -8,25 +8,40 @@ from demfit.support.arrays import Floats, Ints
 
 
 def match(left: Ints, right: Ints, pair_weight: Floats, boundary_weight: Floats) -> Ints:
-    """The matched events, as rows (event, event or -1). An infinite weight means no edge.
+    """Pairs each event with another or with the boundary, at the least total edge weight.
 
     The graphs of many shots go in side by side, which spares building one graph per shot.
-    PyMatching would also join two events through a third. A constant added to each end of every
-    edge rules that out, and changes all perfect matchings by the same amount.
+
+    Args:
+        left: Shape (pairs,), one event of each pair that may be matched.
+        right: Shape (pairs,), the other.
+        pair_weight: Shape (pairs,). An infinite weight means no edge.
+        boundary_weight: Shape (events,), likewise.
+
+    Returns:
+        Shape (matches, 2): two events, or an event and -1 for the boundary, in either order.
     """
-    size = len(boundary_weight)
-    useful = pair_weight < boundary_weight[left] + boundary_weight[right]
-    left, right, ends = left[useful], right[useful], np.flatnonzero(np.isfinite(boundary_weight))
-    weight = np.concatenate([pair_weight[useful], boundary_weight[ends]])
-    if not size:
+    num_events = len(boundary_weight)
+    if not num_events:
         return np.zeros((0, 2), np.int64)
-    degree = np.repeat([2, 1], [len(left), len(ends)])
-    nodes = np.concatenate([np.c_[left, right].ravel(), ends])
-    checks = sparse.csc_matrix((np.ones(len(nodes), np.uint8), nodes, np.r_[0, np.cumsum(degree)]), (size, len(weight)))
+    # No best matching has a pair that would be cheaper to send to the boundary.
+    useful = pair_weight < boundary_weight[left] + boundary_weight[right]
+    pairs = np.column_stack([left[useful], right[useful]])
+    singles = np.flatnonzero(np.isfinite(boundary_weight))
+    edge_weight = np.concatenate([pair_weight[useful], boundary_weight[singles]])
+    num_edges = len(edge_weight)
+    num_ends = np.repeat([2, 1], [len(pairs), len(singles)])
+
+    # PyMatching would also join two events through a third. A constant added to each end of every
+    # edge rules that out, and changes all perfect matchings by the same amount.
+    toll = 1 + 2 * np.abs(edge_weight).max(initial=0)
+    ends = np.concatenate([pairs.ravel(), singles])
+    column_starts = np.append(0, np.cumsum(num_ends))
+    checks = sparse.csc_matrix((np.ones(len(ends), np.uint8), ends, column_starts), (num_events, num_edges))
     matching = pymatching.Matching.from_check_matrix(
         checks,
-        weights=weight + degree * (1 + 2 * np.abs(weight).max(initial=0)),
-        faults_matrix=sparse.csc_matrix((1, len(weight)), dtype=np.uint8),
+        weights=edge_weight + num_ends * toll,
+        faults_matrix=sparse.csc_matrix((1, num_edges), dtype=np.uint8),
         use_virtual_boundary_node=True,
     )
-    return np.asarray(matching.decode_to_matched_dets_array(np.ones(size, np.uint8)))
+    return np.asarray(matching.decode_to_matched_dets_array(np.ones(num_events, np.uint8)))

@@ -1,184 +1,187 @@
-"""The exact probability of each logical outcome, by a sweep over the detectors.
+"""The exact probability of each logical outcome of a shot, by one pass over the detectors.
 
-The state is a distribution over the parities of the open detectors (touched by some error already,
-and by more to come) and of the observables. Its size is 2^width, so this suits narrow models only.
+With the odds r_e = p_e / (1 - p_e) of each error, the probability of events s with outcome l is
+
+    P(s, l)  is proportional to  the sum over all sets E of errors that cause s and l, of prod_{e in E} r_e.
+
+The pass builds this sum one error at a time. Its state W(x) is the sum over the errors so far, where the
+bits of x are the parities of the observables and of the *open* detectors: those that an error so far
+flips, and that are not yet compared with the shot. It starts from W(0) = 1, and has two kinds of step.
+
+Applying error e, which flips the bits m:
+
+    W'(x) = W(x) + r_e W(x XOR m)
+
+Closing detector d, once no error is left to flip it, keeps the terms in which its bit is the event s_d:
+
+    W'(x, bit = 0) = W(x, bit = s_d)
+    W'(x, bit = 1) = r_c W(x, bit = 1 - s_d)
+
+Without a *carrier* r_c = 0, and the bit is free again. A carrier c is an error that flips d and one
+detector that is not open yet. It must happen exactly if d's parity is still wrong, so the second line
+applies it, and the bit then belongs to that other detector.
+
+At the end only the observables' bits are left, and W(l) is the sum above. The state has 2^(open detectors
++ observables) entries, so this suits narrow models only. trellis_steps.py plans the steps.
 """
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from demfit.dem import signatures as sig
+from demfit.decoding import trellis_steps
+from demfit.decoding.groups import GROUP
+from demfit.decoding.trellis_steps import NONE
+from demfit.dem.geometry import Geometry
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel
 
-GROUP = 16
-"""Shots that are decoded side by side, as the fastest axis of every array."""
-
-MAX_WIDTH = 15
-_RUN = 16
-_ORDERS_TRIED = 12
-_SMALLEST_ODDS = 1e-30  # The float32 sweep leaves out rarer errors: its range ends near 1e-38.
+_LONGEST_RUN = 16  # The adjacent states that one inner loop handles.
+_CACHE_LINE = 64  # Bytes.
+_SMALLEST_ODDS = 1e-30  # The float32 pass leaves out rarer errors: its range ends near 1e-38.
 _SMALLEST_TOTAL = 1e-15  # A shot in which one detector is this unlikely may need what float32 has lost.
 
 
 @kernel
-def _sweep(steps: Ints, odds: Floats, events: Floats, state: Floats, least_total: Floats) -> None:
-    """A step is (error, mask, detector or -1, width). The last row of `odds` is zero, for "no error".
+def _forward(steps: Ints, odds: Floats, events: Floats, state: Floats, least_total: Floats) -> None:
+    """The module's recurrence, for GROUP shots at once.
 
-    `least_total` gets each shot's smallest total weight after a detector, relative to that before it.
+    Each closing also divides W by its total after the closing before, which keeps it inside float32.
+
+    Args:
+        steps: Shape (steps, 4), with the fields of `Step`.
+        odds: Shape (errors + 1, GROUP). The last row is zero, and is what the error NONE finds.
+        events: Shape (detectors, GROUP), 0 or 1.
+        state: Gets W. Entry x * GROUP + shot is that shot's W(x).
+        least_total: Shape (GROUP,). Is lowered to the smallest total that each shot was divided by.
     """
     state[:] = 0
     state[:GROUP] = 1
-    weight, fired, quiet, total = np.ones((4, _RUN * GROUP), np.float32)
+    # Each holds a value for each shot, repeated for each state of a run, so that the inner loops vectorize.
+    r = np.ones(_LONGEST_RUN * GROUP, np.float32)
+    fired = np.ones(_LONGEST_RUN * GROUP, np.float32)
+    quiet = np.ones(_LONGEST_RUN * GROUP, np.float32)
+    total = np.ones(_LONGEST_RUN * GROUP, np.float32)
+
     for step in range(len(steps)):
         error, mask, detector, width = steps[step]
-        run, top = min(mask & -mask, _RUN), 1
-        while 2 * top <= mask:
-            top *= 2
-        for lane in range(GROUP):
-            if detector >= 0:  # Dividing by the last total keeps the state inside float32.
-                last_total = total[lane::GROUP].sum()
-                least_total[lane] = min(least_total[lane], last_total)
-                scale = np.float32(1) / (last_total + np.float32(1e-30))
-                fired[lane::GROUP], total[lane::GROUP] = events[detector, lane] * scale, 0
-                quiet[lane::GROUP] = scale - fired[lane]
-            weight[lane::GROUP] = odds[error, lane]
-        for block in range(0, 1 << width, 2 * top):
-            for index in range(block, block + top, run):
-                low, high = state[index * GROUP :], state[(index ^ mask) * GROUP :]
-                if detector < 0:
+        for shot in range(GROUP):
+            r[shot::GROUP] = odds[error, shot]
+            if detector != NONE:
+                last_total = total[shot::GROUP].sum()
+                total[shot::GROUP] = 0
+                least_total[shot] = min(least_total[shot], last_total)
+                scale = np.float32(1) / (last_total + np.float32(_SMALLEST_ODDS))
+                # One of these two is the scale and the other is zero, which selects without a branch.
+                fired[shot::GROUP] = events[detector, shot] * scale
+                quiet[shot::GROUP] = scale - fired[shot]
+
+        # Visit each pair (x, x XOR mask) once, from the x in which the mask's highest bit is 0.
+        # Below the mask's lowest bit, adjacent x have adjacent partners, and go as one run.
+        highest_bit = 1
+        while 2 * highest_bit <= mask:
+            highest_bit *= 2
+        lowest_bit = mask & -mask
+        run = min(lowest_bit, _LONGEST_RUN)
+        for block in range(0, 1 << width, 2 * highest_bit):
+            for x in range(block, block + highest_bit, run):
+                low = state[x * GROUP :]
+                high = state[(x ^ mask) * GROUP :]
+                if detector == NONE:
                     for i in range(run * GROUP):
-                        a, b = low[i], high[i]
-                        low[i], high[i] = a + weight[i] * b, b + weight[i] * a
-                else:  # Keep what agrees with the detector. Its slot passes to the error's other detector.
+                        w_low = low[i]
+                        w_high = high[i]
+                        low[i] = w_low + r[i] * w_high
+                        high[i] = w_high + r[i] * w_low
+                else:
                     for i in range(run * GROUP):
-                        a, b = low[i], high[i]
-                        kept, mended = quiet[i] * a + fired[i] * b, weight[i] * (quiet[i] * b + fired[i] * a)
-                        low[i], high[i] = kept, mended
-                        total[i] += kept + mended
+                        agrees = quiet[i] * low[i] + fired[i] * high[i]
+                        carried = r[i] * (quiet[i] * high[i] + fired[i] * low[i])
+                        low[i] = agrees
+                        high[i] = carried
+                        total[i] += agrees + carried
 
 
-def _sweep_in_logarithms(steps: Ints, odds: Floats, events: Floats) -> Floats:
-    """`_sweep` for one shot, slowly and without underflow. Returns the logarithm of the last state."""
-    with np.errstate(divide="ignore"):
-        log_odds = np.log(np.append(odds, 0.0))
-    index = np.arange(1 << int(steps[:, 3].max()))
-    state = np.full(len(index), -np.inf)
-    state[0] = 0.0
-    for error, mask, detector, _ in steps.tolist():
-        flipped = state[index ^ mask]
-        if detector < 0:
-            state = np.logaddexp(state, log_odds[error] + flipped)
-            continue
-        if events[detector]:
-            state = flipped
-        state = np.where(index & mask, log_odds[error] + state, state)
-    return state
-
-
-def _greedy_order(neighbours: Sequence[set[int]], rank: Ints, most_open: int) -> list[int]:
-    """Always closes the open detector that opens the fewest others; `rank` breaks ties. Empty if too wide."""
-    unseen, opened, order = {d for d, near in enumerate(neighbours) if near}, set[int](), []
-    starts = iter(np.argsort(rank).tolist())
-    while unseen or opened:
-        candidates = opened or {next(d for d in starts if d in unseen)}
-        detector = min(candidates, key=lambda d: (len(neighbours[d] & unseen), rank[d]))
-        opened = (opened | (neighbours[detector] & unseen)) - {detector}
-        unseen -= neighbours[detector]
-        order.append(detector)
-        if len(opened) > most_open:
-            return []
-    return order
-
-
-def _schedule(detectors: list[tuple[int, ...]], flips: list[int], order: Sequence[int], first_slot: int) -> Ints | None:
-    """The steps of `_sweep`. Each error is applied just before the first of its detectors closes."""
-    position = {detector: k for k, detector in enumerate(order)}
-    due: dict[int, list[int]] = {detector: [] for detector in order}
-    for error, members in enumerate(detectors):
-        due[min(members, key=position.__getitem__)].append(error)
-    slot: dict[int, int] = {}
-    steps = []
-
-    def width() -> int:
-        return max(slot.values(), default=first_slot - 1) + 1
-
-    for detector in order:
-        errors = sorted(due[detector], key=lambda e: sum(d not in slot for d in detectors[e]))
-        # An error that only carries this detector on to one new detector needs no slot of its own.
-        uses = Counter(d for e in errors for d in detectors[e] if d not in slot and d != detector)
-        carriers = (
-            e for e in errors if len(detectors[e]) == 2 and not flips[e] and uses[sum(detectors[e]) - detector] == 1
-        )
-        carrier = next(carriers, -1)
-        for error in (-1, *(e for e in errors if e != carrier)):
-            for member in detectors[error] if error >= 0 else (detector,):
-                if member not in slot:
-                    slot[member] = min(set(range(first_slot, width() + 1)) - set(slot.values()))
-            if error >= 0:
-                steps.append((error, flips[error] | sum(1 << slot[d] for d in detectors[error]), -1, width()))
-            if width() > MAX_WIDTH:
-                return None
-        steps.append((carrier, 1 << slot[detector], detector, width()))
-        freed = slot.pop(detector)
-        if carrier >= 0:
-            slot[sum(detectors[carrier]) - detector] = freed
-    return np.array(steps, np.int64).reshape(-1, 4)
+def _aligned_state(size: int) -> Floats:
+    """Room for `size` float32 values, starting on a cache line."""
+    item = np.dtype(np.float32).itemsize
+    spare = np.empty(size + _CACHE_LINE // item, np.float32)
+    start = (-spare.ctypes.data % _CACHE_LINE) // item
+    return spare[start : start + size]
 
 
 @dataclass(frozen=True)
 class Trellis:
+    """The plan of a pass. It depends on what the errors flip, and not on their probabilities.
+
+    Attributes:
+        steps: Shape (steps, 4), with the fields of `trellis_steps.Step`.
+        width: The largest width of any step.
+        cost: The states that a pass visits.
+    """
+
     steps: Ints
     num_observables: int
+    width: int
+    cost: int
 
     @staticmethod
-    def of(errors: Mechanisms, num_detectors: int, num_observables: int, places: Floats) -> Trellis | None:
-        """The cheapest of several orders, or None if all are too wide. `places` is (detectors, axes), time first."""
-        if num_observables >= MAX_WIDTH:
+    def of(errors: Mechanisms, num_detectors: int, num_observables: int, geometry: Geometry | None) -> Trellis | None:
+        """The trellis of these errors, or None if it is too wide. Without a geometry, detectors go by number."""
+        if geometry is None:
+            cycle: Floats = np.arange(num_detectors, dtype=np.float64)
+            position: Floats = np.zeros((num_detectors, 2))
+        else:
+            cycle = geometry.cycle
+            position = geometry.position[geometry.site]
+        steps = trellis_steps.cheapest_steps(errors, num_observables, cycle, position)
+        if not steps:
             return None
-        detectors = sig.to_tuples(errors.detectors)
-        flips = [sum(1 << k for k in members) for members in sig.to_tuples(errors.observables)]
-        neighbours: list[set[int]] = [set() for _ in range(num_detectors)]
-        for members in detectors:
-            for detector in members:
-                neighbours[detector].update(members)
-        used = np.array([bool(near) for near in neighbours])
-        orders: dict[tuple[int, ...], None] = {}
-        for angle in np.arange(_ORDERS_TRIED) * 2 * np.pi / _ORDERS_TRIED + 0.1:
-            by_time = np.lexsort((places[:, 1:3] @ [np.cos(angle), np.sin(angle)], places[:, 0]))
-            if (order := tuple(by_time[used[by_time]].tolist())) not in orders:
-                orders |= dict.fromkeys([order, tuple(_greedy_order(neighbours, np.argsort(by_time), MAX_WIDTH))])
-        schedules = (_schedule(detectors, flips, order, num_observables) for order in orders if order)
-        found = (Trellis(steps, num_observables) for steps in schedules if steps is not None)
-        return min(found, key=lambda trellis: trellis.cost, default=None)
-
-    @property
-    def cost(self) -> int:
-        """The states that a sweep visits."""
-        return int(np.sum(1 << self.steps[:, 3]))
+        width = max(step.width for step in steps)
+        return Trellis(np.array(steps, np.int64), num_observables, width, trellis_steps.cost(steps))
 
     def outcomes(self, odds: Floats, events: Floats) -> Floats:
-        """Shape (2^observables, GROUP), proportional to the probability of each logical outcome.
+        """The probability of each logical outcome, up to a factor for each shot.
 
-        `odds` is (errors, GROUP), and `events` is (detectors, GROUP).
+        Args:
+            odds: Shape (errors, GROUP). Each shot may have its own.
+            events: Shape (detectors, GROUP), 0 or 1.
+
+        Returns:
+            Shape (2^observables, GROUP). Bit k of a row's number is the flip of observable k.
         """
-        size = GROUP << int(self.steps[:, 3].max())
-        spare = np.empty(size + GROUP, np.float32)
-        state = spare[-spare.ctypes.data % 64 // 4 :][:size]  # On a cache line.
         fast_odds = np.zeros((len(odds) + 1, GROUP), np.float32)
         fast_odds[:-1] = np.where(odds < _SMALLEST_ODDS, 0.0, odds)
+        state = _aligned_state(GROUP << self.width)
         least_total = np.ones(GROUP, np.float32)
-        _sweep(self.steps, fast_odds, np.ascontiguousarray(events, np.float32), state, least_total)
+        _forward(self.steps, fast_odds, np.ascontiguousarray(events, np.float32), state, least_total)
         outcomes = state[: GROUP << self.num_observables].reshape(-1, GROUP)
-        least_total = np.minimum(least_total, outcomes.sum(axis=0))
-        for shot in np.flatnonzero(~(least_total >= _SMALLEST_TOTAL)):
-            logarithms = _sweep_in_logarithms(self.steps, odds[:, shot], events[:, shot])[: len(outcomes)]
+
+        reliable = np.minimum(least_total, outcomes.sum(axis=0)) >= _SMALLEST_TOTAL
+        for shot in np.flatnonzero(~reliable):
+            logarithms = self.log_outcomes(odds[:, shot], events[:, shot])
             if np.isfinite(logarithms.max()):
                 outcomes[:, shot] = np.exp(logarithms - logarithms.max())
         return outcomes
+
+    def log_outcomes(self, odds: Floats, events: Floats) -> Floats:
+        """ln W(l) for one shot: the same recurrence in logarithms, which is slow but can't underflow.
+
+        `odds` has shape (errors,), `events` (detectors,), and the result (2^observables,).
+        """
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(np.append(odds, 0.0))
+        x = np.arange(1 << self.width)
+        state = np.full(len(x), -np.inf)
+        state[0] = 0.0
+        for error, mask, detector, _ in self.steps.tolist():
+            if detector == NONE:
+                state = np.logaddexp(state, log_odds[error] + state[x ^ mask])
+            else:
+                if events[detector]:
+                    state = state[x ^ mask]
+                state = np.where(x & mask, log_odds[error] + state, state)
+        return state[: 1 << self.num_observables]

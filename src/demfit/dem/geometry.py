@@ -15,6 +15,10 @@ from demfit.support.arrays import Bools, Floats, Ints, Keys
 TICKS_PER_CYCLE = 720
 """Times are whole numbers of these, so that they compare exactly."""
 
+_NEIGHBOUR_REACH = 1.45  # In lattice spacings: just past a diagonal neighbour, at sqrt(2).
+
+Place = tuple[float, float]
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -36,26 +40,18 @@ class Geometry:
         points = [coordinates[detector] for detector in range(len(coordinates))]
         if min(map(len, points)) < 2:
             return None
-        places = [(p[0], p[1]) if len(p) > 2 else (p[0], 0.0) for p in points]
-        time = np.array([p[2] if len(p) > 2 else p[1] for p in points])
-        moments: dict[tuple[float, float], set[float]] = {}
-        for place, when in zip(places, time.tolist()):
-            moments.setdefault(place, set()).add(when)
-        # Google lists one triple per measurement. A final detector starts with a data qubit, which
-        # appears at no other time, and ends with its stabilizer.
-        for detector, p in enumerate(points):
-            if len(p) > 3 and len(p) % 3 == 0 and len(moments[places[detector]]) == 1:
-                places[detector] = (p[-3], p[-2]) if (p[-3], p[-2]) in moments else places[detector]
-        taken: Counter[tuple[object, float]] = Counter()
+        places, time = _places_and_times(points)
+
+        # A site is a place and a copy number: detectors at the same place and time get a site each.
+        copies: Counter[tuple[Place, float]] = Counter()
         labels = []
         for place, when in zip(places, time.tolist()):
-            labels.append((*place, taken[place, when]))  # Detectors that coincide get a site each.
-            taken[place, when] += 1
+            labels.append((*place, copies[place, when]))
+            copies[place, when] += 1
         sites, site = np.unique(np.array(labels), axis=0, return_inverse=True)
-        order = np.lexsort((time, site))
-        steps = np.diff(time[order])[np.diff(site[order]) == 0]
-        cycle = float(np.quantile(steps, 0.5, method="lower")) if len(steps) else 1.0
-        return Geometry(site, np.rint(time / cycle * TICKS_PER_CYCLE).astype(np.int64), sites[:, :2])
+
+        tick = np.rint(time / _cycle_length(site, time) * TICKS_PER_CYCLE).astype(np.int64)
+        return Geometry(site, tick, sites[:, :2])
 
     @property
     def num_sites(self) -> int:
@@ -63,6 +59,7 @@ class Geometry:
 
     @cached_property
     def cycle(self) -> Floats:
+        """Shape (detectors,), the time in cycles."""
         return self.tick / TICKS_PER_CYCLE
 
     @cached_property
@@ -72,12 +69,12 @@ class Geometry:
         return np.split(order, np.flatnonzero(np.diff(self.site[order])) + 1)
 
     @cached_property
-    def end(self) -> Ints:
-        """For each detector: 1 if it is its site's first, 2 if its last, 3 if both, else 0."""
-        end = np.zeros(len(self.site), np.int64)
-        end[[detectors[0] for detectors in self.by_site]] += 1
-        end[[detectors[-1] for detectors in self.by_site]] += 2
-        return end
+    def _at_end(self) -> Bools:
+        """Whether each detector is its site's first or last."""
+        at_end = np.zeros(len(self.site), np.bool_)
+        for detectors in self.by_site:
+            at_end[detectors[[0, -1]]] = True
+        return at_end
 
     def neighbourhoods(self, signatures: Rows) -> list[list[int]]:
         """The sites around each data qubit.
@@ -89,31 +86,77 @@ class Geometry:
         from scipy.spatial import KDTree
 
         places = np.unique(self.position, axis=0)
-        spacing = np.median(KDTree(places).query(places, 2)[0][:, 1]) if len(places) > 1 else 1.0
-        near = KDTree(self.position).query_pairs(1.45 * spacing, output_type="ndarray")
+        spacing = 1.0
+        if len(places) > 1:
+            distances, _ = KDTree(places).query(places, k=2)  # The nearest to each place is itself.
+            spacing = np.median(distances[:, 1])
+        near = KDTree(self.position).query_pairs(_NEIGHBOUR_REACH * spacing, output_type="ndarray")
         if len(signatures):
-            near = near[sig.find(sig.keys(self.site[sig.pairs_within(signatures)[1]]), sig.keys(near)) >= 0]
+            _, detector_pairs = sig.pairs_within(signatures)
+            share_signature = sig.find(sig.keys(self.site[detector_pairs]), sig.keys(near)) >= 0
+            near = near[share_signature]
         return sorted(sorted(clique) for clique in networkx.find_cliques(networkx.Graph(near.tolist())))
 
     def detector_at(self, site: Ints, tick: Ints) -> Ints:
         """The detector at each site and time, or -1."""
-        wanted = sig.combine(*(np.ravel(part) for part in np.broadcast_arrays(site, tick)))
-        return sig.find(sig.combine(self.site, self.tick), wanted).reshape(np.broadcast(site, tick).shape)
+        site, tick = np.broadcast_arrays(site, tick)
+        wanted = sig.combine(site.ravel(), tick.ravel())
+        return sig.find(sig.combine(self.site, self.tick), wanted).reshape(site.shape)
 
     def span(self, rows: Rows) -> tuple[Ints, Ints]:
         """The earliest and latest tick of each signature."""
-        ticks = self.tick[np.where(rows >= 0, rows, rows[:, :1]).T]
+        filled = np.where(rows >= 0, rows, rows[:, :1])  # The first member stands in for the padding.
+        ticks = self.tick[filled.T]
         return ticks.min(axis=0), ticks.max(axis=0)
 
     def in_bulk(self, rows: Rows) -> Bools:
         """Whether each signature avoids the first and last detector of every site."""
-        return ~sig.touches(rows, self.end > 0)
+        return ~sig.touches(rows, self._at_end)
 
     def shapes(self, rows: Rows, labels: Ints | None = None) -> Keys:
         """Keys that are equal for signatures that differ by a shift in time.
 
         With `labels`, of shape (detectors,), the shift must also keep the label of each detector.
         """
-        site = self.site if labels is None else sig.group(sig.combine(self.site, labels))[0]
-        code = (self.tick[rows] - self.span(rows)[0][:, None]) * len(site) + site[rows]
+        site = self.site
+        if labels is not None:
+            site = sig.group(sig.combine(site, labels)).number
+        earliest, _ = self.span(rows)
+        delay = self.tick[rows] - earliest[:, None]
+        code = delay * len(site) + site[rows]  # One integer for each (delay, site).
         return sig.xor_columns(sig.scramble(np.where(rows >= 0, code, -1)))
+
+
+def _places_and_times(points: list[list[float]]) -> tuple[list[Place], Floats]:
+    """The place and the time of each detector, from its coordinates."""
+    places: list[Place] = []
+    times = []
+    times_at: dict[Place, set[float]] = {}
+    for point in points:
+        if len(point) == 2:
+            places.append((point[0], 0.0))
+            times.append(point[1])
+        else:
+            places.append((point[0], point[1]))
+            times.append(point[2])
+        times_at.setdefault(places[-1], set()).add(times[-1])
+
+    # Google lists one triple per measurement. A final detector starts with a data qubit, which
+    # appears at no other time, and ends with its stabilizer.
+    for detector, point in enumerate(points):
+        has_triples = len(point) > 3 and len(point) % 3 == 0
+        if has_triples and len(times_at[places[detector]]) == 1:
+            stabilizer = (point[-3], point[-2])
+            if stabilizer in times_at:
+                places[detector] = stabilizer
+    return places, np.array(times)
+
+
+def _cycle_length(site: Ints, time: Floats) -> float:
+    """The median time from a detector to the next of its site, or 1 if no site has two."""
+    order = np.lexsort((time, site))
+    same_site = np.diff(site[order]) == 0
+    steps = np.diff(time[order])[same_site]
+    if not len(steps):
+        return 1.0
+    return float(np.quantile(steps, 0.5, method="lower"))

@@ -6,7 +6,7 @@ million distinct rows share a key with probability 3e-8.
 """
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,14 @@ if TYPE_CHECKING:
     from scipy import sparse
 
 Rows = Ints
+"""Shape (sets, size of the largest set): each set's members in ascending order, then -1."""
+
+_LARGEST_P = 0.5 - 1e-12  # At 1/2, the attenuation is infinite.
 
 
 def attenuation(p: Floats) -> Floats:
     """a = -ln(1 - 2p), which adds over independent mechanisms. Capped just under p = 1/2."""
-    result: Floats = -np.log1p(-2 * np.minimum(p, 0.5 - 1e-12))
+    result: Floats = -np.log1p(-2 * np.minimum(p, _LARGEST_P))
     return result
 
 
@@ -37,9 +40,12 @@ def merge_probabilities(group: Ints, p: Floats, size: int = 0) -> Floats:
     >>> merge_probabilities(np.array([0, 0, 1]), np.array([0.1, 0.2, 0.9])).round(12).tolist()
     [0.26, 0.9]
     """
+    # An error above 1/2 is a certain flip and an error of 1 - p. An odd number of certain flips remains.
     merged = probability(sum_by(group, attenuation(np.minimum(p, 1 - p)), size))
-    merged = np.where(sum_by(group, (p > 0.5) * 1.0, size) % 2 == 1, 1 - merged, merged)
-    return np.where(np.bincount(group, minlength=size) == 1, sum_by(group, p, size), merged)
+    certain_flips = np.bincount(group[p > 0.5], minlength=len(merged))
+    merged = np.where(certain_flips % 2 == 1, 1 - merged, merged)
+    is_alone = np.bincount(group, minlength=size) == 1  # These keep their p to the last digit.
+    return np.where(is_alone, sum_by(group, p, size), merged)
 
 
 def scramble(values: Ints | Keys) -> Keys:
@@ -60,6 +66,7 @@ def member_keys(rows: Rows) -> Keys:
 
 
 def xor_columns(words: Keys) -> Keys:
+    """The XOR along each row."""
     result = np.zeros(len(words), np.uint64)
     for column in words.T:
         result ^= column
@@ -67,6 +74,7 @@ def xor_columns(words: Keys) -> Keys:
 
 
 def keys(rows: Rows) -> Keys:
+    """Shape (rows,), equal for rows with the same members. An empty row has the key 0."""
     return xor_columns(member_keys(rows))
 
 
@@ -79,9 +87,10 @@ def combine(*columns: Ints | Keys) -> Keys:
 
 
 def weights(rows: Rows) -> Ints:
+    """Shape (rows,), the number of members of each."""
     total = np.zeros(len(rows), np.int64)
     for column in rows.T:
-        total += column >= 0
+        total += column >= 0  # Column by column is quicker than a sum along short rows.
     return total
 
 
@@ -90,9 +99,26 @@ def touches(rows: Rows, marked: Bools) -> Bools:
     return np.asarray(np.append(marked, False)[rows.T].any(axis=0))
 
 
+class Grouping(NamedTuple):
+    """Distinct keys, numbered in order of first appearance.
+
+    Attributes:
+        number: Shape (keys,), the number of each key.
+        first: Shape (distinct keys,), the index at which each number first appears.
+    """
+
+    number: Ints
+    first: Ints
+
+
 @kernel
-def _number(row_keys: Keys, table: Ints, ids: Ints, first: Ints) -> int:
-    mask, count = len(table) - 1, 0
+def _number(row_keys: Keys, table: Ints, number: Ints, first: Ints) -> int:
+    """Fills in a `Grouping`, and returns the count of distinct keys.
+
+    `table` is a hash table of numbers with linear probing. It starts as all -1, and its size is a power of two.
+    """
+    mask = len(table) - 1
+    count = 0
     for i in range(len(row_keys)):
         slot = np.int64(row_keys[i] >> np.uint64(8)) & mask
         while table[slot] >= 0 and row_keys[first[table[slot]]] != row_keys[i]:
@@ -101,34 +127,37 @@ def _number(row_keys: Keys, table: Ints, ids: Ints, first: Ints) -> int:
             table[slot] = count
             first[count] = i
             count += 1
-        ids[i] = table[slot]
+        number[i] = table[slot]
     return count
 
 
-def group(row_keys: Keys) -> tuple[Ints, Ints]:
-    """Numbers the distinct keys by first appearance: (each key's number, each number's first index).
+def group(row_keys: Keys) -> Grouping:
+    """Numbers the distinct keys by first appearance. Unlike `np.unique`, it needs no sort.
 
     >>> [part.tolist() for part in group(scramble(np.array([7, 3, 7])))]
     [[0, 1, 0], [0, 1]]
     """
     size = len(row_keys)
-    table = np.full(2 << size.bit_length(), -1, np.int32)
-    ids, first = np.empty(size, np.int64), np.empty(size, np.int64)
-    return ids, first[: _number(np.ascontiguousarray(row_keys), table, ids, first)]
+    table = np.full(2 << size.bit_length(), -1, np.int32)  # At most half full.
+    number = np.empty(size, np.int64)
+    first = np.empty(size, np.int64)
+    count = _number(np.ascontiguousarray(row_keys), table, number, first)
+    return Grouping(number, first[:count])
 
 
 def find(known: Keys, wanted: Keys) -> Ints:
     """The first index of each wanted key among the known ones, or -1."""
-    ids, first = group(np.concatenate([known, wanted]))
-    index = first[ids[len(known) :]]
+    number, first = group(np.concatenate([known, wanted]))
+    index = first[number[len(known) :]]
     return np.where(index < len(known), index, -1)
 
 
 def from_members(row: Ints, member: Ints, num_rows: int) -> Rows:
     """Rows from (row, member) entries in any order. A member listed twice cancels."""
     span = int(member.max(initial=0)) + 1
-    code = row.astype(np.int64) * span + member
-    if np.any(code[1:] <= code[:-1]):
+    code = row.astype(np.int64) * span + member  # Sorts by row, and then by member.
+    in_order = np.all(code[1:] > code[:-1])
+    if not in_order:
         code, repeats = np.unique(code, return_counts=True)
         row, member = np.divmod(code[repeats % 2 == 1], span)
     lengths = np.bincount(row, minlength=num_rows)
@@ -144,21 +173,25 @@ def tidy(loose: Ints) -> Rows:
 
 
 def from_tuples(sets: Iterable[Sequence[int]]) -> Rows:
-    """
+    """Rows from each set's members, in any order.
+
     >>> from_tuples([(3, 1), (2,)]).tolist()
     [[1, 3], [2, -1]]
     """
     listed = list(sets)
     row = np.repeat(np.arange(len(listed)), [len(members) for members in listed])
-    return from_members(row, np.array([m for members in listed for m in members], np.int64), len(listed))
+    flat = np.array([member for members in listed for member in members], np.int64)
+    return from_members(row, flat, len(listed))
 
 
 def to_tuples(rows: Rows) -> list[tuple[int, ...]]:
+    """Each row without its padding."""
     return [tuple(row[:weight]) for row, weight in zip(rows.tolist(), weights(rows).tolist())]
 
 
 def to_text(rows: Rows, prefix: str = "") -> list[str]:
-    """
+    """Each row's members as words.
+
     >>> to_text(from_tuples([(1, 3), ()]), "D")
     ['D1 D3', '']
     """
@@ -167,6 +200,7 @@ def to_text(rows: Rows, prefix: str = "") -> list[str]:
 
 
 def stack(*parts: Rows) -> Rows:
+    """The rows of all parts, padded to the widest."""
     rows = np.full((sum(map(len, parts)), max(part.shape[1] for part in parts)), -1, np.int32)
     start = 0
     for part in parts:
@@ -191,7 +225,7 @@ def incidence(rows: Rows, size: int) -> "sparse.csr_matrix":
 def union(*parts: Rows) -> Rows:
     """The distinct rows, in order of first appearance."""
     rows = stack(*parts)
-    return rows[group(keys(rows))[1]]
+    return rows[group(keys(rows)).first]
 
 
 def pairs_within(rows: Rows) -> tuple[Ints, Rows]:

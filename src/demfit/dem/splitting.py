@@ -12,7 +12,7 @@ from demfit.dem.signatures import Rows
 from demfit.dem.table import ErrorTable, Mechanisms
 from demfit.support.arrays import Ints
 
-_SEARCH_WEIGHT = 10
+_SEARCH_WEIGHT = 10  # Heavier errors are not searched: ten detectors can pair up in 9,496 ways already.
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Splitter:
 
     @cached_property
     def types(self) -> Ints:
+        """Shape (detectors,), the stabilizer type of each."""
         return detector_types(self.table.num_detectors, self.edges, self.table.signatures)
 
     @cached_property
@@ -48,52 +49,66 @@ class Splitter:
 
         With `observables` None they are unknown, and any product of edges will do.
         """
-        edges = self.edges
-        edge_flips = np.append(sig.keys(edges.observables), np.uint64(0))
-        flips = None if observables is None else sig.keys(observables)
+        # Nearly every error is one edge of its first detector's type, and at most one other edge.
         types = np.append(self.types, -1)[detectors]
-        own_type = sig.keys(np.where(types == types[:, :1], detectors, -1))
-        rest = sig.keys(detectors) ^ own_type
-        parts = np.stack([sig.find(edges.detector_keys, key) for key in (own_type, rest)], axis=1)
-        done = (parts[:, 0] >= 0) & ((parts[:, 1] >= 0) | (rest == 0))
-        if flips is not None:
-            done &= edge_flips[parts[:, 0]] ^ edge_flips[parts[:, 1]] == flips
-        others = np.flatnonzero(~done)
-        found = sig.from_tuples(
-            self._search(members, None if flips is None else int(flips[index]))
-            for index, members in zip(others, sig.to_tuples(detectors[others]))
-        )
-        result = sig.stack(parts, found[:0])
-        result[others] = -1
-        result[others, : found.shape[1]] = found
-        return result
+        first_key = sig.keys(np.where(types == types[:, :1], detectors, -1))
+        second_key = sig.keys(detectors) ^ first_key
+        first = sig.find(self.edges.detector_keys, first_key)
+        second = sig.find(self.edges.detector_keys, second_key)
+        is_split = (first >= 0) & ((second >= 0) | (second_key == 0))
+        flips = None
+        if observables is not None:
+            flips = sig.keys(observables)
+            edge_flips = np.append(sig.keys(self.edges.observables), np.uint64(0))  # No edge flips nothing.
+            is_split &= (edge_flips[first] ^ edge_flips[second]) == flips
+
+        # The others need a search.
+        others = np.flatnonzero(~is_split)
+        products = []
+        for index, members in zip(others, sig.to_tuples(detectors[others])):
+            products.append(self._search(members, None if flips is None else int(flips[index])))
+        found = sig.from_tuples(products)
+
+        parts = np.full((len(detectors), max(2, found.shape[1])), -1, np.int32)
+        parts[is_split, 0] = first[is_split]
+        parts[is_split, 1] = second[is_split]
+        parts[others, : found.shape[1]] = found
+        return parts
 
     def _search(self, detectors: tuple[int, ...], flips: int | None) -> tuple[int, ...]:
-        """The best product of edges: the fewest across types, then the fewest, then the likeliest."""
+        """The best product of edges with these detectors and this key of observables. Empty if there is none."""
         if len(detectors) > _SEARCH_WEIGHT or not self._variants:
             return ()
         # A colour code's errors may be products of many boundary edges, but matching those decodes
         # badly. Such a split counts only if the model itself came split.
-        most = len(detectors) if len(self.table.hints) else len(detectors) // 2 + 1
-        most = max(most, len(set(self.types[list(detectors)])))
+        if len(self.table.hints):
+            most_edges = len(detectors)
+        else:
+            num_types = len(set(self.types[list(detectors)]))
+            most_edges = max(len(detectors) // 2 + 1, num_types)
+        products = [parts for parts, key in self._products(detectors, most_edges) if flips is None or key == flips]
+        return min(products, key=self._rank, default=())
 
-        def rank(parts: tuple[int, ...]) -> tuple[int, int, int]:
-            ends = self.edges.detectors[list(parts)]
-            mixed = (ends[:, 1] >= 0) & (self.types[ends[:, 0]] != self.types[ends[:, 1]])
-            return int(mixed.sum()), len(parts), sum(parts)
+    def _rank(self, parts: tuple[int, ...]) -> tuple[int, int, int]:
+        """Least for the best product: the fewest edges across types, then the fewest, then the likeliest."""
+        start, end = self.edges.detectors[list(parts)].T
+        across_types = (end >= 0) & (self.types[start] != self.types[end])
+        return int(across_types.sum()), len(parts), sum(parts)
 
-        products = [parts for parts, key in self._products(detectors, most) if flips in (None, key)]
-        return min(products, key=rank, default=())
-
-    def _products(self, detectors: tuple[int, ...], most: int) -> Iterator[tuple[tuple[int, ...], int]]:
+    def _products(self, detectors: tuple[int, ...], most_edges: int) -> Iterator[tuple[tuple[int, ...], int]]:
+        """Each way to cover every detector once with edges: (their indices, the key of their observables)."""
         if not detectors:
             yield (), 0
-        elif len(detectors) <= 2 * most:
-            head, tail = detectors[0], detectors[1:]
-            for edge in [(head,), *((head, other) for other in tail)]:
-                for index, flips in self._variants.get(edge, ()):
-                    for parts, key in self._products(tuple(d for d in tail if d not in edge), most - 1):
-                        yield (index, *parts), key ^ flips
+            return
+        if len(detectors) > 2 * most_edges:
+            return
+        # The first detector goes to the boundary, or to one of the others.
+        first, *others = detectors
+        for edge in [(first,), *((first, other) for other in others)]:
+            for index, flips in self._variants.get(edge, ()):
+                remaining = tuple(detector for detector in others if detector not in edge)
+                for parts, key in self._products(remaining, most_edges - 1):
+                    yield (index, *parts), key ^ flips
 
     @property
     def complete(self) -> bool:

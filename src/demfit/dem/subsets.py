@@ -3,15 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from demfit.dem import limits
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.support.arrays import Bools, Ints
+from demfit.support.arrays import Bools, Ints, Keys
 
 _CURE = "The formula needs 2^weight moments for each. Leave the heaviest errors out of the template."
+
+
+class _Level(NamedTuple):
+    """The family's sets of one weight.
+
+    Attributes:
+        indices: Shape (sets,), the place of each in the family.
+        members: Shape (sets, weight).
+        keys: Shape (sets,).
+    """
+
+    indices: Ints
+    members: Rows
+    keys: Keys
 
 
 @dataclass(frozen=True)
@@ -28,44 +43,71 @@ class Subsets:
 
     @staticmethod
     def of(signatures: Rows, source: object = "the template") -> Subsets:
-        """Shared subsets are visited once, so n nested detectors cost n 2^n steps and not 3^n."""
+        """The family of these distinct signatures. `source` names them in messages.
+
+        The sets of weight w - 1 are the signatures of that weight, and each set of weight w less one
+        member. Shared subsets are visited once, so n nested detectors cost n 2^n steps and not 3^n.
+        """
         weight = sig.weights(signatures)
         heaviest = int(weight.max(initial=1))
         limits.check_count(source, "detectors in one signature", heaviest, limits.MAX_WEIGHT, _CURE)
-        given_keys = sig.keys(signatures)
-        index = np.flatnonzero(weight == heaviest)
-        members, row_keys = signatures[index, :heaviest], given_keys[index]
+        keys = sig.keys(signatures)
+
+        def given(wanted: int) -> _Level:
+            index = np.flatnonzero(weight == wanted)
+            return _Level(index, signatures[index, :wanted], keys[index])
+
+        level = given(heaviest)
         size = len(signatures)
-        levels = []
-        for level in range(heaviest, 1, -1):
-            given = np.flatnonzero(weight == level - 1)
-            candidates = np.concatenate([given_keys[given], (row_keys[:, None] ^ sig.member_keys(members)).ravel()])
-            ids, first = sig.group(candidates)
-            parent, dropped = np.divmod(first[len(given) :] - len(given), level)
-            below = np.concatenate([given, size + np.arange(len(parent))])
-            size += len(parent)
-            limits.check_count(source, "or more subsets of signatures", size, limits.MAX_SUBSETS, _CURE)
-            levels.append((index, members, below[ids[len(given) :]].reshape(-1, level)))
-            fresh = members[parent][np.arange(level) != dropped[:, None]].reshape(-1, level - 1)
-            index, row_keys = below, candidates[first]
-            members = np.concatenate([signatures[given, : level - 1], fresh])
-        rows, smaller = np.full((2, size, heaviest), -1, np.int32)
-        rows[index, :1] = members
-        for index, members, children in levels:
+        linked = []
+        for lower_weight in range(heaviest - 1, 0, -1):
+            lower, children = _level_below(level, given(lower_weight), size, source)
+            linked.append((level.indices, level.members, children))
+            size += len(lower.indices) - int(np.count_nonzero(weight == lower_weight))
+            level = lower
+
+        rows = np.full((size, heaviest), -1, np.int32)
+        smaller = np.full((size, heaviest), -1, np.int32)
+        rows[level.indices, :1] = level.members
+        for index, members, children in linked:
             rows[index, : members.shape[1]] = members
             smaller[index, : members.shape[1]] = children
         return Subsets(rows, smaller)
 
     def below(self, index: Ints) -> Bools:
-        """Marks the given sets and all their subsets."""
-        marked = np.zeros(len(self.rows) + 1, np.bool_)
+        """Shape (sets,). Marks the given sets and all their subsets."""
+        marked = np.zeros(len(self.rows) + 1, np.bool_)  # An index of -1 marks the extra entry alone.
         marked[index] = True
+        marked = marked[:-1]
         weight = sig.weights(self.rows)
         for level in range(int(weight.max()), 1, -1):
-            marked[self.smaller[marked[:-1] & (weight == level), :level]] = True
-        return marked[:-1]
+            parents = marked & (weight == level)
+            marked[self.smaller[parents, :level]] = True
+        return marked
 
     def reordered(self, order: Ints) -> Subsets:
-        position = np.full(len(order) + 1, -1, np.int32)
+        """The same family, in which set k is this one's set order[k]."""
+        position = np.full(len(order) + 1, -1, np.int32)  # The extra entry keeps the padding at -1.
         position[order] = np.arange(len(order))
         return Subsets(self.rows[order], position[self.smaller[order]])
+
+
+def _level_below(level: _Level, given: _Level, size: int, source: object) -> tuple[_Level, Ints]:
+    """(The sets with one member fewer; the index of each of `level`'s sets without each of its members).
+
+    `given` has the signatures of that lower weight. Other sets get new indices, from `size` on.
+    """
+    weight = level.members.shape[1]
+    num_given = len(given.indices)
+    keys_without_member = level.keys[:, None] ^ sig.member_keys(level.members)
+    candidates = np.concatenate([given.keys, keys_without_member.ravel()])
+    number, first = sig.group(candidates)
+
+    parent, dropped = np.divmod(first[num_given:] - num_given, weight)
+    limits.check_count(source, "or more subsets of signatures", size + len(parent), limits.MAX_SUBSETS, _CURE)
+    kept = np.arange(weight) != dropped[:, None]
+    new_members = level.members[parent][kept].reshape(-1, weight - 1)
+
+    index = np.concatenate([given.indices, size + np.arange(len(parent))])
+    lower = _Level(index, np.concatenate([given.members, new_members]), candidates[first])
+    return lower, index[number[num_given:]].reshape(-1, weight)

@@ -1,21 +1,29 @@
 """Logical error rates and decoder comparisons, with 95% intervals."""
 
-from collections.abc import Sequence
-from dataclasses import astuple, dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from demfit.support.arrays import Bools, Floats
+from demfit.support.arrays import Bools
 from demfit.support.errors import InputError
 
-Z95 = 1.959964
+Z95 = 1.959964  # A normal value is within this many standard errors of its mean 95% of the time.
+
+_TINY = 1e-300  # Stands in for zero under a logarithm or a division.
+_COARSE_EPSILONS = np.geomspace(1e-10, 0.5, 60)  # Each is about 1.5 times the one before.
 
 
 @dataclass(frozen=True)
 class Interval:
-    """A value and its 95% confidence interval."""
+    """A value and its 95% confidence interval. A format such as `f"{interval:.3f}"` applies to all three.
+
+    Attributes:
+        value: The estimate.
+        low: The lower end of the interval.
+        high: The upper end.
+    """
 
     value: float
     low: float
@@ -23,7 +31,15 @@ class Interval:
 
     @staticmethod
     def around(value: float, stderr: float) -> "Interval":
-        """The interval of a normally distributed value."""
+        """The interval of a normally distributed value.
+
+        Args:
+            value: The estimate.
+            stderr: Its standard error.
+
+        Returns:
+            The value, give or take 1.96 standard errors.
+        """
         return Interval(float(value), float(value - Z95 * stderr), float(value + Z95 * stderr))
 
     def __format__(self, spec: str) -> str:
@@ -33,53 +49,89 @@ class Interval:
 def fidelity(errors: int, shots: int) -> Interval:
     """The share of shots decoded right, with Wilson's interval.
 
+    Args:
+        errors: The number of shots with a logical error.
+        shots: The number of all shots.
+
+    Returns:
+        1 - errors / shots, with its 95% interval.
+
     >>> f"{fidelity(10, 100):.3f}"
     '0.900 [0.826, 0.945]'
     """
+    from scipy.stats import binomtest
+
     if not 0 <= errors <= shots or shots < 1:
         raise InputError(f"Expected at least 1 shot and no more errors than shots, but got {errors} of {shots}.")
-    value, shift = 1 - errors / shots, Z95**2 / shots
-    centre = (value + shift / 2) / (1 + shift)
-    half = (value * (1 - value) * shift + shift**2 / 4) ** 0.5 / (1 + shift)
-    return Interval(value, min(max(centre - half, 0.0), value), max(min(centre + half, 1.0), value))
+    value = 1 - errors / shots
+    # scipy takes whole counts. Any others, such as a mean over runs, are rounded for the interval alone.
+    right, total = np.rint([shots - errors, shots]).astype(np.int64).tolist()
+    wilson = binomtest(right, total).proportion_ci(0.95, method="wilson")
+    return Interval(value, min(float(wilson.low), value), max(float(wilson.high), value))
 
 
 def error_per_cycle(cycles: Sequence[int], errors: Sequence[int], shots: Sequence[int]) -> Interval:
     """The epsilon of the binomial best fit of fidelity = (1 + A (1 - 2 epsilon)^cycles) / 2.
 
     A allows for preparation and readout. It is 1 if only one number of cycles is given.
+
+    Args:
+        cycles: The number of cycles of each experiment.
+        errors: The logical errors of each.
+        shots: The shots of each.
+
+    Returns:
+        Epsilon with its profile-likelihood interval: where -2 ln L, at the best A, is within 1.96^2 of its least.
+
+    >>> round(error_per_cycle([2], [18_000], [100_000]).value, 6)
+    0.1
     """
-    from scipy.optimize import brentq, minimize_scalar
+    from scipy.optimize import brentq
     from scipy.special import xlogy
 
-    n, wrong, total = (np.asarray(values, float) for values in (cycles, errors, shots))
-    if not (len(n) == len(wrong) == len(total) > 0 and n.min() > 0 and np.all((wrong >= 0) & (wrong <= total))):
+    n = np.asarray(cycles, float)
+    wrong = np.asarray(errors, float)
+    total = np.asarray(shots, float)
+    same_lengths = len(n) == len(wrong) == len(total) > 0
+    if not (same_lengths and n.min() > 0 and np.all((wrong >= 0) & (wrong <= total))):
         raise InputError("Expected equally many cycles, error counts and shot counts, with no more errors than shots.")
 
     def deviance(epsilon: float, amplitude: float) -> float:
-        p = np.clip((1 - amplitude * (1 - 2 * epsilon) ** n) / 2, 1e-300, 0.5)
+        """-2 ln L, up to a constant."""
+        p = np.clip((1 - amplitude * (1 - 2 * epsilon) ** n) / 2, _TINY, 0.5)
         return float(-2 * np.sum(xlogy(wrong, p) + xlogy(total - wrong, 1 - p)))
 
-    def best(function: Any, top: float) -> Any:
-        return minimize_scalar(function, bounds=(0, top), method="bounded", options={"xatol": 1e-13})
-
     def profile(epsilon: float) -> float:
+        """The deviance at the best A."""
         if np.ptp(n) == 0:
             return deviance(epsilon, 1.0)
-        return float(
-            best(lambda amplitude: deviance(epsilon, amplitude), max(1 - 2 * epsilon, 1e-9) ** -min(n.min(), 8)).fun
-        )
+        # At this A, the shortest experiment would have no errors. The two caps keep it finite.
+        largest_amplitude = max(1 - 2 * epsilon, 1e-9) ** -min(n.min(), 8)
+        amplitude = _minimum_at(lambda amplitude: deviance(epsilon, amplitude), largest_amplitude)
+        return deviance(epsilon, amplitude)
 
     # Far too large a rate gives a flat profile, so a coarse search comes first.
-    grid: Floats = np.geomspace(1e-10, 0.5, 60)
-    top = grid[min(int(np.argmin([profile(epsilon) for epsilon in grid])) + 1, len(grid) - 1)]
-    fit = best(profile, top)
+    coarse = int(np.argmin([profile(epsilon) for epsilon in _COARSE_EPSILONS]))
+    just_above = _COARSE_EPSILONS[min(coarse + 1, len(_COARSE_EPSILONS) - 1)]
+    best = _minimum_at(profile, just_above)
+    least = profile(best)
 
     def excess(epsilon: float) -> float:
-        return float(profile(epsilon) - fit.fun - Z95**2)
+        return profile(epsilon) - least - Z95**2
 
-    low, high = (end if excess(end) <= 0 else brentq(excess, *sorted((end, fit.x)), xtol=1e-14) for end in (0.0, 0.5))
-    return Interval(float(fit.x), float(low), float(high))
+    def end_towards(limit: float) -> float:
+        if excess(limit) <= 0:
+            return limit
+        return float(brentq(excess, min(limit, best), max(limit, best), xtol=1e-14))
+
+    return Interval(best, end_towards(0.0), end_towards(0.5))
+
+
+def _minimum_at(function: Callable[[float], float], top: float) -> float:
+    """Where the function is least, between 0 and `top`."""
+    from scipy.optimize import minimize_scalar
+
+    return float(minimize_scalar(function, bounds=(0, top), method="bounded", options={"xatol": 1e-13}).x)
 
 
 @dataclass(frozen=True)
@@ -87,6 +139,7 @@ class PairedScore:
     """Two decoders on the same shots. Only the shots on which they differ add noise to a comparison.
 
     Attributes:
+        shots: The number of shots.
         errors: The logical errors of the decoder under test.
         baseline_errors: Those of the decoder that it is compared with.
         disagreements: The shots on which exactly one of them is right.
@@ -99,29 +152,47 @@ class PairedScore:
 
     def __add__(self, other: "PairedScore") -> "PairedScore":
         """The score on both sets of shots together."""
-        return PairedScore(*(a + b for a, b in zip(astuple(self), astuple(other))))
+        return PairedScore(
+            shots=self.shots + other.shots,
+            errors=self.errors + other.errors,
+            baseline_errors=self.baseline_errors + other.baseline_errors,
+            disagreements=self.disagreements + other.disagreements,
+        )
 
     @property
-    def _gain(self) -> tuple[float, float]:
-        gain = (self.baseline_errors - self.errors) / self.shots
-        return gain, ((max(self.disagreements, 1) / self.shots - gain**2) / self.shots) ** 0.5
+    def _gain(self) -> float:
+        """The mean over the shots of +1 if only this decoder is right, -1 if only the baseline is, and else 0."""
+        return (self.baseline_errors - self.errors) / self.shots
+
+    @property
+    def _gain_stderr(self) -> float:
+        mean_square = max(self.disagreements, 1) / self.shots  # Seeing no disagreement is no proof of none.
+        return float(np.sqrt((mean_square - self._gain**2) / self.shots))
 
     @property
     def fidelity_gain(self) -> Interval:
-        """F - F_baseline."""
-        return Interval.around(*self._gain)
+        """F - F_baseline, with its 95% interval. It is positive if the decoder under test is the better one."""
+        return Interval.around(self._gain, self._gain_stderr)
 
     @property
     def relative_improvement(self) -> Interval:
-        """The gain over the mean of the two fidelities, as in Remm et al., fig:both_matrix."""
-        mean = max(1 - (self.errors + self.baseline_errors) / (2 * self.shots), 1e-300)
-        return Interval.around(self._gain[0] / mean, self._gain[1] / mean)
+        """The gain over the mean of the two fidelities, as in Remm et al., fig:both_matrix, with its 95% interval."""
+        mean_fidelity = max(1 - (self.errors + self.baseline_errors) / (2 * self.shots), _TINY)
+        return Interval.around(self._gain / mean_fidelity, self._gain_stderr / mean_fidelity)
+
+
+def _as_flips(bits: ArrayLike) -> Bools:
+    """Shape (shots, observables). A flat array is one observable."""
+    flips = np.asarray(bits, bool)
+    if flips.ndim == 1:
+        return flips[:, None]
+    return flips
 
 
 def failures(predicted: ArrayLike, actual: ArrayLike) -> Bools:
-    """Whether any observable of each shot is predicted wrong."""
-    guess, truth = (np.asarray(bits, bool) for bits in (predicted, actual))
-    guess, truth = (bits[:, None] if bits.ndim == 1 else bits for bits in (guess, truth))
+    """Shape (shots,): whether any observable of each shot is predicted wrong."""
+    guess = _as_flips(predicted)
+    truth = _as_flips(actual)
     if guess.shape != truth.shape:
         raise InputError(
             f"The predictions have shape {guess.shape}, and the true flips {truth.shape}. They must agree."
@@ -130,8 +201,26 @@ def failures(predicted: ArrayLike, actual: ArrayLike) -> Bools:
 
 
 def paired_score(predicted: ArrayLike, baseline: ArrayLike, actual: ArrayLike) -> PairedScore:
-    """Compares two decoders' predictions for the same shots. Each array is (shots, observables)."""
-    ours, theirs = failures(predicted, actual), failures(baseline, actual)
+    """Compares two decoders' predictions for the same shots.
+
+    Args:
+        predicted: Shape (shots, observables), from the decoder under test. With one observable, (shots,) will do.
+        baseline: The same shape, from the decoder to compare with.
+        actual: The same shape, the true flips.
+
+    Returns:
+        The counts of logical errors. A shot has one if any of its observables is predicted wrong.
+
+    >>> paired_score([0, 1, 1], [0, 0, 0], [0, 1, 1])
+    PairedScore(shots=3, errors=0, baseline_errors=2, disagreements=2)
+    """
+    ours = failures(predicted, actual)
+    theirs = failures(baseline, actual)
     if not len(ours):
         raise InputError("There are no shots to score.")
-    return PairedScore(len(ours), int(ours.sum()), int(theirs.sum()), int((ours != theirs).sum()))
+    return PairedScore(
+        shots=len(ours),
+        errors=int(ours.sum()),
+        baseline_errors=int(theirs.sum()),
+        disagreements=int((ours != theirs).sum()),
+    )

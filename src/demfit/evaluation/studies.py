@@ -1,6 +1,6 @@
 """Looking into the decoders: a sweep of gamma, and one shot's graphs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,27 +19,51 @@ def sweep_gamma(
 ) -> dict[float, PairedScore]:
     """Scores each gamma against no update at all, on shots that the model should not have seen.
 
-    `shots` has shape (shots, detectors), and `actual` (shots, observables).
+    Args:
+        model: A stim error model or noisy circuit, or the path of one.
+        shots: Shape (shots, detectors), the detection events.
+        actual: Shape (shots, observables), the true flips.
+        gammas: The strengths of the update to try, each from 0 to 1.
+        decoder: A decoder that takes a gamma: "correlated" or "paper".
+
+    Returns:
+        For each gamma, its score with gamma 0 as the baseline.
     """
-    template, events, values = Template.load(model), np.asarray(shots), list(gammas)
-    plain = Decoder(template, "matching") if decoder == "correlated" else Decoder(template, decoder, gamma=0)
-    baseline, scores = plain.decode(events), {}
-    with progress("Sweeping gamma", len(values)) as advance:
-        for gamma in values:
-            predicted = Decoder(template, decoder, gamma=gamma).decode(events) if gamma else baseline
+    template = Template.load(model)
+    events = np.asarray(shots)
+    gammas = list(gammas)
+    if decoder == "correlated":  # At gamma 0 it is plain matching, up to ties, and that is quicker.
+        baseline = Decoder(template, "matching").decode(events)
+    else:
+        baseline = Decoder(template, decoder, gamma=0).decode(events)
+
+    scores = {}
+    with progress("Sweeping gamma", len(gammas)) as advance:
+        for gamma in gammas:
+            predicted = baseline
+            if gamma != 0:
+                predicted = Decoder(template, decoder, gamma=gamma).decode(events)
             scores[gamma] = paired_score(predicted, baseline, actual)
             advance(1)
     return scores
 
 
 def matching_graphs(model: TemplateLike, shot: ArrayLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The two graphs of Remm et al., fig:2, as tables. A negative node is a boundary.
+    """The two graphs of Remm et al., fig:2, as tables of one list for each column.
 
-    The matching graph has the columns `first`, `second` and `p`. The syndrome graph of the shot,
-    of shape (detectors,), has `first`, `second`, the path-sum `weight`, and `matched`.
-    Errors above 1/2 are taken to have happened: they change the shot, and appear with 1 - p.
+    A node is a detector's number, or negative for a boundary. Errors above 1/2 are taken to have
+    happened: they change the shot, and appear with 1 - p.
+
+    Args:
+        model: A stim error model or noisy circuit, or the path of one.
+        shot: Shape (detectors,), the detection events of one shot.
+
+    Returns:
+        The matching graph, with a row for each edge: its nodes `first` and `second`, and `p`.
+        Then the shot's syndrome graph, with a row for each pair that could be matched: `first`,
+        `second`, the path-sum `weight`, and whether it is `matched`.
     """
-    from demfit.decoding.paper import PaperDecoder
+    from demfit.decoding.path_sums import connected_parts
 
     folded = load_for_decoding(model)
     template = folded.template
@@ -47,19 +71,26 @@ def matching_graphs(model: TemplateLike, shot: ArrayLike) -> tuple[dict[str, Any
     if events.shape != (template.num_detectors,):
         raise InputError(f"Expected one shot of shape ({template.num_detectors},), but got {events.shape}.")
     events = events ^ folded.events
-    edges: list[tuple[Any, ...]] = []
-    pairs: list[tuple[Any, ...]] = []
-    for part in PaperDecoder(MatchingGraph.of(template, "paper"), 0.0, False).parts:
+
+    edges = []
+    pairs = []
+    for part in connected_parts(MatchingGraph.of(template, "paper")):
         weights = part.weights
-        names = np.r_[part.detectors, -1 - np.arange(weights.shape[1] - len(part.detectors))].tolist()
-        edges += [(names[a], names[b], p) for a, b, p in zip(*part.ends, part.p.tolist())]
-        matched = set(map(frozenset, zip(*part.pair_up(events[None])[1:3])))
+        num_nodes, num_columns = weights.shape
+        boundaries = list(range(num_nodes, num_columns))
+        names = part.detectors.tolist() + [-1 - index for index in range(len(boundaries))]
+        for start, end, p in zip(part.start, part.end, part.p.tolist()):
+            edges.append((names[start], names[end], p))
+
+        matches = part.pair_up(events[None])
+        matched = {frozenset(pair) for pair in zip(matches.node, matches.partner)}
         fired = np.flatnonzero(events[part.detectors]).tolist()
-        for k, a in enumerate(fired):
-            for b in (*fired[k + 1 :], *range(len(part.detectors), len(names))):
-                pairs.append((names[a], names[b], float(weights[a, b]), frozenset((a, b)) in matched))
+        for index, node in enumerate(fired):
+            for other in fired[index + 1 :] + boundaries:
+                is_matched = frozenset((node, other)) in matched
+                pairs.append((names[node], names[other], float(weights[node, other]), is_matched))
+    return _columns(edges, "first", "second", "p"), _columns(pairs, "first", "second", "weight", "matched")
 
-    def table(rows: list[tuple[Any, ...]], *keys: str) -> dict[str, Any]:
-        return {key: [row[column] for row in rows] for column, key in enumerate(("first", "second", *keys))}
 
-    return table(edges, "p"), table(pairs, "weight", "matched")
+def _columns(rows: Sequence[tuple[Any, ...]], *names: str) -> dict[str, Any]:
+    return {name: [row[column] for row in rows] for column, name in enumerate(names)}
