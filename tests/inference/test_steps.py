@@ -9,6 +9,7 @@ from scipy import stats
 import demfit
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.inference import residuals
 from demfit.inference.discovery import discoveries
 from demfit.inference.formula import solve
@@ -126,3 +127,49 @@ def test_only_undefined_estimates_make_a_note_a_warning():
         Severity.NOTE: False,
         Severity.WARNING: True,
     }
+
+
+def test_a_departure_too_small_for_one_signature_is_seen_in_its_shape():
+    """Each of 100 residuals is one standard error, and their sum is ten."""
+    index = np.arange(100)
+    residual = Uncertain(np.full(100, 0.001), 0.001 * np.eye(100))
+    prior = np.full(100, 0.01)
+
+    def accepted(labels, doubt):
+        groupings = [residuals.Grouping(labels, coarsest=True)]
+        return residuals.shrunk(residual, prior, np.full(100, doubt), groupings, index, 1e9).mean.value
+
+    together = np.zeros(100, int)
+    np.testing.assert_allclose(accepted(together, 0), 0.001, rtol=0.03)
+    assert accepted(index, 0).max() < 0.0003
+    assert not accepted(together, 0.001**2).any()  # A doubt is common to the members, and does not average out.
+
+
+def test_weak_members_of_the_c_class_are_significant_together():
+    """Each pair is three standard errors, under the threshold of about 4.5 for one alone."""
+    plan = Plan.of(Template.load(demfit.Simulation(rounds=8).circuit), "correlated")
+    start, stop = plan.template.geometry.span(plan.signatures)
+    index = np.flatnonzero(~plan.in_template & (plan.signature_weight == 2) & (stop - start == 3 * TICKS_PER_CYCLE))
+    measured = Uncertain(np.full(len(index), 0.003), 0.001 * np.eye(len(index)))
+    found = residuals.new_signatures(plan, np.arange(len(plan)), index, measured, 1e9)
+    assert len(index) > 10 and not found.significant.any()
+    np.testing.assert_allclose(found.a, 0.003)
+
+
+def test_one_event_is_what_one_more_shot_does():
+    """The first-order value agrees with a second fit to 2%."""
+    before, after = (
+        solve(PLAN, moments.from_tally(count(PLAN.subsets.rows, [pack(shots)])))
+        for shots in (SHOTS, np.vstack([SHOTS, np.ones(6, bool)]))
+    )
+    expected = np.maximum(np.abs(after.g - before.g) / 2, 1 / len(SHOTS))
+    np.testing.assert_allclose(before.one_event, expected, rtol=0.02)
+
+
+def test_the_template_stands_in_for_an_undefined_superset():
+    plan = Plan.of(Template.load(truth.model("error(0.1) D0 D1; error(0.2) D0")), "template")
+    exact = {(0,): 0.8 * 0.6, (1,): 0.0, (0, 1): 0.6}  # D1 fires half the time.
+    solution = solve(plan, moments.Moments.exact(np.array([exact[s] for s in sig.to_tuples(plan.subsets.rows)])))
+    assert solution.undefined[:2].tolist() == [True, False] and solution.approximate[1]
+    assert solution.a[1] == pytest.approx(-np.log(0.6))
+    assert np.linalg.norm(solution.noise[1]) == pytest.approx(-np.log(0.8))
