@@ -173,3 +173,13 @@ def test_the_template_stands_in_for_an_undefined_superset():
     assert solution.undefined[:2].tolist() == [True, False] and solution.approximate[1]
     assert solution.a[1] == pytest.approx(-np.log(0.6))
     assert np.linalg.norm(solution.noise[1]) == pytest.approx(-np.log(0.8))
+
+
+def test_an_inverted_detector_changes_only_its_own_signature():
+    shots = SHOTS.copy()
+    shots[:, 2] ^= True
+    plain = demfit.fit(MODEL, SHOTS, method="formula")
+    inverted = demfit.fit(MODEL, shots, method="formula")
+    expected = plain.p_raw.copy()
+    expected[plain.index([2])] = 1 - expected[plain.index([2])]
+    np.testing.assert_allclose(inverted.p_raw, expected, atol=1e-12)

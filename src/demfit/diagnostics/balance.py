@@ -18,7 +18,8 @@ from demfit.diagnostics.catalogue import Catalogue
 from demfit.diagnostics.findings import NotApplicableError, Table
 from demfit.diagnostics.subject import ROUNDING, Subject
 from demfit.diagnostics.thresholds import lane_threshold
-from demfit.inference.formula import probabilities, sum_noise, sum_of_squares
+from demfit.inference.formula import probabilities
+from demfit.moments.uncertain import sum_noise, sum_of_squares
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _SMALLEST_IMBALANCE = 1.3  # Leakage and drift shift X against Y by less.

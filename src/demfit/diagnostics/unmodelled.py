@@ -12,8 +12,8 @@ from demfit.diagnostics.findings import Table
 from demfit.diagnostics.subject import LOWEST_ATTENUATION, Subject
 from demfit.diagnostics.survey import Survey
 from demfit.diagnostics.thresholds import lane_threshold, normal_threshold
-from demfit.inference.formula import sum_of_squares
 from demfit.moments.pair_tests import dependence_sigmas
+from demfit.moments.uncertain import sum_of_squares
 from demfit.support.arrays import Bools, Floats
 
 _MOST_ROWS = 1000
