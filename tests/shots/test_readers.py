@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import demfit
 from demfit.shots import streams
-from demfit.shots.files import FORMATS, write_shots
+from demfit.shots.files import FORMATS
 from demfit.shots.layout import Layout
+from demfit.shots.writers import write_shots
 from tests import truth
 
 STIM_FORMATS = ["01", "b8", "r8", "ptb64", "hits", "dets"]

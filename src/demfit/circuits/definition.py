@@ -9,6 +9,7 @@ import msgspec
 from msgspec.structs import replace
 
 from demfit.support.errors import InputError, suggest
+from demfit.support.options import option
 from demfit.support.reading import PathLike
 from demfit.support.settings import convert, locate, read_toml
 
@@ -16,6 +17,7 @@ Basis = Literal["X", "Z"]
 Corner = Literal["NW", "NE", "SW", "SE"]
 Duration = Annotated[float, msgspec.Meta(gt=0, le=1e12)]
 MAX_DISTANCE = 51
+_LONGEST_CHAIN = 16  # Of files that extend each other. A longer one is taken for a circle.
 _CORNERS = {"NW": (-1, -1), "NE": (1, -1), "SW": (-1, 1), "SE": (1, 1)}
 
 
@@ -56,15 +58,19 @@ class Definition(msgspec.Struct, frozen=True):
 
 
 def _merge(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    nested = {k: _merge(base[k], v) for k, v in own.items() if isinstance(v, dict) and isinstance(base.get(k), dict)}
-    return base | own | nested
+    """`base` with the values of `own`. Tables that both have are merged in turn."""
+    merged = base | own
+    for key, value in own.items():
+        if isinstance(value, dict) and isinstance(base.get(key), dict):
+            merged[key] = _merge(base[key], value)
+    return merged
 
 
 def _read(path: Path, depth: int = 0) -> dict[str, Any]:
     table = read_toml(path)
     if "extends" not in table:
         return table
-    if depth > 16:
+    if depth > _LONGEST_CHAIN:
         raise InputError(f"{path}: `extends` goes round in a circle. End the chain at a complete definition.")
     parent = str(table.pop("extends"))
     base = _read(locate("circuits", parent, beside=path), depth + 1)
@@ -84,7 +90,9 @@ def definition_files(name: PathLike) -> list[Path]:
 def _rotated_lattice(definition: Definition, distance: int) -> Definition:
     """The rotated surface code, numbered so that distance 3 has the paper's names."""
     data = {f"D{y * distance + x + 1}": (2.0 * x + 1, 2.0 * y + 1) for y in range(distance) for x in range(distance)}
-    inner, full = range(1, distance), range(distance + 1)
+    # Data qubits sit at odd coordinates, and stabilizers on a checkerboard of the even ones.
+    inner = range(1, distance)
+    full = range(distance + 1)
     cells: dict[Basis, list[tuple[int, int]]] = {
         "Z": [(x, y) for x in full for y in inner if (x + y) % 2],
         "X": [(x, y) for y in full for x in inner if (x + y) % 2 == 0],
@@ -99,6 +107,7 @@ def _rotated_lattice(definition: Definition, distance: int) -> Definition:
 
 
 def _ordered_by_corner(definition: Definition, source: object) -> Definition:
+    """Gives each stabilizer its gates in the order of `corner_order`. It idles where a corner has no qubit."""
     for basis in ("X", "Z"):
         if sorted(definition.corner_order.get(basis, [])) != sorted(_CORNERS):
             raise InputError(f"{source}: corner_order.{basis} must list NW, NE, SW and SE once each.")
@@ -113,9 +122,13 @@ def _ordered_by_corner(definition: Definition, source: object) -> Definition:
 
 def _code_problem(code: Definition) -> str | None:
     """Why these are not the stabilizers and logical operators of a code, if they are not."""
-    if shared := code.data.keys() & code.stabilizers.keys():
+    shared = code.data.keys() & code.stabilizers.keys()
+    if shared:
         return f"{min(shared)} is both a data and an auxiliary qubit. Rename one."
-    operators: dict[str, tuple[str, list[str]]] = {n: (s.basis, s.order) for n, s in code.stabilizers.items()}
+    # The basis and the data qubits of each stabilizer and logical operator.
+    operators: dict[str, tuple[str, list[str]]] = {
+        name: (stabilizer.basis, stabilizer.order) for name, stabilizer in code.stabilizers.items()
+    }
     for basis in ("X", "Z"):
         if not code.of_basis(basis) or not code.logical.get(basis):
             return f"it lacks {basis} stabilizers or logical.{basis}. Give both types."
@@ -130,6 +143,7 @@ def _code_problem(code: Definition) -> str | None:
             if name in users[qubit]:
                 return f"{name} uses {qubit} twice. List each qubit once."
             users[qubit].append(name)
+    # An X and a Z operator commute if they share an even number of qubits.
     overlaps = Counter(pair for names in users.values() for pair in combinations(names, 2))
     if overlaps.pop(("logical.X", "logical.Z"), 0) % 2 == 0:
         return "logical.X and logical.Z commute. They must share an odd number of qubits."
@@ -146,7 +160,8 @@ def _schedule_problem(code: Definition) -> str | None:
         if len(stabilizer.order) != code.steps:
             return f'{name} has {len(stabilizer.order)} steps, and others have {code.steps}. Pad it with "".'
         for step, qubit in enumerate(stabilizer.order, 1):
-            if qubit and (other := busy.setdefault((stabilizer.basis, step, qubit), name)) != name:
+            other = busy.setdefault((stabilizer.basis, step, qubit), name)
+            if qubit and other != name:
                 return f"{qubit} has gates with both {other} and {name} in step {step}. Move one to another step."
     timing = code.timing
     if 2 * code.gates_ns > timing.cycle_ns:
@@ -158,6 +173,7 @@ def _schedule_problem(code: Definition) -> str | None:
 
 
 def load_definition(name: PathLike, distance: int | None = None) -> Definition:
+    """The checked definition of a preset or a TOML file, at `distance` if it allows any."""
     path = locate("circuits", name)
     definition = convert(_read(path), Definition, path)
     if definition.any_distance:
@@ -167,9 +183,13 @@ def load_definition(name: PathLike, distance: int | None = None) -> Definition:
         definition = _rotated_lattice(definition, distance)
     if definition.corner_order or definition.any_distance:
         definition = _ordered_by_corner(definition, path)
-    if problem := _code_problem(definition) or _schedule_problem(definition):
+    problem = _code_problem(definition) or _schedule_problem(definition)
+    if problem:
         raise InputError(f"{path}: impossible circuit: {problem}")
-    own = min(map(len, definition.logical.values()))
-    if distance not in (None, own):
-        raise InputError(f"{name} has distance {own}, not {distance}. For other distances use --circuit rotated.")
+    own_distance = min(len(qubits) for qubits in definition.logical.values())
+    if distance not in (None, own_distance):
+        raise InputError(
+            f"{name} has distance {own_distance}, not {distance}. "
+            f"For other distances use {option('circuit', 'rotated')}."
+        )
     return definition

@@ -22,6 +22,7 @@ from demfit.support.reading import PathLike, extension, read_text
 
 _MODEL_WORDS = ("error", "logical_observable", "shift_detectors")
 _SIX_DIGITS = 1e-5  # The relative precision of a number in stim's own text of a circuit.
+_SAME_PROBABILITY = 1e-4  # Relative. An error's probability gathers the rounding of many such numbers.
 
 
 def read_stim_file(path: PathLike) -> stim.Circuit | stim.DetectorErrorModel:
@@ -32,7 +33,8 @@ def read_stim_file(path: PathLike) -> stim.Circuit | stim.DetectorErrorModel:
         try:
             return parse(text)
         except (ValueError, IndexError) as error:
-            problems[kind] = "it is not text" if "\0" in text or isinstance(error, UnicodeError) else first_lines(error)
+            is_binary = "\0" in text or isinstance(error, UnicodeError)
+            problems[kind] = "it is not text" if is_binary else first_lines(error)
     # It is neither. The complaint is about what it was meant to be.
     has_errors = any(line.lstrip().lower().startswith(_MODEL_WORDS) for line in text.splitlines())
     kind = "detector error model" if has_errors or extension(path) == "dem" else "circuit"
@@ -82,25 +84,33 @@ class Template:
 
     @staticmethod
     def load(given: TemplateLike) -> Template:
+        """The template of a circuit, an error model, or a file of either."""
         if isinstance(given, Template):
             return given
         if isinstance(given, str | os.PathLike):
-            source, given = str(given), read_stim_file(given)
-        else:
-            source = "the circuit" if isinstance(given, stim.Circuit) else "the error model"
+            return Template._of(read_stim_file(given), str(given))
+        if isinstance(given, stim.Circuit):
+            return Template._of(given, "the circuit")
         if isinstance(given, stim.DetectorErrorModel):
-            template = Template(given, ErrorTable.from_dem(given, source), source)
-        elif isinstance(given, stim.Circuit):
-            check_circuit_size(given, source)
-            dem = error_model(given, source)
-            if guessed := dem.num_errors == 0:
-                given = with_placeholder_noise(given)
-                dem = error_model(given, source)
-            template = Template(dem, ErrorTable.from_dem(dem, source), source, given, guessed)
-        else:
-            raise InputError(
-                f"Expected a stim.Circuit, a stim.DetectorErrorModel or a path, but got {type(given).__name__}."
-            )
+            return Template._of(given, "the error model")
+        raise InputError(
+            f"Expected a stim.Circuit, a stim.DetectorErrorModel or a path, but got {type(given).__name__}."
+        )
+
+    @staticmethod
+    def _of(given: stim.Circuit | stim.DetectorErrorModel, source: str) -> Template:
+        dem = given
+        circuit = None
+        guessed = False
+        if isinstance(given, stim.Circuit):
+            circuit = given
+            check_circuit_size(circuit, source)
+            dem = error_model(circuit, source)
+            guessed = dem.num_errors == 0
+            if guessed:
+                circuit = with_placeholder_noise(circuit)
+                dem = error_model(circuit, source)
+        template = Template(dem, ErrorTable.from_dem(dem, source), source, circuit, guessed)
         if not template.num_detectors:
             raise InputError(f"{source}: it has no detectors. Declare them with DETECTOR instructions.")
         return template
@@ -108,15 +118,19 @@ class Template:
     @staticmethod
     def blank(num_detectors: int) -> Template:
         """A template that knows the number of detectors and nothing else."""
-        return Template.load(stim.DetectorErrorModel(f"detector D{num_detectors - 1}" * (num_detectors > 0)))
+        text = f"detector D{num_detectors - 1}" if num_detectors > 0 else ""
+        return Template.load(stim.DetectorErrorModel(text))
 
     def is_same(self, other: Template) -> bool:
         """Whether both have the same errors and coordinates, to the six digits of a .stim file."""
         if self.num_detectors != other.num_detectors or not _same_places(self.coordinates, other.coordinates):
             return False
-        ours, theirs = self.table.mechanisms, other.table.mechanisms
+        ours = self.table.mechanisms
+        theirs = other.table.mechanisms
         index = sig.find(theirs.effect_keys, ours.effect_keys)
-        return len(ours) == len(theirs) and bool(np.all(index >= 0)) and np.allclose(ours.p, theirs.p[index], 1e-4, 0)
+        if len(ours) != len(theirs) or np.any(index < 0):
+            return False
+        return np.allclose(ours.p, theirs.p[index], rtol=_SAME_PROBABILITY, atol=0)
 
     @property
     def num_detectors(self) -> int:

@@ -11,6 +11,8 @@ from demfit.support.progress import show_progress
 from demfit.support.terminal import print_any_character
 
 _TAKE_MANY = ("--dets", "--measurements", "--sweep", "--obs", "--keep", "--counts")
+_BAD_INPUT = 2  # The exit code, as for a wrong flag.
+_ALLOCATIONS_PER_COLLECTION = 200_000  # Python's own is 700.
 
 
 def _spread(arguments: list[str]) -> list[str]:
@@ -30,6 +32,10 @@ def _spread(arguments: list[str]) -> list[str]:
     return result
 
 
+def _print_warning(message: Warning | str, *_origin: object, **_destination: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
 def run(arguments: list[str]) -> None:
     """Exits with 0 on success, and with 2 and one message on bad input."""
     from demfit.cli.commands import app
@@ -37,21 +43,21 @@ def run(arguments: list[str]) -> None:
     print_any_character()
     try:
         with show_progress(), command_line(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            warnings.showwarning = _print_warning  # type: ignore[assignment]
             warnings.simplefilter("default", DemfitWarning)
             warnings.simplefilter("ignore", NoteWarning)
             app(_spread(arguments), prog_name="demfit")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(_BAD_INPUT)
     except MemoryError:
         print("Error: out of memory. Use a smaller circuit or fewer signatures.", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(_BAD_INPUT)
 
 
 def main() -> None:
     """The entry point. It collects garbage rarely: among numba's many objects, that is a third of a short run."""
-    gc.set_threshold(200_000)
+    gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
     try:
         run(sys.argv[1:])
     finally:

@@ -1,9 +1,13 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the objects that they describe."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
+
+if TYPE_CHECKING:
+    from demfit.jobs.inputs import Inputs
+    from demfit.simulation.device import SimulatedDevice
 
 CircuitName = Annotated[
     str,
@@ -46,3 +50,60 @@ Signatures = Annotated[str, Option(metavar="template|pairs|correlated|discover",
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
 OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write.")]
+
+
+def simulated_device(
+    *,
+    circuit: str,
+    distance: int | None,
+    rounds: int | None,
+    basis: str | None,
+    state: str | None,
+    reset: bool,
+    noise: list[str] | None,
+    overrides: list[str] | None,
+    seed: int,
+) -> "SimulatedDevice":
+    """The simulation that a command's options describe."""
+    from demfit.noise.reading import parse_overrides
+    from demfit.simulation.device import load_device
+
+    return load_device(
+        circuit,
+        distance=distance,
+        rounds=rounds,
+        basis=basis,
+        state=state,
+        reset=reset,
+        noise=noise,
+        overrides=parse_overrides(overrides or []),
+        seed=seed,
+    )
+
+
+def inputs(
+    *,
+    circuit: Path | None,
+    dem: Path | None,
+    dets: list[Path] | None,
+    measurements: list[Path] | None,
+    sweep: list[Path] | None,
+    keep: list[Path] | None,
+    file_format: str | None,
+    appended: bool,
+    num_detectors: int | None = None,
+) -> "Inputs":
+    """The template and shots that a command's options name."""
+    from demfit.jobs.inputs import Inputs
+
+    return Inputs(
+        circuit=circuit,
+        dem=dem,
+        dets=dets or [],
+        measurements=measurements or [],
+        sweep=sweep or [],
+        keep=keep or [],
+        format=file_format,
+        appended_observables=appended,
+        num_detectors=num_detectors,
+    )

@@ -9,8 +9,9 @@ from demfit.decoding.decoder import Decoder, gamma_model
 from demfit.evaluation.scores import failures
 from demfit.jobs.inputs import Inputs
 from demfit.shots import streams
-from demfit.shots.files import FORMATS, ShotFile, appended_chunks, format_of, write_shots
+from demfit.shots.files import FORMATS, ShotFile, appended_chunks, format_of
 from demfit.shots.layout import Layout
+from demfit.shots.writers import write_shots
 from demfit.support.arrays import Bools
 from demfit.support.errors import InputError
 from demfit.support.reading import extension
@@ -19,15 +20,18 @@ from demfit.support.writing import check_apart, staged_file
 
 def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools | None:
     """The true observable flips, from --obs, from the raw measurements, or from after the detectors."""
-    count, keep = template.num_observables, inputs.beside(inputs.keep)
-    if source := inputs.beside(obs) or (inputs.measurements and inputs.shots()):
-        return streams.read_all(streams.selected(streams.chunks(source, Layout(count, "observables")), keep), count)
-    if not inputs.appended_observables:
+    count = template.num_observables
+    if obs:
+        flips = streams.chunks(inputs.beside(obs) or [], Layout(count, "observables"))
+    elif inputs.measurements:
+        flips = streams.chunks(inputs.shots(), Layout(count, "observables"))
+    elif inputs.appended_observables:
+        layout = Layout(template.num_detectors, observables=count)
+        files = [ShotFile(path, format=inputs.format) for path in inputs.dets]
+        flips = (packed for file in files for packed in appended_chunks(file, layout))
+    else:
         return None
-    layout = Layout(template.num_detectors, observables=count)
-    files = [ShotFile(path, format=inputs.format) for path in inputs.dets]
-    flips = (packed for file in files for packed in appended_chunks(file, layout))
-    return streams.read_all(streams.selected(flips, keep), count)
+    return streams.read_all(streams.selected(flips, inputs.beside(inputs.keep)), count)
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,11 @@ def run_decode(
     if export and not registry.lookup(settings.name).exports_model:
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
     check_apart([out, export], [*inputs.paths, *obs])
-    shots, template = inputs.shots(), inputs.template()
-    out_format = format_of(out, out_format or (None if extension(out) in FORMATS else inputs.format), "--out-format")
+    shots = inputs.shots()
+    template = inputs.template()
+    if not out_format and extension(out) not in FORMATS:
+        out_format = inputs.format
+    out_format = format_of(out, out_format, flag="--out-format")
     machine = Decoder(template, settings.name, gamma=settings.gamma, iterate=settings.iterate)
     if not template.num_observables:
         raise InputError(

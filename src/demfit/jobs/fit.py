@@ -24,11 +24,10 @@ class FitSettings:
 
 def _gathered(inputs: Inputs, files: list[Path], signatures: str) -> Counts:
     """The counts of the files and then of the shots. The first file's template serves if none is given."""
-    total = (
-        Counts.load(files[0], inputs.dem or inputs.circuit)
-        if files
-        else Counts(inputs.template(), signatures=signatures)
-    )
+    if files:
+        total = Counts.load(files[0], inputs.dem or inputs.circuit)
+    else:
+        total = Counts(inputs.template(), signatures=signatures)
     if signatures not in ("template", plan_of(total).family):
         raise InputError(
             f"{files[0]}: counted for the signatures {plan_of(total).family!r}, not {signatures!r}. Count again."
@@ -49,6 +48,12 @@ def run_count(inputs: Inputs, files: list[Path], signatures: str, out: Path) -> 
     return [f"Wrote the counts of {counts.num_shots:,} shots to {out}"]
 
 
+def _has_duplicates(recorded_inputs: list[dict[str, str]], shot_files: list[Path]) -> bool:
+    """Whether two of the files of shots have the same checksum."""
+    checksums = [entry["sha256"] for entry in recorded_inputs if Path(entry["path"]) in shot_files]
+    return len(set(checksums)) < len(checksums)
+
+
 def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path, *, report: bool) -> list[str]:
     check_apart([out / "model.dem", out / "signatures.csv"], inputs.paths)
     keep = inputs.beside(inputs.keep)
@@ -57,10 +62,9 @@ def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path
             raise InputError(
                 "Counts have lost the order of the shots, which --drift-block needs. Pass the shots alone."
             )
-        shots, estimate = (
-            None,
-            _gathered(inputs, counts, settings.signatures).fit(method=settings.method, pool=settings.pool),
-        )
+        shots = None
+        total = _gathered(inputs, counts, settings.signatures)
+        estimate = total.fit(method=settings.method, pool=settings.pool)
     else:
         shots = inputs.shots()
         template = inputs.template(optional=settings.signatures in ("pairs", "discover"))
@@ -68,15 +72,8 @@ def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path
     diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=not report)
     used = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "counts": counts}
     summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts])
-    hashes = [
-        entry["sha256"]
-        for entry in summary["inputs"]
-        if Path(entry["path"]) in (*inputs.dets, *inputs.measurements, *counts)
-    ]
-    if len(set(hashes)) < len(hashes):
-        estimate = replace(
-            estimate,
-            notes=(*estimate.notes, Note("Some input files are identical, so their shots count more than once.")),
-        )
+    if _has_duplicates(summary["inputs"], [*inputs.dets, *inputs.measurements, *counts]):
+        note = Note("Some input files are identical, so their shots count more than once.")
+        estimate = replace(estimate, notes=(*estimate.notes, note))
     headline = f"Fitted {len(estimate.p_raw):,} signatures to {estimate.num_shots:,} shots."
     return [headline, *results.save(out, estimate, diagnosis, summary, report=report)]

@@ -12,6 +12,8 @@ from demfit.support.reading import extension
 
 @dataclass(frozen=True)
 class Inputs:
+    """The values of the options of the same names. Each list of files is read as one run, in order."""
+
     circuit: Path | None
     dem: Path | None
     dets: list[Path]
@@ -36,7 +38,11 @@ class Inputs:
 
     def beside(self, paths: list[Path]) -> list[ShotFile] | None:
         """Files that go with the shots. Their own extension wins over `--format`."""
-        return [ShotFile(path, format=None if extension(path) in FORMATS else self.format) for path in paths] or None
+        files = []
+        for path in paths:
+            file_format = None if extension(path) in FORMATS else self.format
+            files.append(ShotFile(path, format=file_format))
+        return files or None
 
     def shots(self) -> Shots:
         if bool(self.dets) == bool(self.measurements):
@@ -50,16 +56,20 @@ class Inputs:
         return Measurements(self.circuit, self._files(self.measurements), sweep=self.beside(self.sweep))
 
     def template(self, *, optional: bool = False) -> Template:
+        """The template. If it is `optional` and not given, one that knows only the size of a shot."""
         if self.circuit and self.dem and not self.measurements:
             raise InputError("Give either --circuit or --dem. Both go together only with --measurements.")
-        if path := self.dem or self.circuit:
+        path = self.dem or self.circuit
+        if path:
             template = Template.load(path)
             if self.num_detectors not in (None, template.num_detectors):
                 raise InputError(f"{path}: it has {template.num_detectors} detectors. Drop --num-detectors.")
             return template
         if not optional:
             raise InputError("A template is needed. Pass --circuit FILE or --dem FILE.")
-        width = self.num_detectors or (bits_per_shot(self._files(self.dets)[0]) if self.dets else None)
+        width = self.num_detectors
+        if not width and self.dets:
+            width = bits_per_shot(self._files(self.dets)[0])
         if not width:
             raise InputError("Without --circuit or --dem, the size of a shot is unknown. Pass --num-detectors N.")
         return Template.blank(width)

@@ -21,6 +21,7 @@ FORMAT_VERSION = 1
 
 
 def provenance(command: str, settings: dict[str, Any], inputs: Iterable[Path | str | None]) -> dict[str, Any]:
+    """The start of a summary: all that is needed to run the command again."""
     files = [Path(path) for path in inputs if path is not None and Path(path).is_file()]
     return {
         "format_version": FORMAT_VERSION,
@@ -42,9 +43,13 @@ def save(
     comparison: Comparison | None = None,
     scores: dict[float, PairedScore] | None = None,
 ) -> list[str]:
+    """Writes the model, its table, the summary and the page, all or nothing. Returns the lines to print."""
     statuses, counts = np.unique(estimate.status, return_counts=True)
-    unsplit = "Some errors are no product of edges, so model.dem has hyperedges, and matching can't decode it."
-    notes = [*estimate.notes, *[Note(unsplit)] * (not details_of(estimate).plan.template.splitter.complete)]
+    notes = list(estimate.notes)
+    if not details_of(estimate).plan.template.splitter.complete:
+        notes.append(
+            Note("Some errors are no product of edges, so model.dem has hyperedges, and matching can't decode it.")
+        )
     notes += [note for note in diagnosis.notes if not isinstance(note, LeftOut)]
     summary = summary | {
         "shots": estimate.num_shots,
@@ -69,8 +74,5 @@ def save(
             write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
         names = ", ".join(sorted(path.name for path in stage.iterdir()))
     lines = [f"Finding ({finding.kind}): {finding.message}" for finding in diagnosis.findings] or ["No findings."]
-    return [
-        *lines,
-        *(f"{note.severity.value}: {note}" for note in notes),
-        f"Wrote {names} to {out}",
-    ]
+    lines += [f"{note.severity.value}: {note}" for note in notes]
+    return [*lines, f"Wrote {names} to {out}"]

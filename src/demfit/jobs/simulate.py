@@ -38,14 +38,14 @@ def run_sample(simulation: SimulatedDevice, shots: int, out: Path) -> list[str]:
         for batch in simulation.batches(shots):
             attempts += batch.attempts
             parts = {"detection_events.b8": batch.detectors, "obs_flips_actual.b8": batch.observables}
-            for name, packed in (parts | ({_FLAGS: batch.flags} if batch.flags.shape[1] else {})).items():
+            if batch.flags.shape[1]:
+                parts[_FLAGS] = batch.flags
+            for name, packed in parts.items():
                 with (stage / name).open("ab") as stream:
                     stream.write(packed.tobytes())
         record = results.provenance("sample", simulation.settings, simulation_files(simulation))
-        write_json(
-            stage / "sample.json",
-            record | {"shots": shots, "runs": attempts, "kept_fraction": shots / attempts},
-        )
+        record |= {"shots": shots, "runs": attempts, "kept_fraction": shots / attempts}
+        write_json(stage / "sample.json", record)
     lines = [f"Wrote {shots:,} shots of {simulation.circuit.num_detectors} detectors to {out}"]
     if simulation.model.leaks:
         lines.append(

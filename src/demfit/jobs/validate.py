@@ -12,20 +12,31 @@ from demfit.evaluation.studies import sweep_gamma
 from demfit.inference.estimate import Estimate
 from demfit.inference.fitting import fit
 from demfit.jobs import results
+from demfit.jobs.outcome import Outcome
 from demfit.jobs.simulate import simulation_files
 from demfit.noise.parameters import NoiseModel
 from demfit.simulation.batches import Sample
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import InputError
 
-_GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)
-_SWEEP_SHOTS = 20_000
-_SWEEP_DETECTORS = 2_500_000
+_GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)  # With the paper's best values: 0.09 on its device, 0.8 in simulation.
+# The decoders are scored on few enough shots that it takes seconds, whatever the size of the circuit.
+_MOST_SCORED_SHOTS = 20_000
+_MOST_SCORED_BITS = 2_500_000
+_LEAST_SCORED_SHOTS = 200
+_BIAS_SIGMAS = 4  # Among a dozen classes, chance alone passes this in one run of a thousand.
+_MOST_CLASSES_SHOWN = 5
 
 
 def _reference(noise: NoiseModel, signatures: str) -> str | None:
     """What stands in for the truth, where no independent error model is the truth."""
-    effects = ["leakage"] * noise.leaks + ["drift"] * noise.drifts
+    effects = []
+    rates = ""
+    if noise.leaks:
+        effects.append("leakage")
+    if noise.drifts:
+        effects.append("drift")
+        rates = " at its nominal rates"
     if signatures == "pairs" and not effects:
         return (
             "The pairwise formulas assume that no error flips three detectors of one type. The estimates are compared "
@@ -35,29 +46,38 @@ def _reference(noise: NoiseModel, signatures: str) -> str | None:
         return None
     return (
         f"No independent error model is the truth under {' and '.join(effects)}. The estimates are compared with "
-        f"the circuit's Pauli noise{' at its nominal rates' * noise.drifts}, so differences show the formula's bias."
+        f"the circuit's Pauli noise{rates}, so differences show the formula's bias."
     )
+
+
+def _biased_classes(classes: dict[str, dict[str, float]]) -> dict[str, float]:
+    """recovered / true - 1 of each class whose total is off by more than chance, the largest first."""
+    biases = {}
+    for name, total in classes.items():
+        excess = total["recovered"] - total["true"]
+        if total["true"] and abs(excess) > _BIAS_SIGMAS * total["stderr"]:
+            biases[name] = excess / total["true"]
+    return dict(sorted(biases.items(), key=lambda item: -abs(item[1])))
 
 
 def _verdict(stats: dict[str, Any], shots: int, reference: str | None) -> list[str]:
     if not stats["pulls"]:
         return [f"FAIL: no estimate is defined at {shots:,} shots. Take more."]
-    outcome = "PASS: the formula recovers" if stats["passed"] else "FAIL: the formula does not recover"
+    claim = f"the {stats['signatures']:,} true probabilities within its error bars, from {shots:,} shots."
+    if reference:
+        headline = f"BIAS: {reference}"
+    elif stats["passed"]:
+        headline = f"PASS: the formula recovers {claim}"
+    else:
+        headline = f"FAIL: the formula does not recover {claim}"
     lines = [
-        f"BIAS: {reference}"
-        if reference
-        else f"{outcome} the {stats['signatures']:,} true probabilities within its error bars, from {shots:,} shots.",
+        headline,
         f"Pulls: mean {stats['pull_mean']:+.3f}, spread {stats['pull_spread']:.3f} (ideal: 0 and 1). "
         f"RMS error {stats['rms_error']:.2e}; bias of the total {stats['relative_bias']:+.2%}.",
     ]
-    shifts = {
-        name: total["recovered"] / total["true"] - 1
-        for name, total in stats["classes"].items()
-        if total["true"] and abs(total["recovered"] - total["true"]) > 4 * total["stderr"]
-    }
-    if shifts:
-        worst = sorted(shifts, key=lambda name: -abs(shifts[name]))[:5]
-        lines.append(f"Bias by class, beyond 4 sigma: {', '.join(f'{name} {shifts[name]:+.0%}' for name in worst)}.")
+    biases = [f"{name} {bias:+.0%}" for name, bias in _biased_classes(stats["classes"]).items()]
+    if biases:
+        lines.append(f"Bias by class, beyond {_BIAS_SIGMAS} sigma: {', '.join(biases[:_MOST_CLASSES_SHOWN])}.")
     return lines
 
 
@@ -66,15 +86,16 @@ def _gamma_sweep(simulation: SimulatedDevice, estimate: Estimate) -> dict[float,
     model = Template.load(estimate.to_dem())
     if not model.num_observables or not model.splitter.complete:
         return {}
-    shots = int(min(estimate.num_shots, max(_SWEEP_DETECTORS // model.num_detectors, 200), _SWEEP_SHOTS))
+    affordable = max(_MOST_SCORED_BITS // model.num_detectors, _LEAST_SCORED_SHOTS)
+    shots = int(min(estimate.num_shots, affordable, _MOST_SCORED_SHOTS))
     fresh = Sample.gather(simulation.batches(shots, [simulation.seed, 1]), simulation.circuit)
     return sweep_gamma(model, fresh.detectors, fresh.observables, _GAMMAS)
 
 
 def run_validate(
     simulation: SimulatedDevice, shots: int, out: Path, *, method: str, pool: str, signatures: str, report: bool
-) -> tuple[list[str], bool]:
-    """(The lines to print, whether the verdict is FAIL)."""
+) -> Outcome:
+    """Simulates shots, fits them, and compares the fit with the truth. It has failed if the verdict is FAIL."""
     template = simulation.template
     if template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
@@ -83,7 +104,8 @@ def run_validate(
     # The regularized fit leans on its template, which must therefore not be the truth.
     given = template if method == "formula" else simulation.circuit.without_noise()
     estimate = fit(given, stream, method=method, pool=pool, signatures=signatures, bit_packed=True)
-    comparison, reference = compare(estimate, template), _reference(simulation.model, signatures)
+    comparison = compare(estimate, template)
+    reference = _reference(simulation.model, signatures)
     stats = comparison.statistics() | {"classes": comparison.by_class()}
     stats["compared_with"] = reference or "stim's error model of the simulated circuit"
     stats["kept_fraction"] = shots / sum(batch.attempts for batch in batches)
@@ -109,4 +131,4 @@ def run_validate(
     ]
     saved = results.save(out, estimate, diagnosis, summary, report=report, comparison=comparison, scores=scores)
     failed = not stats["pulls"] or (reference is None and not stats["passed"])
-    return [*verdict, *saved], failed
+    return Outcome([*verdict, *saved], failed)

@@ -10,17 +10,38 @@ from numpy.typing import NDArray
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Packed, pack
 from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.options import option
+
+_LARGEST_QUIET_SQUARE = 8  # A square array this small is an example typed by hand, and gets no warning.
 
 
 def check_padding(packed: Packed, layout: Layout, source: object) -> None:
-    used = layout.stored_bits % 8
-    if used and (spare := int(packed[:, -1].max(initial=0)) >> used):
-        adds_bytes = layout.bits + layout.observables > 8 * layout.stored_bytes
-        cure = layout.cure(fits_appended=spare.bit_length() <= layout.observables or adds_bytes)
-        raise InputError(
-            f"{source}: expected {layout.expected()} in {layout.stored_bytes} bytes a shot, but found "
-            f"{layout.stored_bits + spare.bit_length()} bits in use: padding bits are set. {cure}"
-        )
+    """Refuses shots with a bit set beyond their last, which shows that they are longer than expected."""
+    used_in_last_byte = layout.stored_bits % 8
+    if not used_in_last_byte:
+        return
+    padding = int(packed[:, -1].max(initial=0)) >> used_in_last_byte
+    if not padding:
+        return
+    extra_bits = padding.bit_length()
+    adds_bytes = layout.bits + layout.observables > 8 * layout.stored_bytes
+    cure = layout.cure(fits_appended=extra_bits <= layout.observables or adds_bytes)
+    raise InputError(
+        f"{source}: expected {layout.expected()} in {layout.stored_bytes} bytes a shot, but found "
+        f"{layout.stored_bits + extra_bits} bits in use: padding bits are set. {cure}"
+    )
+
+
+def _values_besides_one(block: NDArray[Any], ones: NDArray[np.bool_], source: object) -> set[int]:
+    """Which of 0 and -1 a block holds. Any other value but 1 is refused."""
+    counts = {value: np.count_nonzero(block == value) for value in (0, -1)}
+    if np.count_nonzero(ones) + sum(counts.values()) != block.size:
+        stray = block[~np.isin(block, (-1, 0, 1))][0]
+        message = f"{source}: found the value {stray}. Use only 0 and 1, or +1 and -1."
+        if block.dtype == np.uint8:
+            message += f" For packed bytes, pass {option('bit_packed', True, flag='--num-detectors')}."
+        raise InputError(message)
+    return {value for value, count in counts.items() if count}
 
 
 def pack_values(blocks: Iterable[NDArray[Any]], layout: Layout, source: object) -> Iterator[Packed]:
@@ -34,19 +55,16 @@ def pack_values(blocks: Iterable[NDArray[Any]], layout: Layout, source: object) 
         if block.dtype.kind not in "iuf":
             raise InputError(f"{source}: expected bools or numbers, but found {block.dtype}. Convert them.")
         ones = block == 1
-        zero, minus = np.count_nonzero(block == 0), np.count_nonzero(block == -1)
-        if np.count_nonzero(ones) + zero + minus != block.size:
-            value = block[~np.isin(block, (-1, 0, 1))][0]
-            hint = " For packed bytes, pass bit_packed=True or --num-detectors." if block.dtype == np.uint8 else ""
-            raise InputError(f"{source}: found the value {value}. Use only 0 and 1, or +1 and -1.{hint}")
-        seen |= {value for value, count in ((0, zero), (-1, minus)) if count}
+        seen |= _values_besides_one(block, ones, source)
         if block.dtype.kind == "u" or layout.what == "mask bits":
             seen.add(0)
         if len(seen) > 1:
             raise InputError(f"{source}: found both 0 and -1. Use only 0 and 1, or only +1 and -1.")
         undecided.append(ones)
         if seen:
-            yield from (pack(held if 0 in seen else ~held) for held in undecided)
+            for held in undecided:
+                events = held if 0 in seen else ~held
+                yield pack(events)
             undecided.clear()
     if sum(map(len, undecided)) > 1:
         raise InputError(
@@ -64,7 +82,7 @@ def orient(array: NDArray[Any], layout: Layout, source: object, *, bit_packed: b
     if array.ndim != 2:
         raise InputError(f"{source}: expected shape (shots, {width}), but found {array.shape}. Reshape it.")
     if array.shape[1] == width:
-        if len(array) == width > 8 and not bit_packed:
+        if len(array) == width and width > _LARGEST_QUIET_SQUARE and not bit_packed:
             warnings.warn(f"{source}: the array is square, and was read as a shot per row.", DemfitWarning, 2)
         return array
     if bit_packed:
@@ -87,6 +105,7 @@ def slices(array: NDArray[Any], layout: Layout) -> Iterator[NDArray[Any]]:
 def pack_blocks(
     blocks: Iterable[NDArray[Any]], layout: Layout, source: object, *, bit_packed: bool
 ) -> Iterator[Packed]:
+    """Packed chunks from blocks of values, or from blocks that are `bit_packed` already and only need checking."""
     if not bit_packed:
         yield from pack_values(blocks, layout, source)
         return

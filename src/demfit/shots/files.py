@@ -1,18 +1,15 @@
 """Shot files of every format."""
 
-import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from demfit.shots import binary_formats, numpy_formats, sparse_formats, text_formats
 from demfit.shots.layout import Layout
-from demfit.support.arrays import Bools, Packed, pack, unpack
+from demfit.support.arrays import Packed, pack, unpack
 from demfit.support.errors import InputError, check_choice
-from demfit.support.reading import PathLike, extension, is_compressed, open_bytes
-from demfit.support.writing import staged_file
+from demfit.support.options import option
+from demfit.support.reading import PathLike, extension, open_bytes
 
 _READERS: dict[str, Callable[[Path, Layout], Iterator[Packed]]] = {
     "b8": binary_formats.read_b8,
@@ -28,14 +25,16 @@ _READERS: dict[str, Callable[[Path, Layout], Iterator[Packed]]] = {
 FORMATS = tuple(_READERS)
 
 
-def format_of(path: PathLike, given: str | None = None, option: str = "--format") -> str:
+def format_of(path: PathLike, given: str | None = None, *, flag: str = "--format") -> str:
+    """The format that is `given`, else the one of the path's extension. `flag` gives it on the command line."""
     if given is not None:
         check_choice("shot format", given, FORMATS)
         return given
     name = "csv" if extension(path) == "tsv" else extension(path)
     if name not in FORMATS:
         raise InputError(
-            f"{path}: its extension names no shot format. Rename it, or pass {option}: one of {', '.join(FORMATS)}."
+            f"{path}: its extension names no shot format. Rename it, or pass {option('format', flag=flag)}: "
+            f"one of {', '.join(FORMATS)}."
         )
     return name
 
@@ -45,6 +44,7 @@ class ShotFile:
     """A file of shots, for when its path alone does not say how to read it.
 
     Attributes:
+        path: The file, which may be compressed as .gz, .bz2 or .xz.
         format: b8, r8, ptb64, 01, hits, dets, csv, npy or npz. By default, the path's extension.
         appended_observables: Whether each shot's observables follow its detectors.
     """
@@ -71,7 +71,9 @@ def appended_chunks(file: ShotFile, layout: Layout) -> Iterator[Packed]:
 
 
 def _stored_chunks(file: ShotFile, layout: Layout) -> Iterator[Packed]:
-    path, shots = Path(file.path), 0
+    """Chunks of all the bits that the file stores."""
+    path = Path(file.path)
+    shots = 0
     if not path.is_file():
         with open_bytes(path):  # Complains of a missing file before its extension.
             pass
@@ -92,44 +94,7 @@ def bits_per_shot(file: ShotFile) -> int | None:
         return text_formats.line_width(Path(file.path), name)
     if name == "npy":
         with open_bytes(file.path) as stream:
-            shots, width = (*numpy_formats.read_header(stream, file.path)[0], 0, 0)[:2]
-        return width if shots >= width else None  # It may be transposed.
+            shape = numpy_formats.read_header(stream, file.path).shape
+        if len(shape) == 2 and shape[0] >= shape[1]:  # A wider array may be transposed.
+            return shape[1]
     return None
-
-
-def write_shots(path: PathLike, bits: Bools, file_format: str | None = None, *, observables: bool = False) -> None:
-    """Writes an array of shape (shots, bits), all or nothing."""
-    name = format_of(path, file_format, "--out-format")
-    if is_compressed(path):
-        raise InputError(f"{path}: compressed files are read, but not written. Drop the last extension.")
-    if name == "ptb64" and len(bits) % 64:
-        raise InputError(f"{path}: ptb64 holds shots in groups of 64, and there are {len(bits)}. Use b8.")
-    with staged_file(path) as stage, stage.open("wb") as stream:
-        if name == "npy":
-            np.save(stream, bits)
-        elif name == "npz":
-            with (
-                zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive,
-                archive.open("shots.npy", "w") as member,
-            ):
-                np.save(member, bits)
-        else:
-            for start in range(0, len(bits), 1 << 16):
-                stream.write(_encode(bits[start : start + (1 << 16)], name, "L" if observables else "D"))
-
-
-def _encode(bits: Bools, name: str, prefix: str) -> bytes:
-    """The bytes of a stim format. stim's own writer does not notice a full disk."""
-    if name == "b8":
-        return np.packbits(bits, axis=1, bitorder="little").tobytes()
-    if name == "ptb64":
-        return np.packbits(bits.reshape(len(bits) // 64, 64, -1).transpose(0, 2, 1), 2, "little").tobytes()
-    if name == "r8":
-        gaps = np.diff(np.flatnonzero(np.c_[bits, np.ones(len(bits), bool)]), prepend=-1) - 1
-        return b"".join(b"\xff" * (gap // 255) + bytes([gap % 255]) for gap in gaps.tolist())
-    if name in ("01", "csv"):
-        lines = [("," if name == "csv" else "").join(row) for row in np.where(bits, "1", "0").tolist()]
-    else:
-        hits = [map(str, np.flatnonzero(row)) for row in bits]
-        lines = [",".join(row) if name == "hits" else f" {prefix}".join(["shot", *row]) for row in hits]
-    return "".join(line + "\n" for line in lines).encode()

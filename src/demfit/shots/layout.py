@@ -5,9 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from demfit.support.arrays import Packed
+from demfit.support.options import option
 
-_CHUNK_BITS = 1 << 25
-APPENDED_HINT = "If the observables follow the detectors, pass --appended-observables (appended_observables=True)."
+_CHUNK_BITS = 1 << 25  # 4 MB when packed.
+_TILE_SHOTS = 4096  # A chunk is whole tiles of the transposition.
+_MOST_TILES = 32
+
+
+def appended_hint() -> str:
+    return f"If the observables follow the detectors, pass {option('appended_observables', True)}."
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Layout:
 
     @property
     def stored_bits(self) -> int:
-        return self.bits + self.observables * self.appended
+        return self.bits + self.observables if self.appended else self.bits
 
     @property
     def stored_bytes(self) -> int:
@@ -38,15 +44,18 @@ class Layout:
 
     @property
     def chunk_shots(self) -> int:
-        return 4096 * max(1, min(32, _CHUNK_BITS // (4096 * max(self.bits, 1))))
+        """The shots to handle at once."""
+        tiles = _CHUNK_BITS // (_TILE_SHOTS * max(self.bits, 1))
+        return _TILE_SHOTS * max(1, min(tiles, _MOST_TILES))
 
     def expected(self) -> str:
         extra = f" and {self.observables} observables" if self.appended else ""
         return f"{self.bits} {self.what}{extra}"
 
     def cure(self, *, fits_appended: bool) -> str:
+        """What to do about shots of the wrong size. `fits_appended` says that observables would explain it."""
         if fits_appended and self.observables and not self.appended:
-            return APPENDED_HINT
+            return appended_hint()
         if self.appended:
             return "Check that the data is whole and from this circuit, and that observables really are appended."
         return "Check that the data is whole, in the stated format, and from this circuit."
@@ -60,5 +69,6 @@ class Layout:
         if not self.appended:
             return packed
         wanted = packed[:, : (self.bits + 7) // 8].copy()
-        wanted[:, -1] &= np.uint8(0xFF >> (-self.bits % 8))
+        padding_bits = -self.bits % 8
+        wanted[:, -1] &= np.uint8(0xFF >> padding_bits)
         return wanted

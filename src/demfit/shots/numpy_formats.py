@@ -4,7 +4,7 @@ import tokenize
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,30 +24,44 @@ _USUAL_NAMES = {
 }
 
 
-def read_header(stream: IO[bytes], source: object) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    formats = np.lib.format
+_BYTES_AT_ONCE = 1 << 26  # A damaged header may promise far more than the file holds.
+
+
+class ArrayHeader(NamedTuple):
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype[Any]
+
+
+def read_header(stream: IO[bytes], source: object) -> ArrayHeader:
+    """Reads up to the first value of a .npy stream. Only bools and numbers are let through."""
     try:
-        modern = formats.read_magic(stream) != (1, 0)
-        shape, fortran, dtype = (formats.read_array_header_2_0 if modern else formats.read_array_header_1_0)(stream)
+        if np.lib.format.read_magic(stream) == (1, 0):
+            shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+        else:
+            shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise InputError(f"{source}: not a .npy array ({first_lines(error)}). Save it with numpy.save.") from None
     if dtype.kind not in "biuf":
         held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
         raise InputError(f"{source}: it holds {held}. Save a plain bool array.")
-    return shape, fortran, dtype
+    return ArrayHeader(shape, fortran, dtype)
 
 
 def _read_array(stream: IO[bytes], layout: Layout, source: object) -> Iterator[Packed]:
     shape, fortran, dtype = read_header(stream, source)
     # Only packed bytes can be as narrow as this, unless the array is transposed.
     bit_packed = dtype == np.uint8 and shape[1:] == (layout.stored_bytes,) and layout.stored_bits not in shape
-    view = orient(np.broadcast_to(np.zeros((), dtype), shape), layout, source, bit_packed=bit_packed)
+    stand_in = np.broadcast_to(np.zeros((), dtype), shape)  # It has the array's shape, and takes no memory.
+    view = orient(stand_in, layout, source, bit_packed=bit_packed)
     transposed = len(shape) == 2 and view.shape != shape
 
     def values(count: int) -> NDArray[Any]:
         data = bytearray()
-        while len(data) < count * dtype.itemsize:
-            if not (more := stream.read(min(count * dtype.itemsize - len(data), 1 << 26))):
+        size = count * dtype.itemsize
+        while len(data) < size:
+            more = stream.read(min(size - len(data), _BYTES_AT_ONCE))
+            if not more:
                 raise InputError(f"{source}: expected an array of shape {shape}, but the file is cut short.")
             data += more
         return np.frombuffer(data, dtype)
@@ -66,23 +80,30 @@ def read_npy(path: Path, layout: Layout) -> Iterator[Packed]:
         yield from _read_array(stream, layout, path)
 
 
+def _choose_array(archive: zipfile.ZipFile, layout: Layout, path: Path) -> str:
+    """The only array, else the one with a usual name, else the only one of the right width."""
+    names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    if len(names) == 1:
+        return names[0]
+    usual = _USUAL_NAMES[layout.what]
+    chosen = [name for name in names if name.lower() in usual]
+    if not chosen:
+        shapes = {name: read_header(archive.open(f"{name}.npy"), path).shape for name in names}
+        chosen = [name for name in names if layout.stored_bits in shapes[name]]
+    if len(chosen) != 1:
+        raise InputError(
+            f"{path}: can't tell which of the arrays {names} holds the {layout.expected()}. "
+            f"Save that one as {usual[0]!r}."
+        )
+    return chosen[0]
+
+
 def read_npz(path: Path, layout: Layout) -> Iterator[Packed]:
-    """Reads the only array, else the one with a usual name, else the only one of the right width."""
     with open_bytes(path) as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
-                names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
-                usual = _USUAL_NAMES[layout.what]
-                chosen = names if len(names) == 1 else [name for name in names if name.lower() in usual]
-                if not chosen:
-                    shapes = {name: read_header(archive.open(f"{name}.npy"), path)[0] for name in names}
-                    chosen = [name for name in names if layout.stored_bits in shapes[name]]
-                if len(chosen) != 1:
-                    raise InputError(
-                        f"{path}: can't tell which of the arrays {names} holds the {layout.expected()}. "
-                        f"Save that one as {usual[0]!r}."
-                    )
-                with archive.open(f"{chosen[0]}.npy") as member:
+                name = _choose_array(archive, layout, path)
+                with archive.open(f"{name}.npy") as member:
                     yield from _read_array(member, layout, path)
         except zipfile.BadZipFile as error:
             raise InputError(f"{path}: not a whole .npz file ({first_lines(error)}). Save it again.") from None

@@ -17,8 +17,11 @@ from demfit.shots.layout import Layout
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, numbered_blocks
 from demfit.support.arrays import Packed
 from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.options import worded
 
 _DETS_LINE = re.compile(r"SHOT(\s+[MDL][0-9]{1,18})*")
+_MOST_DIGITS = 18  # A longer index would overflow 64 bits.
+_UNLIKELY = 0.01  # A whole file gets a needless warning about this often, at most.
 
 
 def _sparse_chunks(shots: list[list[int]], layout: Layout) -> Iterator[Packed]:
@@ -28,22 +31,35 @@ def _sparse_chunks(shots: list[list[int]], layout: Layout) -> Iterator[Packed]:
         yield from_hits(shot, np.array([bit for hits in part for bit in hits], np.int64), len(part), layout)
 
 
+def _hits_of_line(path: Path, number: int, line: str, layout: Layout) -> list[int]:
+    words = line.translate(SEPARATORS).split()
+    only_separators = line and not words
+    if only_separators or not all(word.isdecimal() and len(word) <= _MOST_DIGITS for word in words):
+        raise complaint(path, number, line, "expected indices such as 0,5,12. Check the file's format.")
+    hits = [int(word) for word in words]
+    largest = max(hits, default=-1)
+    if largest >= layout.stored_bits:
+        cure = layout.cure(fits_appended=largest < layout.bits + layout.observables)
+        raise complaint(path, number, line, f"expected {layout.expected()}, but found index {largest}. {cure}")
+    return hits
+
+
 def read_hits(path: Path, layout: Layout) -> Iterator[Packed]:
-    """A blank line is a shot without events here, so blank lines count."""
-    total = blank = trailing = 0
+    """A blank line is a shot without events here, so blank lines count. Too many at the end give a warning."""
+    last_filled = 0  # The number of the last line that is not blank.
+    filled = 0
+    trailing = 0
     for first, block in numbered_blocks(path):
         shots = []
         for number, line in enumerate(block.split("\n")[:-1], first):
-            total, blank, trailing = number, blank + (not line), 0 if line else trailing + 1
-            words = line.translate(SEPARATORS).split()
-            if (line and not words) or not all(word.isdecimal() and len(word) < 19 for word in words):
-                raise complaint(path, number, line, "expected indices such as 0,5,12. Check the file's format.")
-            shots.append(list(map(int, words)))
-            if (top := max(shots[-1], default=-1)) >= layout.stored_bits:
-                cure = layout.cure(fits_appended=top < layout.bits + layout.observables)
-                raise complaint(path, number, line, f"expected {layout.expected()}, but found index {top}. {cure}")
+            shots.append(_hits_of_line(path, number, line, layout))
+            if line:
+                last_filled = number
+                filled += 1
+            trailing = number - last_filled
         yield from _sparse_chunks(shots, layout)
-    if ((blank - trailing + 1) / (total - trailing + 1)) ** trailing < 0.01:
+    blank_rate = (last_filled - filled + 1) / (last_filled + 1)  # Above the trailing lines, and never 0.
+    if blank_rate**trailing < _UNLIKELY:
         message = f"{path}: it ends in {trailing} blank lines, each read as a shot without events. Remove any strays."
         warnings.warn(message, DemfitWarning, stacklevel=1)
 
@@ -112,7 +128,8 @@ def _check_kind_appears(path: Path, wanted: Kind, letters: set[str]) -> None:
     others = " and ".join(kind.value for kind in STIM_KINDS if kind.letter in letters)
     problem = f"{path}: it lists {others}, but no {wanted.value} ({wanted.letter}0, {wanted.letter}1, ...)"
     if "M" in letters or wanted.letter == "M":
-        raise InputError(f"{problem}. Check that it is the right file; raw results go with --measurements.")
+        raw = worded(python="in demfit.Measurements", command="with --measurements")
+        raise InputError(f"{problem}. Check that it is the right file; raw results go {raw}.")
     warnings.warn(f"{problem}, so those are all read as 0. Check that it is the right file.", DemfitWarning, 1)
 
 

@@ -19,7 +19,10 @@ from demfit.shots.kinds import STIM_KINDS
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools, Ints, Packed, unpack
 from demfit.support.errors import InputError, check_choice
+from demfit.support.options import option, worded
 from demfit.support.reading import PathLike
+
+_MOST_BYTES_IN_MEMORY = 1 << 27  # A spooled stream moves to a file beyond these 128 MB.
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Measurements:
     """Raw measurement results, which the circuit turns into detection events and observable flips.
 
     Attributes:
+        circuit: The circuit that was run, or its file.
         results: Shots with one bit per measurement, in any form that `fit` takes.
         sweep: The same shots' sweep bits, if the circuit has any.
     """
@@ -40,13 +44,17 @@ class Measurements:
 Shots = PathLike | ShotFile | Measurements | np.ndarray[Any, Any] | Iterable[Any]
 
 
-def describe(shots: Shots) -> str:
+def describe(shots: Shots, *, unnamed: str = "the shots") -> str:
+    """How a message names the shots: by their files, or as `unnamed` if they have none."""
     if isinstance(shots, Measurements):
-        return describe(shots.results)
+        return describe(shots.results, unnamed=unnamed)
+    if isinstance(shots, ShotFile):
+        return str(shots.path)
+    if isinstance(shots, str | os.PathLike):
+        return str(shots)
     if isinstance(shots, list | tuple) and shots and isinstance(shots[0], str | os.PathLike | ShotFile):
-        return ", ".join(map(describe, shots))
-    shots = shots.path if isinstance(shots, ShotFile) else shots
-    return str(shots) if isinstance(shots, str | os.PathLike) else "the shots"
+        return ", ".join(describe(part, unnamed=unnamed) for part in shots)
+    return unnamed
 
 
 def _is_table(shots: object) -> bool:
@@ -59,7 +67,10 @@ def _is_table(shots: object) -> bool:
 
 
 def chunks(shots: Shots, layout: Layout, *, bit_packed: bool = False, whole: bool = True) -> Iterator[Packed]:
-    """Chunks of shape (shots, ceil(layout.bits / 8)), with the padding bits clear."""
+    """Chunks of shape (shots, ceil(layout.bits / 8)), with the padding bits clear.
+
+    `bit_packed` says that arrays hold packed bytes, and `whole` that `shots` is no part of a longer stream.
+    """
     if isinstance(shots, str | os.PathLike):
         shots = ShotFile(shots)
     if isinstance(shots, ShotFile):
@@ -93,7 +104,10 @@ class _Queue:
     def take(self, count: int) -> Packed:
         """The next `count` shots, or all that are left."""
         held = sum(map(len, self._held))
-        while held < count and (more := next(self._stream, None)) is not None:
+        while held < count:
+            more = next(self._stream, None)
+            if more is None:
+                break
             self._held.append(more)
             held += len(more)
         if not self._held:
@@ -102,19 +116,31 @@ class _Queue:
         self._held = [joined[count:]] if held > count else []
         return joined[:count]
 
+    def count_rest(self) -> int:
+        """Reads to the end, and returns the number of shots that were left."""
+        return sum(map(len, self._held)) + sum(map(len, self._stream))
+
 
 def rechunk(stream: Iterable[Packed], size: int) -> Iterator[Packed]:
+    """The same shots in chunks of `size`. The last may be shorter."""
     queue = _Queue(stream)
-    while len(packed := queue.take(size)):
+    while True:
+        packed = queue.take(size)
+        if not len(packed):
+            return
         yield packed
 
 
 @contextmanager
 def spooled(stream: Iterable[Packed]) -> Iterator[Callable[[], Iterator[Packed]]]:
     """Keeps a stream, in a temporary file if it is large. Yields a function that plays it again."""
-    with tempfile.SpooledTemporaryFile(1 << 27) as store:
+    with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as store:
+        shapes = []
         try:
-            shapes = [packed.shape for packed in stream if store.write(packed.tobytes())]
+            for packed in stream:
+                if packed.size:
+                    store.write(packed.tobytes())
+                    shapes.append(packed.shape)
         except OSError as error:
             raise InputError(f"{tempfile.gettempdir()}: can't keep the shots here ({error}). Set TMPDIR.") from None
 
@@ -128,16 +154,19 @@ def spooled(stream: Iterable[Packed]) -> Iterator[Callable[[], Iterator[Packed]]
 
 def side_by_side(stream: Iterable[Packed], other: Iterable[Packed], name: str) -> Iterator[tuple[Packed, Packed]]:
     """Pairs each chunk with the same shots of another stream, called `name` if the lengths differ."""
-    queue, chunks_left, expected, found = _Queue(other), iter(stream), 0, 0
+    queue = _Queue(other)
+    chunks_left = iter(stream)
+    expected = 0
+    found = 0
     for packed in chunks_left:
         beside = queue.take(len(packed))
-        expected, found = expected + len(packed), found + len(beside)
-        if found < expected:
+        expected += len(packed)
+        found += len(beside)
+        if found < expected:  # The other stream has ended. The rest is only counted, for the message.
             expected += sum(map(len, chunks_left))
         elif len(packed):
             yield packed, beside
-    while rest := len(queue.take(1 << 16)):
-        found += rest
+    found += queue.count_rest()
     if found != expected:
         raise InputError(f"{name}: expected {expected} shots, but found {found}. Use files from the same run.")
 
@@ -156,7 +185,7 @@ def selected_with_numbers(stream: Iterable[Packed], keep: Shots | None) -> Itera
             yield packed, np.arange(start, start + len(packed))
             start += len(packed)
         return
-    name = describe(keep).replace("the shots", "the mask")
+    name = describe(keep, unnamed="the mask")
     for packed, mask in side_by_side(stream, chunks(keep, Layout(1, "mask bits")), name):
         kept = np.flatnonzero(mask[:, 0])
         yield packed[kept], start + kept
@@ -164,19 +193,22 @@ def selected_with_numbers(stream: Iterable[Packed], keep: Shots | None) -> Itera
 
 
 def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[Packed]:
+    """The detection events or observable flips of raw results, whichever the layout asks for."""
     if layout.what == "measurements":
         yield from chunks(raw.results, layout, bit_packed=bit_packed)
         return
     circuit = raw.circuit if isinstance(raw.circuit, stim.Circuit) else read_stim_file(raw.circuit)
     if not isinstance(circuit, stim.Circuit):
-        raise InputError(f"{raw.circuit}: raw measurements need a circuit, not an error model. Pass --circuit.")
+        cure = worded(python="Pass the circuit", command="Pass --circuit")
+        raise InputError(f"{raw.circuit}: raw measurements need a circuit, not an error model. {cure}.")
     wants_observables = layout.what == "observables"
-    if (found := circuit.num_observables if wants_observables else circuit.num_detectors) != layout.bits:
+    found = circuit.num_observables if wants_observables else circuit.num_detectors
+    if found != layout.bits:
         raise InputError(f"{describe(raw)}: expected {layout.expected()}, but its circuit has {found}.")
     if bool(circuit.num_sweep_bits) != (raw.sweep is not None):
+        cure = "Pass them with" if raw.sweep is None else "Drop"
         raise InputError(
-            f"{describe(raw)}: the circuit has {circuit.num_sweep_bits} sweep bits. "
-            + ("Pass them with --sweep (sweep=)." if raw.sweep is None else "Drop --sweep (sweep=).")
+            f"{describe(raw)}: the circuit has {circuit.num_sweep_bits} sweep bits. {cure} {option('sweep')}."
         )
     results = chunks(raw.results, Layout(circuit.num_measurements, "measurements"), bit_packed=bit_packed)
     pairs: Iterable[tuple[Packed, Packed | None]] = ((packed, None) for packed in results)
@@ -185,18 +217,26 @@ def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[
         pairs = side_by_side(results, sweep, describe(raw.sweep))
     converter = circuit.compile_m2d_converter()
     for packed, bits in pairs:
-        both = converter.convert(measurements=packed, sweep_bits=bits, separate_observables=True, bit_packed=True)
-        yield both[wants_observables]
+        events, flips = converter.convert(
+            measurements=packed, sweep_bits=bits, separate_observables=True, bit_packed=True
+        )
+        yield flips if wants_observables else events
 
 
 def read_shots(shots: Shots, num_bits: int, *, kind: str | None = None) -> Bools:
-    """Reads shots in any form that `fit` takes, whole, as bools of shape (shots, num_bits).
+    """Reads shots in any form that `fit` takes, whole.
 
     Args:
         shots: An array, a path, a `ShotFile`, `Measurements`, or an iterable of these.
         num_bits: The bits that are wanted of each shot.
         kind: "detectors", "observables" or "measurements", for a source that holds several kinds.
             Without it, a `dets` or CSV file gives the kind that it holds, or that has `num_bits`.
+
+    Returns:
+        Bools of shape (shots, num_bits).
+
+    >>> read_shots([[1, -1], [-1, -1]], 2).tolist()
+    [[False, True], [True, True]]
     """
     if kind is None:
         layout = Layout(num_bits, any_kind=True)
@@ -207,4 +247,6 @@ def read_shots(shots: Shots, num_bits: int, *, kind: str | None = None) -> Bools
 
 
 def read_all(stream: Iterable[Packed], num_bits: int) -> Bools:
-    return unpack(np.concatenate([np.zeros((0, (num_bits + 7) // 8), np.uint8), *stream]), num_bits)
+    """A whole stream as bools of shape (shots, num_bits)."""
+    no_shots = np.zeros((0, (num_bits + 7) // 8), np.uint8)
+    return unpack(np.concatenate([no_shots, *stream]), num_bits)

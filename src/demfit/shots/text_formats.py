@@ -18,19 +18,27 @@ from demfit.support.arrays import Packed, pack
 from demfit.support.reading import text_blocks
 
 _NO_BITS = str.maketrans("", "", "01")
+# A first column that is unnamed, or named like this, holds row labels.
+_LABEL_COLUMN = re.compile(r"\"?(|shots?|index|id|unnamed: 0)\"?\s*[,;\t]", re.IGNORECASE)
+
+
+def _is_data(cell: str) -> bool:
+    """Whether a cell is a number, or a long word of which at least four fifths are 0 and 1."""
+    other_characters = len(cell.translate(_NO_BITS))
+    return bool(csv_values(cell)) or (len(cell) > 5 and 5 * other_characters <= len(cell))
 
 
 def _is_header(line: str) -> bool:
     """Whether a line above the first shot is words, and not a shot with a damaged cell."""
     cells = line.translate(SEPARATORS).split()
-    data = [
-        cell for cell in cells if csv_values(cell) or (len(cell) > 5 and 5 * len(cell.translate(_NO_BITS)) <= len(cell))
-    ]
+    data = [cell for cell in cells if _is_data(cell)]
     return 2 * len(data) < len(cells)
 
 
 def read_01(path: Path, layout: Layout) -> Iterator[Packed]:
-    width, started = layout.stored_bits, False
+    """A line of digits for each shot. Comments, separators and a header are skipped."""
+    width = layout.stored_bits
+    started = False
     for first, block in numbered_blocks(path):
         bits = plain_rows(block, width, 1)
         if bits is None:
@@ -54,9 +62,13 @@ def read_01(path: Path, layout: Layout) -> Iterator[Packed]:
 
 
 def _positional_blocks(path: Path, blocks: Iterable[tuple[int, str]], layout: Layout) -> Iterator[NDArray[Any]]:
-    width, started, labelled = layout.stored_bits, False, False
+    """Arrays of shape (shots, layout.stored_bits) from a table whose columns stand in the order of the bits."""
+    width = layout.stored_bits
+    started = False
+    labelled = False
     for first, block in blocks:
-        if (bits := plain_rows(block, width, 2)) is not None and not labelled:
+        bits = plain_rows(block, width, 2)
+        if bits is not None and not labelled:
             started = True
             yield bits.view(np.uint8)
             continue
@@ -67,19 +79,23 @@ def _positional_blocks(path: Path, blocks: Iterable[tuple[int, str]], layout: La
                 continue
             if not started and (_is_header(line) if values is None else _numbers_columns(line, values, width)):
                 check_order(path, number, line)
-                # A column that is unnamed, or named like this, holds row labels.
-                labelled = bool(re.match(r"\"?(|shots?|index|id|unnamed: 0)\"?\s*[,;\t]", line, re.IGNORECASE))
+                labelled = bool(_LABEL_COLUMN.match(line))
                 continue
             if values is None:
                 raise complaint(path, number, line, "expected numbers. Use 0 and 1, or +1 and -1.")
-            values = values[1:] if labelled and len(values) > width else values
+            if labelled and len(values) > width:
+                values = values[1:]
             if len(values) != width:
-                turned = " If each row is a detector, transpose the table." * (not started and len(values) > 2 * width)
-                raise complaint(path, number, line, layout.wrong_width(len(values)) + turned)
+                problem = layout.wrong_width(len(values))
+                if not started and len(values) > 2 * width:
+                    problem += " If each row is a detector, transpose the table."
+                raise complaint(path, number, line, problem)
             rows.append(values)
             started = True
         table = np.array(rows, np.float32).reshape(-1, width)
-        yield table.astype(np.uint8) if "true" in block.lower() and np.all(table == 1) else table
+        if "true" in block.lower() and np.all(table == 1):  # "True" is an event, where a 1 might be the +1 of none.
+            table = table.astype(np.uint8)
+        yield table
 
 
 def _numbers_columns(line: str, values: list[float], width: int) -> bool:
@@ -111,4 +127,6 @@ def line_width(path: Path, file_format: str) -> int | None:
     lines = [line for line in block.split("\n") if line.strip()]
     if not lines:
         return None
-    return len(csv_values(lines[-1]) or ()) if file_format == "csv" else len(re.findall("[01]", lines[-1]))
+    if file_format == "csv":
+        return len(csv_values(lines[-1]) or [])
+    return len(re.findall("[01]", lines[-1]))

@@ -16,6 +16,7 @@ _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=0+\b)")
 
 
 def complaint(path: Path, number: int, line: str, problem: str) -> InputError:
+    """The error for one line of a file, which it quotes."""
     shown = line if len(line) <= 40 else line[:37] + "..."
     return InputError(f"{path}, line {number} ({shown!r}): {problem}")
 
@@ -35,14 +36,22 @@ def plain_rows(block: str, width: int, stride: int) -> NDArray[np.bool_] | None:
         return None
     grid = np.frombuffer(block.encode(), np.uint8).reshape(-1, length)
     digits = grid[:, :-1:stride]
-    regular = np.all(digits | 1 == ord("1")) and np.all(grid[:, -1] == ord("\n"))
-    return digits == ord("1") if regular and (stride == 1 or np.all(grid[:, 1:-1:2] == ord(","))) else None
+    commas = grid[:, 1:-1:2]
+    ones: NDArray[np.bool_] = digits == ord("1")
+    if not np.all(ones | (digits == ord("0"))) or not np.all(grid[:, -1] == ord("\n")):
+        return None
+    if stride == 2 and not np.all(commas == ord(",")):
+        return None
+    return ones
 
 
 def csv_values(line: str) -> list[float] | None:
+    """The numbers in a line, with true as 1 and false as 0. None if it holds anything else."""
     if ";" in line or "\t" in line:
         line = _DECIMAL_COMMA.sub(".", line)
+    text = line.translate(SEPARATORS).lower()
+    words = text.replace("true", "1").replace("false", "0").split()
     try:
-        return list(map(float, line.translate(SEPARATORS).lower().replace("true", "1").replace("false", "0").split()))
+        return list(map(float, words))
     except ValueError:
         return None

@@ -11,17 +11,30 @@ from demfit.support.kernels import in_parallel, kernel, popcount
 
 LANES = 64
 TILE = 64 * LANES
+# A thread pays off from about this much work, in 64-bit words.
+_WORDS_TO_TRANSPOSE = 32 * TILE
+_WORDS_TO_COUNT = 400_000
 
 
 @kernel
 def _transpose(words: Keys, bits: Keys, start: int, stop: int) -> None:
+    """Sets bit k of bits[d, 64 tile + lane] to detector d of shot 4096 tile + 64 k + lane.
+
+    64 detectors of the 64 shots of one lane are a square of bits. It is transposed by the recurrence
+
+        [[A, B], [C, D]]^T = [[A^T, C^T], [B^T, D^T]],
+
+    which swaps the blocks B and C of size 32, then those of size 16 inside each block, and so on to
+    size 1. The innermost loop does so for all 64 lanes at once.
+    """
     square = np.empty(TILE, np.uint64)
     for tile in range(start, stop):
         for column in range(words.shape[1]):
             for shot in range(TILE):
                 square[shot] = words[tile * TILE + shot, column]
-            step, mask = 32, np.uint64(0xFFFFFFFF)
-            while step:  # Transposes 64 squares of 64 by 64 bits, by swapping ever smaller blocks.
+            step = 32
+            mask = np.uint64(0xFFFFFFFF)  # The lower half of every group of 2 * step bits.
+            while step:
                 shift = np.uint64(step)
                 for base in range(0, TILE, 2 * step * LANES):
                     low = square[base : base + step * LANES]
@@ -33,35 +46,52 @@ def _transpose(words: Keys, bits: Keys, start: int, stop: int) -> None:
                 step >>= 1
                 mask ^= mask << np.uint64(step)
             for row in range(64):
-                target, source = bits[64 * column + row, tile * LANES :], square[row * LANES :]
+                target = bits[64 * column + row, tile * LANES :]
+                source = square[row * LANES :]
                 for lane in range(LANES):
                     target[lane] = source[lane]
 
 
 def transpose(packed: Packed, first_lane: int = 0) -> Keys:
-    """Shape (rows, words): a row per detector, then rows of zeros, so that row -1 is all zero."""
-    tiles, columns = -(-(first_lane + len(packed)) // TILE), -(-packed.shape[1] // 8)
+    """Shape (rows, words): a row per detector, then rows of zeros, so that row -1 is all zero.
+
+    The first shot goes to `first_lane`, so that a chunk can go on where the last one ended.
+    """
+    tiles = (first_lane + len(packed) + TILE - 1) // TILE
+    columns = (packed.shape[1] + 7) // 8  # Words of 64 detectors.
     padded = np.zeros((tiles * TILE, 8 * columns), np.uint8)
     padded[first_lane : first_lane + len(packed), : packed.shape[1]] = packed
     bits = np.empty((64 * columns + 1, tiles * LANES), np.uint64)
     bits[-1] = 0
     words = padded.view(np.uint64)
-    in_parallel(lambda start, stop: _transpose(words, bits, start, stop), tiles, grain=1 + 32 // columns)
+    grain = 1 + _WORDS_TO_TRANSPOSE // (columns * TILE)
+    in_parallel(lambda start, stop: _transpose(words, bits, start, stop), tiles, grain=grain)
     return bits
 
 
 @kernel
 def _count(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -> None:
-    size, width = bits.shape[1], rows.shape[1]
+    """counts[s, lane] += sum over the lane's words i of popcount(XOR over the detectors d of set s of bits[d, i]).
+
+    The last loop XORs four rows, a to d. A larger set first folds its further detectors into d, three
+    at a time. Padding is -1, the row of zeros, which changes no parity.
+    """
+    size = bits.shape[1]
+    width = rows.shape[1]
     rest = np.empty(size, np.uint64)
     total = np.empty(LANES, np.uint64)
     for index in range(start, stop):
         row = rows[index]
-        a, b, c, d = bits[row[0]], bits[row[1]], bits[row[2]], bits[row[3]]
+        a = bits[row[0]]
+        b = bits[row[1]]
+        c = bits[row[2]]
+        d = bits[row[3]]
         for k in range(4, width, 3):
             if row[k] < 0:
                 break
-            e, f, g = bits[row[k]], bits[row[k + 1]], bits[row[k + 2]]
+            e = bits[row[k]]
+            f = bits[row[k + 1]]
+            g = bits[row[k + 2]]
             if k == 4:
                 for i in range(size):
                     rest[i] = d[i] ^ e[i] ^ f[i] ^ g[i]
@@ -78,6 +108,7 @@ def _count(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -> None:
         total[:] = 0
         for base in range(0, size, LANES):
             for lane in range(LANES):
+                # An unsigned index spares numba's check for a negative one, which would prevent vectorizing.
                 i = np.uint64(base + lane)  # type: ignore[assignment]
                 total[lane] += popcount(a[i] ^ b[i] ^ c[i] ^ d[i])
         for lane in range(LANES):
@@ -86,7 +117,9 @@ def _count(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -> None:
 
 def pad_rows(rows: Ints) -> Ints:
     """Pads signatures to a width that `count_odd` takes: 4, 7, 10, ..."""
-    width = max(4, rows.shape[1] + (1 - rows.shape[1]) % 3)
+    width = 4
+    while width < rows.shape[1]:
+        width += 3
     padded = np.full((len(rows), width), -1, np.int32)
     padded[:, : rows.shape[1]] = rows
     return padded
@@ -97,5 +130,5 @@ def count_odd(bits: Keys, padded_rows: Ints, counts: Ints) -> None:
 
     `counts` is int64 of shape (rows, LANES) to keep the lanes apart, or (rows, 1) for totals.
     """
-    grain = 1 + 400_000 // max(bits.shape[1], 1)
+    grain = 1 + _WORDS_TO_COUNT // max(bits.shape[1], 1)
     in_parallel(lambda start, stop: _count(bits, padded_rows, counts, start, stop), len(padded_rows), grain=grain)

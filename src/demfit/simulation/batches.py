@@ -43,11 +43,23 @@ class Sample:
 
     @staticmethod
     def gather(batches: Iterable[Batch], circuit: stim.Circuit) -> Sample:
+        """Joins and unpacks a simulator's batches.
+
+        Args:
+            batches: Packed shots, in order of acquisition.
+            circuit: Their circuit, which gives the number of bits of each kind.
+
+        Returns:
+            All their shots.
+        """
         listed = list(batches)
+        detectors = np.concatenate([batch.detectors for batch in listed])
+        observables = np.concatenate([batch.observables for batch in listed])
         flags = np.concatenate([batch.flags for batch in listed])
+        attempts = sum(batch.attempts for batch in listed)
         return Sample(
-            unpack(np.concatenate([batch.detectors for batch in listed]), circuit.num_detectors),
-            unpack(np.concatenate([batch.observables for batch in listed]), circuit.num_observables),
-            unpack(flags, circuit.num_measurements) if flags.shape[1] else None,
-            len(flags) / sum(batch.attempts for batch in listed),
+            detectors=unpack(detectors, circuit.num_detectors),
+            observables=unpack(observables, circuit.num_observables),
+            leakage_flags=unpack(flags, circuit.num_measurements) if flags.shape[1] else None,
+            kept_fraction=len(detectors) / attempts,
         )

@@ -30,8 +30,10 @@ def sum_by(group: Ints, values: Floats, size: int = 0) -> Floats:
 
 
 def pack(bits: NDArray[Any]) -> Packed:
+    """Bools of shape (shots, bits) as packed bytes."""
     return np.packbits(bits, axis=1, bitorder="little")
 
 
 def unpack(packed: Packed, num_bits: int) -> Bools:
+    """Packed bytes as bools of shape (shots, num_bits)."""
     return np.unpackbits(packed, axis=1, count=num_bits, bitorder="little").view(np.bool_)

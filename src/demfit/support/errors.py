@@ -25,6 +25,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def check_choice(what: str, value: str, known: Iterable[str]) -> None:
+    """Refuses a `value` that is not among the `known` ones. `what` names it in the message."""
     options = list(known)
     if value not in options:
         raise InputError(f"Unknown {what} {value!r}. {suggest(str(value), options)}")

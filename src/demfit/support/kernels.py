@@ -30,7 +30,12 @@ def kernel(function: Function) -> Function:
 
 
 def _emit_popcount(_typing_context: Any, word: Any) -> Any:
-    return word(word), lambda _context, builder, _signature, args: builder.ctpop(args[0])
+    """Tells numba to count the set bits of a word with the processor's own instruction."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return word(word), generate
 
 
 popcount: Any = intrinsic(_emit_popcount)
@@ -50,6 +55,7 @@ def thread_count() -> int:
 
 @cache
 def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
     return ThreadPoolExecutor(threads)
 
 

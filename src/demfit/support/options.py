@@ -32,3 +32,8 @@ def option(name: str, value: object = None, *, flag: str | None = None) -> str:
     if value is None:
         return f"{name}="
     return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
+
+
+def worded(*, python: str, command: str) -> str:
+    """One of two wordings, where Python and the command line differ by more than an option's name."""
+    return command if _on_command_line.get() else python

@@ -7,14 +7,21 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-_QUIET_SECONDS = 1.0
-_LOG_SECONDS = 5.0
+_QUIET_SECONDS = 1.0  # Work that ends sooner needs no bar.
+_LOG_SECONDS = 5.0  # Between lines in a log.
 _visible = ContextVar("visible", default=False)
 
 
 @contextmanager
 def show_progress(visible: bool = True) -> Iterator[None]:
-    """Inside this block, long work shows a bar on a terminal and occasional lines in a log."""
+    """Inside this block, long work shows a bar on a terminal and occasional lines in a log.
+
+    Args:
+        visible: False silences the block, even inside another that shows progress.
+
+    Returns:
+        A context manager, for a `with` statement.
+    """
     token = _visible.set(visible)
     try:
         yield
@@ -24,7 +31,9 @@ def show_progress(visible: bool = True) -> Iterator[None]:
 
 class _Meter:
     def __init__(self, label: str, total: int | None) -> None:
-        self.label, self.total, self.done = label, total, 0
+        self.label = label
+        self.total = total
+        self.done = 0
         self.due = time.monotonic() + (_QUIET_SECONDS if sys.stderr.isatty() else _LOG_SECONDS)
         self.bar: Any = None
 
@@ -32,20 +41,25 @@ class _Meter:
         self.done += steps
         if self.bar is not None:
             self.bar.update(self.bar.task_ids[0], completed=self.done)
-        elif time.monotonic() < self.due:
-            return
-        elif sys.stderr.isatty():
-            from rich.console import Console
-            from rich.progress import MofNCompleteColumn, Progress
+        elif time.monotonic() >= self.due:
+            if sys.stderr.isatty():
+                self._start_bar()
+            else:
+                self._log_line()
 
-            columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-            self.bar = Progress(*columns, console=Console(stderr=True), transient=True)
-            self.bar.add_task(self.label, total=self.total, completed=self.done)
-            self.bar.start()
-        else:
-            goal = f" of {self.total:,}" if self.total else ""
-            print(f"{self.label}: {self.done:,}{goal}", file=sys.stderr, flush=True)
-            self.due = time.monotonic() + _LOG_SECONDS
+    def _start_bar(self) -> None:
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress
+
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        self.bar = Progress(*columns, console=Console(stderr=True), transient=True)
+        self.bar.add_task(self.label, total=self.total, completed=self.done)
+        self.bar.start()
+
+    def _log_line(self) -> None:
+        goal = f" of {self.total:,}" if self.total else ""
+        print(f"{self.label}: {self.done:,}{goal}", file=sys.stderr, flush=True)
+        self.due = time.monotonic() + _LOG_SECONDS
 
 
 @contextmanager

@@ -61,6 +61,7 @@ def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def _encoding(start: bytes) -> str:
+    """The encoding that a file's first bytes show: by their byte-order mark, or by the zero bytes of UTF-16."""
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name
@@ -75,14 +76,21 @@ def text_blocks(path: PathLike, size: int = 1 << 22) -> Iterator[str]:
         buffered = io.BufferedReader(stream)  # type: ignore[type-var]
         # Bytes of a legacy code page can only matter in comments, so they are replaced.
         text = io.TextIOWrapper(buffered, encoding=_encoding(buffered.peek(4)), errors="replace")
-        while block := text.read(size):
+        while True:
+            block = text.read(size)
+            if not block:
+                return
             if not block.endswith("\n"):
                 block += text.readline(MAX_TEXT_CHARACTERS).removesuffix("\n") + "\n"
-            yield block if block.isascii() and "\x1a" not in block else block.translate(_SPACES)
+            if not block.isascii() or "\x1a" in block:
+                block = block.translate(_SPACES)
+            yield block
 
 
 def read_text(path: PathLike) -> str:
-    blocks, length = [], 0
+    """A whole text file, cleaned as by `text_blocks`. An empty one is refused."""
+    blocks = []
+    length = 0
     for block in text_blocks(path):
         blocks.append(block)
         length += len(block)

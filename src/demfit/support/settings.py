@@ -60,8 +60,20 @@ def convert(table: Mapping[str, Any], kind: type[Settings], source: object) -> S
         return msgspec.convert(table, kind)
     except msgspec.ValidationError as error:
         cause = str(error).replace("$.", "")
-        wanted = kind.__annotations__.get(cause.rpartition(" at ")[2].strip("`"))
-        cure = (
-            f"Choose from: {', '.join(get_args(wanted))}." if get_origin(wanted) is Literal else "Correct that value."
-        )
-        raise InputError(f"{source}: {cause}. {'Add it.' if 'missing required' in cause else cure}") from None
+        raise InputError(f"{source}: {cause}. {_cure(table, kind)}") from None
+
+
+def _cure(table: Mapping[str, Any], kind: type[msgspec.Struct]) -> str:
+    """What to do about a table that does not fit its struct."""
+    fields = {field.name: field for field in msgspec.structs.fields(kind)}
+    for key, value in table.items():
+        wanted = fields[key].type
+        try:
+            msgspec.convert(value, wanted)
+        except msgspec.ValidationError:
+            if get_origin(wanted) is Literal:
+                return f"Choose from: {', '.join(get_args(wanted))}."
+            return "Correct that value."
+    if any(field.required and name not in table for name, field in fields.items()):
+        return "Add it."
+    return "Correct that value."

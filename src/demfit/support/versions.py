@@ -9,5 +9,10 @@ _PACKAGES = ("stim", "pymatching", "sinter", "numpy", "scipy", "numba")
 
 
 def versions() -> dict[str, str]:
-    """The versions of demfit, Python and the packages that results depend on."""
-    return {"demfit": __version__, "python": platform.python_version()} | {n: metadata.version(n) for n in _PACKAGES}
+    """What a result was computed with.
+
+    Returns:
+        The versions of demfit, Python and the packages that results depend on, by name.
+    """
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return {"demfit": __version__, "python": platform.python_version(), **packages}

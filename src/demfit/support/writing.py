@@ -61,10 +61,15 @@ def _explain(error: OSError, target: Path, *, in_block: bool) -> str:
 
 @contextmanager
 def staged_folder(folder: PathLike, *, replaces: Iterable[str] = ()) -> Iterator[Path]:
-    """Yields a scratch folder, whose files all move into `folder` if the block succeeds.
+    """Writes several files all or nothing.
 
-    Files named in `replaces` belong to the same result: any that the block did not write are
-    removed, so that the folder never mixes two runs.
+    Args:
+        folder: Where the files end up. It is made if it is missing.
+        replaces: Names of files that belong to the same result. Any that the block did not write are
+            removed, so that the folder never mixes two runs.
+
+    Yields:
+        A scratch folder, whose files all move into `folder` if the block succeeds.
     """
     target = Path(folder)
     if target.exists() and not target.is_dir():
@@ -114,7 +119,8 @@ def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Path | str | No
     """Refuses to write over an input, or twice to one file."""
     taken = {Path(path).resolve(): "an input" for path in inputs if path and Path(path).is_file()}
     for path in filter(None, outputs):
-        if role := taken.get(path.resolve()):
+        role = taken.get(path.resolve())
+        if role:
             raise InputError(f"{path}: this is also {role}, which would be lost. Choose another output.")
         taken[path.resolve()] = "another output"
 
@@ -128,12 +134,20 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
-    """Writes equally long columns under their names, whole or not at all. Undefined numbers are left empty."""
-    plain: list[Sequence[Any]] = [c.tolist() if hasattr(c, "tolist") else c for c in columns.values()]
+    """Writes a table, whole or not at all. Undefined numbers are left empty.
+
+    Args:
+        path: The file to write.
+        columns: Lists or arrays of shape (rows,), by the name of their column.
+    """
+    plain: list[Sequence[Any]] = [
+        column.tolist() if hasattr(column, "tolist") else column for column in columns.values()
+    ]
     with staged_file(path) as stage, stage.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows(zip(*(map(_cell, column) for column in plain), strict=True))
+        for row in zip(*plain, strict=True):
+            writer.writerow([_cell(value) for value in row])
 
 
 def plain_data(value: Any) -> Any:

@@ -31,7 +31,10 @@ def read_stats(out: Path) -> dict[str, sinter.TaskStats]:
         except (ValueError, TypeError, AssertionError, csv.Error) as error:
             raise InputError(f"{path}: not a sinter CSV ({first_lines(error)}). Mend it, or move it away.") from None
         for row in rows:
-            totals[row.strong_id] = totals[row.strong_id] + row if row.strong_id in totals else row
+            if row.strong_id in totals:
+                totals[row.strong_id] += row
+            else:
+                totals[row.strong_id] = row
     return totals
 
 
@@ -55,6 +58,8 @@ def appending(out: Path, job: int) -> Iterator[Callable[[sinter.TaskStats], None
             stream.flush()
             os.fsync(stream.fileno())
 
-        if not stream.truncate(len(_whole_lines(path))):
+        finished_bytes = len(_whole_lines(path))
+        stream.truncate(finished_bytes)
+        if finished_bytes == 0:
             write(sinter.CSV_HEADER)
         yield lambda stats: write(stats.to_csv_line())

@@ -22,7 +22,10 @@ from demfit.support.arrays import Packed, pack
 from demfit.support.errors import InputError
 from demfit.sweeps.metadata import SamplerSettings
 
+# A sampler's batches double until one takes about this long, so that sinter hears from it often.
 _BATCH_SECONDS = 0.3
+_FIRST_BATCH = 256
+_LARGEST_BATCH = 1 << 17
 
 
 class _CompiledDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
@@ -90,8 +93,9 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         self._decoder = Decoder(self.model, settings.decoder, gamma=settings.gamma, iterate=settings.iterate)
         # Fresh entropy gives every worker and every resumed run other shots. A short period of
         # drift lets each batch see all its levels, which is all that an error rate depends on.
-        self.acquisition = simulation.acquisition(2 * RAMP_LEVELS, np.random.SeedSequence().generate_state(8).tolist())
-        self._batch = 256
+        fresh_seed = np.random.SeedSequence().generate_state(8).tolist()
+        self.acquisition = simulation.acquisition(2 * RAMP_LEVELS, fresh_seed)
+        self._batch = _FIRST_BATCH
 
     def handles_throttling(self) -> bool:
         return True
@@ -103,8 +107,9 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         errors = int((predicted != batch.observables).any(axis=1).sum())
         seconds = time.monotonic() - start
         if batch.attempts == self._batch and seconds < _BATCH_SECONDS / 2:
-            self._batch = min(2 * self._batch, 1 << 17)
-        return sinter.AnonTaskStats(batch.attempts, errors, batch.attempts - len(batch), seconds)
+            self._batch = min(2 * self._batch, _LARGEST_BATCH)
+        discards = batch.attempts - len(batch)
+        return sinter.AnonTaskStats(shots=batch.attempts, errors=errors, discards=discards, seconds=seconds)
 
 
 @dataclass(frozen=True)
@@ -128,7 +133,9 @@ class SinterSampler(sinter.Sampler):  # type: ignore[misc]
 def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:
     """For `sinter collect --custom_decoders_module_function demfit:sinter_decoders`.
 
-    docs/clusters.md lists the names.
+    Returns:
+        Each decoder and sampler by its name, as sinter's `custom_decoders` takes them.
+        docs/clusters.md lists the names.
     """
     plugins: dict[str, Any] = {entry.sinter_name: SinterDecoder(entry.name) for entry in registry.entries()}
     for entry in registry.taking("gamma"):

@@ -20,19 +20,24 @@ class Points:
 
     @staticmethod
     def of(stats: list[sinter.TaskStats]) -> "Points":
-        rows = []
-        for row in stats:
-            if kept := row.shots - row.discards:
-                right = fidelity(row.errors, kept)
-                counts = {"shots": row.shots, "discards": row.discards, "errors": row.errors}
-                rate = {"error_rate": 1 - right.value, "low": 1 - right.high, "high": 1 - right.low}
-                rows.append({k: v for k, v in row.json_metadata.items() if k not in _NOT_AXES} | counts | rate)
-        keys = dict.fromkeys(key for row in stats for key in row.json_metadata if key not in _NOT_AXES)
-        values = {key: {row[key] for row in rows if key in row and row[key] != []} for key in keys}
-        axes = [
-            key for key in (*_FIRST_AXES, *(k for k in keys if k not in _FIRST_AXES)) if len(values.get(key, ())) > 1
-        ]
-        return Points(sorted(axes, key=lambda key: not all(map(is_number, values[key]))), rows)
+        rows = [_row(task) for task in stats if task.shots > task.discards]
+        settings = [key for task in stats for key in task.json_metadata if key not in _NOT_AXES]
+        numeric_axes = []
+        other_axes = []
+        for key in dict.fromkeys([*_FIRST_AXES, *settings]):
+            values = {row[key] for row in rows if key in row and row[key] != []}
+            if len(values) < 2:
+                continue
+            if all(is_number(value) for value in values):
+                numeric_axes.append(key)
+            else:
+                other_axes.append(key)
+        return Points(numeric_axes + other_axes, rows)
+
+    def columns(self) -> dict[str, list[Any]]:
+        """The rows as columns. A setting that does not apply to a row is left empty."""
+        keys = dict.fromkeys(key for row in self.rows for key in row)
+        return {key: [row.get(key, "") for row in self.rows] for key in keys}
 
     def grouped(self, *free: str) -> dict[str, list[dict[str, Any]]]:
         """The rows that differ in the `free` axes alone, under a label for the other axes."""
@@ -44,13 +49,28 @@ class Points:
 
     def per_cycle(self) -> dict[str, list[Any]]:
         """The error per cycle of each curve against rounds, as columns."""
-        fits = {
-            label: error_per_cycle(*zip(*((r["rounds"], r["errors"], r["shots"] - r["discards"]) for r in rows)))
-            for label, rows in self.grouped("rounds").items()
-            if all("rounds" in row for row in rows)
-        }
-        names = {"error_per_cycle": "value", "low": "low", "high": "high"}
-        return {"curve": list(fits)} | {k: [getattr(fit, v) for fit in fits.values()] for k, v in names.items()}
+        columns: dict[str, list[Any]] = {"curve": [], "error_per_cycle": [], "low": [], "high": []}
+        for label, rows in self.grouped("rounds").items():
+            if not all("rounds" in row for row in rows):
+                continue
+            rounds = [row["rounds"] for row in rows]
+            errors = [row["errors"] for row in rows]
+            kept = [row["shots"] - row["discards"] for row in rows]
+            rate = error_per_cycle(rounds, errors, kept)
+            columns["curve"].append(label)
+            columns["error_per_cycle"].append(rate.value)
+            columns["low"].append(rate.low)
+            columns["high"].append(rate.high)
+        return columns
+
+
+def _row(task: sinter.TaskStats) -> dict[str, Any]:
+    """A task's settings, its counts, and its error rate among the kept shots with the 95% interval."""
+    settings = {key: value for key, value in task.json_metadata.items() if key not in _NOT_AXES}
+    counts = {"shots": task.shots, "discards": task.discards, "errors": task.errors}
+    success = fidelity(task.errors, task.shots - task.discards)
+    rate = {"error_rate": 1 - success.value, "low": 1 - success.high, "high": 1 - success.low}
+    return settings | counts | rate
 
 
 def is_number(value: object) -> bool:

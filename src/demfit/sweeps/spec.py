@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,7 +16,7 @@ from demfit.dem import limits
 from demfit.inference.estimate import DEFAULT_METHOD, check_settings
 from demfit.moments.plan import FAMILIES
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
-from demfit.simulation.device import load_device
+from demfit.simulation.device import SimulatedDevice, load_device
 from demfit.support.errors import InputError, check_choice, suggest
 from demfit.support.reading import PathLike
 from demfit.support.settings import FORMAT_VERSION, convert, read_toml
@@ -23,6 +24,8 @@ from demfit.support.settings import FORMAT_VERSION, convert, read_toml
 MAX_TASKS = 100_000
 Positive = Annotated[int, msgspec.Meta(ge=1)]
 Natural = Annotated[int, msgspec.Meta(ge=0)]
+_SIMULATION_KEYS = ("circuit", "distance", "rounds", "basis", "reset", "noise", "seed")
+_DECODING_KEYS = ("calibration_shots", "method", "pool", "signatures", "decoder", "gamma", "iterate")
 
 
 class Grid(msgspec.Struct, frozen=True):
@@ -77,30 +80,37 @@ def _as_lists(table: dict[str, Any], path: PathLike, prefix: str = "") -> dict[s
 
 
 def load_spec(path: PathLike) -> Spec:
+    """Reads and checks a spec. A key in the wrong table is told where it belongs."""
     table = read_toml(path)
-    for key in table.keys() - Spec.__struct_fields__:
-        belongs = "It belongs under [grid]." if key in Grid.__struct_fields__ else suggest(key, Spec.__struct_fields__)
-        raise InputError(f"{path}: unknown key {key!r}. {belongs}")
-    grid, slurm = table.get("grid", {}), table.get("slurm", {})
+    for key in table:
+        if key in Grid.__struct_fields__:
+            raise InputError(f"{path}: unknown key {key!r}. It belongs under [grid].")
+        if key not in Spec.__struct_fields__:
+            raise InputError(f"{path}: unknown key {key!r}. {suggest(key, Spec.__struct_fields__)}")
+    grid = table.pop("grid", {})
+    slurm = table.pop("slurm", {})
     if not (isinstance(grid, dict) and isinstance(slurm, dict) and isinstance(grid.get("set", {}), dict)):
         raise InputError(f"{path}: grid, grid.set and slurm must be tables. Write [grid], and its keys below.")
     overrides = _as_lists(grid.pop("set", {}), path)
-    for key in _as_lists(grid, path).keys() & set(NoiseModel.__struct_fields__):
-        raise InputError(f"{path}: {key!r} is a noise parameter. It belongs under [grid.set].")
-    checked = convert(_as_lists(grid, path) | {"set": overrides}, Grid, f"{path} [grid]")
-    spec = convert(table | {"grid": {}, "slurm": {}}, Spec, path)
-    return msgspec.structs.replace(spec, grid=checked, slurm=convert(slurm, Slurm, f"{path} [slurm]"))
+    axes = _as_lists(grid, path)
+    for key in axes:
+        if key in NoiseModel.__struct_fields__:
+            raise InputError(f"{path}: {key!r} is a noise parameter. It belongs under [grid.set].")
+    checked_grid = convert(axes | {"set": overrides}, Grid, f"{path} [grid]")
+    spec = convert(table, Spec, path)
+    checked_slurm = convert(slurm, Slurm, f"{path} [slurm]")
+    return msgspec.structs.replace(spec, grid=checked_grid, slurm=checked_slurm)
 
 
 def _points(axes: dict[str, list[Any] | None]) -> list[dict[str, Any]]:
+    """Every combination of the axes' values. An axis of None is left out."""
     given = {key: values for key, values in axes.items() if values is not None}
     return [dict(zip(given, values)) for values in product(*given.values())]
 
 
 def _decoding_points(grid: Grid) -> Iterator[dict[str, Any]]:
     """Settings that don't apply to a point are left out of it, and defaults are spelt out."""
-    keys = ("calibration_shots", "method", "pool", "signatures", "decoder", "gamma", "iterate")
-    for point in _points({key: getattr(grid, key) for key in keys}):
+    for point in _points({key: getattr(grid, key) for key in _DECODING_KEYS}):
         check_settings(point["method"], point["pool"])
         check_choice("choice of signatures", point["signatures"], FAMILIES)
         decoder = registry.lookup(point["decoder"])
@@ -113,51 +123,63 @@ def _decoding_points(grid: Grid) -> Iterator[dict[str, Any]]:
 
 
 def _beside(name: str, folder: Path) -> str:
+    """The file of this name in the spec's folder, if there is one. Else the name, which may be a preset's."""
     return str(folder / name) if (folder / name).is_file() else name
+
+
+def _load_simulation(point: dict[str, Any], overrides: dict[str, Any], folder: Path) -> SimulatedDevice:
+    arguments = point | {"circuit": _beside(point["circuit"], folder)}
+    if "noise" in point:
+        arguments["noise"] = [_beside(part, folder) for part in point["noise"].split("+")]
+    simulation = load_device(**arguments, overrides=overrides)
+    if not simulation.task_circuit.num_observables:
+        raise InputError(f"{point['circuit']} has no observables, so there is nothing to score. Use another circuit.")
+    return simulation
+
+
+def _simulation_metadata(
+    simulation: SimulatedDevice, point: dict[str, Any], overrides: dict[str, Any]
+) -> dict[str, Any]:
+    """A task's circuit holds the Pauli noise, and this holds all other noise. sinter hashes both."""
+    metadata = dict(simulation.settings)
+    parameters = metadata.pop("noise_parameters")
+    for key in ("circuit", "noise"):
+        if key in point:
+            metadata[key] = point[key]  # As the spec has it, so that its folder can be moved.
+    for key, value in overrides.items():
+        metadata[key] = getattr(simulation.model, key, value)
+    metadata["effects"] = {key: value for key, value in parameters.items() if key in EFFECT_KEYS}
+    metadata["format_version"] = FORMAT_VERSION
+    return metadata
+
+
+def _task(circuit: stim.Circuit, metadata: dict[str, Any]) -> sinter.Task:
+    # The sampler makes its own model. A bare one keeps the task's identity free of stim's version.
+    bare_model = f"detector D{circuit.num_detectors - 1}\nlogical_observable L{circuit.num_observables - 1}"
+    return sinter.Task(
+        circuit=circuit,
+        decoder=registry.lookup(metadata["decoder"]).sinter_name,
+        detector_error_model=stim.DetectorErrorModel(bare_model),
+        json_metadata=json.loads(json.dumps(metadata, sort_keys=True)),  # As it is read back from a file.
+    )
 
 
 def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
     """The distinct tasks, in a fixed order. Files are found relative to the spec."""
     grid = spec.grid
-    size = 1
-    for values in [*msgspec.structs.astuple(grid), *grid.set.values()]:
-        size *= len(values) if isinstance(values, list) else 1
+    axes = [*msgspec.structs.astuple(grid), *grid.set.values()]
+    size = prod(len(values) for values in axes if isinstance(values, list))
     limits.check_count(path, "tasks", size, MAX_TASKS, "Split the sweep.")
-    keys = ("circuit", "distance", "rounds", "basis", "reset", "noise", "seed")
+    points = _points({key: getattr(grid, key) for key in _SIMULATION_KEYS})
     tasks = {}
     try:
         decodings = list(_decoding_points(grid))
-        for point, overrides in product(_points({key: getattr(grid, key) for key in keys}), _points(dict(grid.set))):
-            files = {"circuit": _beside(point["circuit"], path.parent)}
-            noise = [_beside(part, path.parent) for part in point["noise"].split("+")] if "noise" in point else None
-            arguments: dict[str, Any] = point | files | {"noise": noise, "overrides": overrides}
-            simulation = load_device(**arguments)
-            settings, circuit = dict(simulation.settings), simulation.task_circuit
-            if not circuit.num_observables:
-                raise InputError(
-                    f"{point['circuit']} has no observables, so there is nothing to score. Use another circuit."
-                )
-            parameters = settings.pop("noise_parameters")
-            # The circuit holds the Pauli noise, and the metadata holds all other noise.
-            common = (
-                settings
-                | {key: point[key] for key in files.keys() | {"noise"} if key in point}
-                | {key: getattr(simulation.model, key, value) for key, value in overrides.items()}
-            )
-            common |= {
-                "effects": {k: v for k, v in parameters.items() if k in EFFECT_KEYS},
-                "format_version": FORMAT_VERSION,
-            }
-            # The sampler makes its own model. A bare one keeps the task's identity free of stim's version.
-            bare = f"detector D{circuit.num_detectors - 1}\nlogical_observable L{circuit.num_observables - 1}"
+        for point, overrides in product(points, _points(dict(grid.set))):
+            simulation = _load_simulation(point, overrides, path.parent)
+            circuit = simulation.task_circuit
+            metadata = _simulation_metadata(simulation, point, overrides)
             for decoding in decodings:
-                metadata = json.loads(json.dumps(common | decoding, sort_keys=True))
-                task = sinter.Task(
-                    circuit=circuit,
-                    decoder=registry.lookup(decoding["decoder"]).sinter_name,
-                    detector_error_model=stim.DetectorErrorModel(bare),
-                    json_metadata=metadata,
-                )
+                task = _task(circuit, metadata | decoding)
                 tasks[task.strong_id()] = task
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

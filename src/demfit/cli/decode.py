@@ -1,0 +1,48 @@
+"""The options of `demfit decode`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from demfit.cli import options as shared
+from demfit.decoding import registry
+
+
+def decode(
+    out: shared.OutFile,
+    dem: shared.Dem = None,
+    circuit: shared.CircuitFile = None,
+    dets: shared.Dets = None,
+    measurements: shared.RawMeasurements = None,
+    sweep: shared.Sweep = None,
+    keep: shared.Keep = None,
+    obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
+    file_format: shared.Format = None,
+    appended: shared.Appended = False,
+    decoder: Annotated[str, Option(metavar="NAME", help=registry.describe_all())] = registry.DEFAULT_DECODER,
+    gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
+    iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
+    export_model: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write the model that gives this decoder in PyMatching itself.")
+    ] = None,
+    out_format: Annotated[
+        str | None, Option(metavar="F", help="The format of --out.  [default: its extension]")
+    ] = None,
+) -> None:
+    """Predict each shot's observable flips."""
+    from demfit.jobs.decode import DecoderSettings, run_decode
+
+    inputs = shared.inputs(
+        circuit=circuit,
+        dem=dem,
+        dets=dets,
+        measurements=measurements,
+        sweep=sweep,
+        keep=keep,
+        file_format=file_format,
+        appended=appended,
+    )
+    settings = DecoderSettings(decoder, gamma, iterate)
+    lines = run_decode(inputs, obs or [], settings, out, out_format, export_model)
+    print(*lines, sep="\n")
