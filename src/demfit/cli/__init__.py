@@ -43,7 +43,7 @@ def run(arguments: list[str]) -> None:
     print_any_character()
     try:
         with show_progress(), command_line(), warnings.catch_warnings():
-            warnings.showwarning = _print_warning  # type: ignore[assignment]
+            warnings.showwarning = _print_warning
             warnings.simplefilter("default", DemfitWarning)
             warnings.simplefilter("ignore", NoteWarning)
             app(_spread(arguments), prog_name="demfit")

@@ -128,7 +128,7 @@ def _beside(name: str, folder: Path) -> str:
 
 
 def _load_simulation(point: dict[str, Any], overrides: dict[str, Any], folder: Path) -> SimulatedDevice:
-    arguments = point | {"circuit": _beside(point["circuit"], folder)}
+    arguments: dict[str, Any] = point | {"circuit": _beside(point["circuit"], folder)}
     if "noise" in point:
         arguments["noise"] = [_beside(part, folder) for part in point["noise"].split("+")]
     simulation = load_device(**arguments, overrides=overrides)
