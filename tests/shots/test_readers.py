@@ -139,7 +139,7 @@ def test_pickles_are_never_loaded(tmp_path):
 @pytest.mark.parametrize(("bits", "shots"), [(11, 100), (16, 101), (40, 5000)])
 def test_an_appended_observable_is_betrayed(tmp_path, bits, shots):
     path = stim_writes(tmp_path / "a.b8", np.random.default_rng(0).random((shots, bits + 1)) < 0.2, 1)
-    with pytest.raises(demfit.InputError, match="--appended-observables"):
+    with pytest.raises(demfit.InputError, match="appended_observables=True"):
         read(path, bits)
 
 
@@ -165,7 +165,7 @@ def test_raw_measurements_with_sweep_bits():
     circuit = stim.Circuit("CX sweep[0] 0 \n X_ERROR(0.1) 0 \n M 0 \n DETECTOR rec[-1]")
     flips, sweep = BITS[:, :1], BITS[:, 1:2]
     np.testing.assert_array_equal(read(demfit.Measurements(circuit, flips ^ sweep, sweep=sweep), 1), flips)
-    with pytest.raises(demfit.InputError, match="--sweep"):
+    with pytest.raises(demfit.InputError, match="sweep="):
         read(demfit.Measurements(circuit, flips), 1)
 
 
