@@ -71,3 +71,10 @@ def test_a_wide_repetition_code_gets_plain_matching():
     circuit = truth.generated("repetition_code:memory", 21, 21, 0.05)
     shots = circuit.compile_detector_sampler(seed=0).sample(500)
     np.testing.assert_array_equal(*(demfit.Decoder(circuit, name).decode(shots) for name in ("best", "matching")))
+
+
+def test_an_undetectable_error_can_change_the_likeliest_outcome():
+    """The odds of no flip, L0 and L1 are 0.11, 0.10 and 0.15. A likely L0 error shares out the last with L0 L1."""
+    text = "error(0.1) D0; error(0.09) D0 L0; error(0.13) D0 L1"
+    assert demfit.Decoder(truth.model(text), "best").decode([[1]]).tolist() == [[False, True]]
+    assert demfit.Decoder(truth.model(f"{text}; error(0.4) L0"), "best").decode([[1]]).tolist() == [[False, False]]

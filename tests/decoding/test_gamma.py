@@ -5,6 +5,7 @@ import pymatching
 import pytest
 
 import demfit
+from tests import truth
 from tests.decoding.literal_paper import edge_statistics
 
 
@@ -61,3 +62,13 @@ def test_a_fitted_model_beats_stims_own_split(surface17):
     baseline = peer.decode_batch(fresh.detectors, enable_correlations=True)
     score = demfit.paired_score(demfit.Decoder(model).decode(fresh.detectors), baseline, fresh.observables)
     assert score.errors < 0.95 * score.baseline_errors
+
+
+@pytest.mark.parametrize("gamma", [0.5, 1])
+def test_the_rewriting_keeps_the_probability_of_every_edge(gamma):
+    """An error of three edges gives each two links, which at gamma 1 add up to more than the edge has."""
+    dem = truth.model("error(0.1) D0 L0 ^ D1 ^ D2; error(0.01) D0 L0; error(0.02) D1")
+    before, _, _ = edge_statistics(dem)
+    after, joint, _ = edge_statistics(demfit.gamma_model(dem, gamma))
+    assert after == pytest.approx(before)
+    assert len(joint) == 3

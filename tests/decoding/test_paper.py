@@ -10,6 +10,7 @@ import demfit
 from demfit.circuits.template import Template
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.paper import PaperDecoder
+from demfit.decoding.path_sums import connected_parts
 from demfit.dem import signatures as sig
 from tests import truth
 from tests.decoding.literal_paper import LiteralDecoder
@@ -90,3 +91,12 @@ def test_a_diverging_path_sum_is_named():
     star = truth.model(";".join(f"error(0.4) D0 D{k}; error(0.1) D{k} L0" for k in range(1, 9)))
     with pytest.raises(demfit.InputError, match=r"diverges.*1\.131"):
         demfit.Decoder(star, "paper")
+
+
+def test_diverging_shots_are_matched_with_the_models_own_path_sums(noisy):
+    dem, _, shots = noisy
+    for part in connected_parts(MatchingGraph.of(Template.load(dem), "paper")):
+        plain = part.pair_up(shots)
+        diverging = part.pair_up(shots, np.full((len(shots), len(part.edges)), 0.9))
+        assert diverging.diverged and not plain.diverged
+        np.testing.assert_array_equal(diverging.partner, plain.partner)
