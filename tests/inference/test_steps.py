@@ -13,6 +13,7 @@ from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.inference import residuals
 from demfit.inference.discovery import discoveries
 from demfit.inference.formula import solve
+from demfit.inference.pooling import pool_cycles
 from demfit.moments import moments
 from demfit.moments.counting import Tally, count
 from demfit.moments.pair_tests import dependence_sigmas
@@ -183,3 +184,35 @@ def test_an_inverted_detector_changes_only_its_own_signature():
     expected = plain.p_raw.copy()
     expected[plain.index([2])] = 1 - expected[plain.index([2])]
     np.testing.assert_allclose(inverted.p_raw, expected, atol=1e-12)
+
+
+def test_the_noise_of_an_attenuation_is_its_response_to_that_of_the_moments():
+    found = moments.from_tally(count(PLAN.subsets.rows, [pack(SHOTS)]))
+    solution = solve(PLAN, found)
+    moved = solve(PLAN, moments.Moments.exact(found.mean * np.exp(-found.noise[:, 0])))
+    np.testing.assert_allclose(moved.a - solution.a, solution.noise[:, 0], atol=1e-12)
+
+
+def test_the_doubt_of_shrinking_a_signature_reaches_its_subsets(monkeypatch):
+    inherited = []
+    blended = residuals.blended
+    shrunk = residuals.shrunk
+
+    def record(plain, recursive, pool, doubt):
+        inherited.append(doubt.tolist())
+        return blended(plain, recursive, pool, doubt)
+
+    monkeypatch.setattr(residuals, "blended", record)
+    monkeypatch.setattr(residuals, "shrunk", lambda *args: shrunk(*args)._replace(doubt=np.ones(len(args[0]))))
+    demfit.fit(MODEL, SHOTS)
+    assert inherited == [[0], [1], [2], [3, 0]]  # D2 lies in three signatures, and D5 in none.
+
+
+def test_a_pooled_fit_groups_by_shape_pool_cycle_and_signature(surface17):
+    plan = Plan.of(Template.load(surface17.circuit), "template")
+    pooling = pool_cycles(
+        plan, solve(plan, moments.from_tally(count(plan.subsets.rows, [pack(np.eye(124, dtype=bool))])))
+    )
+    shape, pool, cycle, alone = residuals.groupings_of(plan, pooling, np.ones(len(plan), bool))
+    assert len(set(shape.labels)) < len(set(pool.labels)) < len(set(alone.labels)) == len(plan)
+    assert 10 < len(set(cycle.labels)) <= 17  # The circuit has 16 cycles.
