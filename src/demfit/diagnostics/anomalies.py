@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.support.arrays import Bools, Floats, Ints
 
@@ -30,6 +31,18 @@ class Anomalies:
 
     def __len__(self) -> int:
         return len(self.p)
+
+    @property
+    def events(self) -> float:
+        """The detection events in a shot that errors of the size of these differences would cause."""
+        return float(np.sum(np.abs(self.p - self.expected) * sig.weights(self.rows) * self.cycles))
+
+    def largest_p(self, detectors: int) -> Floats:
+        """Shape (detectors,), the largest p of a set that has each."""
+        largest = np.zeros(detectors)
+        owner, column = np.nonzero(self.rows >= 0)
+        np.maximum.at(largest, self.rows[owner, column], self.p[owner])
+        return largest
 
     def select(self, chosen: Bools | Ints) -> Anomalies:
         """Some of them, by a mask or by their indices."""

@@ -46,18 +46,22 @@ class Balance:
     """X against Y. All lists and arrays have one entry for each place.
 
     Attributes:
+        slots: The slot of the place in one of its cycles.
         qubits: The qubit's name.
         partners: The names of its partners in the gate before the place, and in the next one if there is one.
+        events: The detection events in a shot that the difference of X and Y causes.
         least_variance: That of one event.
         equal_expected: Whether X and Y should be equal, and not in the template's ratio.
         sigma: The significance of X over Y, against the expected ratio.
         outlier: Whether the imbalance is significant, and large.
     """
 
+    slots: Ints
     qubits: list[str]
     partners: list[list[str]]
     x: PauliErrors
     y: PauliErrors
+    events: Floats
     least_variance: Floats
     equal_expected: Bools
     sigma: Floats
@@ -167,15 +171,26 @@ def x_against_y(subject: Subject, causes: Causes, catalogue: Catalogue) -> Balan
     sigma_if_equal, large_if_equal = _against_share(x, y, np.full(len(first), 0.5), least_variance)
     sigma, large = _against_share(x, y, share_x, least_variance)
     return Balance(
+        slots=first_slots,
         qubits=[causes.faults.names[qubit] for qubit in qubits],
         partners=[_partners(causes, slot) for slot in first_slots.tolist()],
         x=x,
         y=y,
+        events=np.abs(x.p - y.p) * sum_by(place, subject.plan.weight[all_x[slots]].astype(float)),
         least_variance=least_variance,
         equal_expected=_equal(share_x, 0.5),
         sigma=sigma,
         outlier=(np.abs(sigma_if_equal) > threshold) & large_if_equal & (np.abs(sigma) > threshold) & large,
     )
+
+
+def signatures_at(causes: Causes, slots: Ints) -> Ints:
+    """The signatures of X and Y on the qubits of these slots, after gates with the same partner in any cycle."""
+    gates = causes.faults.gates.qubits
+    qubit_and_partner = sig.combine(gates.ravel(), gates[:, ::-1].ravel())
+    alike = np.isin(qubit_and_partner, qubit_and_partner[slots])
+    signatures = np.concatenate([_signatures_after_gates(causes, pauli)[alike] for pauli in "XY"])
+    return np.asarray(signatures[signatures >= 0])
 
 
 def place_name(balance: Balance, place: int) -> str:

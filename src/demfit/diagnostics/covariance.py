@@ -79,6 +79,7 @@ class LongTimeCorrelation:
     Attributes:
         separation: The shortest lag in the test, and `covariance` the mean C_ij there.
         sites: All stabilizers, from the largest part in E to the smallest.
+        events: Twice the sum of the tested C_ij, as each coincidence is two events of a shot.
         decay: None if the test had only one lag.
     """
 
@@ -86,6 +87,7 @@ class LongTimeCorrelation:
     covariance: float
     sigma: float
     sites: Ints
+    events: float
     decay: Decay | None
 
 
@@ -179,6 +181,7 @@ def find_long_time_correlation(
         covariance=shares[0].sum(),
         sigma=sigma,
         sites=np.argsort(-by_site_and_lane.sum(axis=1)),
+        events=2 * float(difference.sum()),
         decay=_fit_decay(lags[tested], shares) if tested.sum() > 1 else None,
     )
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from demfit.diagnostics import wording
-from demfit.diagnostics.evidence import Evidence, Record, add_chip_tables, gather
+from demfit.diagnostics.evidence import Record, add_chip_tables, gather
 from demfit.diagnostics.findings import Finding, Table
 from demfit.diagnostics.goodness import event_count_table
 from demfit.diagnostics.mask import MaskCheck
 from demfit.diagnostics.misclassification import plans_for_t_prime, t_prime_table
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
+from demfit.diagnostics.verdicts import findings_of
 from demfit.inference.estimate import Estimate
 from demfit.shots.streams import Shots
 from demfit.support.notes import Note
@@ -22,7 +23,7 @@ class Diagnosis:
     """What is wrong with the device or the model, and the numbers behind each plot.
 
     Attributes:
-        findings: What the tests found. It is empty for clean data.
+        findings: The causes from the largest, each followed by its symptoms. It is empty for clean data.
         tables: By name, each a dict of equally long columns. docs/diagnosis.md lists them.
         notes: Sentences on what was left out and why, and on detectors that a mask selects on.
     """
@@ -30,31 +31,6 @@ class Diagnosis:
     findings: tuple[Finding, ...]
     tables: dict[str, Table]
     notes: tuple[Note, ...]
-
-
-def _findings(subject: Subject, evidence: Evidence) -> list[Finding]:
-    findings = [wording.dead_detector(subject, broken) for broken in evidence.broken]
-    if evidence.drift:
-        findings.append(wording.drift(subject, evidence.drift))
-    if evidence.bursts:
-        findings.append(wording.burst(evidence.bursts))
-    if evidence.leakage:
-        findings.append(wording.long_time_correlation(subject, evidence.leakage))
-    if evidence.balance:
-        findings += wording.xy_imbalances(evidence.balance)
-    for distant in (False, True):
-        sets = evidence.unmodelled.sets.select(evidence.unmodelled.distant == distant)
-        if sets:
-            leaks = evidence.leakage is not None
-            findings.append(wording.unmodelled_correlation(subject, sets, distant=distant, leaks=leaks))
-    other_cause = evidence.drift or evidence.bursts or evidence.leakage or evidence.unmodelled.sets
-    if evidence.overdispersion and not other_cause:
-        findings.append(wording.overdispersion(evidence.overdispersion))
-    if evidence.negative:
-        findings.append(wording.negative_estimate(subject, evidence.negative))
-    if evidence.mismatches:
-        findings.append(wording.template_mismatch(subject, evidence.mismatches))
-    return findings
 
 
 def diagnose(
@@ -109,4 +85,4 @@ def diagnose(
             record.tables["t_prime"] = t_prime_table(subject, geometry, t_prime_plans, survey.extra)
     if survey is not None and not quick:
         record.tables["event_counts"] = event_count_table(subject, survey)
-    return Diagnosis(tuple(_findings(subject, evidence)), record.tables, tuple(record.notes))
+    return Diagnosis(findings_of(subject, survey, evidence), record.tables, tuple(record.notes))

@@ -1,4 +1,8 @@
-"""Drift: rates that change from shot to shot. There are three tests, from the broadest to the fastest change."""
+"""Drift: rates that change from shot to shot. There are three tests, from the broadest to the fastest change.
+
+All three leave the bursts out. Each result has its significance `sigma`, and `rms_events`, the root mean square
+of the change in the events per shot.
+"""
 
 from dataclasses import dataclass
 
@@ -35,6 +39,7 @@ class ChipDrift:
     lowest: float
     highest: float
     sigma: float
+    rms_events: float
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ class LocalDrift:
     lowest: float
     highest: float
     sigma: float
+    rms_events: float
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ class FastDrift:
 
     correlation: float
     sigma: float
+    rms_events: float
 
 
 Drift = ChipDrift | LocalDrift | FastDrift
@@ -108,6 +115,7 @@ def _chip_drift(blocks: _Blocks, first_shots: Ints) -> ChipDrift | None:
         lowest=blocks.means.min(),
         highest=blocks.means.max(),
         sigma=sigmas(p_value),
+        rms_events=float(np.sqrt(blocks.shots @ deviations**2 / total)),
     )
 
 
@@ -121,10 +129,16 @@ def _mean_square(events: Floats, shots: Floats | Ints) -> Floats:
 
 
 def _local_drift(subject: Subject, survey: Survey) -> LocalDrift | None:
-    """An F test on each stabilizer. Lanes interleave the shots, so their scatter is the noise without drift."""
+    """An F test on each stabilizer. Lanes interleave the shots, so their scatter is the noise without drift.
+
+    The stabilizers are counted by block, so a block with a burst is left out whole.
+    """
+    quiet = survey.timeline.quiet_histograms.sum(axis=1) == survey.block_shots
+    if quiet.sum() < 2:
+        return None
     site = subject.geometry.site if subject.geometry else np.arange(survey.num_detectors)
-    shots = survey.block_shots
-    by_block = np.array([sum_by(site, events.astype(float)) for events in survey.block_events]).T
+    shots = survey.block_shots[quiet]
+    by_block = np.array([sum_by(site, events.astype(float)) for events in survey.block_events[quiet]]).T
     by_lane = np.array([sum_by(site, events.astype(float)) for events in survey.singles.odd.T]).T
     between = _mean_square(by_block, shots)
     within = _mean_square(by_lane, lane_sizes(survey.shots)) + 1 / survey.shots
@@ -135,7 +149,7 @@ def _local_drift(subject: Subject, survey: Survey) -> LocalDrift | None:
     if p_value >= FALSE_ALARM:
         return None
     rates = by_block[worst] / shots / np.sum(site == worst)
-    return LocalDrift(worst, rates.min(), rates.max(), sigmas(p_value))
+    return LocalDrift(worst, rates.min(), rates.max(), sigmas(p_value), float(np.std(by_block[worst] / shots)))
 
 
 def _fast_drift(blocks: _Blocks, squared_jumps: float, num_jumps: int) -> FastDrift | None:
@@ -144,17 +158,20 @@ def _fast_drift(blocks: _Blocks, squared_jumps: float, num_jumps: int) -> FastDr
         return None
     correlation = 1 - squared_jumps / (2 * num_jumps * blocks.variance)
     sigma = correlation * num_jumps**0.5
-    return FastDrift(correlation, sigma) if sigma > normal_threshold(1) else None
+    if sigma <= normal_threshold(1):
+        return None
+    return FastDrift(correlation, sigma, (correlation * blocks.variance) ** 0.5)
 
 
 def find_drift(subject: Subject, survey: Survey) -> Drift | None:
     """The result of the first of the three tests that sees drift."""
     timeline = survey.timeline
-    blocks = _blocks(timeline.histograms)
-    if len(blocks.shots) < 2 or blocks.mean * blocks.shots[0] < _FEWEST_EVENTS or not blocks.variance > 0:
+    usable = timeline.quiet_histograms.any(axis=1)
+    blocks = _blocks(timeline.quiet_histograms[usable])
+    if usable.sum() < 2 or blocks.mean * survey.block_shots[0] < _FEWEST_EVENTS or not blocks.variance > 0:
         raise NotApplicableError("There are too few shots or events to test for drift.")
     return (
-        _chip_drift(blocks, timeline.edges[:-1])
+        _chip_drift(blocks, timeline.edges[:-1][usable])
         or _local_drift(subject, survey)
         or _fast_drift(blocks, timeline.squared_jumps, timeline.num_jumps)
     )

@@ -8,7 +8,7 @@ from demfit.dem.geometry import Geometry
 from demfit.diagnostics import budget, covariance, deviations, drift, goodness, unmodelled
 from demfit.diagnostics.anomalies import Anomalies
 from demfit.diagnostics.balance import Balance, x_against_y, xy_table
-from demfit.diagnostics.bursts import LoudWindow
+from demfit.diagnostics.bursts import Burst
 from demfit.diagnostics.findings import LeftOut, NotApplicableError, Table
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
@@ -22,7 +22,7 @@ class Evidence:
 
     broken: list[goodness.BrokenDetectors]
     drift: drift.Drift | None
-    bursts: list[LoudWindow]
+    bursts: list[Burst]
     leakage: covariance.LongTimeCorrelation | None
     balance: Balance | None
     unmodelled: unmodelled.Unmodelled
@@ -96,7 +96,8 @@ def gather(subject: Subject, survey: Survey | None, selected: Bools, record: Rec
     leakage = _leakage(subject, survey, record) if survey else None
     balance = _classes_and_balance(subject, record)
 
-    unexplained = unmodelled.find_unmodelled(subject, survey, drifts=found_drift is not None)
+    bursts = survey.timeline.bursts if survey else []
+    unexplained = unmodelled.find_unmodelled(subject, survey, rates_change=bool(found_drift or bursts))
     record.tables["unmodelled"] = unmodelled.unmodelled_table(subject, unexplained.sets)
     if survey and not survey.all_pairs:
         record.leave_out("Unmodelled pairs were sought among detectors close in time, and among the most suspect.")
@@ -106,7 +107,7 @@ def gather(subject: Subject, survey: Survey | None, selected: Bools, record: Rec
     return Evidence(
         broken=goodness.find_broken_detectors(subject, selected),
         drift=found_drift,
-        bursts=survey.timeline.loud_windows if survey else [],
+        bursts=bursts,
         leakage=leakage,
         balance=balance,
         unmodelled=unexplained,

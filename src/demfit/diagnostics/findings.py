@@ -1,5 +1,6 @@
 """What a diagnosis is made of: findings, tables, and notes on what was left out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -32,11 +33,24 @@ class Finding:
         kind: One of those in docs/diagnosis.md.
         message: Plain sentences, with the size and significance.
         details: The same facts as numbers.
+        size: Roughly how many detection events of a shot it concerns. It orders the findings, and is no estimate.
+        symptom_of: None for a cause. For a symptom, the kind of its cause, which is the last cause listed before it.
     """
 
     kind: str
     message: str
     details: dict[str, Any] = field(default_factory=dict)
+    size: float = 0.0
+    symptom_of: str | None = None
+
+
+def finding_lines(findings: Sequence[Finding]) -> list[str]:
+    """The findings as a command prints them, with the symptoms indented beneath their causes."""
+    lines = []
+    for finding in findings:
+        label = "Finding" if finding.symptom_of is None else "  Symptom"
+        lines.append(f"{label} ({finding.kind}): {finding.message}")
+    return lines or ["No findings."]
 
 
 class LeftOut(Note):

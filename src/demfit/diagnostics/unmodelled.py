@@ -54,7 +54,7 @@ def _covariance_between_blocks(survey: Survey, pairs: Rows) -> Floats:
     return covariance
 
 
-def _correlated_pairs(subject: Subject, survey: Survey, *, drifts: bool) -> Anomalies:
+def _correlated_pairs(subject: Subject, survey: Survey, *, rates_change: bool) -> Anomalies:
     """The unrelated pairs that are correlated, with the probability of an error on both that would explain it.
 
     That is p = 1/2 - 1/2 sqrt(m / (m + 4 C_ij)), with m = (1 - 2 r_i)(1 - 2 r_j) (eq:corr-to-perr-spitz-double).
@@ -64,7 +64,7 @@ def _correlated_pairs(subject: Subject, survey: Survey, *, drifts: bool) -> Anom
     chosen = chosen[is_unrelated(subject, survey.pairs[chosen])]
     pairs = survey.pairs[chosen]
     covariance = covariance[chosen]
-    if drifts:
+    if rates_change:
         covariance -= _covariance_between_blocks(survey, pairs)
 
     shots = survey.shots
@@ -96,16 +96,16 @@ def _is_distant(subject: Subject, pairs: Rows) -> Bools:
     return np.asarray((first != second) & ~neighbours)
 
 
-def find_unmodelled(subject: Subject, survey: Survey | None, *, drifts: bool) -> Unmodelled:
+def find_unmodelled(subject: Subject, survey: Survey | None, *, rates_change: bool) -> Unmodelled:
     """Tests the subsets of signatures, and with a survey also the pairs that share no signature.
 
     Args:
-        drifts: Whether to take out of the pairs what the blocks' changing rates explain.
+        rates_change: Whether to take out of the pairs what the blocks' changing rates explain.
     """
     sets = _unexplained_subsets(subject)
     distant = np.zeros(len(sets), np.bool_)
     if survey is not None:
-        pairs = _correlated_pairs(subject, survey, drifts=drifts)
+        pairs = _correlated_pairs(subject, survey, rates_change=rates_change)
         distant = np.concatenate([distant, _is_distant(subject, pairs.rows)])
         sets = _against_zero(
             sig.stack(sets.rows, pairs.rows),

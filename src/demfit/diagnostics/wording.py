@@ -1,4 +1,7 @@
-"""The sentences of the findings. Each function takes the result of a statistic, and decides nothing."""
+"""The sentences of the findings. Each function takes the result of a statistic, and decides nothing.
+
+A symptom's sentence gives no advice: that is its cause's.
+"""
 
 from typing import Any
 
@@ -7,7 +10,7 @@ import numpy as np
 from demfit.dem import signatures as sig
 from demfit.diagnostics.anomalies import Anomalies
 from demfit.diagnostics.balance import Balance, place_name
-from demfit.diagnostics.bursts import WINDOW_SHOTS, LoudWindow, burst_starts
+from demfit.diagnostics.bursts import WINDOW_SHOTS, Burst
 from demfit.diagnostics.covariance import LongTimeCorrelation
 from demfit.diagnostics.deviations import SMALLEST_FACTOR, possible_causes
 from demfit.diagnostics.drift import ChipDrift, Drift, LocalDrift
@@ -18,7 +21,7 @@ from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.thresholds import sigmas
 from demfit.support.arrays import Bools, Ints
 from demfit.support.notes import Note
-from demfit.support.options import option
+from demfit.support.options import command, option
 
 # How many of each a finding names.
 _MOST_DETECTORS = 6
@@ -60,7 +63,9 @@ def dead_detector(subject: Subject, broken: BrokenDetectors) -> Finding:
         "Check the readout and the detector's definition. Estimates that touch them mean little; "
         "the others stay usable."
     )
-    return Finding(Kind.DEAD_DETECTOR.value, text, {"detectors": broken.detectors.tolist(), "rates": broken.rates})
+    details = {"detectors": broken.detectors.tolist(), "rates": broken.rates}
+    events = np.maximum(broken.rates, np.nanmedian(subject.solution.rate))  # False ones, or those that are missed.
+    return Finding(Kind.DEAD_DETECTOR.value, text, details, float(events.sum()))
 
 
 def drift(subject: Subject, found: Drift) -> Finding:
@@ -89,20 +94,27 @@ def drift(subject: Subject, found: Drift) -> Finding:
         f" ({found.sigma:.0f} sigma). Drift adds false correlations, which a fit with "
         f"{option('drift_block', _SUGGESTED_DRIFT_BLOCK)} removes if the change is slower than that."
     )
-    return Finding(Kind.DRIFT.value, text, details | {"sigma": found.sigma})
+    return Finding(Kind.DRIFT.value, text, details | {"sigma": found.sigma}, found.rms_events)
 
 
-def burst(windows: list[LoudWindow]) -> Finding:
-    starts = burst_starts(windows)
-    factor = max(window.factor for window in windows)
-    sigma = sigmas(np.exp(min(window.log_p for window in windows)))
-    where = listing([f"{shot:,}" for shot in starts[:_MOST_BURSTS]], len(starts))
+def burst(subject: Subject, bursts: list[Burst]) -> Finding:
+    factor = max(one.factor for one in bursts)
+    sigma = sigmas(np.exp(min(one.log_p for one in bursts)))
+    spans = [f"{one.start:,} to {one.stop - 1:,}" for one in bursts[:_MOST_BURSTS]]
+    opening = "There is a burst" if len(bursts) == 1 else f"There are {len(bursts):,} bursts"
     text = (
-        f"There are bursts of errors across the chip, with up to {factor:.1f} times the usual events over "
-        f"{WINDOW_SHOTS} shots ({sigma:.0f} sigma). They start near shots {where}. "
+        f"{opening} of errors across the chip, with up to {factor:.1f} times the usual events over "
+        f"{WINDOW_SHOTS} shots ({sigma:.0f} sigma), in shots {listing(spans, len(bursts))}. "
         f"A mask ({option('keep')}) can leave them out."
     )
-    return Finding(Kind.BURST.value, text, {"first_shots": starts, "factor": factor, "sigma": sigma})
+    details = {
+        "first_shots": [one.first_loud for one in bursts],
+        "spans": [(one.start, one.stop) for one in bursts],
+        "factor": factor,
+        "sigma": sigma,
+    }
+    events = sum(one.excess_events for one in bursts) / subject.estimate.num_shots
+    return Finding(Kind.BURST.value, text, details, events)
 
 
 def long_time_correlation(subject: Subject, found: LongTimeCorrelation) -> Finding:
@@ -121,9 +133,10 @@ def long_time_correlation(subject: Subject, found: LongTimeCorrelation) -> Findi
         f"A stabilizer's events stay correlated for many cycles: the covariance is {found.covariance:.2g} at "
         f"{found.separation} cycles apart{falling} ({found.sigma:.0f} sigma). It ends with the shot, as leakage does "
         f"and drift does not. It is strongest on {' and '.join(names)}. "
-        f"The other estimates are biased by it; {option('signatures', 'correlated')} estimates it apart."
+        "This fit has no model of leakage, so its error budget is biased. "
+        f"{command('calibrate')} fits the leakage together with the gates and readouts."
     )
-    return Finding(Kind.LONG_TIME_CORRELATION.value, text, details)
+    return Finding(Kind.LONG_TIME_CORRELATION.value, text, details, found.events)
 
 
 def _xy_imbalance(balance: Balance, place: int, unnamed: int) -> Finding:
@@ -143,7 +156,7 @@ def _xy_imbalance(balance: Balance, place: int, unnamed: int) -> Finding:
     if unnamed:
         text += f" {unnamed} more {'place is' if unnamed == 1 else 'places are'} out of balance."
     details = {"qubit": qubit, "place": where, "p_x": p_x, "p_y": p_y, "sigma": sigma}
-    return Finding(Kind.XY_IMBALANCE.value, text, details)
+    return Finding(Kind.XY_IMBALANCE.value, text, details, float(balance.events[place]))
 
 
 def xy_imbalances(balance: Balance) -> list[Finding]:
@@ -153,28 +166,43 @@ def xy_imbalances(balance: Balance) -> list[Finding]:
     return [_xy_imbalance(balance, place, unnamed if place == named[-1] else 0) for place in named]
 
 
-def unmodelled_correlation(subject: Subject, sets: Anomalies, *, distant: bool, leaks: bool) -> Finding:
+def _clearest_correlations(subject: Subject, sets: Anomalies, count: int) -> str:
+    clearest = [
+        f"{subject.describe(row)} with p = {p:.2g} ({sigma:.0f} sigma)"
+        for row, p, sigma in zip(sets.rows[:count], sets.p, sets.sigma)
+    ]
+    return listing(clearest, len(sets))
+
+
+def unmodelled_correlation(subject: Subject, sets: Anomalies, *, distant: bool) -> Finding:
     place = ""
     if subject.geometry:
         place = " far apart" if distant else " on the same or neighbouring stabilizers"
-    clearest = [
-        f"{subject.describe(row)} with p = {p:.2g} ({sigma:.0f} sigma)"
-        for row, p, sigma in zip(sets.rows[:_MOST_CORRELATIONS], sets.p, sets.sigma)
-    ]
-    advice = f"{option('signatures', 'discover')} estimates them."
-    if leaks and not distant and len(sets) > _MOST_CORRELATIONS:
-        advice = "Most are likely part of the long-time correlation."
     text = (
         f"The model does not explain {len(sets):,} {plural('correlation', len(sets))} between detectors{place}: "
-        f"{listing(clearest, len(sets))}. {advice}"
+        f"{_clearest_correlations(subject, sets, _MOST_CORRELATIONS)}. "
+        f"{option('signatures', 'discover')} estimates them."
     )
+    return _correlation_finding(subject, sets, text)
+
+
+def correlation_symptom(subject: Subject, sets: Anomalies) -> Finding:
+    text = (
+        f"The model lacks {len(sets):,} {plural('correlation', len(sets))}: {_clearest_correlations(subject, sets, 1)}."
+    )
+    return _correlation_finding(subject, sets, text)
+
+
+def _correlation_finding(subject: Subject, sets: Anomalies, text: str) -> Finding:
     details = {
         "count": len(sets),
         "detectors": sig.to_tuples(sets.rows[:_MOST_DETAILS]),
         "p": sets.p[:_MOST_DETAILS],
         "sigma": sets.sigma[0],
     }
-    return Finding(Kind.UNMODELLED_CORRELATION.value, text, details)
+    # One heavy error shows in many pairs, so each detector counts once.
+    events = sets.largest_p(subject.plan.template.num_detectors).sum()
+    return Finding(Kind.UNMODELLED_CORRELATION.value, text, details, float(events))
 
 
 def overdispersion(found: Overdispersion) -> Finding:
@@ -183,21 +211,22 @@ def overdispersion(found: Overdispersion) -> Finding:
         f"{found.predicted:.3g} ({found.sigma:.0f} sigma). Some shots are noisier than others across the chip."
     )
     details = {"observed": found.observed, "predicted": found.predicted, "sigma": found.sigma}
-    return Finding(Kind.OVERDISPERSION.value, text, details)
+    return Finding(Kind.OVERDISPERSION.value, text, details, float(np.sqrt(found.observed - found.predicted)))
 
 
-def negative_estimate(subject: Subject, sets: Anomalies) -> Finding:
+def negative_estimate(subject: Subject, sets: Anomalies, *, symptom: bool) -> Finding:
     worst = sets.rows[0]
     text = (
         f"{len(sets):,} of {len(subject.trusted_pool_heads):,} distinct estimates are significantly negative, the "
-        f"worst being {sets.p[0]:.2g} for {subject.describe(worst)} ({sets.sigma[0]:.0f} sigma). Errors on more "
-        "detectors than the model has, or errors that are not independent, cause this."
+        f"worst being {sets.p[0]:.2g} for {subject.describe(worst)} ({sets.sigma[0]:.0f} sigma)."
     )
+    if not symptom:
+        text += " Errors on more detectors than the model has, or errors that are not independent, cause this."
     details = {"count": len(sets), "detectors": worst[worst >= 0], "sigma": sets.sigma[0]}
-    return Finding(Kind.NEGATIVE_ESTIMATE.value, text, details)
+    return Finding(Kind.NEGATIVE_ESTIMATE.value, text, details, sets.events)
 
 
-def template_mismatch(subject: Subject, sets: Anomalies) -> Finding:
+def template_mismatch(subject: Subject, sets: Anomalies, *, symptom: bool) -> Finding:
     text = (
         f"{len(sets):,} of {len(subject.details.pool_heads):,} distinct signatures are over {SMALLEST_FACTOR} times "
         f"as likely as the template says. The clearest is {subject.describe(sets.rows[0])}, at {sets.p[0]:.2g} "
@@ -205,7 +234,7 @@ def template_mismatch(subject: Subject, sets: Anomalies) -> Finding:
     )
     clearest = sig.find(sig.keys(subject.plan.signatures), sig.keys(sets.rows[:1]))
     [gates] = possible_causes(subject, clearest)
-    if gates:
+    if gates and not symptom:
         text += f" It can come from {gates}."
     details = {"count": len(sets), "detectors": sig.to_tuples(sets.rows[:_MOST_DETAILS]), "sigma": sets.sigma[0]}
-    return Finding(Kind.TEMPLATE_MISMATCH.value, text, details)
+    return Finding(Kind.TEMPLATE_MISMATCH.value, text, details, sets.events)

@@ -3,45 +3,60 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from demfit.diagnostics.diagnosis import Diagnosis
+from demfit.diagnostics.findings import Kind
+from demfit.diagnostics.phrases import plural
 from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.report import budget_plots, device_plots, validation_plots
 from demfit.report.columns import columns_of
 from demfit.report.page import Panel, Section, Table, render
 
-# For each section, its panels: (table, plot, title, caption).
-_PANELS: dict[str, list[tuple[str, Callable[[Diagnosis, Axes], None], str, str]]] = {
+_MOST_MATRICES = 6
+_MOST_INPUTS_NAMED = 4
+_BUDGET = "Error budget"
+
+
+class _Plot(NamedTuple):
+    """A panel, which is drawn if the diagnosis has its table."""
+
+    table: str
+    draw: Callable[[Diagnosis, Axes], None]
+    title: str
+    caption: str
+
+
+_SECTIONS = {
     "The chip": [
-        (
+        _Plot(
             "detection",
             device_plots.detection,
             "Mean detection",
             "The first and last cycles see fewer errors. A rise between them suggests leakage.",
         ),
-        (
+        _Plot(
             "chip",
             device_plots.chip,
             "Edges",
             "Lines join stabilizers that errors flip together. A dot is the edge from one cycle to the next.",
         ),
     ],
-    "Error budget": [
-        (
+    _BUDGET: [
+        _Plot(
             "classes",
             budget_plots.classes,
             "Totals per class",
             "B: boundary. T: time. T': misread. S: space. ST: space and time. H: hook. M: two-qubit. C: no single "
             "fault. A final X or Y is the Pauli. Numbers count the signatures.",
         ),
-        ("nu", budget_plots.nu, "Probability against nu", "Even noise on the two-qubit gates gives a straight line."),
-        ("xy", budget_plots.x_against_y, "X against Y", "Relaxation and dephasing put every point on the diagonal."),
-        (
+        _Plot("nu", budget_plots.nu, "Probability against nu", "Even noise on the two-qubit gates gives a straight line."),
+        _Plot("xy", budget_plots.x_against_y, "X against Y", "Relaxation and dephasing put every point on the diagonal."),
+        _Plot(
             "t_prime",
             budget_plots.t_prime,
             "T' by cycle",
@@ -49,19 +64,19 @@ _PANELS: dict[str, list[tuple[str, Callable[[Diagnosis, Axes], None], str, str]]
         ),
     ],
     "Stability and goodness of fit": [
-        (
+        _Plot(
             "decay",
             device_plots.decay,
             "Long-time covariance",
             "Beyond two cycles it should vanish. Leakage raises the dots alone; drift raises the crosses too.",
         ),
-        (
+        _Plot(
             "blocks",
             device_plots.drift,
             "Drift",
             "Each point is one block of consecutive shots. The lines are noisier than the points.",
         ),
-        (
+        _Plot(
             "event_counts",
             device_plots.event_counts,
             "Events per shot",
@@ -81,6 +96,7 @@ _HEADINGS = {"p_raw": "Formula", "stderr": "Error", "p_fit": "Fit", "p_template"
 
 
 def _table(diagnosis: Diagnosis, name: str) -> Table:
+    """A table with three significant digits, and without the columns that say nothing."""
     columns = {}
     for key, column in columns_of(diagnosis, name).items():
         values = [float(f"{value:.3g}") for value in column] if column.dtype.kind == "f" else column.tolist()
@@ -90,28 +106,26 @@ def _table(diagnosis: Diagnosis, name: str) -> Table:
 
 
 def _sections(diagnosis: Diagnosis) -> list[Section]:
-    sections = [
-        Section(
-            title,
-            [
-                Panel(name, text, partial(plot, diagnosis))
-                for table, plot, name, text in panels
-                if table in diagnosis.tables
-            ],
-        )
-        for title, panels in _PANELS.items()
-    ]
+    leaks = any(finding.kind == Kind.LONG_TIME_CORRELATION for finding in diagnosis.findings)
+    sections = []
+    for title, plots in _SECTIONS.items():
+        drawn = [plot for plot in plots if plot.table in diagnosis.tables]
+        panels = [Panel(plot.title, plot.caption, partial(plot.draw, diagnosis)) for plot in drawn]
+        notes = []
+        if title == _BUDGET and panels and leaks:
+            notes.append("Leakage biases this budget: the fit takes it for Pauli and readout errors. See the findings.")
+        sections.append(Section(title, panels, notes))
     if "covariance" in diagnosis.tables:
-        panels = [
-            Panel(
-                f"{gap:g} cycle{'s' * (gap != 1)} apart",
-                "",
-                partial(device_plots.covariance, diagnosis, separation=gap),
-            )
-            for gap in np.unique(diagnosis.tables["covariance"]["separation"]).tolist()[:6]
-        ]
-        sections.append(Section("Covariance by time separation", panels, ["Grey cells have no pair of detectors."]))
+        sections.append(_covariance_section(diagnosis))
     return sections
+
+
+def _covariance_section(diagnosis: Diagnosis) -> Section:
+    panels = []
+    for gap in np.unique(diagnosis.tables["covariance"]["separation"]).tolist()[:_MOST_MATRICES]:
+        draw = partial(device_plots.covariance, diagnosis, separation=gap)
+        panels.append(Panel(f"{gap:g} {plural('cycle', gap)} apart", "", draw))
+    return Section("Covariance by time separation", panels, ["Grey cells have no pair of detectors."])
 
 
 def _validation(comparison: Comparison, scores: dict[float, PairedScore]) -> Section:
@@ -136,15 +150,16 @@ def _validation(comparison: Comparison, scores: dict[float, PairedScore]) -> Sec
 def page(
     summary: dict[str, Any], diagnosis: Diagnosis, comparison: Comparison | None, scores: dict[float, PairedScore]
 ) -> str:
+    """The HTML for a result. `summary` is its `summary.json`; a validation has a `comparison`."""
     settings = summary["settings"]
-    names = [Path(entry["path"]).name for entry in summary["inputs"][:4]] or [str(settings["circuit"])]
+    names = [Path(entry["path"]).name for entry in summary["inputs"][:_MOST_INPUTS_NAMED]] or [str(settings["circuit"])]
     return render(
         title="demfit validation" if comparison else "demfit report",
         subtitle=f"{', '.join(names)}: {summary['shots']:,} shots, {summary['detectors']:,} detectors, "
         f"{summary['signatures']:,} signatures. Method: {settings['method']}; pooling: {settings['pool']}.",
         verdict=summary.get("verdict", []),
         findings=summary["findings"],
-        notes=[*summary["notes"], *diagnosis.notes],
+        notes=[*summary["notes"], *summary["left_out"]],
         sections=([_validation(comparison, scores)] if comparison else []) + _sections(diagnosis),
         tables=[_table(diagnosis, name) for name in _TABLES if len(diagnosis.tables[name]["detectors"])],
         provenance={key: summary[key] for key in ("settings", "versions", "inputs")},

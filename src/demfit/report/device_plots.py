@@ -1,5 +1,7 @@
 """Plots of detection events in space and time. Each draws one table of a diagnosis."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -7,12 +9,14 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.patheffects import withStroke
 
 from demfit.diagnostics.diagnosis import Diagnosis
+from demfit.diagnostics.phrases import plural
 from demfit.report.columns import columns_of
 from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, short_labels
 from demfit.support.arrays import Floats
 from demfit.support.errors import InputError
 
-_MOST_LABELS = 26
+_MOST_LABELS = 26  # On one axis.
+_MOST_CHIP_LABELS = 50
 
 
 def _stabilizers(diagnosis: Diagnosis) -> list[str]:
@@ -20,14 +24,20 @@ def _stabilizers(diagnosis: Diagnosis) -> list[str]:
 
 
 def _ticks(names: list[str]) -> tuple[range, list[str]]:
-    step = -(-len(names) // _MOST_LABELS)
+    step = math.ceil(len(names) / _MOST_LABELS)
     labels = short_labels(names)
     return range(0, len(names), step), [labels[name] for name in names[::step]]
 
 
 def detection(diagnosis: Diagnosis, ax: Axes) -> None:
-    """The mean of each detector: curves for up to eight stabilizers, and a heat map for more."""
-    table, names = columns_of(diagnosis, "detection"), _stabilizers(diagnosis)
+    """The mean of each detector: curves for up to eight stabilizers, and a heat map for more.
+
+    Args:
+        diagnosis: From `diagnose`, with the table `detection`.
+        ax: The axes to draw on.
+    """
+    table = columns_of(diagnosis, "detection")
+    names = _stabilizers(diagnosis)
     if len(names) <= len(COLOURS):
         labels = short_labels(names)
         for name, colour in zip(names, COLOURS):
@@ -37,7 +47,8 @@ def detection(diagnosis: Diagnosis, ax: Axes) -> None:
         finish(ax, "Cycle", "Mean detection", legend=False)
         ax.legend(ncols=4, fontsize="small", frameon=False, loc="upper center")
         return
-    cycle, row = np.floor(table["cycle"]).astype(int), {name: k for k, name in enumerate(names)}
+    cycle = np.floor(table["cycle"]).astype(int)
+    row = {name: k for k, name in enumerate(names)}
     grid = np.full((len(names), np.ptp(cycle) + 1), np.nan)
     grid[[row[name] for name in table["stabilizer"]], cycle - cycle.min()] = table["rate"]
     extent = (cycle.min() - 0.5, cycle.max() + 0.5, len(names) - 0.5, -0.5)
@@ -50,12 +61,21 @@ def detection(diagnosis: Diagnosis, ax: Axes) -> None:
 
 
 def covariance(diagnosis: Diagnosis, ax: Axes, *, separation: float = 0.0) -> None:
-    """The covariance between stabilizers `separation` cycles apart. All separations share one scale."""
-    table, names = columns_of(diagnosis, "covariance"), _stabilizers(diagnosis)
-    if not (chosen := table["separation"] == separation).any():
+    """The covariance between stabilizers `separation` cycles apart. All separations share one scale.
+
+    Args:
+        diagnosis: From `diagnose`, with the table `covariance`.
+        ax: The axes to draw on.
+        separation: In cycles, one of those in the table.
+    """
+    table = columns_of(diagnosis, "covariance")
+    names = _stabilizers(diagnosis)
+    chosen = table["separation"] == separation
+    if not chosen.any():
         raise InputError(f"No detectors are {separation} cycles apart. Choose from {np.unique(table['separation'])}.")
     index = {name: k for k, name in enumerate(names)}
-    rows, columns = ([index[name] for name in table[key][chosen]] for key in ("earlier", "later"))
+    rows = [index[name] for name in table["earlier"][chosen]]
+    columns = [index[name] for name in table["later"][chosen]]
     grid = np.full((len(names),) * 2, np.nan)
     grid[rows, columns] = table["covariance"][chosen]
     if separation == 0:
@@ -65,26 +85,36 @@ def covariance(diagnosis: Diagnosis, ax: Axes, *, separation: float = 0.0) -> No
     ax.set_facecolor("#dddddd")
     ax.figure.colorbar(ax.imshow(grid, cmap="RdBu_r", norm=norm), ax=ax, label="Covariance")
     size = "small" if len(names) <= 12 else "xx-small"
-    ax.set_xticks(*_ticks(names), fontsize=size, rotation=90 * (max(map(len, names)) > 2))
+    ax.set_xticks(*_ticks(names), fontsize=size, rotation=90 if max(map(len, names)) > 2 else 0)
     ax.set_yticks(*_ticks(names), fontsize=size)
-    ax.set(xlabel=f"Stabilizer, {separation:g} cycle{'s' * (separation != 1)} later", ylabel="Stabilizer")
+    ax.set(xlabel=f"Stabilizer, {separation:g} {plural('cycle', separation)} later", ylabel="Stabilizer")
 
 
 def _arcs(ends: Floats) -> list[Floats]:
     """Edges longer than the shortest bend, so that they don't seem to end at a stabilizer on their way."""
-    step, t = ends[:, 1] - ends[:, 0], np.linspace(0, 1, 12)[:, None]
+    step = ends[:, 1] - ends[:, 0]
     length = np.hypot(*step.T)
-    bend = 0.6 * (length > 1.2 * length.min(initial=np.inf))[:, None] * step[:, ::-1] * [1, -1]
+    is_long = length > 1.2 * length.min(initial=np.inf)
+    sideways = step[:, ::-1] * [1, -1]
+    bend = np.where(is_long[:, None], 0.6 * sideways, 0.0)
+    t = np.linspace(0, 1, 12)[:, None]
     return list(ends[:, :1] + t * step[:, None] + t * (1 - t) * bend[:, None])
 
 
 def chip(diagnosis: Diagnosis, ax: Axes) -> None:
-    """Lines are matching edges between stabilizers, and dots are edges in time, by probability a cycle."""
+    """Lines are matching edges between stabilizers, and dots are edges in time, by probability a cycle.
+
+    Args:
+        diagnosis: From `diagnose`, with the table `chip`.
+        ax: The axes to draw on.
+    """
     table = columns_of(diagnosis, "chip")
-    p, in_time = table["p"], table["first"] == table["second"]
+    p = table["p"]
+    in_time = table["first"] == table["second"]
     ends = np.stack([table[key] for key in ("x0", "y0", "x1", "y1")], axis=1).reshape(-1, 2, 2)
     labels = dict(zip([*table["first"], *table["second"]], [*ends[:, 0], *ends[:, 1]]))
-    norm, size = Normalize(0, p.max()), min(1, (12 / len(labels)) ** 0.5)
+    norm = Normalize(0, p.max())
+    size = min(1, (12 / len(labels)) ** 0.5)  # Marks shrink on a chip of over twelve stabilizers.
     lines = LineCollection(
         _arcs(ends[~in_time]), array=p[~in_time], norm=norm, linewidths=size * (1 + 9 * p[~in_time] / p.max())
     )
@@ -95,8 +125,8 @@ def chip(diagnosis: Diagnosis, ax: Axes) -> None:
         ends[in_time, 0, 0], ends[in_time, 0, 1], s=330 * size**2, c=p[in_time], norm=norm, edgecolors="white", zorder=3
     )
     short = short_labels([*_stabilizers(diagnosis), *labels])
-    for name, place in labels.items() if len(labels) <= 50 else ():
-        if not name.startswith("("):
+    for name, place in labels.items():
+        if len(labels) <= _MOST_CHIP_LABELS and not name.startswith("("):  # The axes already show coordinates.
             label = ax.annotate(short[name], place, (-11 * size, 8 * size), textcoords="offset points", ha="right")
             label.set(fontsize="small", path_effects=[withStroke(linewidth=2.5, foreground="white")])
     ax.figure.colorbar(lines, ax=ax, label="Edge probability per cycle")
@@ -107,9 +137,15 @@ def chip(diagnosis: Diagnosis, ax: Axes) -> None:
 
 
 def decay(diagnosis: Diagnosis, ax: Axes) -> None:
-    """Covariance on one stabilizer against separation, in the same shot and across consecutive shots."""
+    """Covariance on one stabilizer against separation, in the same shot and across consecutive shots.
+
+    Args:
+        diagnosis: From `diagnose`, with the table `decay`.
+        ax: The axes to draw on.
+    """
     table = columns_of(diagnosis, "decay")
-    lags, fitted = table["separation"], table["fit"][np.isfinite(table["fit"])]
+    lags = table["separation"]
+    fitted = table["fit"][np.isfinite(table["fit"])]
     ax.errorbar(lags, table["covariance"], table["stderr"], fmt="o", ms=4, color=BLUE, label="same shot")
     ax.plot(lags, table["across_shots"], "x", color=ORANGE, label="next shot (drift alone)")
     if len(fitted) > 1:
@@ -122,12 +158,19 @@ def decay(diagnosis: Diagnosis, ax: Axes) -> None:
 
 
 def drift(diagnosis: Diagnosis, ax: Axes) -> None:
-    """Events per shot, and the formula's totals, in each block of shots, relative to their means."""
+    """Events per shot, and the formula's totals, in each block of shots, relative to their means.
+
+    Args:
+        diagnosis: From `diagnose`, with the table `blocks`.
+        ax: The axes to draw on.
+    """
     table = columns_of(diagnosis, "blocks")
-    middle, mean = table["first_shot"] + table["shots"] / 2, max(table["events_per_shot"].mean(), 1e-300)
+    middle = table["first_shot"] + table["shots"] / 2
+    mean = max(table["events_per_shot"].mean(), 1e-300)
     for key, weight, colour in zip(("p_1", "p_2", "p_3_up"), ("1", "2", "3+"), COLOURS[1:]):
         values = table[key]
-        if np.isfinite(values).all() and values.mean() > 3 * np.std(np.diff(values, prepend=values[0])):
+        noise = np.std(np.diff(values, prepend=values[0]))
+        if np.isfinite(values).all() and values.mean() > 3 * noise:
             ax.plot(middle, values / values.mean(), lw=0.7, color=colour, alpha=0.7, label=f"total p, weight {weight}")
     ax.errorbar(
         middle, table["events_per_shot"] / mean, table["stderr"] / mean, fmt="o", ms=3, color=BLUE, label="events"
@@ -139,9 +182,15 @@ def drift(diagnosis: Diagnosis, ax: Axes) -> None:
 
 
 def event_counts(diagnosis: Diagnosis, ax: Axes) -> None:
-    """The distribution of events per shot, observed and as the fitted model predicts it."""
+    """The distribution of events per shot, observed and as the fitted model predicts it.
+
+    Args:
+        diagnosis: From `diagnose`, with the table `event_counts`.
+        ax: The axes to draw on.
+    """
     table = columns_of(diagnosis, "event_counts")
-    observed, predicted = (np.where(table[key] > 0, table[key], np.nan) for key in ("observed", "predicted"))
+    observed = np.where(table["observed"] > 0, table["observed"], np.nan)
+    predicted = np.where(table["predicted"] > 0, table["predicted"], np.nan)
     ax.plot(table["events"], observed, ".", color=BLUE, label="observed")
     ax.plot(table["events"], predicted, color=ORANGE, label="fitted model")
     ax.set_yscale("log")

@@ -13,9 +13,13 @@ from matplotlib.figure import Figure
 
 from demfit.support.writing import plain_data
 
+_HEADINGS = {"xy_imbalance": "X/Y imbalance", "long_time_correlation": "Long-time correlation, likely leakage"}
+
 
 @dataclass(frozen=True)
 class Panel:
+    """One figure. `draw` gets the axes to draw on."""
+
     title: str
     caption: str
     draw: Callable[[Axes], object]
@@ -23,6 +27,8 @@ class Panel:
 
 @dataclass(frozen=True)
 class Section:
+    """A heading, then notes, then a grid of figures. A section with neither is left off the page."""
+
     title: str
     panels: Sequence[Panel] = ()
     notes: Sequence[str] = ()
@@ -30,12 +36,35 @@ class Section:
 
 @dataclass(frozen=True)
 class Table:
+    """Equally long columns by heading, which the reader can sort and search."""
+
     title: str
     caption: str
     columns: dict[str, Sequence[Any]]
 
 
+@dataclass(frozen=True)
+class _Cause:
+    finding: dict[str, Any]
+    symptoms: list[dict[str, Any]]
+
+
+def _by_cause(findings: Sequence[dict[str, Any]]) -> list[_Cause]:
+    causes: list[_Cause] = []
+    for finding in findings:
+        if finding.get("symptom_of") is None:
+            causes.append(_Cause(finding, []))
+        else:
+            causes[-1].symptoms.append(finding)
+    return causes
+
+
+def _heading(kind: str) -> str:
+    return _HEADINGS.get(kind, kind.replace("_", " ").capitalize())
+
+
 def _picture(panel: Panel) -> str:
+    """The panel as a PNG in base 64."""
     figure = Figure(figsize=(5.4, 3.9), layout="constrained")
     panel.draw(figure.add_subplot())
     image = io.BytesIO()
@@ -47,22 +76,30 @@ def render(
     *,
     title: str,
     subtitle: str,
-    verdict: Sequence[str],
-    findings: Sequence[dict[str, Any]],
-    notes: Sequence[str],
-    sections: Sequence[Section],
-    tables: Sequence[Table],
+    verdict: Sequence[str] = (),
+    findings: Sequence[dict[str, Any]] | None = None,
+    notes: Sequence[str] = (),
+    sections: Sequence[Section] = (),
+    tables: Sequence[Table] = (),
     provenance: dict[str, Any],
 ) -> str:
-    """Every string is escaped, and nothing is loaded from elsewhere."""
+    """The page's HTML. Every string is escaped, and nothing is loaded from elsewhere.
+
+    Args:
+        verdict: Lines for a box at the top.
+        findings: As in `summary.json`. If it is empty the page says that all tests passed; None omits the heading.
+        notes: Caveats, in small print below the findings.
+        provenance: Plain data, shown folded at the end.
+    """
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    data = [{"columns": list(t.columns), "rows": plain_data(list(zip(*t.columns.values())))} for t in tables]
+    data = [{"columns": list(table.columns), "rows": plain_data(list(zip(*table.columns.values())))} for table in tables]
     return environment.from_string(source).render(
         title=title,
         subtitle=subtitle,
         verdict=verdict,
-        findings=findings,
+        causes=None if findings is None else _by_cause(findings),
+        heading=_heading,
         notes=notes,
         sections=[section for section in sections if section.panels or section.notes],
         tables=tables,

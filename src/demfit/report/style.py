@@ -5,15 +5,13 @@ from os.path import commonprefix
 
 from matplotlib.axes import Axes
 
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#777777",
-)
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, "#000000", GREY)
 _LONGEST_LABEL = 7  # Characters. Four such labels fit side by side in a legend.
 
@@ -54,6 +52,7 @@ def short_labels(names: Iterable[str]) -> dict[str, str]:
 
 
 def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> None:
+    """Labels the axes, opens the frame, and adds a legend if anything has a label."""
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     if legend and ax.get_legend_handles_labels()[0]:
@@ -62,6 +61,7 @@ def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> None:
 
 def diagonal(ax: Axes) -> None:
     """Draws y = x without changing the view."""
-    (x0, x1), (y0, y1) = ax.get_xlim(), ax.get_ylim()
+    x0, x1 = ax.get_xlim()
+    y0, y1 = ax.get_ylim()
     ends = [max(x0, y0), min(x1, y1)]
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=0, scalex=False, scaley=False)

@@ -1,5 +1,6 @@
 """Curves and heat maps of a sweep."""
 
+import math
 from itertools import cycle, product
 from typing import Any
 
@@ -15,6 +16,7 @@ _MOST_MAPS = 12
 
 
 def _spans_decades(values: list[Any]) -> bool:
+    """Whether the values call for a logarithmic scale."""
     return bool(values) and all(map(is_number, values)) and 0 < 30 * min(values) < max(values)
 
 
@@ -22,7 +24,8 @@ def curves(points: Points) -> Figure:
     """The error rate against the first axis, with a curve for each value of the others."""
     x = points.axes[0] if points.axes else "decoder"
     figure = Figure(figsize=(9.5, 5), layout="constrained")
-    ax, groups = figure.add_subplot(), points.grouped(x)
+    ax = figure.add_subplot()
+    groups = points.grouped(x)
     styles = cycle(product(("o-", "s--", "^:", "d-."), COLOURS))
     for (label, rows), (line, colour) in zip(list(groups.items())[:_MOST_CURVES], styles):
         if x not in rows[0]:  # Plain matching has no gamma.
@@ -49,10 +52,11 @@ def heat_maps(points: Points) -> Figure | None:
         return None
     x, y = points.axes[:2]
     groups = [(label, rows) for label, rows in points.grouped(x, y).items() if x in rows[0] and y in rows[0]]
-    if not (groups := groups[:_MOST_MAPS]):
+    groups = groups[:_MOST_MAPS]
+    if not groups:
         return None
     columns = min(len(groups), 3)
-    lines = -(-len(groups) // columns)
+    lines = math.ceil(len(groups) / columns)
     figure = Figure(figsize=(5.4 * columns, 4 * lines), layout="constrained")
     for number, (label, rows) in enumerate(groups, 1):
         xs, ys = (sorted({row[key] for row in rows if key in row}) for key in (x, y))

@@ -10,16 +10,25 @@ from demfit.evaluation.scores import PairedScore
 from demfit.report.style import BLUE, COLOURS, GREY, diagonal, finish
 
 _MOST_ERROR_BARS = 4000
+_HEAVIEST_APART = 5  # Heavier signatures share this weight's colour.
+_BINS = 48
 
 
 def recovered(comparison: Comparison, ax: Axes) -> None:
-    """Recovered against true probability, by weight. The axes are linear near zero."""
-    estimate, truth = comparison.estimate, comparison.p_true
+    """Recovered against true probability, by weight. The axes are linear near zero.
+
+    Args:
+        comparison: From `compare`.
+        ax: The axes to draw on.
+    """
+    estimate = comparison.estimate
+    truth = comparison.p_true
     weight = np.array([len(signature) for signature in estimate.signatures])
-    top = 5 if weight.max() > 5 else int(weight.max())
+    top = min(int(weight.max()), _HEAVIEST_APART)
     for size, colour in zip(range(1, top + 1), COLOURS):
-        if (chosen := np.minimum(weight, top) == size).any():
-            label = f"weight {size}" + "+" * bool(size == top < weight.max())
+        chosen = np.minimum(weight, top) == size
+        if chosen.any():
+            label = f"weight {size}+" if weight[chosen].max() > size else f"weight {size}"
             bars = estimate.stderr[chosen] if len(truth) <= _MOST_ERROR_BARS else None
             ax.errorbar(
                 truth[chosen],
@@ -43,25 +52,31 @@ def recovered(comparison: Comparison, ax: Axes) -> None:
 
 
 def pulls(comparison: Comparison, ax: Axes) -> None:
-    """The histogram of (estimate - truth) / stderr, over the standard normal that it should follow."""
+    """The histogram of (estimate - truth) / stderr, over the standard normal that it should follow.
+
+    Args:
+        comparison: From `compare`.
+        ax: The axes to draw on.
+    """
     values = comparison.pulls
     reach = float(np.clip(np.abs(values).max(initial=0), 4, 30))
     label = f"mean {values.mean():+.2f}, spread {values.std():.2f}" if len(values) else "no estimates"
-    ax.hist(np.clip(values, -reach, reach), bins=48, range=(-reach, reach), color=BLUE, alpha=0.6, label=label)
+    ax.hist(np.clip(values, -reach, reach), bins=_BINS, range=(-reach, reach), color=BLUE, alpha=0.6, label=label)
     x = np.linspace(-reach, reach, 400)
-    ax.plot(
-        x,
-        len(values) * reach / 24 * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi),
-        "k",
-        lw=1,
-        label="standard normal",
-    )
+    bin_width = 2 * reach / _BINS
+    density = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    ax.plot(x, len(values) * bin_width * density, "k", lw=1, label="standard normal")
     ax.margins(y=0.2)
     finish(ax, "Pull: (recovered - true) / standard error", "Estimates")
 
 
 def gamma_sweep(scores: Mapping[float, PairedScore], ax: Axes) -> None:
-    """The paper's relative improvement in fidelity against gamma, with paired 95% intervals."""
+    """The paper's relative improvement in fidelity against gamma, with paired 95% intervals.
+
+    Args:
+        scores: The score at each gamma, from `sweep_gamma`.
+        ax: The axes to draw on.
+    """
     gains = [score.relative_improvement for score in scores.values()]
     bars = [100 * (gain.high - gain.value) for gain in gains]
     ax.errorbar(list(scores), [100 * gain.value for gain in gains], bars, fmt="o-", color=BLUE, capsize=2)

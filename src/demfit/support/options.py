@@ -17,6 +17,15 @@ def command_line() -> Iterator[None]:
         _on_command_line.reset(token)
 
 
+def command(name: str) -> str:
+    """A command, or the function that does its work in Python.
+
+    >>> command("calibrate")
+    '`demfit.calibrate`'
+    """
+    return f"`demfit {name}`" if _on_command_line.get() else f"`demfit.{name}`"
+
+
 def option(name: str, value: object = None, *, flag: str | None = None) -> str:
     """An option, with a value if one is given. The flag is the argument's name unless `flag` says otherwise.
 

@@ -1,0 +1,135 @@
+"""Which failed tests are symptoms of a cause that was found, and which are faults of their own.
+
+Leakage, drift and bursts each correlate many detectors, and so bias many estimates. A set of detectors is put down
+to one of them only if that cause, at the strength that it shows elsewhere, can account for it. The rules
+choose where a result is listed. They never hide one.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
+from demfit.dem.signatures import Rows
+from demfit.diagnostics.anomalies import Anomalies
+from demfit.diagnostics.covariance import FIRST_LONG_LAG, pair_covariances
+from demfit.diagnostics.subject import Subject
+from demfit.diagnostics.survey import Survey
+from demfit.diagnostics.thresholds import normal_threshold
+from demfit.diagnostics.unmodelled import Unmodelled, covariance_stderr, is_unrelated
+from demfit.support.arrays import Bools, Floats, Keys, sum_by
+
+_MARGIN = 3.0  # An effect is a cause's up to this many times what the cause does nearby. Chosen on simulations.
+_PEER_CYCLES = 2  # Sets that span up to this much less time count as peers, so that the longest have some.
+_TAIL_CYCLES = (FIRST_LONG_LAG, 6)  # The separations at which leakage is measured between two stabilizers.
+_TAIL_TO_PEAK = 2.0  # Leakage that decays by 0.85 a cycle has halved by the middle of those.
+_MOST_CONCENTRATED = 16.0  # A change on a quarter of the chip correlates a pair there 4^2 times as much as an even one.
+_SMALLEST_BACKGROUND = 0.25  # Sigmas. A mean below this is too near zero to divide by.
+
+
+class Background:
+    """The correlation C_ij / stderr, in sigmas, of every tested pair that the model has independent."""
+
+    def __init__(self, subject: Subject, survey: Survey) -> None:
+        stderr = covariance_stderr(survey)
+        usable = is_unrelated(subject, survey.pairs) & (stderr > 0)
+        self._pairs = survey.pairs[usable]
+        self._sigmas = pair_covariances(survey)[usable] / stderr[usable]
+        self._num_detectors = survey.num_detectors
+        self._rates = survey.rates
+        self._shots = survey.shots
+        self.threshold = normal_threshold(len(survey.pairs))
+
+    def common_mode(self, rows: Rows, variance: float) -> Floats:
+        """The sigmas that rates which rise and fall together give the first two detectors of each set.
+
+        They make the correlation a product u_i u_j. With b_i the mean over all partners of i, that is b_i b_j / <b>.
+        Other causes raise b too. So it is limited by the `variance` V that the changes add to the n events of a shot:
+        spread evenly, they give C_ij = r_i r_j V / n^2, which is about sqrt(r_i r_j N) V / n^2 sigmas in N shots.
+        """
+        if not len(self._sigmas):
+            return np.zeros(len(rows))
+        ends = self._pairs.ravel()
+        partners = np.bincount(ends, minlength=self._num_detectors)
+        mean = sum_by(ends, np.repeat(self._sigmas, 2), self._num_detectors) / np.maximum(partners, 1)
+        first, second = sig.as_pairs(rows).T
+        product = np.maximum(mean[first], 0) * np.maximum(mean[second], 0)
+        measured = product / max(self._sigmas.mean(), _SMALLEST_BACKGROUND)
+        even = np.sqrt(self._rates[first] * self._rates[second] * self._shots) * variance / self._rates.sum() ** 2
+        return np.where(second >= 0, np.minimum(measured, _MOST_CONCENTRATED * even), 0.0)
+
+    def tail(self, geometry: Geometry, pairs: Rows) -> Floats:
+        """For each pair, the median sigmas between its two stabilizers several cycles apart."""
+        start, stop = geometry.span(self._pairs)
+        cycles = (stop - start) / TICKS_PER_CYCLE
+        in_tail = (cycles >= _TAIL_CYCLES[0]) & (cycles <= _TAIL_CYCLES[1])
+        if not in_tail.any():
+            return np.zeros(len(pairs))
+        keys, group = np.unique(_site_keys(geometry, self._pairs[in_tail]), return_inverse=True)
+        medians = np.asarray(ndimage.median(self._sigmas[in_tail], group, np.arange(len(keys))))
+        index = sig.find(keys, _site_keys(geometry, pairs))
+        return np.where(index >= 0, medians[index], 0.0)
+
+
+def _site_keys(geometry: Geometry, rows: Rows) -> Keys:
+    """Equal keys mark sets on the same stabilizers, whatever their times."""
+    sites = np.where(rows >= 0, geometry.site[rows], -1)
+    return np.asarray(sig.scramble(sites).sum(axis=1, dtype=np.uint64))
+
+
+def _strongest_peer(geometry: Geometry, sets: Anomalies) -> Floats:
+    """For each set, the largest p of the others on its stabilizers that span about as much time, or more."""
+    start, stop = geometry.span(sets.rows)
+    span = stop - start
+    keys = _site_keys(geometry, sets.rows)
+    order = np.argsort(keys, kind="stable")
+    _, starts = np.unique(keys[order], return_index=True)
+    strongest = np.zeros(len(sets))
+    for members in np.split(order, starts[1:]):
+        for member in members:
+            peers = members[(members != member) & (span[members] >= span[member] - _PEER_CYCLES * TICKS_PER_CYCLE)]
+            strongest[member] = sets.p[peers].max(initial=0)
+    return strongest
+
+
+def _within_reach(sigma: Floats, expected_sigma: Floats, threshold: float) -> Bools:
+    """Whether a correlation is no longer significant, once a cause's generous share is taken out."""
+    return np.asarray(sigma - _MARGIN * expected_sigma < threshold)
+
+
+def from_leakage(geometry: Geometry, unmodelled: Unmodelled, background: Background) -> Bools:
+    """The unmodelled sets that leakage accounts for. It strikes in any cycle, and fades over several.
+
+    Nearby, that is every set that does not stand out from its peers in other cycles. A distant pair is leakage
+    only as far as its stabilizers stay correlated for cycles, which crosstalk does not make them.
+    """
+    sets = unmodelled.sets
+    distant = unmodelled.distant
+    # A peer just under the threshold is not listed, so only a set well above it can be seen to stand out.
+    stands_out = (sets.p > _MARGIN * _strongest_peer(geometry, sets)) & (sets.sigma > 2 * background.threshold)
+    explained = ~stands_out
+    if distant.any():
+        peak = _TAIL_TO_PEAK * background.tail(geometry, sig.as_pairs(sets.rows[distant]))
+        explained[distant] = _within_reach(sets.sigma[distant], peak, background.threshold)
+    return explained
+
+
+def from_changing_rates(sets: Anomalies, background: Background, variance: float) -> Bools:
+    """The unmodelled sets that drift or bursts account for. Those correlate all pairs of the detectors they reach."""
+    common = background.common_mode(sets.rows, variance)
+    return (common > 0) & _within_reach(sets.sigma, common, background.threshold)
+
+
+def largest_bias(subject: Subject, sets: Anomalies, long_time_covariance: float = 0.0) -> Floats:
+    """Shape (signatures,), about the most that some unmodelled errors can add to each pooled estimate.
+
+    The fit takes such an error for signatures on its detectors. So the bias of a signature is of the order of the
+    largest p at its least affected detector. Leakage is everywhere, at no less than its covariance shows. A detector
+    that a fault randomizes fires half the time, so the bias halves with each detector beyond a pair.
+    """
+    plan = subject.plan
+    at_detector = np.maximum(sets.largest_p(plan.template.num_detectors), _TAIL_TO_PEAK * long_time_covariance)
+    at_signature = np.where(plan.signatures >= 0, at_detector[plan.signatures], np.inf).min(axis=1)
+    at_signature *= 0.5 ** np.maximum(plan.weight[: len(plan)].astype(int) - 2, 0)
+    pools = subject.details.pools
+    return np.asarray(_MARGIN * (sum_by(pools, at_signature) / np.bincount(pools))[pools])
