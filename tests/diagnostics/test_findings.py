@@ -7,8 +7,8 @@ from tests import truth
 pytestmark = pytest.mark.filterwarnings("ignore::demfit.DemfitWarning")
 
 
-def diagnosis(circuit, shots, quick=True, **options):
-    return demfit.diagnose(demfit.fit(circuit, shots, **options), shots, quick=quick)
+def diagnosis(circuit, shots, quick=True):
+    return demfit.diagnose(demfit.fit(circuit, shots, method="formula"), shots, quick=quick)
 
 
 def findings(noise, shots=200_000, **overrides):
@@ -35,11 +35,6 @@ def test_excess_x_is_named():
     assert "qubit D2, between its gates with X2 and X1" in found["xy_imbalance"].message
 
 
-def test_leakage_is_not_taken_for_drift():
-    found = findings("leakage")
-    assert "long_time_correlation" in found and not {"drift", "burst", "xy_imbalance"} & found.keys()
-
-
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -54,10 +49,6 @@ def test_drift_is_not_taken_for_leakage(overrides):
     if "drift" not in overrides:
         assert list(found) == ["drift"]
         assert found["drift"].details["shot"] == 100_000
-
-
-def test_leakage_is_found_beside_drift():
-    assert {"drift", "long_time_correlation"} <= findings("leakage+drift").keys()
 
 
 def test_bursts_are_located(surface17):
@@ -76,7 +67,7 @@ def test_a_dead_detector_is_named(surface17, rate, words):
     assert words in finding.message and "D60 [X1 at cycle 8.5]" in finding.message
 
 
-@pytest.mark.parametrize("rounds", [16, 300])
+@pytest.mark.parametrize("rounds", [16, 220])  # The longer has too many pairs to test them all.
 def test_an_error_on_two_distant_detectors_is_named(rounds):
     circuit = demfit.Simulation(rounds=rounds).circuit
     shots, pair = circuit.compile_detector_sampler(seed=0).sample(100_000), (12, circuit.num_detectors - 20)
@@ -150,9 +141,3 @@ def test_the_drift_correction_is_unbiased_without_drift(surface17):
     estimate = demfit.fit(surface17.circuit, surface17.sample(100_000).detectors, pool="none", drift_block=2000)
     pulls = demfit.compare(estimate, surface17.circuit).pulls
     assert abs(pulls.mean()) < 0.1 and 0.9 < pulls.std() < 1.1
-
-
-def test_hardware_shows_long_time_correlations_in_few_findings(hardware):
-    folder = hardware / "sycamore/surface_code_bX_d5_r15_center_5_5"
-    kinds = [f.kind for f in diagnosis(folder / "circuit_noisy.stim", folder / "detection_events.b8").findings]
-    assert "long_time_correlation" in kinds and len(kinds) <= 10

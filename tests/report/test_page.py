@@ -16,7 +16,7 @@ HOSTILE = "</script><script>alert($1$)<b>"
 def fit_files(cli, folder, circuit, shots, name="circuit.stim"):
     circuit.to_file(folder / name)
     np.save(folder / "shots.npy", shots)
-    cli("fit", "--circuit", folder / name, "--dets", folder / "shots.npy", "--out", folder)
+    cli("fit", "--circuit", folder / name, "--dets", folder / "shots.npy", "--method", "formula", "--out", folder)
     return folder / "report.html"
 
 

@@ -24,6 +24,7 @@ _PEER_CYCLES = 2  # Sets that span up to this much less time count as peers, so 
 _TAIL_CYCLES = (FIRST_LONG_LAG, 6)  # The separations at which leakage is measured between two stabilizers.
 _TAIL_TO_PEAK = 2.0  # Leakage that decays by 0.85 a cycle has halved by the middle of those.
 _MOST_CONCENTRATED = 16.0  # A change on a quarter of the chip correlates a pair there 4^2 times as much as an even one.
+_SMALLEST_COMMON_MODE = 1.0  # Sigmas. Less than the noise accounts for nothing.
 _SMALLEST_BACKGROUND = 0.25  # Sigmas. A mean below this is too near zero to divide by.
 
 
@@ -117,7 +118,7 @@ def from_leakage(geometry: Geometry, unmodelled: Unmodelled, background: Backgro
 def from_changing_rates(sets: Anomalies, background: Background, variance: float) -> Bools:
     """The unmodelled sets that drift or bursts account for. Those correlate all pairs of the detectors they reach."""
     common = background.common_mode(sets.rows, variance)
-    return (common > 0) & _within_reach(sets.sigma, common, background.threshold)
+    return (common > _SMALLEST_COMMON_MODE) & _within_reach(sets.sigma, common, background.threshold)
 
 
 def largest_bias(subject: Subject, sets: Anomalies, long_time_covariance: float = 0.0) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.diagnostics.findings import LeftOut
+from demfit.diagnostics.findings import LeftOut, finding_lines
 from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.inference.estimate import Estimate, details_of
@@ -73,6 +73,6 @@ def save(
             (stage / "report.html").write_text(page(summary, diagnosis, comparison, scores or {}), encoding="utf-8")
             write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
         names = ", ".join(sorted(path.name for path in stage.iterdir()))
-    lines = [f"Finding ({finding.kind}): {finding.message}" for finding in diagnosis.findings] or ["No findings."]
+    lines = finding_lines(diagnosis.findings)
     lines += [f"{note.severity.value}: {note}" for note in notes]
     return [*lines, f"Wrote {names} to {out}"]

@@ -54,8 +54,12 @@ _SECTIONS = {
             "B: boundary. T: time. T': misread. S: space. ST: space and time. H: hook. M: two-qubit. C: no single "
             "fault. A final X or Y is the Pauli. Numbers count the signatures.",
         ),
-        _Plot("nu", budget_plots.nu, "Probability against nu", "Even noise on the two-qubit gates gives a straight line."),
-        _Plot("xy", budget_plots.x_against_y, "X against Y", "Relaxation and dephasing put every point on the diagonal."),
+        _Plot(
+            "nu", budget_plots.nu, "Probability against nu", "Even noise on the two-qubit gates gives a straight line."
+        ),
+        _Plot(
+            "xy", budget_plots.x_against_y, "X against Y", "Relaxation and dephasing put every point on the diagonal."
+        ),
         _Plot(
             "t_prime",
             budget_plots.t_prime,

@@ -93,7 +93,9 @@ def render(
     """
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    data = [{"columns": list(table.columns), "rows": plain_data(list(zip(*table.columns.values())))} for table in tables]
+    data = [
+        {"columns": list(table.columns), "rows": plain_data(list(zip(*table.columns.values())))} for table in tables
+    ]
     return environment.from_string(source).render(
         title=title,
         subtitle=subtitle,
