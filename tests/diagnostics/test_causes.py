@@ -94,6 +94,11 @@ def test_real_drift_is_found_beside_a_burst(surface17):
     assert kinds(findings(surface17.circuit, with_ray(shots, 100))) == ["burst", "drift"]
 
 
+def test_an_excess_of_x_beside_strong_drift_is_its_own_finding(surface17):
+    found = causes(findings(surface17.circuit, demfit.Simulation(noise="excess_x+drift").sample(SHOTS).detectors))
+    assert [finding.details["qubit"] for finding in found if finding.kind == "xy_imbalance"] == ["D2"]
+
+
 def test_the_correlations_of_bursts_are_their_symptom_and_a_pair_is_not(surface17, clean):
     shots = flipped(clean, (20, 63), 0.015)
     for start in range(1000, SHOTS, 4000):

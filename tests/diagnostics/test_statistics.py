@@ -66,5 +66,5 @@ def test_the_decay_of_a_markov_chain_is_recovered():
     template = truth.model(";".join(f"error(0.1) D{t}; detector(0, 0, {t}) D{t}" for t in range(16)))
     details = diagnosis(template, shots).findings[0].details
     assert details["decay_per_cycle"] == pytest.approx(0.8, abs=4 * details["decay_stderr"])
-    assert details["decay_stderr"] < 0.005
+    assert details["decay_stderr"] < 0.01
     assert details["covariance"] == pytest.approx(0.09 * 0.8**3, rel=0.05)

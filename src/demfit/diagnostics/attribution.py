@@ -12,6 +12,7 @@ from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
 from demfit.dem.signatures import Rows
 from demfit.diagnostics.anomalies import Anomalies
+from demfit.diagnostics.balance import Balance
 from demfit.diagnostics.covariance import FIRST_LONG_LAG, pair_covariances
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
@@ -119,6 +120,19 @@ def from_changing_rates(sets: Anomalies, background: Background, variance: float
     """The unmodelled sets that drift or bursts account for. Those correlate all pairs of the detectors they reach."""
     common = background.common_mode(sets.rows, variance)
     return (common > _SMALLEST_COMMON_MODE) & _within_reach(sets.sigma, common, background.threshold)
+
+
+def imbalance_from_changing_rates(balance: Balance, rates: Floats, variance: float) -> Bools:
+    """The outliers that drift or bursts account for, which add `variance` V to the n events of a shot.
+
+    They give each pair of detectors a false error of p = (V / n^2) u_i u_j, with u = r / (1 - 2 r). The signature
+    of X is such a pair, and that of Y is heavier. Up to twice that counts, which allows for the noise.
+    """
+    pairs = sig.as_pairs(balance.x_detectors)
+    r = np.where(pairs >= 0, rates[pairs], 0.0)
+    false_p = variance / rates.sum() ** 2 * np.prod(r / (1 - 2 * r), axis=1)
+    excess = balance.x.p - balance.y.p
+    return np.asarray(balance.outlier & (excess > 0) & (excess <= 2 * false_p))
 
 
 def largest_bias(subject: Subject, sets: Anomalies, long_time_covariance: float = 0.0) -> Floats:

@@ -14,6 +14,7 @@ from demfit.circuits.classes import Causes
 from demfit.circuits.faults import TWO_QUBIT_PAULIS
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.diagnostics.catalogue import Catalogue
 from demfit.diagnostics.findings import NotApplicableError, Table
 from demfit.diagnostics.subject import ROUNDING, Subject
@@ -47,6 +48,7 @@ class Balance:
 
     Attributes:
         slots: The slot of the place in one of its cycles.
+        x_detectors: The signature of X in that cycle.
         qubits: The qubit's name.
         partners: The names of its partners in the gate before the place, and in the next one if there is one.
         events: The detection events in a shot that the difference of X and Y causes.
@@ -57,6 +59,7 @@ class Balance:
     """
 
     slots: Ints
+    x_detectors: Rows
     qubits: list[str]
     partners: list[list[str]]
     x: PauliErrors
@@ -172,6 +175,7 @@ def x_against_y(subject: Subject, causes: Causes, catalogue: Catalogue) -> Balan
     sigma, large = _against_share(x, y, share_x, least_variance)
     return Balance(
         slots=first_slots,
+        x_detectors=subject.plan.signatures[all_x[first_slots]],
         qubits=[causes.faults.names[qubit] for qubit in qubits],
         partners=[_partners(causes, slot) for slot in first_slots.tolist()],
         x=x,

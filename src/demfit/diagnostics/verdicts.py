@@ -89,7 +89,7 @@ def _correlated_causes(subject: Subject, survey: Survey | None, evidence: Eviden
 
 def _imbalances(subject: Subject, faults: Causes, balance: Balance) -> list[_Cause]:
     """The worst places. Each accounts for any excess of its own X and Y, and the last for the unnamed places too."""
-    findings = wording.xy_imbalances(balance)
+    findings = wording.xy_imbalances(balance, symptom=False)
     causes = []
     for rank, finding in enumerate(findings):
         places = balance.worst_first[rank:] if rank == len(findings) - 1 else [balance.worst_first[rank]]
@@ -112,8 +112,15 @@ def findings_of(subject: Subject, survey: Survey | None, evidence: Evidence) -> 
     """The causes from the largest, each followed by its symptoms from the largest."""
     correlated = _correlated_causes(subject, survey, evidence)
     causes = []
-    if evidence.balance and subject.causes:
-        causes += _imbalances(subject, subject.causes, evidence.balance)
+    balance = evidence.balance
+    if balance and subject.causes:
+        changes, variance = _changes_of_rates(subject, evidence)
+        if changes and survey is not None:
+            explained_places = attribution.imbalance_from_changing_rates(balance, survey.rates, variance)
+            [change] = [cause for cause in correlated if cause.finding.kind == changes[0].kind]
+            change.symptoms += wording.xy_imbalances(replace(balance, outlier=explained_places), symptom=True)
+            balance = replace(balance, outlier=balance.outlier & ~explained_places)
+        causes += _imbalances(subject, subject.causes, balance)
     causes += correlated
 
     negative = evidence.negative
