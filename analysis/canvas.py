@@ -1,5 +1,6 @@
 """What the figures share."""
 
+import math
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -10,14 +11,20 @@ from analysis.tables import Row, column
 Drawn = tuple[Figure, list[Row]]
 """A figure and its numbers."""
 
-BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+PURPLE = "#CC79A7"
 QUBIT_COLOUR = {"D": RED, "X": BLUE, "Z": GREEN}
 
 
 def panels(
     title: str, count: int = 1, size: tuple[float, float] = (5.6, 4.0), lines: int = 1
 ) -> tuple[Figure, list[Axes]]:
-    per_line = -(-count // lines)
+    """A figure with `count` axes in `lines` lines, each of `size` inches."""
+    per_line = math.ceil(count / lines)
     figure = Figure(figsize=(size[0] * per_line, size[1] * lines + 0.3), layout="constrained")
     figure.suptitle(title, fontsize="medium")
     return figure, [figure.add_subplot(lines, per_line, number + 1) for number in range(count)]

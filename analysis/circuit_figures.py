@@ -14,7 +14,8 @@ def _signature(ax: Axes, rows: list[Row], title: str, cycles: int = 2) -> None:
     rows = [row for row in rows if row["stabilizer"]]
     start = min((row["cycle"] // 1 for row in rows), default=0)
     for y, name in enumerate(_STABILIZERS):
-        times = np.arange(cycles + 1) + 0.5 * (name[0] == "X")
+        offset = 0.5 if name[0] == "X" else 0.0  # X stabilizers are read half a cycle later.
+        times = np.arange(cycles + 1) + offset
         ax.plot(times, [y] * len(times), "o", ms=4, color="#cccccc")
         flipped = column(where(rows, stabilizer=name), "cycle") - start
         ax.plot(flipped, [y] * len(flipped), "o", ms=8, color=QUBIT_COLOUR[name[0]])
@@ -30,7 +31,8 @@ def layout(data: Data) -> Drawn:
     gates = {(row["first"], row["last"]) for row in data["operations"] if row["gate"] == "CZ"}
     for name in _STABILIZERS:
         corners = [at[qubit] for auxiliary, qubit in gates if auxiliary == name]
-        corners += [at[name]] * (len(corners) == 2)
+        if len(corners) == 2:  # A stabilizer on the boundary is drawn as a triangle.
+            corners.append(at[name])
         centre = np.mean(corners, axis=0)
         corners.sort(key=lambda point: float(np.arctan2(*(point - centre))))
         ax.fill(*np.transpose(corners), color=QUBIT_COLOUR[name[0]], alpha=0.2, lw=0)
@@ -76,7 +78,8 @@ def operations(data: Data) -> Drawn:
     ax.set_yticks(range(len(names)), names)
     colours = {"R": "#999999", "H": QUBIT_COLOUR["Z"], "Y": ORANGE, "M": RED}
     for row in data["operations"]:
-        first, last = names.index(row["first"]), names.index(row["last"])
+        first = names.index(row["first"])
+        last = names.index(row["last"])
         if row["gate"] == "CZ":
             x = row["tick"] + 0.2 * (int(row["first"][1]) - 2.5)
             ax.plot([x, x], [first, last], ".-", color=PURPLE, lw=0.8, ms=5)
@@ -97,10 +100,20 @@ def graphs(data: Data) -> Drawn:
     at = {row["detector"]: np.array([row["position"], row["cycle"]], float) for row in data["nodes"]}
 
     def line(row: Row, reach: float) -> np.ndarray:
-        start, side = at[row["first"]], 1 if row["second"] == -1 else -1
-        end = at[row["second"]] if row["second"] >= 0 else start + side * reach * np.array([1, 0.7])
-        t, step = np.linspace(0, 1, 12)[:, None], end - start
-        return np.asarray((start + t * step + t * (1 - t) * (np.abs(step).max() > 1) * 0.3 * step[::-1] * [1, -1]).T)
+        """Shape (2, points): an edge, or a stub of length `reach` towards one of the two boundaries."""
+        start = at[row["first"]]
+        if row["second"] >= 0:
+            end = at[row["second"]]
+        else:
+            side = 1 if row["second"] == -1 else -1
+            end = start + side * reach * np.array([1, 0.7])
+        step = end - start
+        t = np.linspace(0, 1, 12)[:, None]
+        points = start + t * step
+        if np.abs(step).max() > 1:  # A long edge bends around the nodes on its way.
+            normal = step[::-1] * [1, -1]
+            points += 0.3 * t * (1 - t) * normal
+        return np.asarray(points.T)
 
     for row in data["matching_graph"]:
         left.plot(*line(row, 0.3), color="#444444", lw=0.2 + 70 * row["p"], solid_capstyle="butt")

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +15,21 @@ from analysis.device_figures import decay_fit
 from analysis.tables import Data, Row, averaged, column, error_change, is_measured, score, where
 from demfit import Interval
 
-POSITIVE = ("> 0", 0.0, math.inf)
+
+class Stated(NamedTuple):
+    """What the paper says, and the range of values that this allows."""
+
+    words: str
+    low: float
+    high: float
+
+
+POSITIVE = Stated("> 0", 0.0, math.inf)
 
 
 @dataclass(frozen=True)
 class Claim:
-    """`paper` is (its words, low, high). The claim agrees if that range meets our 95% interval.
+    """The claim agrees if the paper's range meets our 95% interval.
 
     A one-sided claim agrees only if our whole interval is on its side. `unless_measured` is the
     verdict that stands in when our value is not independent evidence.
@@ -27,29 +37,35 @@ class Claim:
 
     text: str
     label: str
-    paper: tuple[str, float, float]
+    paper: Stated
     ours: Interval
     unless_measured: str | None = None
 
     @property
     def verdict(self) -> str:
-        _, low, high = self.paper
         if self.unless_measured:
             return self.unless_measured
-        if math.isinf(high):
-            return "agrees" if self.ours.low > low else "differs"
-        return "agrees" if self.ours.low <= high and self.ours.high >= low else "differs"
+        if math.isinf(self.paper.high):
+            agrees = self.ours.low > self.paper.low
+        else:
+            agrees = self.ours.low <= self.paper.high and self.ours.high >= self.paper.low
+        return "agrees" if agrees else "differs"
 
     def row(self) -> Row:
         numbers = {"ours": self.ours.value, "low": self.ours.low, "high": self.ours.high}
-        return {"claim": self.text, "label": self.label, "paper": self.paper[0], **numbers, "verdict": self.verdict}
+        return {"claim": self.text, "label": self.label, "paper": self.paper.words, **numbers, "verdict": self.verdict}
 
 
-def _printed(text: str, margin: float | None = None) -> tuple[str, float, float]:
-    """A number as the paper prints it: good to its last digit, or to `margin`."""
+def _printed(text: str, margin: float | None = None) -> Stated:
+    """A number as the paper prints it: good to its last digit, or to `margin`. A whole number is exact."""
+    value = float(text)
+    if margin:
+        return Stated(f"{text} ± {margin:g}", value - margin, value + margin)
     digits = len(text.partition(".")[2])
-    half = margin or (0.5 * 10.0**-digits + 1e-12 if digits else 0)
-    return text + (f" ± {margin:g}" if margin else ""), float(text) - half, float(text) + half
+    if not digits:
+        return Stated(text, value, value)
+    half = 0.5 * 10.0**-digits + 1e-12  # A value just halfway may have been rounded either way.
+    return Stated(text, value - half, value + half)
 
 
 def _exactly(value: float) -> Interval:
@@ -57,20 +73,25 @@ def _exactly(value: float) -> Interval:
 
 
 def _mean(values: NDArray[np.float64]) -> Interval:
+    """The mean of independent values, with Student's interval."""
     half = stats.t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / len(values) ** 0.5
     return Interval(values.mean(), values.mean() - half, values.mean() + half)
 
 
 def _ratio(top: float, top_error: float, bottom: float, bottom_error: float) -> Interval:
+    """The ratio of two independent values, with their standard errors propagated to first order."""
     return Interval.around(top / bottom, np.hypot(top_error, top / bottom * bottom_error) / abs(bottom))
 
 
 def _difference(first: Interval, second: Interval) -> Interval:
-    value, half = first.value - second.value, np.hypot(first.high - first.low, second.high - second.low) / 2
+    """The difference of two independent values, whose half-widths add in quadrature."""
+    value = first.value - second.value
+    half = np.hypot(first.high - first.low, second.high - second.low) / 2
     return Interval(value, value - half, value + half)
 
 
 def _standing(rows: list[Row], simulated: str = "needs the measured data") -> str | None:
+    """The verdict that stands in if the rows are not from measured shots."""
     return None if is_measured(rows) else simulated
 
 
@@ -107,7 +128,8 @@ def _formula(data: Data) -> Iterator[Claim]:
     true, found, stderr = (column(data["channels"], key) for key in ("p_true", "p", "stderr"))
     slope = Interval.around(true @ found / (true @ true), np.linalg.norm(true * stderr) / (true @ true))
     yield Claim("Recovered over true, 83 random channels", "fig:method-numerical-verif", _printed("1"), slope)
-    small, label = where(data["drift"], p=0.001), "sec:sup-time-drift-example"
+    small = where(data["drift"], p=0.001)
+    label = "sec:sup-time-drift-example"
     power = np.polyfit(np.log(column(small, "epsilon")), np.log(column(small, "exact")), 1)[0]
     yield Claim(
         "False pair probability over p squared, at p = 0.001",
@@ -128,7 +150,7 @@ def _correlations(data: Data) -> Iterator[Claim]:
         kept = _mean(column(data["kept"], "fraction"))
         yield Claim("Share of runs kept after 16 cycles", "sec:error-extraction", _printed("0.108"), kept, needs)
     fed = _standing(rates, "input")
-    yield Claim("Decay of covariance per cycle", "fig:5", _printed("0.89"), decay_fit(data)[2], fed)
+    yield Claim("Decay of covariance per cycle", "fig:5", _printed("0.89"), decay_fit(data).per_cycle, fed)
     for row in averaged(data["device_xy"], "qubit", "place"):
         if row["qubit"] == "D2" and "with X" in row["place"]:
             ratio = _ratio(row["p_x"], row["stderr_x"], row["p_y"], row["stderr_y"])
@@ -140,7 +162,8 @@ def _correlations(data: Data) -> Iterator[Claim]:
     rows = averaged(data["uniform_nu"], "signature")
     pearson = stats.pearsonr(column(rows, "nu"), column(rows, "p"))
     correlation = Interval(pearson.statistic, *pearson.confidence_interval())
-    yield Claim("Correlation of p with nu in the uniform model", "fig:4", ("strong: > 0.7", 0.7, math.inf), correlation)
+    strong = Stated("strong: > 0.7", 0.7, math.inf)
+    yield Claim("Correlation of p with nu in the uniform model", "fig:4", strong, correlation)
     device, uniform = (averaged(where(data[f"{m}_classes"], **{"class": "MXY"}))[0] for m in ("device", "uniform"))
     excess = Interval.around(uniform["p"] - device["p"], np.hypot(uniform["stderr"], device["stderr"]))
     yield Claim("MXY total: uniform model minus device", "fig:3", POSITIVE, excess, needs)
@@ -160,7 +183,7 @@ def _gamma_device(data: Data) -> Iterator[Claim]:
     yield Claim("Best gamma on the device", "fig:both_matrix", _printed("0.09"), _best_gamma(rows), _standing(rows))
     gain = score(where(data["device_paper"], gamma=0.09, rounds=16)[0]).fidelity_gain
     yield Claim(
-        "Fidelity gain at gamma 0.09, 16 cycles", "fig:fidelity", ("not significant", 0, 0), gain, _standing(rows)
+        "Fidelity gain at gamma 0.09, 16 cycles", "fig:fidelity", Stated("not significant", 0, 0), gain, _standing(rows)
     )
 
 
@@ -189,7 +212,7 @@ def _large_gamma(data: Data) -> Iterator[Claim]:
             for c in ("exact", "54000")
         )
         yield Claim(
-            f"Extra errors at gamma 1 over 0.8 with exact probabilities, {noise}", label, ("none", -1, 0), exact
+            f"Extra errors at gamma 1 over 0.8 with exact probabilities, {noise}", label, Stated("none", -1, 0), exact
         )
         yield Claim(
             f"Further extra errors from calibrating on 54,000 shots, {noise}",
@@ -215,17 +238,14 @@ def _accuracy(data: Data) -> Iterator[Claim]:
 
 
 BY_EXPERIMENT: dict[str, Callable[[Data], Iterator[Claim]]] = {
-    check.__name__[1:]: check
-    for check in (
-        _structure,
-        _formula,
-        _correlations,
-        _misclassification,
-        _gamma_device,
-        _gamma_depolarizing,
-        _gamma_heterogeneous,
-        _large_gamma,
-        _distance,
-        _accuracy,
-    )
+    "structure": _structure,
+    "formula": _formula,
+    "correlations": _correlations,
+    "misclassification": _misclassification,
+    "gamma_device": _gamma_device,
+    "gamma_depolarizing": _gamma_depolarizing,
+    "gamma_heterogeneous": _gamma_heterogeneous,
+    "large_gamma": _large_gamma,
+    "distance": _distance,
+    "accuracy": _accuracy,
 }

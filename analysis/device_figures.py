@@ -1,11 +1,21 @@
 """Covariances, classes and long-time correlations of the device. The two bases are averaged."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import curve_fit
 
 import demfit
 from analysis.canvas import BLUE, PURPLE, RED, Drawn, panels
 from analysis.tables import Data, Row, averaged, column, columns, device_label, where
+
+
+class DecayFit(NamedTuple):
+    """covariance = amplitude * per_cycle ** separation. `rows` are the covariances, with a column `fit`."""
+
+    rows: list[Row]
+    amplitude: float
+    per_cycle: demfit.Interval
 
 
 def _diagnosis(**tables: list[Row]) -> demfit.Diagnosis:
@@ -109,17 +119,19 @@ def x_against_y(data: Data) -> Drawn:
     return figure, device + uniform
 
 
-def decay_fit(data: Data) -> tuple[list[Row], float, demfit.Interval]:
-    """(The covariances, the amplitude, the decay per cycle), from separations over two cycles."""
+def decay_fit(data: Data) -> DecayFit:
+    """Fits the separations over two cycles, which no single Pauli error reaches."""
     rows = averaged(data["device_decay"], "separation")
     lag, covariance, stderr = (column(rows[2:], key) for key in ("separation", "covariance", "stderr"))
     best, errors = curve_fit(lambda n, a, r: a * r**n, lag, covariance, (0.002, 0.8), stderr, absolute_sigma=True)
-    rows = [row | {"fit": best[0] * best[1] ** row["separation"] if row["separation"] > 2 else np.nan} for row in rows]
-    return rows, best[0], demfit.Interval.around(best[1], errors[1, 1] ** 0.5)
+    amplitude, per_cycle = best
+    for row in rows:
+        row["fit"] = amplitude * per_cycle ** row["separation"] if row["separation"] > 2 else np.nan
+    return DecayFit(rows, amplitude, demfit.Interval.around(per_cycle, errors[1, 1] ** 0.5))
 
 
 def decay(data: Data) -> Drawn:
-    rows = decay_fit(data)[0]
+    rows = decay_fit(data).rows
     figure, [ax] = panels(f"Covariance on one auxiliary qubit ({device_label(rows)})")
     demfit.plots.decay(_diagnosis(decay=rows), ax)
     return figure, rows

@@ -9,7 +9,8 @@ from analysis.tables import Data, Row, averaged, column, where
 def channels(data: Data) -> Drawn:
     rows = data["channels"]
     figure, [ax] = panels("83 random channels on 12 nodes, 100,000 shots", size=(5.4, 4.4))
-    true, found = column(rows, "p_true"), column(rows, "p")
+    true = column(rows, "p_true")
+    found = column(rows, "p")
     ax.errorbar(true, found, column(rows, "stderr"), fmt="none", color="grey", lw=0.6)
     figure.colorbar(ax.scatter(true, found, c=column(rows, "weight"), s=16, zorder=3), label="Weight")
     ax.axline((0, 0), slope=1, color="k", lw=0.8)
@@ -60,11 +61,13 @@ def accuracy(data: Data) -> Drawn:
     figure, (left, right) = panels("The error of the Pauli signatures, under heterogeneous noise", 2)
     for (method, pool), colour in zip(dict.fromkeys((row["method"], row["pool"]) for row in rows), (RED, BLUE, GREEN)):
         pauli, with_c = (where(rows, method=method, pool=pool, signatures=name) for name in ("template", "correlated"))
-        label, shots = method + (", pooled" if pool == "cycles" else ""), column(pauli, "shots")
+        label = f"{method}, pooled" if pool == "cycles" else method
+        shots = column(pauli, "shots")
         left.loglog(shots, column(pauli, "rms_error"), "o-", color=colour, label=label)
         right.semilogx(shots, column(with_c, "rms_error") / column(pauli, "rms_error"), "o-", color=colour)
-        for row in pauli + with_c if method == "formula" else ():  # Only its error falls as 1 / sqrt(shots).
-            row["shots_for_rms_1e-4"] = float(np.round(row["shots"] * (row["rms_error"] / 1e-4) ** 2, -3))
+        if method == "formula":  # Only its error falls as 1 / sqrt(shots).
+            for row in pauli + with_c:
+                row["shots_for_rms_1e-4"] = float(np.round(row["shots"] * (row["rms_error"] / 1e-4) ** 2, -3))
     left.set(xlabel="Shots", ylabel="RMS error")
     left.legend(frameon=False)
     right.axhline(1, color="grey", lw=0.8)

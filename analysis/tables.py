@@ -21,7 +21,8 @@ def load(folder: Path) -> tuple[Data, dict[str, dict[str, Any]]]:
     data: Data = {}
     records = {}
     for path in sorted(folder.glob("*.json")):
-        record = records[path.stem] = json.loads(path.read_text(encoding="utf-8"))
+        record = json.loads(path.read_text(encoding="utf-8"))
+        records[path.stem] = record
         if record["format_version"] != READS_VERSION:
             raise demfit.InputError(f"{path} has format version {record['format_version']}. Update the checkout.")
         for name, rows in record.pop("tables").items():
@@ -49,9 +50,14 @@ def averaged(rows: Iterable[Row], *keys: str) -> list[Row]:
     result = []
     for group in groups.values():
         mean = {key: value for key, value in group[0].items() if key != "basis"}
-        for key in (key for key, value in mean.items() if isinstance(value, float) and key not in keys):
+        for key, value in mean.items():
+            if key in keys or not isinstance(value, float):
+                continue
             values = column(group, key)
-            mean[key] = float(np.linalg.norm(values) / len(values) if key.startswith("stderr") else values.mean())
+            if key.startswith("stderr"):
+                mean[key] = float(np.linalg.norm(values) / len(values))
+            else:
+                mean[key] = float(values.mean())
         result.append(mean)
     return result
 
@@ -71,8 +77,12 @@ def score(row: Row) -> demfit.PairedScore:
 
 
 def error_change(row: Row) -> demfit.Interval:
-    """errors / baseline errors - 1, with the paired interval of that ratio."""
-    ours, theirs = max(row["errors"], 1), max(row["baseline_errors"], 1)
+    """errors / baseline errors - 1, with the paired interval of that ratio.
+
+    The variance of the ratio's logarithm is disagreements / (errors * baseline errors).
+    """
+    ours = max(row["errors"], 1)
+    theirs = max(row["baseline_errors"], 1)
     spread = (max(row["disagreements"], 1) / (ours * theirs)) ** 0.5
     log = demfit.Interval.around(np.log(ours / theirs), spread)
     return demfit.Interval(*np.expm1([log.value, log.low, log.high]).tolist())

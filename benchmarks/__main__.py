@@ -12,7 +12,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
     groups = parser.parse_args().groups or GROUPS
-    if unknown := set(groups) - set(GROUPS):
+    unknown = set(groups) - set(GROUPS)
+    if unknown:
         parser.error(f"unknown group {min(unknown)!r}; choose from {', '.join(GROUPS)}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
     print("| Ratio | Measured | Target | | From |\n|---|---|---|---|---|")

@@ -19,7 +19,9 @@ def _rms(template: Any, truth: stim.Circuit, shots: Any, **options: Any) -> floa
 
 
 def _ratio(name: str, count: int, seeds: int, target: str, top: dict[str, Any], bottom: dict[str, Any]) -> Row:
-    uniform, ratios = demfit.Simulation().circuit, []
+    """The RMS error of a fit with the options `top`, over that with `bottom`, on the same shots."""
+    uniform = demfit.Simulation().circuit
+    ratios = []
     for seed in range(seeds):
         truth = demfit.Simulation(noise="heterogeneous", seed=seed).circuit
         shots = truth.compile_detector_sampler(seed=seed).sample(count, bit_packed=True)
@@ -36,18 +38,25 @@ def _ratio(name: str, count: int, seeds: int, target: str, top: dict[str, Any], 
 
 
 def _discovery() -> Iterator[Row]:
-    simulation, found, false, recall = demfit.Simulation(), [], [], []
+    """Plants 12 signatures of weight 2 to 6 in a million shots, and looks for them."""
+    simulation = demfit.Simulation()
     model = demfit.fit_exact(simulation.circuit, simulation.circuit)
-    known, likely = set(model.signatures), {s for s, p in zip(model.signatures, model.p_raw) if p > 0.001}
+    known = set(model.signatures)
+    likely = {signature for signature, p in zip(model.signatures, model.p_raw) if p > 0.001}
+    found = []
+    false = []
+    recall = []
     for seed in range(10):
-        shots, random, planted = (
-            simulation.sample(1_000_000, seed=seed).detectors,
-            np.random.default_rng(seed),
-            set[Any](),
+        shots = simulation.sample(1_000_000, seed=seed).detectors
+        planted: set[tuple[int, ...]] = set()
+        random = np.random.default_rng(seed
         )
         recall.append(len(likely & set(demfit.fit(None, shots, signatures="discover").signatures)) / len(likely))
         while len(planted) < 12:
-            planted |= {tuple(sorted(random.choice(124, 2 + len(planted) % 5, replace=False).tolist()))} - known
+            weight = 2 + len(planted) % 5
+            signature = tuple(sorted(random.choice(shots.shape[1], weight, replace=False).tolist()))
+            if signature not in known:
+                planted.add(signature)
         for signature in sorted(planted):
             shots[np.ix_(np.flatnonzero(random.random(len(shots)) < 0.003), signature)] ^= True
         new = set(demfit.fit(simulation.circuit, shots, signatures="discover").signatures) - known
@@ -77,7 +86,8 @@ def _pulls() -> Iterator[Row]:
 
 def run() -> Iterator[Row]:
     yield from _pulls()
-    formula, uniform = {"method": "formula"}, demfit.Simulation().circuit
+    formula = {"method": "formula"}
+    uniform = demfit.Simulation().circuit
     yield _ratio("regularized / formula", 10_000, 10, "<= 0.5", {}, formula)
     yield _ratio("regularized / formula", 10_000_000, 3, "<= 1", {}, formula)
     for name, template in (

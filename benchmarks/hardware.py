@@ -51,12 +51,13 @@ def _failures(folder: Path, decoders: list[str]) -> dict[tuple[str, str], Bits]:
         scored = slice(1 - half, None, 2)
         for name, model in _models(folder, circuit, shots[half::2], half):
             for label in decoders:
-                decoder, start = (
-                    demfit.Decoder(model, DECODERS[label][0], gamma=DECODERS[label][1]),
-                    time.process_time(),
-                )
-                wrong[name, label][scored] = (decoder.decode(shots[scored]) != flips[scored]).any(axis=1)
-                seconds += [(time.process_time() - start) / len(flips[scored])] * (label == "best")
+                decoder_name, gamma = DECODERS[label]
+                decoder = demfit.Decoder(model, decoder_name, gamma=gamma)
+                start = time.process_time()
+                predicted = decoder.decode(shots[scored])
+                if label == "best":
+                    seconds.append((time.process_time() - start) / len(predicted))
+                wrong[name, label][scored] = (predicted != flips[scored]).any(axis=1)
     for path in sorted(folder.glob("obs_flips_predicted_by_*")):
         label = path.stem.removeprefix("obs_flips_predicted_by_").replace("_", " ")
         wrong["published", label] = (demfit.read_shots(path, circuit.num_observables) != flips).any(axis=1)

@@ -57,7 +57,8 @@ def _start_up() -> Iterator[Row]:
 def run() -> Iterator[Row]:
     yield from _start_up()
     _fit("--shots", 1000)  # Compiles.
-    small, large = _fit("--shots", 1_000_000), _fit("--shots", 10_000_000)
+    small = _fit("--shots", 1_000_000)
+    large = _fit("--shots", 10_000_000)
     yield timed("time: ten million / one million shots", large.seconds, small.seconds, "<= 11")
     yield Row(
         "memory: ten million / one million shots",
@@ -71,7 +72,8 @@ def run() -> Iterator[Row]:
             _fit("--circuit", "rotated", "--distance", d, "--rounds", r, "--shots", 100_000)
             for d, r in ((distance, rounds), (less_distance, fewer_rounds))
         )
-        name, growth = f"d={distance}, {rounds} rounds", large.signatures / small.signatures
+        name = f"d={distance}, {rounds} rounds"
+        growth = large.signatures / small.signatures
         yield Row(
             f"{name}: memory / 4 GB",
             large.megabytes / 4000,

@@ -12,12 +12,12 @@ _FITS = (("formula", "none"), ("formula", "cycles"), ("regularized", "cycles"))
 
 
 def run(study: Study, shots: int) -> Tables:
-    template, rows = demfit.Simulation().circuit, []
+    template = demfit.Simulation().circuit
+    count = shots // 3 if study.quick else shots
+    rows = []
     for repeat in range(2 if study.quick else 4):
         simulation = demfit.Simulation(noise="heterogeneous", seed=study.seed(f"drawn rates {repeat}"))
-        events = simulation.sample(
-            shots // (3 if study.quick else 1), seed=study.seed(f"accuracy {shots} {repeat}")
-        ).detectors
+        events = simulation.sample(count, seed=study.seed(f"accuracy {shots} {repeat}")).detectors
         for method, pool in _FITS:
             for signatures in ("template", "correlated"):
                 start = time.perf_counter()

@@ -12,10 +12,12 @@ _SUBSETS = [(0,), (1,), (2,), (0, 1), (1, 2), (0, 2), (0, 1, 2)]
 
 
 def _drift_example(study: Study, p: float, epsilon: float) -> dict[str, float]:
+    """Two independent errors step together from p (1 - epsilon) to p (1 + epsilon), and so seem to be a pair."""
     halves = [
         stim.DetectorErrorModel(f"error({q}) D0 \n error({q}) D1") for q in (p * (1 - epsilon), p * (1 + epsilon))
     ]
-    signatures, seed = [(0, 1), (0,), (1,)], study.seed(f"drift {p} {epsilon}")
+    signatures = [(0, 1), (0,), (1,)]
+    seed = study.seed(f"drift {p} {epsilon}")
     count = 200_000 if study.quick else 5_000_000
     shots = [half.compile_sampler(seed=seed + k).sample(count)[0] for k, half in enumerate(halves)]
     plain, corrected = (

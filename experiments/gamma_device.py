@@ -15,14 +15,16 @@ _FOLDS = 5
 def run(study: Study, rounds: int) -> Tables:
     data = study.device("0", rounds)
     count = study.shots(len(data.detectors))
-    shots, flips, fold = data.detectors[:count], data.observables[:count], np.arange(count) % _FOLDS
+    shots = data.detectors[:count]
+    flips = data.observables[:count]
+    fold = np.arange(count) % _FOLDS
     totals: dict[str, dict[float, demfit.PairedScore]] = {"paper": {}, "correlated": {}}
     for held_out in range(2 if study.quick else _FOLDS):
-        model = demfit.fit(data.circuit, shots[fold != held_out], method="formula").to_dem()
+        scored = fold == held_out
+        model = demfit.fit(data.circuit, shots[~scored], method="formula").to_dem()
         for decoder, total in totals.items():
             gammas = GAMMAS[:2] if decoder == "paper" else GAMMAS
-            scores = demfit.sweep_gamma(
-                model, shots[fold == held_out], flips[fold == held_out], gammas, decoder=decoder
-            )
-            total |= {gamma: total[gamma] + score if gamma in total else score for gamma, score in scores.items()}
+            scores = demfit.sweep_gamma(model, shots[scored], flips[scored], gammas, decoder=decoder)
+            for gamma, score in scores.items():
+                total[gamma] = total[gamma] + score if gamma in total else score
     return {f"device_{name}": score_rows(total, rounds=rounds, source=data.source) for name, total in totals.items()}

@@ -26,7 +26,9 @@ def settings_of(study: Study) -> dict[str, Any]:
 
 
 def _run_part(study: Study, settings: dict[str, Any], name: str, part: object, path: Path) -> float:
-    start, study = time.monotonic(), replace(study, seeds={})
+    """Runs one part, writes its file, and returns the seconds that it took."""
+    start = time.monotonic()
+    study = replace(study, seeds={})  # Each part records only its own seeds.
     with warnings.catch_warnings(action="ignore", category=demfit.DemfitWarning):
         tables = importlib.import_module(f"experiments.{name}").run(study, part)
     seconds = time.monotonic() - start
@@ -42,14 +44,19 @@ def _run_part(study: Study, settings: dict[str, Any], name: str, part: object, p
 
 
 def run(study: Study, names: list[str], out: Path, workers: int | None) -> None:
-    settings, folder = settings_of(study), out / "data"
+    settings = settings_of(study)
+    folder = out / "data"
     for path in folder.glob("*.json"):
         if json.loads(path.read_text(encoding="utf-8"))["settings"] != settings:
             raise demfit.InputError(
                 f"{path} is from a run with another --quick, --seed or --measured. Use the same ones, or another --out."
             )
     parts = [(name, part) for name in names for part in importlib.import_module(f"experiments.{name}").PARTS]
-    missing = {path: (name, part) for name, part in parts if not (path := folder / f"{name}-{part}.json").exists()}
+    missing = {}
+    for name, part in parts:
+        path = folder / f"{name}-{part}.json"
+        if not path.exists():
+            missing[path] = (name, part)
     print(f"{len(parts) - len(missing)} of {len(parts)} parts are done already.", flush=True)
     if not missing:
         return

@@ -7,7 +7,8 @@ import demfit
 from experiments.study import Row, Study, Tables
 
 PARTS = ("all",)
-_CYCLE = 7
+_CYCLE = 7  # In the middle of the 16, far from both ends.
+_PAULIS_PER_GATE = 15
 
 
 def _names(circuit: stim.Circuit) -> dict[int, str]:
@@ -21,9 +22,12 @@ def _members(circuit: stim.Circuit, detectors: tuple[int, ...] | list[int], **la
 
 
 def _operations(circuit: stim.Circuit) -> list[Row]:
-    names, tick, rows = _names(circuit), 0, []
+    names = _names(circuit)
+    tick = 0
+    rows = []
     for op in circuit:
-        tick += op.name == "TICK"
+        if op.name == "TICK":
+            tick += 1
         for group in op.target_groups() if op.name in ("R", "H", "Y", "CZ", "M") else ():
             rows.append({"tick": tick, "gate": op.name, "first": names[group[0].value], "last": names[group[-1].value]})
     return rows
@@ -31,15 +35,24 @@ def _operations(circuit: stim.Circuit) -> list[Row]:
 
 def _faults(circuit: stim.Circuit, estimate: demfit.Estimate, classes: list[str], qubit_name: str) -> list[Row]:
     """X and Z on one qubit, before each of its gates in one middle cycle and after the last."""
-    ideal, names = circuit.without_noise(), _names(circuit)
+    ideal = circuit.without_noise()
+    names = _names(circuit)
     qubit = next(index for index, name in names.items() if name == qubit_name)
-    gates = [(k, pair) for k, op in enumerate(ideal) if op.name == "CZ" for pair in op.target_groups()]
-    own = [(k, names[sum(t.value for t in pair) - qubit]) for k, pair in gates if qubit in [t.value for t in pair]]
-    own = [gate for gate in own if gate[1][0] != "X"]
-    count = len({partner for _, partner in own})
-    own = own[_CYCLE * count : (_CYCLE + 1) * count]
+    gates = []  # (The position in the circuit, the partner) of its gates in the Z parity maps.
+    for position, op in enumerate(ideal):
+        if op.name != "CZ":
+            continue
+        for pair in op.target_groups():
+            partners = [names[target.value] for target in pair if target.value != qubit]
+            if len(partners) == 1 and not partners[0].startswith("X"):
+                gates.append((position, partners[0]))
+    per_cycle = len({partner for _, partner in gates})
+    gates = gates[_CYCLE * per_cycle : (_CYCLE + 1) * per_cycle]
+    first_position, first_partner = gates[0]
+    places = [(first_position, f"before {first_partner}")]
+    places += [(position + 1, f"after {partner}") for position, partner in gates]
     rows = []
-    for index, place in [(own[0][0], f"before {own[0][1]}"), *((k + 1, f"after {partner}") for k, partner in own)]:
+    for index, place in places:
         for pauli in "XZ":
             faulty = ideal[:index] + stim.Circuit(f"{pauli}_ERROR(1) {qubit}") + ideal[index:]
             fired = np.flatnonzero(faulty.compile_detector_sampler(seed=0).sample(1)[0]).tolist()
@@ -70,10 +83,12 @@ def run(study: Study, part: str) -> Tables:
                 "c_signatures": len(set(known.shape[known.classes == "C"])),
                 "classes": len(set(known.classes)),
                 "heaviest_y": max(len(estimate.signatures[k]) for k in np.flatnonzero(single_y)),
-                "two_qubit_faults": 15 * (gates[1] - gates[0]),
+                "two_qubit_faults": _PAULIS_PER_GATE * (gates[1] - gates[0]),
             }
         )
-    classes, tables["examples"], tables["windows"] = known.classes.tolist(), [], []
+    classes = known.classes.tolist()
+    tables["examples"] = []
+    tables["windows"] = []
     for label in dict.fromkeys(sorted(known.classes[pauli].tolist(), key=len)):
         fitting = [estimate.signatures[k] for k in np.flatnonzero(pauli & (known.classes == label))]
         usual = max(fitting, key=lambda members: len(members) if len(members) < 5 else 0)

@@ -38,6 +38,7 @@ class Study:
     seeds: dict[str, int] = field(default_factory=dict)
 
     def shots(self, full: int) -> int:
+        """The shots to take where the full run takes `full`. A quick run takes a hundredth, but 3,000 or more."""
         return max(full // 100, min(full, 3000)) if self.quick else full
 
     def seed(self, purpose: str) -> int:
@@ -54,24 +55,35 @@ class Study:
 
     def device(self, state: str, rounds: int, reject: str = "both") -> Dataset:
         """The user's measured shots if there are any for these settings, else the simulated device's."""
-        name = f"state={state},rounds={rounds}" + f",reject={reject}" * (reject != "both")
+        name = f"state={state},rounds={rounds}"
+        if reject != "both":
+            name += f",reject={reject}"
         circuit = demfit.Simulation(rounds=rounds, state=state, noise="misclassification").circuit
-        if self.measured and (folder := self.measured / name).is_dir():
-            if (folder / "circuit.stim").is_file():
-                circuit = demfit.Simulation(folder / "circuit.stim").circuit
-            detectors, observables = (
-                demfit.read_shots(min(folder.glob(f"{stem}.*"), default=folder / f"{stem}.b8"), bits)
-                for stem, bits in (("detection_events", circuit.num_detectors), ("obs_flips_actual", 1))
-            )
-            return Dataset(circuit, detectors, observables, "measured", float("nan"))
+        if self.measured and (self.measured / name).is_dir():
+            return _measured(self.measured / name, circuit)
         device = demfit.Simulation(rounds=rounds, state=state, noise="simulated_device", overrides={"reject": reject})
         sample = device.sample(PAPER_SHOTS // (5 if self.quick else 1), seed=self.seed(f"device {name}"))
         return Dataset(circuit, sample.detectors, sample.observables, "simulated", sample.kept_fraction)
 
 
+def _measured(folder: Path, circuit: stim.Circuit) -> Dataset:
+    """The shots of a folder. Its own circuit.stim, if it has one, takes the place of `circuit`."""
+    if (folder / "circuit.stim").is_file():
+        circuit = demfit.Simulation(folder / "circuit.stim").circuit
+
+    def read(stem: str, bits: int) -> NDArray[np.bool_]:
+        path = min(folder.glob(f"{stem}.*"), default=folder / f"{stem}.b8")
+        return demfit.read_shots(path, bits)
+
+    detectors = read("detection_events", circuit.num_detectors)
+    observables = read("obs_flips_actual", 1)
+    return Dataset(circuit, detectors, observables, "measured", float("nan"))
+
+
 def rows_of(columns: Mapping[str, Any], **labels: Any) -> list[Row]:
     """Turns a table of columns into rows, each with the same labels."""
-    return [labels | dict(zip(columns, values)) for values in zip(*(np.asarray(c).tolist() for c in columns.values()))]
+    plain = [np.asarray(column).tolist() for column in columns.values()]
+    return [labels | dict(zip(columns, values)) for values in zip(*plain)]
 
 
 def score_rows(scores: Mapping[float, demfit.PairedScore], **labels: Any) -> list[Row]:

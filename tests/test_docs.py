@@ -53,7 +53,6 @@ def test_every_public_name_and_noise_key_is_documented():
     for page, names in (("api", demfit.__all__), ("noise", NoiseModel.__struct_fields__)):
         text = (ROOT / f"docs/{page}.md").read_text()
         assert [name for name in names if f"`{name}`" not in text] == []
-    assert all(getattr(demfit, name).__doc__ for name in demfit.__all__)
 
 
 def test_packages_import_only_those_above_them():

@@ -4,11 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import demfit
-from analysis.claims import POSITIVE, Claim
+from analysis.claims import BY_EXPERIMENT, POSITIVE, Claim, Stated
 from analysis.site import FIGURES
+from experiments import formula, structure
+from experiments.study import Study
 from tests import truth
 
 ROOT = Path(__file__).parents[2]
@@ -55,14 +58,68 @@ def test_resuming_redrawing_and_measured_shots(cli, tmp_path):
 @pytest.mark.parametrize(
     ("paper", "ours", "verdict"),
     [
-        (("1", 1, 1), (1.1, 0.9, 1.3), "agrees"),
-        (("1", 1, 1), (1.2, 1.1, 1.3), "differs"),
+        (Stated("1", 1, 1), (1.1, 0.9, 1.3), "agrees"),
+        (Stated("1", 1, 1), (1.2, 1.1, 1.3), "differs"),
+        (Stated("1", 1, 1), (0.8, 0.7, 0.9), "differs"),
         (POSITIVE, (2, 1, 3), "agrees"),
         (POSITIVE, (1, -1, 3), "differs"),
     ],
 )
 def test_verdicts(paper, ours, verdict):
     assert Claim("", "", paper, demfit.Interval(*ours)).verdict == verdict
+
+
+def claims_of(name, tables):
+    return {claim.text: claim.ours for claim in BY_EXPERIMENT[name](tables)}
+
+
+def test_the_claims_on_the_formula_have_their_closed_forms():
+    """In the three-node example, errors of 0.03, 0.025 and 0.01 flip the nodes 1, 12 and 123."""
+    ours = claims_of("formula", formula.run(Study(True, 0, None), "all"))
+    a, b, c = 1 - 2 * np.array([0.03, 0.025, 0.01])
+    moments = {"1": a * b * c, "2": b * c, "3": c, "12": a, "23": b, "13": a * b, "123": a * c}
+    for nodes, moment in moments.items():
+        assert ours[f"Three-node correlation {nodes}"].value == pytest.approx(moment)
+    # Each pair takes the error on 123 for its own, so each single node has it taken off once too often.
+    pairwise = {"1": a / c, "2": 1 / c, "3": 1 / c, "12": b * c, "23": c, "13": c}
+    for nodes, factor in pairwise.items():
+        assert ours[f"Pairwise estimate {nodes}"].value == pytest.approx((1 - factor) / 2)
+
+    p = 0.001
+    false_pair = (1 - (1 - 2 * p) / np.hypot(1 - 2 * p, 2 * p)) / 2  # At epsilon = 1.
+    assert ours["False pair probability over p squared, at p = 0.001"].value == pytest.approx(false_pair / p**2)
+    assert ours["Power of epsilon in the false pair probability"].value == pytest.approx(2, abs=1e-3)
+    slope = ours["Recovered over true, 83 random channels"]
+    assert abs(slope.value - 1) < slope.high - slope.low < 0.1  # The width is four standard errors.
+
+
+def test_the_claims_on_the_circuit_count_what_stim_counts():
+    ours = claims_of("structure", structure.run(Study(True, 0, None), "all"))
+    # One more cycle adds one cycle's signatures.
+    for name, order in (("surface17", "device's gate order"), ("surface17_116", "gate order chosen to match")):
+        circuits = [demfit.Simulation(name, rounds=rounds, noise="misclassification").circuit for rounds in (6, 7)]
+        shorter, longer = (len(truth.signatures(circuit)) for circuit in circuits)
+        assert ours[f"Pauli signatures in a cycle, {order}"].value == longer - shorter
+    assert ours["Syndrome elements in 16 cycles"].value == 124  # Remm et al.
+    assert ours["Two-qubit faults in a cycle"].value == 15 * 24
+    assert ours["Signatures of the C class"].value == 4360  # Remm et al.
+
+
+def test_the_claims_on_decoding_follow_planted_counts():
+    def row(errors, **labels):
+        return labels | {"shots": 100_000, "errors": errors, "baseline_errors": 1000, "disagreements": 600}
+
+    rows = [row(errors, gamma=gamma, rounds=16) for gamma, errors in ((0.4, 900), (0.6, 720), (0.8, 700), (1.0, 950))]
+    best, gain = claims_of("gamma_depolarizing", {"depolarizing": rows}).values()
+    assert (best.value, best.low, best.high) == (0.8, 0.6, 0.8)  # The interval of a gain is 48 errors to each side.
+    assert gain.value == pytest.approx(99_300 / 99_000 - 1)
+
+    rows = [
+        row(errors, gamma=0.8, noise=noise, distance=distance)
+        for noise in ("uniform", "depolarizing")
+        for distance, errors in ((3, 900), (7, 600))
+    ]
+    assert [ours.value for ours in claims_of("distance", {"distance": rows}).values()] == pytest.approx([0.3, 0.3])
 
 
 def test_the_study_uses_the_public_interface_alone():

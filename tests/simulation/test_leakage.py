@@ -3,6 +3,7 @@ import pytest
 import stim
 
 import demfit
+from tests import truth
 
 HEAVY = {"leak_data": 0.04, "leak_auxiliary": 0.06, "seep_data": 0.3, "seep_auxiliary": 0.5, "leak_partner_flip": 0.2}
 
@@ -99,16 +100,25 @@ def test_covariance_decays_at_the_seepage_rate():
     assert np.exp(np.polyfit(lags, np.log(covariance), 1)[0]) == pytest.approx(0.89, abs=0.02)
 
 
-def test_the_c_class_takes_most_of_the_bias_out_of_t_prime():
+@pytest.fixture(scope="module")
+def leaky_run():
     simulation = demfit.Simulation(noise="leakage")
-    shots, excess = simulation.sample(400_000).detectors, {}
-    for signatures in ("template", "correlated"):
-        estimate = demfit.fit(simulation.circuit, shots, method="formula", signatures=signatures)
-        known = demfit.classify(estimate)
-        excess[signatures] = estimate.p_raw[known.bulk & (known.classes == "T'")].mean() / 0.003 - 1
-    assert excess["template"] > 0.4
-    # The two kinds of window overlap on a long leak, so the C class overshoots a little.
-    assert -excess["template"] / 2 < excess["correlated"] < 0.1
+    return simulation.circuit, simulation.sample(400_000).detectors
+
+
+@pytest.mark.parametrize(("signatures", "ratio"), [("template", 1.75), ("correlated", 0.69)])
+def test_t_prime_is_75_percent_too_high_without_the_c_class_and_31_too_low_with_it(leaky_run, signatures, ratio):
+    """The paper's method does not recover T' under leakage: a long leak lies in both kinds of window, and is
+    taken off twice.
+
+    The ratios are those of `python -m benchmarks leakage`, good to 0.01. These shots give a standard
+    error of 0.016, and the tolerance is three times both together.
+    """
+    circuit, shots = leaky_run
+    estimate = demfit.fit(circuit, shots, method="formula", signatures=signatures)
+    t_prime = demfit.classify(estimate).classes == "T'"
+    true = truth.true_values(estimate, circuit)
+    assert estimate.p_raw[t_prime].sum() / true[t_prime].sum() == pytest.approx(ratio, abs=0.06)
 
 
 def test_hopeless_rejection_is_refused():
