@@ -49,8 +49,7 @@ def _discovery() -> Iterator[Row]:
     for seed in range(10):
         shots = simulation.sample(1_000_000, seed=seed).detectors
         planted: set[tuple[int, ...]] = set()
-        random = np.random.default_rng(seed
-        )
+        random = np.random.default_rng(seed)
         recall.append(len(likely & set(demfit.fit(None, shots, signatures="discover").signatures)) / len(likely))
         while len(planted) < 12:
             weight = 2 + len(planted) % 5

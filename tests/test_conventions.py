@@ -34,7 +34,7 @@ def flags_in(tree):
 
 
 def test_messages_to_python_callers_name_no_flags():
-    assert flags_in(ast.parse('fail(f"Pass --keep or {option(name, flag=\'--set\')}.")')) == {"--keep"}
+    assert flags_in(ast.parse("fail(f\"Pass --keep or {option(name, flag='--set')}.\")")) == {"--keep"}
     found = {name: flags_in(tree) for name, tree in sources().items() if not name.startswith(MAY_NAME_FLAGS)}
     assert {name: flags for name, flags in found.items() if flags} == {}
 

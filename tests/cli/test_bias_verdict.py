@@ -18,7 +18,9 @@ def formula_on_a_mixture(wanted, models):
     """The paper's formula for infinitely many shots, of which each model gives an equal share."""
 
     def moment(subset):
-        return np.mean([math.prod(1 - 2 * p for s, p in model.items() if len(subset.intersection(s)) % 2) for model in models])
+        return np.mean(
+            [math.prod(1 - 2 * p for s, p in model.items() if len(subset.intersection(s)) % 2) for model in models]
+        )
 
     p = {}
     for signature in sorted(wanted, key=len, reverse=True):

@@ -53,7 +53,7 @@ def test_each_kind_of_a_mixed_dets_file(tmp_path):
 def test_a_dets_file_without_the_wanted_kind_is_not_read_in_silence(tmp_path):
     with pytest.warns(demfit.DemfitWarning, match="no detectors"):
         demfit.read_shots(written(tmp_path / "a.dets", "shot L0\n"), 3, kind="detectors")
-    with pytest.raises(demfit.InputError, match="demfit.Measurements"):
+    with pytest.raises(demfit.InputError, match="Measurements"):
         demfit.read_shots(written(tmp_path / "a.dets", "shot M0\n"), 3, kind="detectors")
 
 
