@@ -112,7 +112,7 @@ def test_the_claims_on_decoding_follow_planted_counts():
     rows = [row(errors, gamma=gamma, rounds=16) for gamma, errors in ((0.4, 900), (0.6, 720), (0.8, 700), (1.0, 950))]
     best, gain = claims_of("gamma_depolarizing", {"depolarizing": rows}).values()
     assert (best.value, best.low, best.high) == (0.8, 0.6, 0.8)  # The interval of a gain is 48 errors to each side.
-    assert gain.value == pytest.approx(99_300 / 99_000 - 1)
+    assert gain.value == pytest.approx(300 / 99_150)  # Over the mean of the two fidelities, as in the paper.
 
     rows = [
         row(errors, gamma=0.8, noise=noise, distance=distance)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from demfit.noise.parameters import NoiseModel
 from demfit.support.errors import InputError
+from demfit.support.options import option
 from demfit.support.reading import PathLike
 from demfit.support.settings import convert, locate, read_toml
 
@@ -31,7 +32,8 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (key and equals):
-            raise InputError(f"--set {assignment}: expected KEY=VALUE, such as p2=0.01.")
+            given = option("overrides", assignment, flag="--set")
+            raise InputError(f"{given}: expected KEY=VALUE, such as p2=0.01.")
         number = f"0{text}" if text.startswith(".") else text
         try:
             overrides[key] = tomllib.loads(f"value = {number}")["value"]
