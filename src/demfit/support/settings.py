@@ -73,6 +73,8 @@ def _cure(table: Mapping[str, Any], kind: type[msgspec.Struct]) -> str:
         except msgspec.ValidationError:
             if get_origin(wanted) is Literal:
                 return f"Choose from: {', '.join(get_args(wanted))}."
+            if isinstance(value, dict):
+                return "Complete or correct that table."
             return "Correct that value."
     if any(field.required and name not in table for name, field in fields.items()):
         return "Add it."
