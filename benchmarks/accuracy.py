@@ -57,7 +57,7 @@ def _discovery() -> Iterator[Row]:
             if signature not in known:
                 planted.add(signature)
         for signature in sorted(planted):
-            shots[np.ix_(np.flatnonzero(random.random(len(shots)) < 0.003), signature)] ^= True
+            shots[np.ix_(np.flatnonzero(random.random(len(shots)) < 0.003), np.array(signature))] ^= True
         new = set(demfit.fit(simulation.circuit, shots, signatures="discover").signatures) - known
         found.append(len(new & planted))
         false.append(len(new - planted))

@@ -191,3 +191,10 @@ def test_stray_blank_lines_after_hits_get_a_warning(tmp_path):
     (tmp_path / "a.hits").write_text("1,2\n" * 50 + "\n\n")
     with pytest.warns(demfit.DemfitWarning, match="2 blank lines"):
         assert len(read(tmp_path / "a.hits")) == 52
+
+
+def test_raw_results_give_the_observables_that_are_asked_for():
+    circuit = stim.Circuit("M 0 1\nDETECTOR rec[-2]\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    raw = demfit.Measurements(circuit, np.array([[True, False], [False, True], [False, True]]))
+    assert demfit.read_shots(raw, 1, kind="detectors").ravel().tolist() == [True, False, False]
+    assert demfit.read_shots(raw, 1, kind="observables").ravel().tolist() == [False, True, True]
