@@ -135,6 +135,6 @@ def test_the_exported_model_gives_the_same_predictions_in_pymatching(cli, data):
 def test_strict_validation_fails_on_a_wrong_fit(cli, tmp_path, monkeypatch):
     command = ["validate", "--rounds", 4, "--shots", 50_000, "--no-report", "--out", tmp_path]
     assert cli(*command, "--strict").startswith("PASS")
-    monkeypatch.setattr("demfit.moments.plan.Plan.peel", lambda *_: None)  # Supersets are not taken off.
+    monkeypatch.setattr("demfit.moments.plan.Plan.subtract_supersets", lambda *_: None)  # Supersets are not taken off.
     assert cli(*command, "--strict", code=1).startswith("FAIL")
     assert cli(*command).startswith("FAIL")

@@ -73,13 +73,13 @@ def test_the_moebius_transform_and_the_subtraction_are_their_equations():
     for s in SUBSETS:
         terms = [(-1) ** size * -minus_log_m[b] for size in range(1, len(s) + 1) for b in combinations(s, size)]
         g[s] = 2.0 ** (1 - len(s)) * sum(terms)
-    PLAN.cumulate(values)
+    PLAN.moebius_transform(values)
     np.testing.assert_allclose(values, [g[s] for s in SUBSETS], atol=1e-12)
 
     a = {}
     for s in sorted(SUBSETS, key=len, reverse=True):
         a[s] = g[s] - sum(a[t] for t in SUBSETS[: len(PLAN)] if set(s) < set(t))
-    PLAN.peel(values)
+    PLAN.subtract_supersets(values)
     np.testing.assert_allclose(values, [a[s] for s in SUBSETS], atol=1e-12)
 
 

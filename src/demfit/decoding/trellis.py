@@ -12,14 +12,19 @@ Applying error e, which flips the bits m:
 
     W'(x) = W(x) + r_e W(x XOR m)
 
-Closing detector d, once no error is left to flip it, keeps the terms in which its bit is the event s_d:
+Closing detector d, after all errors that flip it, keeps the terms in which its bit is the event s_d:
 
     W'(x, bit = 0) = W(x, bit = s_d)
+    W'(x, bit = 1) = 0
+
+Here x stands for the other bits. The bit is then free for another detector, so what a bit means changes on the way.
+
+A closing can apply one last error as well, its *carrier* c, which flips d, one detector that is not open
+yet, and no observable. It must happen exactly if d's parity is still wrong, so the second line becomes
+
     W'(x, bit = 1) = r_c W(x, bit = 1 - s_d)
 
-Without a *carrier* r_c = 0, and the bit is free again. A carrier c is an error that flips d and one
-detector that is not open yet. It must happen exactly if d's parity is still wrong, so the second line
-applies it, and the bit then belongs to that other detector.
+and the bit passes to that other detector. This saves a step, and the two never need a bit each at the same time.
 
 At the end only the observables' bits are left, and W(l) is the sum above. The state has 2^(open detectors
 + observables) entries, so this suits narrow models only. trellis_steps.py plans the steps.
@@ -41,19 +46,21 @@ from demfit.support.kernels import kernel
 
 _LONGEST_RUN = 16  # The adjacent states that one inner loop handles.
 _CACHE_LINE = 64  # Bytes.
-_SMALLEST_ODDS = 1e-30  # The float32 pass leaves out rarer errors: its range ends near 1e-38.
+_SMALLEST_ODDS = 1e-30  # The float32 pass, whose range ends near 1e-38, leaves out rarer errors.
 _SMALLEST_TOTAL = 1e-15  # A shot in which one detector is this unlikely may need what float32 has lost.
 
 
 @kernel
 def _forward(steps: Ints, odds: Floats, events: Floats, state: Floats, least_total: Floats) -> None:
-    """The module's recurrence, for GROUP shots at once.
+    """The module's recurrence, for a group of GROUP shots side by side.
 
-    Each closing also divides W by its total after the closing before, which keeps it inside float32.
+    Each closing also divides W by its total after the closing before, which keeps it inside float32. Lagging
+    by one closing saves a loop over the state, and a factor common to all of a shot's W changes no ratio.
 
     Args:
         steps: Shape (steps, 4), with the fields of `Step`.
-        odds: Shape (errors + 1, GROUP). The last row is zero, and is what the error NONE finds.
+        odds: Shape (errors + 1, GROUP). The last row is zero. A closing without a carrier has the error
+            NONE = -1, which indexes that row.
         events: Shape (detectors, GROUP), 0 or 1.
         state: Gets W. Entry x * GROUP + shot is that shot's W(x).
         least_total: Shape (GROUP,). Is lowered to the smallest total that each shot was divided by.
@@ -74,6 +81,7 @@ def _forward(steps: Ints, odds: Floats, events: Floats, state: Floats, least_tot
                 last_total = total[shot::GROUP].sum()
                 total[shot::GROUP] = 0
                 least_total[shot] = min(least_total[shot], last_total)
+                # The tiny term only prevents a division by zero.
                 scale = np.float32(1) / (last_total + np.float32(_SMALLEST_ODDS))
                 # One of these two is the scale and the other is zero, which selects without a branch.
                 fired[shot::GROUP] = events[detector, shot] * scale
@@ -147,11 +155,12 @@ class Trellis:
         """The probability of each logical outcome, up to a factor for each shot.
 
         Args:
-            odds: Shape (errors, GROUP). Each shot may have its own.
+            odds: Shape (errors, GROUP). Each shot has its own, since belief propagation may have adjusted them.
             events: Shape (detectors, GROUP), 0 or 1.
 
         Returns:
-            Shape (2^observables, GROUP). Bit k of a row's number is the flip of observable k.
+            Shape (2^observables, GROUP). Bit k of a row's number is the flip of observable k. A shot that
+            no set of the errors can cause gets zero for every outcome.
         """
         fast_odds = np.zeros((len(odds) + 1, GROUP), np.float32)
         fast_odds[:-1] = np.where(odds < _SMALLEST_ODDS, 0.0, odds)

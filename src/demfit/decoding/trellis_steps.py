@@ -1,8 +1,11 @@
 """Planning a pass of the trellis: the order in which detectors close, and the bit that each one takes.
 
-A detector is *open* from the first error that flips it until the last. While open, it holds one bit of
+A detector *opens* with the first error that flips it, and closes after the last. While open, it holds one bit of
 the state's index, its *slot*. The observables hold the lowest slots throughout. A step costs 2^width,
 where the width is the number of slots up to the highest in use, so a good order keeps few detectors open.
+
+An *order* lists the detectors as they close. It fixes the steps: each error is applied just before the first of its
+detectors closes. `observable_flips` holds the observables that each error flips, as bits.
 """
 
 from collections import Counter
@@ -48,7 +51,7 @@ def cheapest_steps(errors: Mechanisms, num_observables: int, cycle: Floats, posi
     """The steps of the cheapest of several orders, or None if all are wider than MAX_WIDTH.
 
     Args:
-        errors: Each flips at least one detector.
+        errors: Each flips at least one detector. `best.Exact` applies the others after the pass.
         num_observables: The number of observables of the model.
         cycle: Shape (detectors,), the time of each detector.
         position: Shape (detectors, 2), its place on the chip.
@@ -56,10 +59,10 @@ def cheapest_steps(errors: Mechanisms, num_observables: int, cycle: Floats, posi
     if num_observables >= MAX_WIDTH:
         return None
     signatures = sig.to_tuples(errors.detectors)
-    flips = observable_masks(errors)
+    observable_flips = observable_masks(errors)
     plans = []
     for order in _orders(signatures, cycle, position):
-        steps = _steps_in_order(order, signatures, flips, num_observables)
+        steps = _steps_in_order(order, signatures, observable_flips, num_observables)
         if steps is not None:
             plans.append(steps)
     return min(plans, key=cost, default=None)
@@ -137,7 +140,7 @@ class _Slots:
 
 
 def _carrier(
-    closing: int, errors: list[int], signatures: list[tuple[int, ...]], flips: list[int], slots: _Slots
+    closing: int, errors: list[int], signatures: list[tuple[int, ...]], observable_flips: list[int], slots: _Slots
 ) -> tuple[int, int]:
     """(An error that can carry the closing detector's slot on to another detector, that heir), or NONE twice.
 
@@ -146,7 +149,7 @@ def _carrier(
     """
     openings = Counter(detector for error in errors for detector in slots.unopened(signatures[error]))
     for error in errors:
-        if len(signatures[error]) == 2 and not flips[error]:
+        if len(signatures[error]) == 2 and not observable_flips[error]:
             (heir,) = set(signatures[error]) - {closing}
             if openings[heir] == 1:
                 return error, heir
@@ -154,7 +157,7 @@ def _carrier(
 
 
 def _steps_in_order(
-    order: Sequence[int], signatures: list[tuple[int, ...]], flips: list[int], num_observables: int
+    order: Sequence[int], signatures: list[tuple[int, ...]], observable_flips: list[int], num_observables: int
 ) -> list[Step] | None:
     """Applies each error just before the first of its detectors closes. None if that gets too wide."""
     turn = {detector: index for index, detector in enumerate(order)}
@@ -167,12 +170,12 @@ def _steps_in_order(
     for closing in order:
         # Errors that open nothing come first, while the state is still small.
         errors = sorted(due[closing], key=lambda error: len(slots.unopened(signatures[error])))
-        carrier, heir = _carrier(closing, errors, signatures, flips, slots)
+        carrier, heir = _carrier(closing, errors, signatures, observable_flips, slots)
         slots.open([closing])
         for error in errors:
             if error != carrier:
                 slots.open(signatures[error])
-                steps.append(Step(error, flips[error] | slots.mask(signatures[error]), NONE, slots.width))
+                steps.append(Step(error, observable_flips[error] | slots.mask(signatures[error]), NONE, slots.width))
         if slots.width > MAX_WIDTH:
             return None
         steps.append(Step(carrier, slots.mask([closing]), closing, slots.width))

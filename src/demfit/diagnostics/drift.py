@@ -183,8 +183,8 @@ def _block_probabilities(subject: Subject, survey: Survey) -> Floats:
     moments = 1 - 2 * survey.block_odd() / survey.block_shots
     attenuations = -np.log(np.where(moments > 0, moments, np.nan))
     attenuations[subject.solution.undefined] = 0
-    plan.cumulate(attenuations)
-    plan.peel(attenuations)
+    plan.moebius_transform(attenuations)
+    plan.subtract_supersets(attenuations)
     return sig.probability(np.maximum(attenuations[: len(plan)], LOWEST_ATTENUATION))
 
 

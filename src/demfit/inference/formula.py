@@ -1,10 +1,14 @@
 """The closed formula of Remm et al. (eq:corr-to-perr-general), with error bars.
 
-An error of probability p multiplies the moment m(B) by 1 - 2p if it flips an odd part of the set B. So the
+A *signature* is the set of detectors that an error flips, and its *weight* is their number. The *template* is the
+circuit or model that lists the expected errors. A *pool* is a group of signatures, alike but for their cycle, whose
+estimates are averaged. A *lane* is one of 64 interleaved sets of shots, whose scatter gives the error bars.
+
+An error of probability p multiplies the moment m(B) by 1 - 2p if it flips an odd number of B's detectors. So the
 *attenuations* a = -ln(1 - 2p) of independent errors add up in -ln m, and that linear system has the solution
 
-    g(S) = 2^(1-|S|) * sum over non-empty B in S of (-1)^|B| ln m(B)       (Moebius transform)
-    a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S   (subtraction of supersets)
+    g(S) = 2^(1-|S|) * sum over non-empty subsets B of S of (-1)^|B| ln m(B)   (Moebius transform)
+    a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S        (subtraction of supersets)
 
 g(S) is the total attenuation of all errors that flip every detector of S, whether or not they are estimated.
 An error that is missing from the signatures therefore biases those inside it.
@@ -31,13 +35,16 @@ _LOWEST_ATTENUATION = -300.0  # Keeps the square of exp(-a) finite.
 class Solution:
     """The formula's result. Arrays have shape (subsets,) unless stated, and the signatures come first.
 
+    The subsets are all sets that were counted: the signatures, every single detector, the probes for leakage
+    (`families.probes`), and the subsets of all these.
+
     Attributes:
         a: The attenuation of a signature; for another subset, what the signatures leave unexplained.
         noise: Shape (subsets, lanes + 1), the noise of `a`, as `moments.uncertain` defines it.
         g: The sum of attenuations over supersets. NaN where undefined.
         one_event: How much a shot in which all of the subset fires changes its probability.
-        undefined: Whether a moment that the subset needs is zero, negative or lost in noise.
-            `a` is then the template's value.
+        undefined: Whether a moment that the subset needs is zero or negative, or one of its detectors fires
+            half the time, within noise. Larger sets get no such test against noise. `a` is then the template's value.
         approximate: Whether the subset lies inside an undefined signature.
         inverted: Whether the subset is one detector that fires in most shots. `a` is then for the
             detector's complement.
@@ -59,7 +66,7 @@ class Solution:
     signature_g: Uncertain
 
     def without_signature_g(self) -> Solution:
-        """The same, without the memory that only the regularized fit and the search need."""
+        """The same, without the memory that only the regularized fit and discovery need."""
         return replace(self, signature_g=self.signature_g[np.arange(0)])
 
 
@@ -98,15 +105,15 @@ def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False) -> So
 def _moebius_transform(plan: Plan, minus_log_m: Uncertain) -> Uncertain:
     """g, in new arrays."""
     g = Uncertain(minus_log_m.value.copy(), minus_log_m.noise.copy())
-    plan.cumulate(g.value[:, None])
-    plan.cumulate(g.noise)
+    plan.moebius_transform(g.value[:, None])
+    plan.moebius_transform(g.noise)
     return g
 
 
 def _subtract_supersets(plan: Plan, g: Uncertain) -> Uncertain:
     """a. It takes over the arrays of `g`, whose noise is the largest array of a fit."""
-    plan.peel(g.value[:, None])
-    plan.peel(g.noise)
+    plan.subtract_supersets(g.value[:, None])
+    plan.subtract_supersets(g.noise)
     return g
 
 
@@ -144,11 +151,12 @@ def _stand_in_for_undefined(plan: Plan, g: Uncertain, undefined: Bools) -> Bools
 def _one_event(plan: Plan, m: Floats, shots: float) -> Floats:
     """How much p(S) changes with one more shot in which all of S fires, and at least 1 / shots.
 
-    Such a shot has the value (-1)^|B| for each B in S, so it adds (1 - (-1)^|B| / m(B)) / shots to -ln m(B).
+    Such a shot has the value (-1)^|B| for each subset B of S, so it adds (1 - (-1)^|B| / m(B)) / shots to -ln m(B).
+    The Moebius transform of that is the change in g. Half of it is the change in p if p is small, where a = 2p.
     """
     shot_value = np.where(plan.weight % 2 == 1, -1.0, 1.0)
     change = (1 - shot_value / m) / shots
-    plan.cumulate(change[:, None])
+    plan.moebius_transform(change[:, None])
     return np.asarray(np.fmax(np.abs(change) / 2, 1 / shots))
 
 
@@ -185,7 +193,8 @@ def probabilities(solution: Solution, size: int) -> Probabilities:
 def weighted_sums(solution: Solution, factor: Floats, group: Ints) -> WithErrors:
     """Each group's sum of `factor` times p, skipping undefined values. Both arguments cover the first subsets.
 
-    The variance gets one event's worth added, so that an event never seen has an error too.
+    The variance gets one event's worth added, so that an event never seen has an error too. That is one
+    event for the whole group, in any of its members, so their squared changes are averaged and not summed.
     """
     p, slope = probabilities(solution, len(group))
     total = sum_by(group, factor * np.nan_to_num(p))

@@ -1,7 +1,12 @@
 """The regularized fit: the formula's recursion, with each value shrunk before it is subtracted.
 
-The formula, a(S) = g(S) - sum of a(T) over the signatures T around S, takes the noise of every heavy signature
-into all its subsets. This fit starts from the same g:
+`formula` defines a, g, signature, weight and template. A *site* is where a detector sits on the chip, in any cycle.
+Signatures have the same *shape* if they differ only by a shift in time. A *pool* holds those of one shape whose
+estimates are averaged. A *probe* is a set of detectors that leakage correlates and ordinary errors don't
+(`families.probes`). A *heavy* signature has many detectors.
+
+The formula, a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S, takes the noise of every
+heavy signature into all its subsets. This fit starts from the same g:
 
 1. The *prior* is the template, rescaled to fit g (`rescaling`).
 2. From the heaviest signatures down,
@@ -9,11 +14,14 @@ into all its subsets. This fit starts from the same g:
        residual(S) = g(S) - prior(S) - sum of a(T) over the signatures T that strictly contain S,
        a(S) = prior(S) + the posterior mean of residual(S)      (`residuals`, `shrinkage`).
 
-   The residual is first blended with the one that the plain formula gives, for the least variance.
+   Subtracting the measured a(T) is unbiased, and cancels the noise that g(S) shares with them. Subtracting the
+   shrunk a(T) adds less noise of its own, but may be biased. So the residual is computed both ways, and the
+   *blend* of the two with the least variance is what gets shrunk (`residuals.blended`).
 3. A signature that the template lacks has no prior. It is zero unless it is significant.
 4. Under leakage, single detectors are protected from the formula's bias (`leakage_allowance`).
 
-With many shots nothing is shrunk, and the result is the formula's.
+With many shots nothing is shrunk, and on clean data the result is the formula's. Under leakage, or where the
+formula gives a negative value, they stay apart: step 4 and the floor of `residuals.bounded` do not fade.
 """
 
 from dataclasses import replace
@@ -48,7 +56,8 @@ def leakage_allowance(plan: Plan, solution: Solution) -> float:
     probes = probes[(probes >= 0) & ~solution.undefined[probes]]
     if not len(probes):
         return 0.0
-    # A probe that is no signature lies in none either, as a rule, so the noise of its a is that of its g.
+    # The noise of g is kept for signatures only. Any other probe is, as a rule, not a subset of a signature.
+    # Nothing is then subtracted from its g, so the noise of its a serves.
     is_signature = probes < len(plan)
     noise = solution.signature_g.noise[probes[is_signature]].sum(axis=0)
     noise += solution.noise[probes[~is_signature]].sum(axis=0)
@@ -59,13 +68,14 @@ def leakage_allowance(plan: Plan, solution: Solution) -> float:
 
 def _prior(plan: Plan, solution: Solution, pooling: Pooling, usable: Bools) -> Uncertain:
     """The template's attenuations, rescaled to fit each pool's total g over the `usable` signatures."""
+    # No factor could raise an error that the template lists with p = 0, so it starts from a typical value.
     p = np.where(plan.p_template > 0, plan.p_template, UNKNOWN_P)
     template_a = np.where(plan.in_template, sig.attenuation(np.clip(p, *_PRIOR_RANGE)), 0.0)
     index = np.flatnonzero(usable)
     if not len(index):
         return Uncertain(template_a, np.zeros(solution.signature_g.noise.shape))
 
-    pool, first = sig.group(sig.scramble(pooling.pools[index]))
+    pool, first = residuals.group_by_label(pooling.pools[index])
     sum_over_pool = sparse.csr_array((np.ones(len(index)), (pool, index)), (len(first), len(plan)))
     response = sum_over_pool @ plan.containment(plan.in_template)
     measured = solution.signature_g.mapped(sum_over_pool)
@@ -91,6 +101,8 @@ class _Recursion:
         self._shots = solution.shots
         self._stderr = stderr
         self._allowance = allowance
+        # Three ever narrower masks. Defined: the formula gives a value. Ordinary: no broken detector distorts
+        # it either. Usable: the template has it too, so it can help to rescale the prior.
         self._defined = ~solution.undefined[: len(plan)]
         ordinary = self._defined & ~plan.near(solution.broken)
         self._groupings = residuals.groupings_of(plan, pooling, ordinary)
@@ -131,7 +143,8 @@ class _Recursion:
         shrunk = residuals.shrunk(residual, prior, doubt, self._groupings, index, self._shots)
         change = residuals.bounded(shrunk.mean.value, residual.value, prior, pool, self._stderr[index])
         if weight == 1:
-            # Leakage lowers the measured value, but also inflates the prior through the others. So take the middle.
+            # Leakage lowers a single detector's measured value, and inflates its prior through the heavier
+            # signatures. So half of a drop is undone: a += min(max(prior - a, 0) / 2, allowance).
             change += np.clip(-change / 2, 0, self._allowance)
         self.a[index] += change
         self._subtract_from_subsets(chosen, index, Uncertain(change, shrunk.mean.noise), plain, shrunk.doubt)
@@ -162,7 +175,7 @@ def _fit(
     recursion = _Recursion(plan, solution, pooling, stderr, allowance)
     recursion.run(with_new=with_new)
     p = sig.probability(recursion.a)
-    return Fitted(p, p, recursion.significant)
+    return Fitted(p_fit=p, p_model=p, significant=recursion.significant)
 
 
 def _template_alone(plan: Plan, solution: Solution) -> Solution:
@@ -189,8 +202,9 @@ def regularize(plan: Plan, solution: Solution, pooling: Pooling, stderr: Floats)
     if allowance == 0 or not full.p_fit[~plan.in_template].any():
         return full
 
-    # Under leakage, a model without the new signatures decodes better, because its edges take in the leakage
-    # that they share. They take in its growth too, so its pools need a test of their own.
+    # Under leakage, a model without the new signatures decodes better, because the template's edges then
+    # absorb the leakage. Leakage grows over the cycles, and those edges with it, so the test of which cycles
+    # may be pooled is repeated for that model.
     if pooling.shapes is not None:
         pooling = pool_cycles(plan, _template_alone(plan, solution))
     for_decoding = _fit(plan, solution, pooling, stderr, allowance, with_new=False)

@@ -5,14 +5,18 @@ and each factor is measured far better than any one signature. With theta the lo
 
     a(S) = exp(theta_overall + theta_kind(S)) * sum over sources j of exp(theta_j) * part(S, j).
 
-Observations y are linear in a: y = R a + noise. The fit minimizes
+A *source* is a two-qubit gate or a *place*, such as a qubit, and part(S, j) is the attenuation that source j gives
+signature S in the template. Signatures of a *kind* have the same weight and number of sites (see `sources`).
+
+Each observation y_i is the measured g, summed over one pool. R_iS counts the members of that pool that are
+subsets of S, so y = R a + noise. The fit minimizes
 
     sum over i of (y_i - (R a)_i)^2 / (v_i + misfit_i (R a)_i^2)  +  sum over j of theta_j^2 / spread_j,
 
 where v is the variance of sampling. The *misfit* is the relative variance that no factor explains, one for each
-weight of signature. The *spread* is the prior variance of theta, one each for gates, places and kinds. Both are
-learnt between the Gauss-Newton steps, from the posterior covariance that a step computes anyway. A library's
-least-squares solver would have to converge afresh after each such update.
+weight of signature. The *spread* is the prior variance of theta (not its standard deviation), one each for
+gates, places and kinds. Both are learnt between the Gauss-Newton steps, from the posterior covariance that a
+step computes anyway. A library's least-squares solver would have to converge afresh after each such update.
 """
 
 from dataclasses import dataclass
@@ -102,12 +106,13 @@ class Step(NamedTuple):
     Attributes:
         change: Shape (factors,), what to add to theta.
         covariance: Shape (factors, factors), the posterior covariance C of theta.
-        pull: Shape (factors, observations). A change dy in the observations moves theta by C @ pull @ dy.
+        weighted_slope: Shape (factors, observations), the slope of each prediction divided by its variance.
+            A change dy in the observations moves theta by C @ weighted_slope @ dy.
     """
 
     change: Floats
     covariance: Floats
-    pull: sparse.csr_array
+    weighted_slope: sparse.csr_array
 
 
 def gauss_newton_step(
@@ -117,18 +122,18 @@ def gauss_newton_step(
 
     C = (J' P J + 1 / spread)^-1,    change = C (J' P r - theta / spread).
     """
-    pull = sparse.csr_array(slope.multiply(1 / variance[:, None])).T
-    covariance = np.linalg.inv((pull @ slope).toarray() + np.diag(1 / spread))
-    change = covariance @ (pull @ residual - theta / spread)
-    return Step(np.clip(change, -_LARGEST_STEP, _LARGEST_STEP), covariance, pull)
+    weighted_slope = sparse.csr_array(slope.multiply(1 / variance[:, None])).T
+    covariance = np.linalg.inv((weighted_slope @ slope).toarray() + np.diag(1 / spread))
+    change = covariance @ (weighted_slope @ residual - theta / spread)
+    return Step(np.clip(change, -_LARGEST_STEP, _LARGEST_STEP), covariance, weighted_slope)
 
 
 def _first_theta(model: FactorModel, observations: Observations) -> Floats:
     """All factors are 1, except the overall one, which is fitted alone by linear least squares."""
     theta = np.zeros(len(model.scope))
     predicted = observations.response @ model.predict(theta).a
-    pull = predicted / observations.variance
-    scale = (pull @ observations.measured.value) / max(pull @ predicted, TINY)
+    weighted_slope = predicted / observations.variance
+    scale = (weighted_slope @ observations.measured.value) / max(weighted_slope @ predicted, TINY)
     theta[model.scope == _Scope.OVERALL] = np.log(np.clip(scale, 1 / _LARGEST_FIRST_SCALE, _LARGEST_FIRST_SCALE))
     return theta
 
@@ -171,5 +176,5 @@ def rescaled(sources: Sources, observations: Observations) -> Uncertain:
         theta = theta + step.change
         spread = _learnt_spread(model.scope, theta, step.covariance, spread)
     prediction = model.predict(theta)
-    theta_noise = step.covariance @ (step.pull @ observations.measured.noise)
+    theta_noise = step.covariance @ (step.weighted_slope @ observations.measured.noise)
     return Uncertain(prediction.a, prediction.jacobian @ theta_noise)

@@ -1,6 +1,13 @@
 """How much of a residual to accept: the step of the regularized fit for the signatures of one weight.
 
-A residual is a signature's measured attenuation minus its prior, the rescaled template.
+A residual is a signature's measured attenuation minus its prior, the rescaled template. `regularized`
+defines shape, site and pool.
+
+Shrinking a group's residual by the factor f may leave out something real. The variance of that is the *doubt*,
+
+    doubt(S) = f (1 - f) v prior(S)^2,
+
+where v is the variance of the group's relative residual. Each subset of S inherits it when a(S) is subtracted.
 """
 
 from dataclasses import dataclass
@@ -26,19 +33,32 @@ _ROUNDING = 1e-9  # A relative residual below this was used up by a coarser grou
 _MOST_SIGMAS = 4  # How far a pool may end from the data. Chance alone goes further once in 16,000 pools.
 _FLOOR_SHARE = 0.25  # Of the prior: the highest that the floor under an estimate may be.
 _FALSE_ALARM = 0.02  # The chance that a fit takes any absent signature for a real one.
-_MOST_TESTS_PER_POOL = 2  # A new signature is tested with its class and with its pool.
+_MOST_TESTS_PER_POOL = 2  # A new signature is tested with its pool and with its class (see `new_signatures`).
+
+
+def group_by_label(labels: Ints) -> tuple[Ints, Ints]:
+    """The group of each label, numbered from 0 without gaps, and the index of each group's first member.
+
+    Nothing is random here: `scramble` is a fixed hash, which turns labels into the keys that `group` takes.
+    """
+    return sig.group(sig.scramble(labels))
 
 
 def numbered(labels: Ints) -> Ints:
     """Numbers the distinct labels from 0, without gaps."""
-    return sig.group(sig.scramble(labels))[0]
+    return group_by_label(labels)[0]
 
 
 def floored_variance(totals: Uncertain, expected: Floats, shots: float) -> Floats:
     """The variance of attenuations whose size should be `expected`.
 
     Rare events scatter less in the lanes than they could have, so counting them sets a floor. One event adds
-    2 / shots to an attenuation.
+    2 / shots to an attenuation a, so Poisson statistics give it the variance 2a / shots. The floor is
+
+        expected / shots + (2 / shots)^2,
+
+    which is lenient: with half of Poisson's variance, it seldom overrules lanes that have seen enough events.
+    A test of significance needs the whole, and passes 2a as `expected`.
     """
     counting = np.maximum(expected, 0) / shots + (2 / shots) ** 2
     return np.maximum(totals.variance, counting)
@@ -50,7 +70,8 @@ class Grouping:
 
     Attributes:
         labels: Shape (signatures,), equal within a group.
-        coarsest: Whether it comes first. It then meets the doubt from heavier signatures, and needs less evidence.
+        coarsest: Whether it comes first. The doubt from heavier signatures is then added to its variance,
+            and it needs less evidence.
         passes_doubt: Whether the error of its shrinkage is common to a pool, and so counts for lighter signatures.
     """
 
@@ -60,13 +81,16 @@ class Grouping:
 
 
 def groupings_of(plan: Plan, pooling: Pooling, ordinary: Bools) -> list[Grouping]:
-    """From coarse to fine: by shape, pool, cycle and signature. Those that are not `ordinary` share no shape."""
+    """The groupings in the order of use, from large groups to single signatures: by shape, pool, cycle, signature.
+
+    A signature that is not `ordinary` (it is undefined, or near a broken detector) shares its shape with no other.
+    """
     each_alone = np.arange(len(plan))
     geometry = plan.template.geometry
     if geometry is None or pooling.shapes is None:
         return [Grouping(each_alone, coarsest=True, passes_doubt=True)]
     shape = np.where(ordinary, pooling.shapes, len(plan) + each_alone)
-    start, _ = geometry.span(plan.signatures)
+    start, _ = geometry.span(plan.signatures)  # In ticks, the geometry's whole-number fractions of a cycle.
     # Signatures that are alone in their pool have no residual left after it, and would only dilute their cycle.
     in_company = np.bincount(pooling.pools)[pooling.pools] > 1
     cycle = np.where(in_company, start // TICKS_PER_CYCLE, -1)
@@ -114,6 +138,8 @@ def shrunk(
     A group's part is its total residual, shared among its members in proportion to their priors. What
     remains goes to the next grouping.
     """
+    # For the floor under the variance: the measured value or the prior, whichever is larger. A count that is
+    # low by chance must not claim a small error.
     expected = np.maximum(prior + residual.value, prior)
     remaining = residual
     mean = Uncertain(np.zeros(len(residual)), np.zeros(residual.noise.shape))
@@ -139,7 +165,8 @@ def shrunk(
         remaining = remaining - part
         mean = mean + part.times(factor[group])
         if grouping.passes_doubt:
-            # Of the posterior variance f v, the part f^2 v is in the noise of the mean already.
+            # One normal prior with this factor f would give the posterior variance f v, which stands in for
+            # the mixture's. The part f^2 v is in the noise of the mean already.
             new_doubt += (factor * (1 - factor) * relative_variance)[group] * prior**2
     return Shrunk(mean, new_doubt)
 
@@ -152,6 +179,9 @@ def bounded(change: Floats, residual: Floats, prior: Floats, pool: Ints, stderr:
     change = change + (ignored - np.clip(ignored, -reach, reach))
 
     # Far below zero, the data say that the model is wrong, and not that the error is absent. So the floor rises.
+    #     a >= min(prior / 4, sqrt((stderr / 2)^2 + min(a, 0)^2))
+    # The standard error of a is 2 stderr, so the first term is a quarter of it: a lenient bound, which only
+    # keeps an error from looking impossible.
     below_zero = np.minimum(prior + change, 0)
     floor = np.minimum(_FLOOR_SHARE * prior, np.hypot(stderr / 2, below_zero))
     return np.asarray(np.maximum(change, floor - prior))
@@ -168,17 +198,17 @@ def new_signatures(plan: Plan, pools: Ints, index: Ints, measured: Uncertain, sh
     """Estimates the signatures `index`, which have no prior, from their `measured` attenuations.
 
     Each gets the mean of its pool if that is significant, by Student's t with Bonferroni's correction, and else
-    zero. Those of leakage are too weak for that, so a member of the C class can also get the mean of all
-    with the same span in time, on one site or on several.
+    zero. Those of leakage are too weak for that, so a signature of the family CORRELATED can also get the mean of
+    its *class*: all with the same span in time that, like it, lie on one site or on several.
     """
     tests = _MOST_TESTS_PER_POOL * len(np.unique(pools[~plan.in_template]))
     sigmas = -special.stdtrit(degrees_of_freedom(shots), _FALSE_ALARM / tests)
     if plan.family == Family.DISCOVER:
-        sigmas = 0.0  # The search has its own test.
+        sigmas = 0.0  # Discovery has its own test.
 
     def tested(group: Ints) -> NewSignatures:
         total = measured.totals(group)
-        stderr = np.sqrt(floored_variance(total, 2 * total.value, shots))
+        stderr = np.sqrt(floored_variance(total, 2 * total.value, shots))  # Poisson's whole variance.
         significant = total.value > sigmas * stderr
         mean = np.where(significant, total.value / np.bincount(group), 0.0)
         return NewSignatures(mean[group], significant[group])

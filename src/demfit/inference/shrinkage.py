@@ -36,13 +36,13 @@ def _learnt_proportions(likelihood: Floats) -> Floats:
 
 
 def shrinkage(residual: Floats, variance: Floats, evidence: float) -> Floats:
-    """The shrinkage factor of each value: its posterior mean over itself, from 0 to 1.
+    """The shrinkage factor of each value x: the posterior mean of t divided by x, from 0 to 1.
 
     Args:
         residual: Shape (n,), the measured values x.
         variance: Shape (n,), the variance v of each one's noise.
-        evidence: The log-likelihood by which the mixture must beat pure noise. If it doesn't, all factors are
-            zero, except those of values that pass a higher bar alone.
+        evidence: The least gain in log-likelihood, summed over the values, of the mixture over pure noise. Short
+            of it, all factors are zero, except those of values that pass a higher bar alone.
     """
     total_variance = variance[:, None] + WIDTHS**2
     log_likelihood = -(residual[:, None] ** 2 / total_variance + np.log(total_variance)) / 2

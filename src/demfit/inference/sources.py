@@ -2,10 +2,15 @@
 
 A source is a two-qubit gate or a *place*. What a place is depends on how much the template tells:
 
-    a circuit                          a qubit whose own faults give the signature, or else one of its sites
-    a model that splits into edges     the shape of one of its edges
-    another model with coordinates     one of its sites
+    The template is                    A signature's places are
+    ---------------                    ------------------------
+    a circuit                          the qubits whose own faults give it, or else its sites
+    a model that splits into edges     the shapes of its edges
+    another model with coordinates     its sites
     no coordinates, or no pooling      one place for everything
+
+A signature's sites are those of its detectors. A chip with more than 750 sites also gets one place for everything
+(see `_MOST_PLACES`). `expected` is each signature's attenuation in the template, and zero if the template lacks it.
 """
 
 from dataclasses import dataclass

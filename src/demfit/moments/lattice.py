@@ -17,7 +17,12 @@ _COLUMNS_PER_THREAD = 32  # Half the lanes.
 
 
 class Steps(NamedTuple):
-    """Each pair of a set and that set without one detector, in the order of that detector."""
+    """Each pair of a set and that set without one detector, in the order of that detector.
+
+    Attributes:
+        larger: Shape (steps,), the index of the set among the subsets.
+        smaller: Shape (steps,), the index of what is left of it.
+    """
 
     larger: Ints
     smaller: Ints
@@ -63,7 +68,10 @@ def alternating_sums(values: Floats, steps: Steps) -> None:
 
 @kernel
 def _list_subsets(smaller: Ints, weight: Ints, offsets: Ints, subsets: Ints) -> None:
-    """For each member in turn, the list doubles: it gains each set so far without that member."""
+    """For each member in turn, the list doubles: it gains each set so far without that member.
+
+    `smaller[i, k]` is the index of set i without its k-th detector.
+    """
     for signature in range(len(weight)):
         listed = subsets[offsets[signature] : offsets[signature + 1]]
         listed[0] = signature

@@ -2,7 +2,9 @@
 
 The moment of a set B of detectors is the mean over shots
 
-    m(B) = < product over d in B of (1 - 2 d) > = 1 - 2 (shots in which an odd number of B fired) / shots.
+    m(B) = < product over d in B of (1 - 2 x_d) > = 1 - 2 (shots in which an odd number of B fired) / shots,
+
+where x_d is 1 if detector d fired, and else 0.
 """
 
 from __future__ import annotations
@@ -104,6 +106,8 @@ def from_tally(tally: Tally) -> Moments:
 
 def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
     """Averages ln m over blocks of shots, in place of m. None if there are no blocks.
+
+    A block is a run of consecutive shots. It is not a lane: each block has its own 64 interleaved lanes.
 
     Rates that change between blocks then add no correlation, because each block obeys the formula
     by itself. The logarithm's bias in a block of n shots, -(1 - m^2) / (2 n m^2), is taken out.

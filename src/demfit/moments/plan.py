@@ -30,7 +30,7 @@ class Family(StrEnum):
 
     TEMPLATE = "template"
     PAIRS = "pairs"
-    CORRELATED = "correlated"
+    CORRELATED = "correlated"  # The template's, and the paper's C class: see `Plan._with_windows`.
     DISCOVER = "discover"
     GIVEN = "given"  # A list of detector sets.
 
@@ -94,7 +94,10 @@ class Plan:
 
     @staticmethod
     def _with_windows(template: Template, windows: Rows) -> Plan:
-        """The template's signatures, and then every other subset of the windows."""
+        """The template's signatures, and then every other subset of the windows.
+
+        A window is a set of detectors over consecutive cycles, of which a leaked qubit may flip any subset.
+        """
         own = template.table.signatures
         seeds = sig.union(own, windows)
         subsets = Subsets.of(seeds, template.source)
@@ -118,7 +121,7 @@ class Plan:
 
     @cached_property
     def known(self) -> Mechanisms:
-        """The template's errors, as this family of signatures sees them."""
+        """The template's errors, which are known before any data. For PAIRS, their marginals on the edges."""
         if self.family == Family.PAIRS:
             return families.edge_marginals(self.template)
         return self.template.table.mechanisms
@@ -178,19 +181,22 @@ class Plan:
         return sparse.csr_array((np.ones(len(row)), (row, column)), (len(self), len(self)))
 
     def near(self, detectors: Bools) -> Bools:
-        """The signatures inside one that has a marked detector. What a broken one misses lands on these."""
+        """Shape (signatures,), whether each is a subset of a signature that has one of the marked `detectors`.
+
+        If such a detector is broken, an error seems to flip only its other detectors, and so inflates these.
+        """
         return self._marked(self.subsets_of(sig.touches(self.signatures, detectors)).subset)
 
-    def cumulate(self, values: Floats) -> None:
+    def moebius_transform(self, values: Floats) -> None:
         """The Moebius transform, in place. It turns each column of shape (subsets,) from -ln m into g:
 
-        g(S) = 2^(1-|S|) * sum over non-empty B in S of (-1)^|B| ln m(B).
+        g(S) = 2^(1-|S|) * sum over non-empty subsets B of S of (-1)^|B| ln m(B).
         """
         lattice.alternating_sums(values, self._steps)
         factor_by_weight = (-0.5) ** np.arange(-1, self.weight.max())
         values *= factor_by_weight[self.weight, None]
 
-    def peel(self, values: Floats) -> None:
+    def subtract_supersets(self, values: Floats) -> None:
         """The subtraction of supersets, in place. It turns each column of shape (subsets,) from g into a:
 
         a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S.
