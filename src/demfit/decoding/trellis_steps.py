@@ -51,7 +51,7 @@ def cheapest_steps(errors: Mechanisms, num_observables: int, cycle: Floats, posi
     """The steps of the cheapest of several orders, or None if all are wider than MAX_WIDTH.
 
     Args:
-        errors: Each flips at least one detector. `best.Exact` applies the others after the pass.
+        errors: Each flips at least one detector. `best.TrellisDecoder.outcomes` applies the others afterwards.
         num_observables: The number of observables of the model.
         cycle: Shape (detectors,), the time of each detector.
         position: Shape (detectors, 2), its place on the chip.
