@@ -1,5 +1,7 @@
 """The map from parameters to signatures, against stim's error model of the noisy circuit."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import stim
@@ -12,7 +14,7 @@ from demfit.noise.map import NoiseMap
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.pauli_channels import attenuations_of, probabilities_of
 from demfit.noise.rates import Names, Rates
-from demfit.noise.reading import merged, nested
+from demfit.noise.reading import merge_into, nested
 from tests import truth
 
 IDEAL = {
@@ -29,10 +31,10 @@ def random_table(noise_map, largest, *, depolarizing):
     random = np.random.default_rng(0)
     table = {}
     for parameter in noise_map.parameters:
-        table = merged(table, nested(parameter.name, largest * random.random()))
+        merge_into(table, nested(parameter.name, largest * random.random()))
         if not depolarizing and len(parameter.source.paulis) > 1:
             shares = {pauli: random.random() for pauli in parameter.source.paulis}
-            table = merged(table, {"paulis": {parameter.name: shares}})
+            merge_into(table, {"paulis": {parameter.name: shares}})
     return table
 
 
@@ -61,7 +63,8 @@ def test_the_jacobian_matches_finite_differences():
     jacobian = noise_map.jacobian(rates_of(table, faults), rows).toarray()
     before = noise_map.attenuations(rates_of(table, faults), rows)
     for column, parameter in list(enumerate(noise_map.parameters))[::7]:
-        nudged = merged(table, nested(parameter.name, table[parameter.source.key][parameter.entry] + 1e-7))
+        nudged = deepcopy(table)
+        merge_into(nudged, nested(parameter.name, table[parameter.source.key][parameter.entry] + 1e-7))
         after = noise_map.attenuations(rates_of(nudged, faults), rows)
         np.testing.assert_allclose(jacobian[:, column], (after - before) / 1e-7, atol=1e-4)
 

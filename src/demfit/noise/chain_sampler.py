@@ -9,7 +9,7 @@ import stim
 from demfit.dem import signatures as sig
 from demfit.noise.chains import Chains
 from demfit.support.arrays import Bools, Floats, Ints, Packed
-from demfit.support.kernels import kernel
+from demfit.support.kernels import kernel, light_kernel
 
 _EMPTY_SLOTS = (0.5, 0.5, 0.5, 0.0)  # They flip nothing, but their strengths decide which shots a seed gives.
 
@@ -27,10 +27,25 @@ class _Table(NamedTuple):
     fault: Ints
     strength: Floats
     has_partner_flips: bool
+    jump_fault: Ints
+    jump_strength: Floats
     bits_of_fault: Ints
 
 
-@kernel
+@light_kernel
+def _flip(table: _Table, fault: int, row: Packed) -> None:
+    for bit in table.bits_of_fault[fault]:
+        if bit >= 0:
+            row[bit >> 3] ^= 1 << (bit & 7)
+
+
+@light_kernel
+def _jump(random: np.random.Generator, table: _Table, event: int, row: Packed) -> None:
+    if table.jump_strength[event] > 0 and random.random() < table.jump_strength[event]:
+        _flip(table, table.jump_fault[event], row)
+
+
+@light_kernel
 def _fire(random: np.random.Generator, table: _Table, event: int, row: Packed) -> None:
     """Lets each fault of an event happen with its strength.
 
@@ -49,12 +64,10 @@ def _fire(random: np.random.Generator, table: _Table, event: int, row: Packed) -
             happens = False
             uniform /= 1 - strength
         if happens and table.fault[event, slot] >= 0:
-            for bit in table.bits_of_fault[table.fault[event, slot]]:
-                if bit >= 0:
-                    row[bit >> 3] ^= 1 << (bit & 7)
+            _flip(table, table.fault[event, slot], row)
 
 
-@kernel
+@light_kernel
 def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Packed) -> float:
     """Follows one chain through one run. Returns its score, or NaN if the run is rejected.
 
@@ -71,12 +84,14 @@ def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Pack
     starts_leaked = start > 0 and random.random() < start
     score = 1.0 if starts_leaked else -start / (1 - start)
     now = 0.0
+    back_at = event if starts_leaked else -1  # The event after the last one at which the chain was leaked.
     while event < stop:
         if not starts_leaked:
             wait = random.standard_exponential() / table.leak_rate[chain]
             time_left = table.time[stop - 1] - now
             if not wait <= time_left:
-                return float(score - table.leak_rate[chain] * time_left)
+                score -= table.leak_rate[chain] * time_left
+                break
             score += 1 - table.leak_rate[chain] * wait
             now += wait
         starts_leaked = False
@@ -84,6 +99,10 @@ def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Pack
             event += 1
         now += random.standard_exponential() / table.seep_rate[chain]
         while event < stop and table.time[event] < now:
+            if event != back_at:
+                if back_at >= 0:
+                    _jump(random, table, back_at, row)
+                _jump(random, table, event, row)
             _fire(random, table, event, row)
             flag = table.flag_bit[event]
             if flag >= 0:
@@ -91,6 +110,9 @@ def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Pack
                     return np.nan
                 row[flag >> 3] |= 1 << (flag & 7)
             event += 1
+            back_at = event
+    if 0 <= back_at < stop:
+        _jump(random, table, back_at, row)
     return float(score)
 
 
@@ -156,6 +178,8 @@ class ChainSampler:
             fault=chains.fault,
             strength=strength,
             has_partner_flips=bool(strength[:, -1].any()),
+            jump_fault=chains.jump_fault,
+            jump_strength=np.where(chains.jump_strength >= 0, values[chains.jump_strength], 0.0),
             bits_of_fault=sig.tidy(np.hstack([chains.effects.detectors, observable_bits])),
         )
 

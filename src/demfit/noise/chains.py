@@ -5,8 +5,11 @@ constant rates. Its *events* are its two-qubit gates and its readouts. If it is 
 each fault of that event happens with its own probability, the fault's *strength*. Leaking does not
 depend on the Pauli frame, so these faults add to the Pauli noise by XOR.
 
-An *episode* is a chain that belongs to no qubit. Its events are every layer of readouts, and its
-faults are on any qubit of the chip.
+Each event has one more fault, the *jump*, which can happen if the qubit has leaked or come back since
+its previous event. It flips what the qubit reads. So a leaked qubit that reads as 1, where it should
+read 0, has a jump of strength 1 and no misreads.
+
+An *episode* is a chain that belongs to no qubit. Its events are all two-qubit gates of the chip.
 """
 
 from __future__ import annotations
@@ -18,14 +21,14 @@ from enum import Enum
 import numpy as np
 
 from demfit.circuits.faults import Faults
-from demfit.circuits.locations import Place
+from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.rates import Names
 from demfit.support.arrays import Bools, Floats, Ints
 
 SLOTS = 4
-"""The most faults that an event has."""
+"""The most faults that an event has, besides its jump."""
 
 
 class Role(Enum):
@@ -40,12 +43,23 @@ class Role(Enum):
     PARTNER_FLIP = "leak_partner_flip_by_gate"
     MISREAD = "leak_misread_by_qubit"
     READOUT_FLIP = "leak_readout_flip_by_qubit"
+    JUMP = "leak_jump_by_qubit"
     EPISODE_START = "start"
     EPISODE_ONSET = "onset"
     EPISODE_RECOVERY = "recovery"
-    EPISODE_FLIP = "flip"
-    EPISODE_PHASE = "phase"
-    EPISODE_MISREAD = "misread"
+    EPISODE_STRENGTH = "strength"
+
+
+STANDARD_STRENGTHS = {
+    Role.OWN_FLIP: 0.5,
+    Role.OWN_PHASE: 0.5,
+    Role.PARTNER_PHASE: 0.5,
+    Role.PARTNER_FLIP: 0.0,
+    Role.MISREAD: 0.5,
+    Role.READOUT_FLIP: 0.5,
+    Role.JUMP: 0.0,
+}
+"""A standard leak leaves its qubit random, dephases its partners, and reads at random."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +86,7 @@ class ChainParameter:
 class _Event:
     time: float
     faults: list[tuple[int, ChainParameter]]
+    jump: tuple[int, ChainParameter] | None = None
     result: int = -1
 
 
@@ -87,6 +102,7 @@ class Chains:
         result: The place in the measurement record of each event that reads its chain's qubit, else -1.
         fault: Shape (events, SLOTS): rows of `effects`, or -1.
         strength: Shape (events, SLOTS): the parameter that is each fault's probability, or -1.
+        jump_fault, jump_strength: The same for each event's jump.
         auxiliary: Whether each qubit is an auxiliary one.
     """
 
@@ -97,13 +113,15 @@ class Chains:
     result: Ints
     fault: Ints
     strength: Ints
+    jump_fault: Ints
+    jump_strength: Ints
     effects: Mechanisms
     auxiliary: Bools
 
     @staticmethod
     def of(faults: Faults, episodes: Sequence[str] = ()) -> Chains:
         """The chains of a circuit's qubits, and of episodes with these names."""
-        effects = faults.gates.effects.join(faults.readouts.effects)
+        effects = faults.gates.effects.join(faults.readouts.effects).join(_flips_before_readouts(faults))
         chains = _qubit_events(faults)
         rates = [
             [ChainParameter(role, (q,)) for role in (Role.START, Role.LEAK, Role.SEEP)] for q in range(len(chains))
@@ -112,14 +130,17 @@ class Chains:
             chains.append(_episode_events(faults, name))
             roles = (Role.EPISODE_START, Role.EPISODE_ONSET, Role.EPISODE_RECOVERY)
             rates.append([ChainParameter(role, episode=name) for role in roles])
-        if episodes:
-            effects = effects.join(faults.at(Place.IDLE_READOUT).effects)
 
         index = {parameter: number for number, parameter in enumerate(p for chain in rates for p in chain)}
         events = [event for chain in chains for event in sorted(chain, key=lambda event: event.time)]
         fault = np.full((len(events), SLOTS), -1)
         strength = np.full((len(events), SLOTS), -1)
+        jump_fault = np.full(len(events), -1)
+        jump_strength = np.full(len(events), -1)
         for number, event in enumerate(events):
+            if event.jump:
+                jump_fault[number] = event.jump[0]
+                jump_strength[number] = index.setdefault(event.jump[1], len(index))
             for slot, (row, parameter) in enumerate(event.faults):
                 fault[number, slot] = row
                 strength[number, slot] = index.setdefault(parameter, len(index))
@@ -131,6 +152,8 @@ class Chains:
             result=np.array([event.result for event in events], np.int64),
             fault=fault,
             strength=strength,
+            jump_fault=jump_fault,
+            jump_strength=jump_strength,
             effects=effects,
             auxiliary=faults.auxiliary,
         )
@@ -149,8 +172,19 @@ class Chains:
         return np.array([tables[p.episode, p.role].get(p.qubits) for p in self.parameters])
 
 
+def _flips_before_readouts(faults: Faults) -> Mechanisms:
+    """A flip before a readout is a wrong result, and a flip afterwards unless the qubit is reset."""
+    effects = faults.readouts.effects
+    resets = np.array([faults.ops[readout.operation].resets for readout in faults.readouts.locations], np.bool_)
+    detectors, observables = (
+        sig.tidy(np.hstack([rows[::2], np.where(resets[:, None], -1, rows[1::2])]))
+        for rows in (effects.detectors, effects.observables)
+    )
+    return Mechanisms(detectors, observables, effects.p[::2])
+
+
 def _qubit_events(faults: Faults) -> list[list[_Event]]:
-    """Each qubit's gates and readouts. The rows of their faults count the gates' first."""
+    """Each qubit's gates and readouts. The rows of `effects` are the gates', the readouts', then flips before them."""
     chains: list[list[_Event]] = [[] for _ in faults.names]
     for side in (0, 1):
         for number, gate in enumerate(faults.gates.locations):
@@ -163,30 +197,25 @@ def _qubit_events(faults: Faults) -> list[list[_Event]]:
                 (partner_x + 1, ChainParameter(Role.PARTNER_PHASE, qubits)),
                 (partner_x, ChainParameter(Role.PARTNER_FLIP, qubits)),
             ]
-            chains[qubits[0]].append(_Event(gate.time, slots))
+            chains[qubits[0]].append(_Event(gate.time, slots, (own_x + 1, ChainParameter(Role.JUMP, qubits[:1]))))
     for number, readout in enumerate(faults.readouts.locations):
         misread = len(faults.gates.effects) + 2 * number
         slots = [
             (misread, ChainParameter(Role.MISREAD, readout.qubits)),
             (misread + 1, ChainParameter(Role.READOUT_FLIP, readout.qubits)),
         ]
-        chains[readout.qubits[0]].append(_Event(readout.time, slots, readout.result))
+        flip_before = len(faults.gates.effects) + len(faults.readouts.effects) + number
+        jump = (flip_before, ChainParameter(Role.JUMP, readout.qubits))
+        chains[readout.qubits[0]].append(_Event(readout.time, slots, jump, readout.result))
     return chains
 
 
 def _episode_events(faults: Faults, name: str) -> list[_Event]:
-    """Every readout, and every wait in a layer of readouts. The rows of the waits' faults come last."""
+    """Every two-qubit gate, with X and Z on each of its qubits."""
     events = []
-    for number, readout in enumerate(faults.readouts.locations):
-        misread = len(faults.gates.effects) + 2 * number
-        events.append(_Event(readout.time, [(misread, ChainParameter(Role.EPISODE_MISREAD, readout.qubits, name))]))
-    for number, wait in enumerate(faults.at(Place.IDLE_READOUT).locations):
-        x = len(faults.gates.effects) + len(faults.readouts.effects) + 2 * number
-        slots = [
-            (x, ChainParameter(Role.EPISODE_FLIP, wait.qubits, name)),
-            (x + 1, ChainParameter(Role.EPISODE_PHASE, wait.qubits, name)),
-        ]
-        events.append(_Event(wait.time, slots))
+    for number, gate in enumerate(faults.gates.locations):
+        first, second = (ChainParameter(Role.EPISODE_STRENGTH, (qubit,), name) for qubit in gate.qubits)
+        events.append(_Event(gate.time, list(enumerate([first, first, second, second], 4 * number))))
     return events
 
 
@@ -211,18 +240,19 @@ def _tables(model: NoiseModel, names: Names, auxiliary: Bools) -> dict[tuple[str
         Role.START: 0.0,
         Role.LEAK: np.where(auxiliary, model.leak_auxiliary, model.leak_data),
         Role.SEEP: np.where(auxiliary, model.seep_auxiliary, model.seep_data),
-        Role.OWN_FLIP: 0.5,
-        Role.OWN_PHASE: 0.5,
-        Role.MISREAD: 0.5,
-        Role.READOUT_FLIP: 0.5,
+        **STANDARD_STRENGTHS,
     }
-    tables = {("", role): by_qubit(getattr(model, role.value), role.value, value) for role, value in defaults.items()}
-    for role, default in ((Role.PARTNER_PHASE, 0.5), (Role.PARTNER_FLIP, model.leak_partner_flip)):
-        listed = {names.gate(name, role.value): value for name, value in getattr(model, role.value).items()}
-        tables["", role] = _Table(listed, default)
+    by_gate = {Role.PARTNER_PHASE: STANDARD_STRENGTHS[Role.PARTNER_PHASE], Role.PARTNER_FLIP: model.leak_partner_flip}
+    tables = {}
+    for role, default in defaults.items():
+        table = getattr(model, role.value)
+        if role in by_gate:
+            listed = {names.gate(name, role.value): value for name, value in table.items()}
+            tables["", role] = _Table(listed, by_gate[role])
+        else:
+            tables["", role] = by_qubit(table, role.value, default)
     for name, episode in model.episodes.items():
         for role in (Role.EPISODE_START, Role.EPISODE_ONSET, Role.EPISODE_RECOVERY):
             tables[name, role] = _Table({}, getattr(episode, role.value))
-        for role in (Role.EPISODE_FLIP, Role.EPISODE_PHASE, Role.EPISODE_MISREAD):
-            tables[name, role] = by_qubit(getattr(episode, role.value), f"episodes.{name}.{role.value}", 0.0)
+        tables[name, Role.EPISODE_STRENGTH] = by_qubit(episode.strength, f"episodes.{name}.strength", 0.0)
     return tables

@@ -125,7 +125,7 @@ class NoiseMap:
         for parameter, channel in zip(self.parameters, self.channels(rates)):
             shares = rates.shares(parameter.source, parameter.qubits)
             slopes.append((attenuation_slopes(channel) @ shares)[:, None])
-        return sparse.csr_array(self.incidence(signatures) @ sparse.block_diag(slopes))
+        return sparse.csr_array(self.incidence(signatures) @ sparse.block_diag([sparse.coo_array(s) for s in slopes]))
 
 
 def count_faults(

@@ -19,9 +19,7 @@ class Episode(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fi
     start: Rate = 0.0
     onset: Rate = 0.0
     recovery: Rate = 0.0
-    flip: dict[str, Probability] = {}
-    phase: dict[str, Probability] = {}
-    misread: dict[str, Probability] = {}
+    strength: dict[str, Probability] = {}
 
 
 class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -76,6 +74,7 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     leak_partner_flip_by_gate: dict[str, Probability] = {}
     leak_misread_by_qubit: dict[str, Probability] = {}
     leak_readout_flip_by_qubit: dict[str, Probability] = {}
+    leak_jump_by_qubit: dict[str, Fraction] = {}
     episodes: dict[str, Episode] = {}
 
     drift: Literal["none", "step", "ramp", "telegraph"] = "none"

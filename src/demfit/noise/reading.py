@@ -45,8 +45,8 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 def nested(name: str, value: Any) -> dict[str, Any]:
     """A parameter's dotted name and its value as tables. The last part may have dots of its own.
 
-    >>> nested("episodes.A.flip.q1.2", 0.1)
-    {'episodes': {'A': {'flip': {'q1.2': 0.1}}}}
+    >>> nested("episodes.A.strength.q1.2", 0.1)
+    {'episodes': {'A': {'strength': {'q1.2': 0.1}}}}
     """
     *tables, last = name.split(".", 3 if name.startswith("episodes.") else 1)
     entry = {last: value}
@@ -55,14 +55,15 @@ def nested(name: str, value: Any) -> dict[str, Any]:
     return entry
 
 
-def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with the values of `changes`. Tables are merged entry by entry."""
-    result = dict(base)
+def merge_into(table: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Gives `table` the values of `changes`. Tables inside are merged entry by entry."""
     for key, value in changes.items():
-        if isinstance(value, Mapping) and isinstance(result.get(key), Mapping):
-            value = merged(result[key], value)
-        result[key] = value
-    return result
+        if isinstance(value, Mapping):
+            if not isinstance(table.get(key), dict):
+                table[key] = {}
+            merge_into(table[key], value)
+        else:
+            table[key] = value
 
 
 class _Layer(NamedTuple):
@@ -123,9 +124,9 @@ def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any
     """
     table: dict[str, Any] = {}
     for layer in _used_layers(names, bases):
-        table = merged(table, layer.table)
+        merge_into(table, layer.table)
     for name, value in overrides.items():
-        table = merged(table, nested(name, value))
+        merge_into(table, nested(name, value))
     model = convert(table, NoiseModel, "the noise settings")
     _check_overrides_act(model, overrides)
     return model

@@ -29,6 +29,12 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def light_kernel(function: Function) -> Function:
+    """A step of a kernel that makes no array. It counts no references, which would cost more than its work."""
+    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def _emit_popcount(_typing_context: Any, word: Any) -> Any:
     """Tells numba to count the set bits of a word with the processor's own instruction."""
 
