@@ -5,7 +5,18 @@ import importlib
 import os
 import platform
 
-GROUPS = ("fitting", "scale", "simulation", "leakage", "decoding", "findings", "accuracy")
+GROUPS = (
+    "fitting",
+    "scale",
+    "simulation",
+    "leakage",
+    "decoding",
+    "findings",
+    "accuracy",
+    "calibration",
+    "repairs",
+    "prediction",
+)
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 # The public names. `lazy_loader` reads this file at run time, and type checkers read it too.
 
 from . import plots as plots
+from .calibration.calibration import Calibration as Calibration
 from .decoding.decoder import Decoder as Decoder
 from .decoding.decoder import gamma_model as gamma_model
 from .diagnostics.catalogue import Catalogue as Catalogue
@@ -22,7 +23,9 @@ from .inference.estimate import Estimate as Estimate
 from .inference.fitting import exact_moments as exact_moments
 from .inference.fitting import fit as fit
 from .inference.fitting import fit_exact as fit_exact
+from .jobs.calibrate import calibrate as calibrate
 from .shots.files import ShotFile as ShotFile
+from .shots.folders import Experiment as Experiment
 from .shots.streams import Measurements as Measurements
 from .shots.streams import read_shots as read_shots
 from .simulation.batches import Sample as Sample

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 if TYPE_CHECKING:
     from demfit.jobs.inputs import Inputs
@@ -48,6 +48,9 @@ Method = Annotated[str, Option(metavar="formula|regularized", help="How to estim
 Pool = Annotated[str, Option(metavar="cycles|none", help="Whether cycles share their estimates.")]
 Signatures = Annotated[str, Option(metavar="template|pairs|correlated|discover", help="What to estimate.")]
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
+Folders = Annotated[
+    list[Path], Argument(metavar="FOLDER...", help="Experiments, each with its circuit and shots, or folders of them.")
+]
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
 OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write.")]
 

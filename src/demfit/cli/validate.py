@@ -6,6 +6,7 @@ import typer
 from typer import Option
 
 from demfit.cli import options as shared
+from demfit.support.errors import InputError
 
 
 def validate(
@@ -24,11 +25,12 @@ def validate(
     pool: shared.Pool = "none",
     signatures: shared.Signatures = "template",
     report: shared.Report = True,
+    calibrate: Annotated[bool, Option("--calibrate", help="Validate the calibration, not the formula.")] = False,
     strict: Annotated[bool, Option("--strict", help="Exit with 1 if the verdict is FAIL.")] = False,
 ) -> None:
     """Simulate, infer, and compare with the truth."""
-    from demfit.jobs.validate import run_validate
-
+    if calibrate and (method, pool, signatures) != ("formula", "none", "template"):
+        raise InputError("--method, --pool and --signatures are for the formula. Drop them, or drop --calibrate.")
     device = shared.simulated_device(
         circuit=circuit,
         distance=distance,
@@ -40,7 +42,14 @@ def validate(
         overrides=overrides,
         seed=seed,
     )
-    outcome = run_validate(device, shots, out, method=method, pool=pool, signatures=signatures, report=report)
+    if calibrate:
+        from demfit.jobs.calibrate import run_validate_calibration
+
+        outcome = run_validate_calibration(device, shots, out, report=report)
+    else:
+        from demfit.jobs.validate import run_validate
+
+        outcome = run_validate(device, shots, out, method=method, pool=pool, signatures=signatures, report=report)
     print(*outcome.lines, sep="\n")
     if strict and outcome.failed:
         raise typer.Exit(1)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.report.style import BLUE, COLOURS, GREY, diagonal, finish
+from demfit.support.arrays import Floats
 
 _MOST_ERROR_BARS = 4000
 _HEAVIEST_APART = 5  # Heavier signatures share this weight's colour.
@@ -58,12 +59,15 @@ def pulls(comparison: Comparison, ax: Axes) -> None:
         comparison: From `compare`.
         ax: The axes to draw on.
     """
-    values = comparison.pulls
+    pull_histogram(comparison.pulls, ax, bins=_BINS)
+
+
+def pull_histogram(values: Floats, ax: Axes, *, bins: int) -> None:
     reach = float(np.clip(np.abs(values).max(initial=0), 4, 30))
     label = f"mean {values.mean():+.2f}, spread {values.std():.2f}" if len(values) else "no estimates"
-    ax.hist(np.clip(values, -reach, reach), bins=_BINS, range=(-reach, reach), color=BLUE, alpha=0.6, label=label)
+    ax.hist(np.clip(values, -reach, reach), bins=bins, range=(-reach, reach), color=BLUE, alpha=0.6, label=label)
     x = np.linspace(-reach, reach, 400)
-    bin_width = 2 * reach / _BINS
+    bin_width = 2 * reach / bins
     density = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
     ax.plot(x, len(values) * bin_width * density, "k", lw=1, label="standard normal")
     ax.margins(y=0.2)

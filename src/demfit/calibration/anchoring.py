@@ -1,0 +1,57 @@
+"""Holding a fit to the isolated events, where its model can't explain all the moments."""
+
+import numpy as np
+from scipy import sparse
+
+from demfit.calibration.counted import Counted
+from demfit.calibration.device_file import noise_model_of
+from demfit.calibration.fitting import DeviceFit, LinearData
+from demfit.calibration.isolated import IsolatedTally, Odds
+from demfit.calibration.least_squares import Data
+from demfit.dem import signatures as sig
+from demfit.simulation.device import SimulatedDevice
+from demfit.support.arrays import Floats
+
+_MOST_SIMULATED = 200_000
+_SIMULATED_PER_REAL = 4
+# The moments count each leak again in many probes, and an isolated event counts once. Factors of 4 to 40
+# predicted the logical errors of the even shots of IBM's and Google's devices equally well.
+_EMPHASIS = 10.0
+
+
+def _variance_of_difference(first: Odds, second: Odds) -> Floats:
+    """From the counts of both together, so that a count that is low by chance gets no more say."""
+    alone = first.value * first.quiet_shots + second.value * second.quiet_shots
+    odds = (alone + 1) / (first.quiet_shots + second.quiet_shots)
+    return np.asarray(odds * (1 + odds) * (1 / first.quiet_shots + 1 / second.quiet_shots))
+
+
+def isolated_events(fit: DeviceFit, experiments: list[Counted], seed: list[int]) -> LinearData:
+    """The real odds as observations that are linear in the Pauli terms, around the fit so far.
+
+    odds(real) - odds(simulated) = (a - a of the fit) / 2
+    """
+    model = noise_model_of(fit)
+    terms = fit.values[: fit.model.noise_map.num_terms]
+    responses = []
+    observed = []
+    for number, (experiment, noise_map) in enumerate(zip(experiments, fit.model.noise_maps)):
+        tally = IsolatedTally(experiment.surroundings)
+        shots = min(_SIMULATED_PER_REAL * experiment.statistics.shots, _MOST_SIMULATED)
+        for batch in SimulatedDevice.of(experiment.layout.circuit, model).batches(shots, [*seed, number]):
+            tally.add(batch.detectors)
+        real = experiment.isolated
+        simulated = tally.result()
+        near_broken = experiment.surroundings.around @ experiment.broken > 0
+        near_broken |= sig.touches(experiment.surroundings.rows, experiment.broken)
+        usable = np.flatnonzero((real.averaging @ near_broken == 0) & (real.averaging.sum(axis=1) > 0))
+        response = (real.averaging @ noise_map.incidence(experiment.surroundings.rows))[usable] / 2
+        responses.append(response)
+        observed.append(
+            Data(
+                (real.value - simulated.value)[usable] + response @ terms,
+                _variance_of_difference(real, simulated)[usable] / _EMPHASIS,
+                (real.lanes - simulated.lanes)[usable],
+            )
+        )
+    return LinearData(Data.joined(observed), sparse.csr_array(sparse.vstack(responses)))

@@ -1,0 +1,60 @@
+"""The leakage of auxiliary qubits, where every run that shows it was rejected.
+
+The kept shots have no trace of it, but the kept fraction gives its mean rate.
+"""
+
+import numpy as np
+from msgspec.structs import replace
+from scipy.optimize import brentq
+
+from demfit.calibration.counted import Counted
+from demfit.calibration.device_file import Fitted, Status, noise_model_of
+from demfit.calibration.fitting import DeviceFit
+from demfit.circuits.channels import six_digits
+from demfit.noise.chain_moments import REJECTED, ChainMoments
+from demfit.noise.chains import Role
+from demfit.simulation.device import SimulatedDevice
+
+_USUAL_SEEPAGE = 0.1  # Per cycle, for a device whose data qubits show no leakage either.
+_FASTEST_LEAK = 0.5
+
+
+def auxiliary_leakage(fit: DeviceFit, experiments: list[Counted], reject: str) -> list[Fitted]:
+    """`leak_auxiliary` from the experiment that lost most runs, and `seep_auxiliary` as on the data qubits."""
+    known = [experiment for experiment in experiments if (experiment.layout.recorded.kept_fraction or 1) < 1]
+    if not known:
+        return []
+    experiment = min(known, key=lambda experiment: experiment.layout.recorded.kept_fraction or 1)
+    kept = experiment.layout.recorded.kept_fraction or 1
+    seep = _USUAL_SEEPAGE
+    if fit.parts.data_leaks:
+        seep = float(np.mean(fit.values[fit.model.places(Role.SEEP, auxiliary=False)]))
+
+    model = replace(noise_model_of(fit), seep_auxiliary=seep, seep_data=seep)
+    device = SimulatedDevice.of(experiment.layout.circuit, model)
+    chains = device.chains
+    empty_set = {chain: np.array([0]) for chain in range(len(chains))}
+    moments = ChainMoments(chains, np.full((1, 1), -1), empty_set, chains.rejects(reject).tolist())
+    values = np.append(chains.values(model, device.names), REJECTED)
+
+    auxiliary = chains.rates[np.flatnonzero(chains.auxiliary)]
+
+    def log_kept(leak: float, seepage: float) -> float:
+        values[auxiliary[:, 1]] = leak
+        values[auxiliary[:, 2]] = seepage
+        return float(moments.evaluate(values).logs.sum())
+
+    from_data = log_kept(0.0, seep)
+    if not log_kept(_FASTEST_LEAK, seep) < np.log(kept) < from_data:
+        return []
+    leak = brentq(lambda leak: log_kept(leak, seep) - np.log(kept), 0.0, _FASTEST_LEAK)
+    # The errors of ln(kept): its own, that of the data qubits' part, and that of the assumed seepage.
+    errors = [np.sqrt((1 - kept) / experiment.statistics.shots), log_kept(leak, seep / 2) - np.log(kept)]
+    data_leaks = fit.model.places(Role.LEAK, auxiliary=False)
+    if from_data < 0:
+        errors.append(from_data * fit.errors(fit.model.selection(data_leaks)).of_mean() / fit.values[data_leaks].mean())
+    stderr = leak * np.linalg.norm(errors) / (from_data - np.log(kept))
+    return [
+        Fitted("leak_auxiliary", six_digits(leak), float(stderr), Status.SHARED),
+        Fitted("seep_auxiliary", six_digits(seep), seep / 2, Status.NOT_MEASURED),
+    ]

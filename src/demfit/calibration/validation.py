@@ -1,0 +1,135 @@
+"""A calibration of simulated shots, beside the device that made them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from demfit.calibration.calibration import Calibrated
+from demfit.circuits.classes import causes_of
+from demfit.dem import signatures as sig
+from demfit.noise import sources
+from demfit.noise.chains import Role
+from demfit.noise.rates import Rates
+from demfit.simulation.device import SimulatedDevice
+from demfit.support.arrays import Floats
+
+_SPREAD_TOLERANCE = 0.05  # Error bars from 64 lanes widen the pulls by 2%.
+_SAMPLING_TOLERANCE = 2.5  # Over sqrt(pulls): 3.5 standard errors of the spread of independent pulls.
+_WILD_PULL = 5.5
+_MEAN_TOLERANCE = 0.1  # Of a mean rate or a class's total, on top of three of its standard errors.
+_LEAST_CLASS = 1e-3  # Of all errors. A class with less has no relative error worth the name.
+
+
+@dataclass(frozen=True)
+class Total:
+    """A true and a recovered sum."""
+
+    true: float
+    recovered: float
+    stderr: float
+
+    @property
+    def passed(self) -> bool:
+        return abs(self.recovered - self.true) <= _MEAN_TOLERANCE * self.true + 3 * self.stderr
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """The gate errors, leak rates and seepages that the shots measure, with their true values.
+
+    Attributes:
+        means: The mean leak rate and seepage of the data and the auxiliary qubits.
+        classes: The total probability of the Pauli errors of each of the paper's classes.
+    """
+
+    names: list[str]
+    value: Floats
+    stderr: Floats
+    true: Floats
+    means: dict[str, Total]
+    classes: dict[str, Total]
+
+    @cached_property
+    def pulls(self) -> Floats:
+        return (self.value - self.true) / self.stderr
+
+    @property
+    def passed(self) -> bool:
+        """Whether no error bar is too small, and no mean or class is off."""
+        if not len(self.pulls):
+            return False
+        tolerance = _SPREAD_TOLERANCE + _SAMPLING_TOLERANCE / len(self.pulls) ** 0.5
+        pulls_pass = np.sqrt(np.mean(self.pulls**2)) < 1 + tolerance and np.abs(self.pulls).max() < _WILD_PULL
+        return bool(pulls_pass) and all(total.passed for total in (*self.means.values(), *self.classes.values()))
+
+
+def _true_values(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, float]:
+    """The truth of each gate error, leak rate and seepage, by name."""
+    model = device.model
+    truth = {"leak_auxiliary": model.leak_auxiliary}
+    gate_noise: dict[frozenset[int], list[float]] = {}
+    noisy = device.template.faults
+    if noisy is not None:
+        for gate, p in zip(noisy.gates.locations, noisy.gate_noise.tolist()):
+            gate_noise.setdefault(frozenset(gate.qubits), []).append(p)
+    for parameter in calibrated.fit.model.noise_map.parameters:
+        if parameter.source is sources.GATE2:
+            planted = model.zz if frozenset(parameter.qubits) == Rates(model, device.names).zz_gate else 0.0
+            truth[parameter.name] = float(np.mean(gate_noise[frozenset(parameter.qubits)])) + planted * model.scale
+    for chain, value in zip(device.chains.parameters, device.chains.values(model, device.names).tolist()):
+        if chain.role in (Role.LEAK, Role.SEEP):
+            truth[chain.name(device.faults.names)] = value
+    return truth
+
+
+def _means(calibrated: Calibrated, device: SimulatedDevice, truth: dict[str, float]) -> dict[str, Total]:
+    fit = calibrated.fit
+    names = {fit.model.index(p): p.name(device.faults.names) for p in fit.model.leak_parameters}
+    means = {}
+    for role, word in ((Role.LEAK, "leak"), (Role.SEEP, "seep")):
+        for auxiliary, kind in ((False, "data"), (True, "auxiliary")):
+            places = fit.model.places(role, auxiliary=auxiliary)
+            is_rejected = auxiliary and calibrated.reject in ("auxiliary", "both")
+            true = float(np.mean([truth[names[place]] for place in places.tolist()])) if len(places) else 0.0
+            if fit.in_use[places].any():
+                stderr = fit.errors(fit.model.selection(places)).of_mean()
+                means[f"{word}_{kind}"] = Total(true, float(fit.values[places].mean()), stderr)
+            elif role is Role.LEAK and true and not is_rejected:
+                means[f"{word}_{kind}"] = Total(true, 0.0, 0.0)
+    return means
+
+
+def _classes(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, Total]:
+    template = calibrated.runs[0].experiment.template
+    rows = template.table.signatures
+    causes = causes_of(template, rows)
+    if causes is None:
+        return {}
+    fit = calibrated.fit
+    noise_map = fit.model.noise_maps[0]
+    by_value = noise_map.incidence(rows) @ fit.model.selection(np.arange(noise_map.num_terms))
+    recovered = sig.probability(by_value @ fit.values)
+    true = device.template.table.p_of(rows)
+    totals = {}
+    for name in np.unique(causes.classes).tolist():
+        members = np.flatnonzero(causes.classes == name)
+        if true[members].sum() > _LEAST_CLASS * true.sum():
+            stderr = fit.errors(by_value[members]).of_mean() * len(members) / 2
+            totals[name] = Total(float(true[members].sum()), float(recovered[members].sum()), stderr)
+    return totals
+
+
+def recovery_of(calibrated: Calibrated, device: SimulatedDevice) -> Recovery:
+    truth = _true_values(calibrated, device)
+    table = calibrated.result.parameters
+    rows = [k for k, name in enumerate(table["name"]) if name in truth and table["status"][k] != "standard"]
+    names = [table["name"][k] for k in rows]
+    return Recovery(
+        names,
+        np.array(table["value"])[rows],
+        np.array(table["stderr"])[rows],
+        np.array([truth[name] for name in names]),
+        _means(calibrated, device, truth),
+        _classes(calibrated, device),
+    )

@@ -1,0 +1,149 @@
+"""`demfit calibrate`, and `demfit validate --calibrate`."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from demfit.calibration.calibration import Calibrated, Calibration, calibrate_recorded
+from demfit.calibration.validation import Recovery, Total, recovery_of
+from demfit.calibration.wording import headline
+from demfit.diagnostics.findings import finding_lines
+from demfit.jobs import results
+from demfit.jobs.outcome import Outcome
+from demfit.jobs.simulate import simulation_files
+from demfit.noise.writing import noise_text
+from demfit.shots.folders import ExperimentsLike, Recorded, find_experiments
+from demfit.simulation.device import SimulatedDevice
+from demfit.support.errors import InputError
+from demfit.support.notes import Note
+from demfit.support.reading import PathLike
+from demfit.support.writing import staged_folder, write_csv, write_json
+
+_COMMENT = "A device calibrated by demfit. parameters.csv has the error bars."
+_SHOWN_CLASSES = ("T'", "B")  # Leakage biases these most in the formula.
+
+
+def _save(
+    calibrated: Calibrated, summary: dict[str, Any], out: Path, *, report: bool, recovery: Recovery | None = None
+) -> list[str]:
+    """Writes the result folder, all or nothing. Returns the lines to print."""
+    result = calibrated.result
+    verdict = summary.get("verdict", []) + headline(result)
+    summary = summary | {
+        "verdict": verdict,
+        "error_per_round": result.error_per_round and asdict(result.error_per_round),
+        "chi_squared": calibrated.fit.misfit,
+        "reject": calibrated.reject,
+        "findings": [asdict(finding) for finding in result.findings],
+        "notes": result.notes,
+        "repairs": _rows(result.components),
+        "experiments": _rows(result.experiments),
+        "combinations": _rows(result.combinations),
+    }
+    parameters = dict(result.parameters)
+    if recovery is not None:
+        true = dict(zip(recovery.names, recovery.true.tolist()))
+        parameters["true"] = [true.get(name, "") for name in parameters["name"]]
+    with staged_folder(out, replaces=["report.html"]) as stage:
+        (stage / "device.toml").write_text(noise_text(result.noise, _COMMENT), encoding="utf-8")
+        write_csv(stage / "parameters.csv", parameters)
+        write_json(stage / "summary.json", summary)
+        if report:
+            from demfit.report.calibration_page import calibration_page
+
+            (stage / "report.html").write_text(calibration_page(calibrated, summary, recovery), encoding="utf-8")
+        names = ", ".join(sorted(path.name for path in stage.iterdir()))
+    lines = [*verdict, *(finding_lines(result.findings) if result.findings else [])]
+    lines += [f"{note.severity.value}: {note}" for note in result.notes if isinstance(note, Note)]
+    return [*lines, f"Wrote {names} to {out}"]
+
+
+def _rows(table: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(table, values)) for values in zip(*table.values())]
+
+
+def run_calibrate(
+    experiments: ExperimentsLike, out: PathLike | None, *, reject: str | None, seed: int, report: bool
+) -> tuple[Calibration, list[str]]:
+    """(The calibration, the lines to print)."""
+    recorded = find_experiments(experiments)
+    if out is not None:
+        with staged_folder(out):  # Finds a bad path before the long work.
+            pass
+    calibrated = calibrate_recorded(recorded, reject=reject, seed=seed)
+    if out is None:
+        return calibrated.result, []
+    settings = {"experiments": [experiment.name for experiment in recorded], "reject": reject, "seed": seed}
+    summary = results.provenance("calibrate", settings, [path for experiment in recorded for path in experiment.files])
+    return calibrated.result, _save(calibrated, summary, Path(out), report=report)
+
+
+def calibrate(
+    experiments: ExperimentsLike, *, out: PathLike | None = None, reject: str | None = None, seed: int = 0
+) -> Calibration:
+    """Fits one noise model, with leakage, to experiments on a device. It uses their detection events alone.
+
+    Args:
+        experiments: A folder as `demfit sample` or Google writes it, a folder of such folders, an
+            `Experiment`, or a list of these. They may have any rounds and bases.
+        out: A folder for `device.toml`, `parameters.csv`, `summary.json` and `report.html`.
+        reject: Whose leakage flags the runs were rejected on: "none", "auxiliary", "data" or "both".
+            By default a folder's `sample.json` says, or else the shots do.
+        seed: Fixes the simulations of the calibrated device.
+
+    Returns:
+        The device's noise model with error bars, and what mending each of its parts would gain.
+    """
+    return run_calibrate(experiments, out, reject=reject, seed=seed, report=True)[0]
+
+
+def _ratios(totals: dict[str, Total]) -> str:
+    return ", ".join(f"{name} {total.recovered / total.true - 1:+.1%}" for name, total in totals.items() if total.true)
+
+
+def _verdict(recovery: Recovery, shots: int) -> Iterator[str]:
+    claim = f"the {len(recovery.names)} true gate errors, leak rates and seepages within its error bars"
+    if recovery.passed:
+        yield f"PASS: the calibration recovers {claim}, from {shots:,} shots."
+    else:
+        yield f"FAIL: the calibration does not recover {claim}, from {shots:,} shots."
+    if len(recovery.pulls):
+        yield f"Pulls: mean {recovery.pulls.mean():+.2f}, spread {recovery.pulls.std():.2f} (ideal: 0 and 1)."
+    if _ratios(recovery.means):
+        yield f"Mean rates against the truth: {_ratios(recovery.means)}."
+    shown = {name: total for name, total in recovery.classes.items() if name in _SHOWN_CLASSES or not total.passed}
+    if shown:
+        yield f"Classes against the truth: {_ratios(shown)}."
+
+
+def run_validate_calibration(device: SimulatedDevice, shots: int, out: Path, *, report: bool) -> Outcome:
+    """Simulates shots, calibrates from them and the circuit without noise, and compares with the truth."""
+    if device.template.guessed:
+        raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
+    with tempfile.TemporaryDirectory() as scratch:
+        events = Path(scratch, "detection_events.b8")
+        attempts = 0
+        with events.open("wb") as stream:
+            for batch in device.batches(shots):
+                stream.write(batch.detectors.tobytes())
+                attempts += batch.attempts
+        rule = device.model.reject if device.model.leaks else "none"
+        recorded = Recorded("the simulation", device.circuit, events, None, reject=rule, kept_fraction=shots / attempts)
+        calibrated = calibrate_recorded([recorded], reject=None, seed=device.seed)
+    recovery = recovery_of(calibrated, device)
+    summary = results.provenance(
+        "validate", device.settings | {"shots": shots, "calibrate": True}, simulation_files(device)
+    )
+    summary["verdict"] = list(_verdict(recovery, shots))
+    summary["validation"] = {
+        "passed": recovery.passed,
+        "pulls": len(recovery.pulls),
+        "pull_mean": recovery.pulls.mean() if len(recovery.pulls) else None,
+        "pull_spread": recovery.pulls.std() if len(recovery.pulls) else None,
+        "means": {name: asdict(total) for name, total in recovery.means.items()},
+        "classes": {name: asdict(total) for name, total in recovery.classes.items()},
+        "kept_fraction": shots / attempts,
+    }
+    return Outcome(_save(calibrated, summary, out, report=report, recovery=recovery), not recovery.passed)
