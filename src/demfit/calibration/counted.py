@@ -182,9 +182,9 @@ def count_experiment(layout: Layout, advance: Callable[[int], None]) -> Counted:
         statistics_tally.add(packed)
         isolated_tally.add(packed)
         advance(len(packed))
+    _check_whole(recorded, template, tally.shots + sum(burst.stop - burst.start for burst in bursts))
     if tally.shots < FEWEST_SHOTS:
         raise InputError(f"{recorded.name}: it has {tally.shots:,} shots, and a calibration needs {FEWEST_SHOTS:,}.")
-    _check_whole(recorded, template, tally.shots + sum(burst.stop - burst.start for burst in bursts))
     statistics = statistics_tally.result()
     events = statistics.rates * tally.shots
     broken = (statistics.rates > _SATURATED) | ((events == 0) & (np.median(events) > _EVENTS_DUE))

@@ -110,7 +110,7 @@ class Search:
         self._settle_starts(first)
         # The simpler model measures the leaks better, so their priors are learnt from it.
         second = self.fit(parts) if first.is_good else first
-        self._unknowns.learn_priors(parts, lambda places: second.errors(self._all_values[places]).stderr)
+        self._unknowns.learn_priors(parts, lambda places: second.errors(self._all_values[places]))
         return self._with_releases(self._with_episodes(self.fit(parts)))
 
     def fit(self, parts: Parts, further: LinearData | None = None) -> DeviceFit:

@@ -52,12 +52,17 @@ class Data:
 
 @dataclass(frozen=True)
 class Prior:
-    """Each parameter's normal prior, and its bounds."""
+    """Each parameter's normal prior, and its bounds.
+
+    Attributes:
+        shifts: Shape (parameters, groups): the standard error of a `mean` that a whole group has in common.
+    """
 
     mean: Floats
     width: Floats
     low: Floats
     high: Floats
+    shifts: Floats
 
 
 def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
@@ -132,7 +137,9 @@ class Solution:
         )  # A model that fits badly has less certain parameters.
         # The variances come from the same lanes, which makes the sandwich too small by this much.
         inflation *= np.sqrt((LANES - 1) / (LANES - 5))
-        return Errors(inflation * inverse @ self._lane_slopes, inverse / self.prior.width)
+        by_mean = inverse / self.prior.width
+        by_shift = by_mean @ (self.prior.shifts / self.prior.width[:, None])
+        return Errors(inflation * inverse @ self._lane_slopes, np.hstack([by_mean, by_shift]))
 
     @cached_property
     def residual_lanes(self) -> Floats:

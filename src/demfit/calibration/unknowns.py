@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from demfit.calibration.device_model import MOST_EPISODES, DeviceModel, Parts
-from demfit.calibration.least_squares import Prior
+from demfit.calibration.least_squares import Errors, Prior
 from demfit.noise import sources
 from demfit.noise.chain_moments import REJECTED
 from demfit.noise.chains import STANDARD_STRENGTHS, Role
@@ -93,6 +93,7 @@ class Unknowns:
         self.tie = np.full(model.size, -1)
         self.group = np.full(model.size, -1)
         self.values, self.mean, self.width, self.low, self.high = np.zeros((5, model.size))
+        self._shifts = np.zeros((model.size, 0))
         self._expect_paulis(gate_error)
         self._expect_leaks()
         self._expect(model.rejection, _Expected(0.0, REJECTED / 2, REJECTED, 0.0, REJECTED), "rejection")
@@ -145,7 +146,7 @@ class Unknowns:
         places = np.array([self.model.index(parameter) for parameter in strengths], np.int64)
         return places, np.array([STANDARD_STRENGTHS[parameter.role] for parameter in strengths])
 
-    def learn_priors(self, parts: Parts, stderr_of: Callable[[Ints], Floats]) -> None:
+    def learn_priors(self, parts: Parts, errors_of: Callable[[Ints], Errors]) -> None:
         """Expects each Pauli error, leak and seepage to be like its peers on this chip: empirical Bayes."""
         for members in self._families.values():
             values = self.values[members]
@@ -156,17 +157,21 @@ class Unknowns:
         for role, auxiliary in product((Role.LEAK, Role.SEEP), (False, True)):
             places = self.model.places(role, auxiliary=auxiliary)
             if used[places].any():
-                self._learn_robustly(places, stderr_of(places))
+                self._learn_robustly(places, errors_of(places))
 
-    def _learn_robustly(self, places: Ints, stderr: Floats) -> None:
+    def _learn_robustly(self, places: Ints, errors: Errors) -> None:
         """One leaky qubit must neither set the scale of the others, nor be pulled towards them."""
         values = self.values[places]
         median = float(np.median(values))
         deviation = _NORMAL_OVER_MEDIAN_DEVIATION * np.median(np.abs(values - median))
         width = max(deviation, _SMALLEST_CHAIN_SPREAD * max(median, values.mean()))
-        ordinary = places[np.abs(values - median) < _OUTLIER_SIGMAS * np.hypot(width, stderr)]
+        ordinary = places[np.abs(values - median) < _OUTLIER_SIGMAS * np.hypot(width, errors.stderr)]
         self.mean[ordinary] = median
         self.width[ordinary] = width
+        # If the median is off, all that lean on it are off together, and their mean is no better than it.
+        shift = np.zeros(self.model.size)
+        shift[ordinary] = errors.of_mean()
+        self._shifts = np.column_stack([self._shifts, shift])
 
     def in_use(self, parts: Parts) -> Bools:
         """The values that a prediction depends on."""
@@ -210,7 +215,7 @@ class Unknowns:
         head = index[first]
         fixed = self.values.copy()
         fixed[index] = 0
-        prior = Prior(self.mean[head], self.width[head], self.low[head], self.high[head])
+        prior = Prior(self.mean[head], self.width[head], self.low[head], self.high[head], self._shifts[head])
         return Free(slopes, fixed, self.values[head], prior)
 
 
