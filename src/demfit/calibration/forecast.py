@@ -28,6 +28,7 @@ from demfit.support.errors import DemfitWarning, InputError
 _BUDGET = 3e7
 _FEWEST_SHOTS = 10_000
 _MOST_SHOTS = 400_000
+_ENOUGH_ERRORS = 20_000  # Logical errors of one experiment. They measure such a share to 10%.
 _TRAINING_SHOTS = 20_000  # For the decoder's own model.
 _CHUNK = 4096
 _RANDOM = 7.0  # The attenuation of a flip whose probability is within 0.001 of 1/2.
@@ -108,6 +109,8 @@ def _run(
         sums += scores.sum(axis=0)
         squares += np.sum(scores**2, axis=0)
         sums_if_failed += scores[failed].sum(axis=0)
+        if errors >= _ENOUGH_ERRORS:
+            break
     count = max(decoded, 1)
     rate = errors / count
     covariance = sums_if_failed / count - rate * sums / count

@@ -157,10 +157,14 @@ class Unknowns:
         for role, auxiliary in product((Role.LEAK, Role.SEEP), (False, True)):
             places = self.model.places(role, auxiliary=auxiliary)
             if used[places].any():
-                self._learn_robustly(places, errors_of(places))
+                self._learn_robustly(places, errors_of(places), has_tail=role is Role.LEAK)
 
-    def _learn_robustly(self, places: Ints, errors: Errors) -> None:
-        """One leaky qubit must neither set the scale of the others, nor be pulled towards them."""
+    def _learn_robustly(self, places: Ints, errors: Errors, *, has_tail: bool) -> None:
+        """One leaky qubit must neither set the scale of the others, nor be pulled towards them.
+
+        With `has_tail`, a value's own prior is at least as wide as makes its distance d from the median
+        likeliest: width^2 = d^2 - stderr^2. That spares a leaky qubit that is too poorly measured to be an outlier.
+        """
         values = self.values[places]
         median = float(np.median(values))
         deviation = _NORMAL_OVER_MEDIAN_DEVIATION * np.median(np.abs(values - median))
@@ -168,6 +172,9 @@ class Unknowns:
         ordinary = places[np.abs(values - median) < _OUTLIER_SIGMAS * np.hypot(width, errors.stderr)]
         self.mean[ordinary] = median
         self.width[ordinary] = width
+        if has_tail:
+            own_variance = (values - median) ** 2 - errors.stderr**2
+            self.width[ordinary] = np.sqrt(np.maximum(own_variance, width**2))[np.isin(places, ordinary)]
         # If the median is off, all that lean on it are off together, and their mean is no better than it.
         shift = np.zeros(self.model.size)
         shift[ordinary] = errors.of_mean()
