@@ -9,7 +9,7 @@ import jinja2
 import stim
 
 import demfit
-from analysis import circuit_figures, claims, decoding_figures, device_figures, formula_figures, tables
+from analysis import circuit_figures, claims, decoding_figures, device_figures, formula_figures, leakage_figures, tables
 from analysis.canvas import Drawn
 
 
@@ -52,6 +52,8 @@ FIGURES = (
     Entry("study:large-gamma", "large_gamma", decoding_figures.large_gamma),
     Entry("study:distance", "distance", decoding_figures.distance),
     Entry("study:accuracy", "accuracy", formula_figures.accuracy),
+    Entry("study:leakage-classes", "leakage", leakage_figures.classes),
+    Entry("study:leakage-parameters", "leakage", leakage_figures.recovered),
 )
 
 

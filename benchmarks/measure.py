@@ -13,7 +13,7 @@ SURFACE = "surface_code:rotated_memory_z"
 
 @dataclass(frozen=True)
 class Row:
-    """A ratio, with the figures behind it. `target` reads like "<= 10", or like "± 0.05" around 1."""
+    """A ratio, with the figures behind it. `target` reads like "<= 10", "in 0.8..1.25", or "± 0.05" around 1."""
 
     name: str
     ratio: float
@@ -25,6 +25,9 @@ class Row:
         if not self.target:
             return ""
         sign, limit = self.target.split()
+        if sign == "in":
+            low, high = limit.split("..")
+            return "met" if float(low) <= self.ratio <= float(high) else "MISSED"
         if sign == "±":
             return "met" if abs(self.ratio - 1) <= float(limit) else "MISSED"
         return "met" if (self.ratio <= float(limit) if sign == "<=" else self.ratio >= float(limit)) else "MISSED"

@@ -10,6 +10,7 @@ NAMES = (
     "gamma_depolarizing",
     "large_gamma",
     "distance",
+    "leakage",
     "accuracy",
     "correlations",
     "misclassification",
