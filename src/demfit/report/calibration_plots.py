@@ -211,6 +211,7 @@ def recovered(recovery: Recovery, ax: Axes) -> None:
         )
     ax.set_xscale("symlog", linthresh=1e-3, linscale=0.5)
     ax.set_yscale("symlog", linthresh=1e-3, linscale=0.5)
+    ax.set_ylim(bottom=0)  # No rate is negative, though its error bar may reach there.
     diagonal(ax)
     finish(ax, "True value", "Recovered value")
 
