@@ -4,6 +4,7 @@ from . import plots as plots
 from .calibration.calibration import Calibration as Calibration
 from .decoding.decoder import Decoder as Decoder
 from .decoding.decoder import gamma_model as gamma_model
+from .decoding.predictions import Predictions as Predictions
 from .diagnostics.catalogue import Catalogue as Catalogue
 from .diagnostics.catalogue import classify as classify
 from .diagnostics.diagnosis import Diagnosis as Diagnosis

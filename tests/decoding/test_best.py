@@ -27,10 +27,14 @@ def test_small_models_are_decoded_by_maximum_likelihood(errors):
     ]
     decoder = demfit.Decoder(truth.model(";".join([*lines, "detector D6", "logical_observable L1"])), "best")
     syndromes = list({seen for seen, _ in joint})
-    predicted = decoder.decode(iter([np.array([[d in seen for d in range(7)] for seen in syndromes])]))
-    for seen, flips in zip(syndromes, predicted):
-        likeliest = max(q for (other, _), q in joint.items() if other == seen)
+    shots = np.array([[d in seen for d in range(7)] for seen in syndromes])
+    predicted = decoder.decode(iter([shots]))
+    confident = decoder.decode_with_probabilities(iter([shots]))
+    np.testing.assert_array_equal(confident.flips, predicted)
+    for seen, flips, p_wrong in zip(syndromes, predicted, confident.p_wrong, strict=True):
+        *others, likeliest = sorted(q for (other, _), q in joint.items() if other == seen)
         assert joint[seen, frozenset(np.flatnonzero(flips).tolist())] >= 0.9999 * likeliest
+        assert p_wrong == pytest.approx(sum(others) / (sum(others) + likeliest), rel=1e-3, abs=1e-20)
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,13 @@ from demfit.decoding.beliefs import Beliefs
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.groups import GROUP, GroupDecoder
 from demfit.decoding.matching import BatchMatcher
+from demfit.decoding.predictions import Predictions
 from demfit.decoding.registry import Predictor
 from demfit.decoding.trellis import Trellis
 from demfit.decoding.trellis_steps import observable_masks
 from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
-from demfit.support.arrays import Bools, Floats
+from demfit.support.arrays import Bools, Floats, Ints, Packed
 
 _STATES_PER_DETECTOR = 150_000  # The most that a trellis may cost: about 8 microseconds a detector and shot.
 _LARGEST_EDGE_ODDS = 1e3  # The trellis multiplies several odds between two rescalings, in float32.
@@ -84,10 +85,23 @@ class TrellisDecoder(GroupDecoder):
             outcomes = (1 - p) * outcomes + p * outcomes[flipped]
         return outcomes
 
-    def flips(self, events: Floats) -> Bools:
-        likeliest = self.outcomes(events).argmax(axis=0)
+    def _flips_of(self, outcome: Ints) -> Bools:
         bits = 1 << np.arange(self._template.num_observables)
-        return np.asarray((likeliest[:, None] & bits) > 0)
+        return np.asarray((outcome[:, None] & bits) > 0)
+
+    def flips(self, events: Floats) -> Bools:
+        return self._flips_of(self.outcomes(events).argmax(axis=0))
+
+    def predict_with_probabilities(self, events: Packed) -> Predictions:
+        """The flips of `predict`, and for each shot 1 - P(likeliest outcome | events)."""
+        outcomes = np.zeros((len(events), 1 << self._template.num_observables))
+        self.for_each_group(events, lambda group: self.outcomes(group).T, outcomes)
+        outcomes[~outcomes.any(axis=1)] = 1.0  # If no outcome explains a shot, it favours none.
+        likeliest = outcomes.argmax(axis=1)
+        total = outcomes.sum(axis=1)
+        # Adding up the other outcomes keeps the digits of a tiny probability, which 1 - P would lose.
+        outcomes[np.arange(len(outcomes)), likeliest] = 0.0
+        return Predictions(self._flips_of(likeliest), outcomes.sum(axis=1) / total)
 
 
 class Exact(TrellisDecoder):

@@ -1,7 +1,7 @@
 """One interface to every decoder."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import stim
@@ -12,6 +12,7 @@ from demfit.decoding.folding import FoldedModel, fold
 from demfit.decoding.gamma import correlated_model
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.possible_shots import conserved_sets, impossible
+from demfit.decoding.predictions import Predictions
 from demfit.shots import streams
 from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
@@ -61,11 +62,16 @@ class Decoder:
     ) -> None:
         entry = registry.lookup(name)
         options = entry.resolve(gamma=gamma, iterate=iterate)
+        self._set_up(load_for_decoding(model), name, options.gamma, lambda template: entry.build(template, options))
+
+    def _set_up(
+        self, folded: FoldedModel, name: str, gamma: float | None, build: Callable[[Template], registry.Predictor]
+    ) -> None:
         self.name = name
-        self.gamma = options.gamma
-        self._folded = load_for_decoding(model)
-        self._template = self._folded.template
-        self._predictor = entry.build(self._template, options)
+        self.gamma = gamma
+        self._folded = folded
+        self._template = folded.template
+        self._predictor = build(self._template)
 
         errors = self._template.table.mechanisms
         signatures = errors.detectors[errors.p > 0]
@@ -105,6 +111,13 @@ class Decoder:
             warnings.warn(message, DemfitWarning, stacklevel=1)
         return events & ~self._untouched
 
+    def _batches(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
+        """The events to explain, in batches of the predictor's size. Shows progress."""
+        with progress("Decoding shots") as advance:
+            for packed in streams.rechunk(self._events_to_explain(shots, bit_packed, keep), self._predictor.batch):
+                yield np.ascontiguousarray(packed)
+                advance(len(packed))
+
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
         """Predicts which observables each shot has flipped.
 
@@ -120,12 +133,62 @@ class Decoder:
         Raises:
             InputError: If no errors of the model can cause some shot.
         """
-        predictions = []
-        with progress("Decoding shots") as advance:
-            for packed in streams.rechunk(self._events_to_explain(shots, bit_packed, keep), self._predictor.batch):
-                predictions.append(self._predictor.predict(np.ascontiguousarray(packed)))
-                advance(len(packed))
+        predictions = [self._predictor.predict(events) for events in self._batches(shots, bit_packed, keep)]
         return streams.read_all(predictions, self._template.num_observables) ^ self._folded.flips
+
+    @property
+    def gives_probabilities(self) -> bool:
+        """Whether `decode_with_probabilities` works: for "best", on a model that is small enough for its trellis."""
+        return hasattr(self._predictor, "predict_with_probabilities")
+
+    def decode_with_probabilities(
+        self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None
+    ) -> Predictions:
+        """Predicts as `decode` does, and gives each prediction's probability of being wrong.
+
+        Args:
+            shots, bit_packed, keep: As for `decode`.
+
+        Returns:
+            The flips and the probabilities of the kept shots.
+
+        Raises:
+            InputError: If this decoder gives no probabilities, or no errors of the model can cause some shot.
+
+        >>> model = stim.DetectorErrorModel("error(0.2) D0 L0 \\n error(0.1) D0")
+        >>> Decoder(model, "best").decode_with_probabilities([[1]]).p_wrong.round(3).tolist()
+        [0.308]
+        """
+        from demfit.decoding.best import TrellisDecoder
+
+        if not isinstance(self._predictor, TrellisDecoder):
+            raise InputError(self._why_no_probabilities())
+        flips = [np.zeros((0, self._template.num_observables), np.bool_)]
+        p_wrong = [np.zeros(0)]
+        for events in self._batches(shots, bit_packed, keep):
+            batch = self._predictor.predict_with_probabilities(events)
+            flips.append(batch.flips)
+            p_wrong.append(batch.p_wrong)
+        return Predictions(np.concatenate(flips) ^ self._folded.flips, np.concatenate(p_wrong))
+
+    def _why_no_probabilities(self) -> str:
+        if self.name != "best":
+            return f"The {self.name!r} decoder gives no probabilities. Use the 'best' decoder, or ask for none."
+        cause = "it is too large for the trellis of 'best', which reaches a surface code of distance 5"
+        if not np.any(self._template.table.mechanisms.p > 0):
+            cause = "none of its errors flips a detector, so 'best' runs no trellis"
+        return f"{self._template.source}: {cause}. Only the trellis gives probabilities, so decode without them."
+
+
+def decoder_from(model: TemplateLike, name: str, build: Callable[[Template], registry.Predictor]) -> Decoder:
+    """A `Decoder` that reads and checks shots as usual, for a predictor that is not in the registry.
+
+    `build` gets the model with no probability above 1/2. A model without noise brings no warning, since the
+    predictor may have rates of its own.
+    """
+    decoder = Decoder.__new__(Decoder)
+    decoder._set_up(fold(Template.load(model)), name, None, build)
+    return decoder
 
 
 def gamma_model(model: TemplateLike, gamma: float | None = None) -> stim.DetectorErrorModel:

@@ -1,6 +1,7 @@
 """Decoding shots side by side, in groups that are spread over the cores."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -25,20 +26,27 @@ class GroupDecoder(ABC):
     def flips(self, events: Floats) -> Bools:
         """Shape (GROUP, observables), from events of shape (detectors, GROUP) that are 0 or 1."""
 
-    def predict(self, events: Packed) -> Packed:
+    def for_each_group(self, events: Packed, work: Callable[[Floats], Floats | Bools], out: Floats | Bools) -> None:
+        """Fills `out`, which has a row for each shot, with what `work` gives for each group.
+
+        `work` takes events of shape (detectors, GROUP), and gives GROUP rows. Quiet shots fill up the last group.
+        """
         num_shots = len(events)
         num_detectors = self._template.num_detectors
-        num_observables = self._template.num_observables
         num_groups = (num_shots + GROUP - 1) // GROUP
         padded = np.zeros((num_groups * GROUP, num_detectors), np.float32)
         padded[:num_shots] = unpack(events, num_detectors)
-        flips = np.zeros((len(padded), num_observables), np.bool_)
 
-        def work(start: int, stop: int) -> None:
+        def work_on(start: int, stop: int) -> None:
             for group in range(start, stop):
                 shots = slice(group * GROUP, (group + 1) * GROUP)
-                flips[shots] = self.flips(padded[shots].T)
+                rows = out[shots]
+                rows[:] = work(padded[shots].T)[: len(rows)]
 
-        if num_observables:
-            in_parallel(work, num_groups)
-        return pack(flips[:num_shots])
+        in_parallel(work_on, num_groups)
+
+    def predict(self, events: Packed) -> Packed:
+        flips = np.zeros((len(events), self._template.num_observables), np.bool_)
+        if self._template.num_observables:
+            self.for_each_group(events, self.flips, flips)
+        return pack(flips)
