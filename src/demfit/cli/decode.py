@@ -29,6 +29,13 @@ def decode(
     out_format: Annotated[
         str | None, Option(metavar="F", help="The format of --out.  [default: its extension]")
     ] = None,
+    probabilities: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="For best: also write each prediction's probability of being wrong, one a line, or as .npy.",
+        ),
+    ] = None,
 ) -> None:
     """Predict each shot's observable flips."""
     from demfit.jobs.decode import DecoderSettings, run_decode
@@ -44,5 +51,5 @@ def decode(
         appended=appended,
     )
     settings = DecoderSettings(decoder, gamma, iterate)
-    lines = run_decode(inputs, obs or [], settings, out, out_format, export_model)
+    lines = run_decode(inputs, obs or [], settings, out, out_format, export_model, probabilities)
     print(*lines, sep="\n")

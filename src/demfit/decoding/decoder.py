@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 import stim
@@ -16,9 +17,11 @@ from demfit.decoding.predictions import Predictions
 from demfit.shots import streams
 from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
-from demfit.support.arrays import Bools, Packed, pack, unpack
+from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.progress import progress
+
+Result = TypeVar("Result")
 
 
 def load_for_decoding(model: TemplateLike) -> FoldedModel:
@@ -111,12 +114,16 @@ class Decoder:
             warnings.warn(message, DemfitWarning, stacklevel=1)
         return events & ~self._untouched
 
-    def _batches(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
-        """The events to explain, in batches of the predictor's size. Shows progress."""
+    def _in_batches(
+        self, predict: Callable[[Packed], Result], shots: Shots, bit_packed: bool, keep: Shots | None
+    ) -> list[Result]:
+        """What `predict` gives for each batch of the predictor's size."""
+        results = []
         with progress("Decoding shots") as advance:
             for packed in streams.rechunk(self._events_to_explain(shots, bit_packed, keep), self._predictor.batch):
-                yield np.ascontiguousarray(packed)
+                results.append(predict(np.ascontiguousarray(packed)))
                 advance(len(packed))
+        return results
 
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
         """Predicts which observables each shot has flipped.
@@ -133,13 +140,15 @@ class Decoder:
         Raises:
             InputError: If no errors of the model can cause some shot.
         """
-        predictions = [self._predictor.predict(events) for events in self._batches(shots, bit_packed, keep)]
+        predictions = self._in_batches(self._predictor.predict, shots, bit_packed, keep)
         return streams.read_all(predictions, self._template.num_observables) ^ self._folded.flips
 
     @property
     def gives_probabilities(self) -> bool:
         """Whether `decode_with_probabilities` works: for "best", on a model that is small enough for its trellis."""
-        return hasattr(self._predictor, "predict_with_probabilities")
+        from demfit.decoding.best import TrellisDecoder
+
+        return isinstance(self._predictor, TrellisDecoder)
 
     def decode_with_probabilities(
         self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None
@@ -164,9 +173,8 @@ class Decoder:
         if not isinstance(self._predictor, TrellisDecoder):
             raise InputError(self._why_no_probabilities())
         flips = [np.zeros((0, self._template.num_observables), np.bool_)]
-        p_wrong = [np.zeros(0)]
-        for events in self._batches(shots, bit_packed, keep):
-            batch = self._predictor.predict_with_probabilities(events)
+        p_wrong: list[Floats] = [np.zeros(0)]
+        for batch in self._in_batches(self._predictor.predict_with_probabilities, shots, bit_packed, keep):
             flips.append(batch.flips)
             p_wrong.append(batch.p_wrong)
         return Predictions(np.concatenate(flips) ^ self._folded.flips, np.concatenate(p_wrong))

@@ -1,7 +1,11 @@
 """`demfit decode`."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
 
 from demfit.circuits.template import Template
 from demfit.decoding import registry
@@ -11,11 +15,11 @@ from demfit.jobs.inputs import Inputs
 from demfit.shots import streams
 from demfit.shots.files import FORMATS, ShotFile, appended_chunks, format_of
 from demfit.shots.layout import Layout
-from demfit.shots.writers import write_shots
-from demfit.support.arrays import Bools
+from demfit.shots.writers import check_uncompressed, write_shots
+from demfit.support.arrays import Bools, Floats
 from demfit.support.errors import InputError
 from demfit.support.reading import extension
-from demfit.support.writing import check_apart, staged_file
+from demfit.support.writing import check_apart, check_writable, staged_file
 
 
 def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools | None:
@@ -41,17 +45,38 @@ class DecoderSettings:
     iterate: bool
 
 
+def _check_outputs(outputs: list[Path | None], inputs: list[Path | str | None]) -> None:
+    check_apart(outputs, inputs)
+    for path in filter(None, outputs):
+        check_writable(path)
+
+
+def _write_probabilities(stream: BinaryIO, p_wrong: Floats, name: Path) -> None:
+    if extension(name) == "npy":
+        np.save(stream, p_wrong)
+    else:
+        np.savetxt(stream, p_wrong, fmt="%.7g")  # The trellis works in float32, which has seven digits.
+
+
 def run_decode(
-    inputs: Inputs, obs: list[Path], settings: DecoderSettings, out: Path, out_format: str | None, export: Path | None
+    inputs: Inputs,
+    obs: list[Path],
+    settings: DecoderSettings,
+    out: Path,
+    out_format: str | None,
+    export: Path | None,
+    probabilities: Path | None = None,
 ) -> list[str]:
     if export and not registry.lookup(settings.name).exports_model:
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
-    check_apart([out, export], [*inputs.paths, *obs])
+    _check_outputs([out, export, probabilities], [*inputs.paths, *obs])
     shots = inputs.shots()
     template = inputs.template()
     if not out_format and extension(out) not in FORMATS:
         out_format = inputs.format
     out_format = format_of(out, out_format, flag="--out-format")
+    for path in filter(None, (out, probabilities)):
+        check_uncompressed(path)
     machine = Decoder(template, settings.name, gamma=settings.gamma, iterate=settings.iterate)
     if not template.num_observables:
         raise InputError(
@@ -59,7 +84,13 @@ def run_decode(
         )
     exported = gamma_model(template, machine.gamma) if export else None
     actual = _actual_flips(inputs, obs, template)
-    predicted = machine.decode(shots, keep=inputs.beside(inputs.keep))
+    p_wrong: Floats = np.zeros(0)
+    if probabilities:
+        predictions = machine.decode_with_probabilities(shots, keep=inputs.beside(inputs.keep))
+        predicted = predictions.flips
+        p_wrong = predictions.p_wrong
+    else:
+        predicted = machine.decode(shots, keep=inputs.beside(inputs.keep))
     if not len(predicted):
         raise InputError(
             f"{streams.describe(inputs.keep)}: the mask keeps no shot. A 1 keeps a shot, and a 0 drops it."
@@ -69,8 +100,16 @@ def run_decode(
             f"{', '.join(map(str, obs))}: expected {len(predicted)} shots, as in {streams.describe(shots)}, but found "
             f"{len(actual)}. Use files from the same run."
         )
-    write_shots(out, predicted, out_format, observables=True)
+    with ExitStack() as outputs:  # The probabilities take their place only once the flips have.
+        if probabilities:
+            with outputs.enter_context(staged_file(probabilities)).open("wb") as stream:
+                _write_probabilities(stream, p_wrong, probabilities)
+        write_shots(out, predicted, out_format, observables=True)
     lines = [f"Decoded {len(predicted)} shots with {settings.name}, and wrote the predicted flips to {out}"]
+    if probabilities:
+        lines.append(
+            f"Wrote each one's probability of being wrong to {probabilities}. Expected errors: {p_wrong.sum():.1f}"
+        )
     if export:
         with staged_file(export) as stage:
             stage.write_text(f"{exported}\n", encoding="utf-8")

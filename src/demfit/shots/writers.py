@@ -14,11 +14,16 @@ from demfit.support.writing import staged_file
 _SHOTS_AT_ONCE = 1024 * PTB64_SHOTS
 
 
+def check_uncompressed(path: PathLike) -> None:
+    """Refuses an output whose name promises compression."""
+    if is_compressed(path):
+        raise InputError(f"{path}: compressed files are read, but not written. Drop the last extension.")
+
+
 def write_shots(path: PathLike, bits: Bools, file_format: str | None = None, *, observables: bool = False) -> None:
     """Writes an array of shape (shots, bits), all or nothing. In `dets`, `observables` are L0, L1, ..."""
     name = format_of(path, file_format, flag="--out-format")
-    if is_compressed(path):
-        raise InputError(f"{path}: compressed files are read, but not written. Drop the last extension.")
+    check_uncompressed(path)
     if name == "ptb64" and len(bits) % PTB64_SHOTS:
         raise InputError(f"{path}: ptb64 holds shots in groups of 64, and there are {len(bits)}. Use b8.")
     letter = "L" if observables else "D"

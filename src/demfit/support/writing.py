@@ -115,6 +115,12 @@ def staged_file(path: PathLike) -> Iterator[Path]:
         yield stage / target.name
 
 
+def check_writable(path: PathLike) -> None:
+    """Refuses an output file that can't be written, before long work. It leaves the file as it is."""
+    with staged_file(path):
+        pass
+
+
 def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Path | str | None]) -> None:
     """Refuses to write over an input, or twice to one file."""
     taken = {Path(path).resolve(): "an input" for path in inputs if path and Path(path).is_file()}
