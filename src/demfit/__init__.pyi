@@ -12,6 +12,7 @@ from .diagnostics.diagnosis import diagnose as diagnose
 from .diagnostics.findings import Finding as Finding
 from .evaluation.comparison import Comparison as Comparison
 from .evaluation.comparison import compare as compare
+from .evaluation.scorecard import Scorecard as Scorecard
 from .evaluation.scores import Interval as Interval
 from .evaluation.scores import PairedScore as PairedScore
 from .evaluation.scores import error_per_cycle as error_per_cycle
@@ -25,6 +26,7 @@ from .inference.fitting import exact_moments as exact_moments
 from .inference.fitting import fit as fit
 from .inference.fitting import fit_exact as fit_exact
 from .jobs.calibrate import calibrate as calibrate
+from .jobs.score import score as score
 from .shots.files import ShotFile as ShotFile
 from .shots.folders import Experiment as Experiment
 from .shots.streams import Measurements as Measurements

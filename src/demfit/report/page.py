@@ -42,6 +42,10 @@ class Table:
     caption: str
     columns: dict[str, Sequence[Any]]
 
+    @property
+    def rows(self) -> list[tuple[Any, ...]]:
+        return list(zip(*self.columns.values()))
+
 
 @dataclass(frozen=True)
 class _Cause:
@@ -79,6 +83,7 @@ def render(
     verdict: Sequence[str] = (),
     findings: Sequence[dict[str, Any]] | None = None,
     notes: Sequence[str] = (),
+    leading_tables: Sequence[Table] = (),
     sections: Sequence[Section] = (),
     tables: Sequence[Table] = (),
     provenance: dict[str, Any],
@@ -89,13 +94,12 @@ def render(
         verdict: Lines for a box at the top.
         findings: As in `summary.json`. If it is empty the page says that all tests passed; None omits the heading.
         notes: Caveats, in small print below the findings.
+        leading_tables: Tables that are shown whole, above the figures. The others follow the figures.
         provenance: Plain data, shown folded at the end.
     """
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    data = [
-        {"columns": list(table.columns), "rows": plain_data(list(zip(*table.columns.values())))} for table in tables
-    ]
+    data = [{"columns": list(table.columns), "rows": plain_data(table.rows)} for table in tables]
     return environment.from_string(source).render(
         title=title,
         subtitle=subtitle,
@@ -104,6 +108,7 @@ def render(
         heading=_heading,
         notes=notes,
         sections=[section for section in sections if section.panels or section.notes],
+        leading_tables=leading_tables,
         tables=tables,
         table_data=data,
         provenance=provenance,

@@ -1,0 +1,37 @@
+"""The options of `demfit score`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from demfit.cli import options as shared
+from demfit.decoding import registry
+
+
+def score(
+    folders: shared.Folders,
+    out: shared.OutFolder,
+    decoder: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help=f"Repeat it for several. {registry.describe_all()}  [default: all but paper]"),
+    ] = None,
+    gamma: Annotated[
+        list[float] | None,
+        Option(metavar="G", help="Also score the decoders that take a gamma at this one. Repeat it for several."),
+    ] = None,
+    train: Annotated[bool, Option("--train", help="Also score correlated and best after training.")] = False,
+    halves: Annotated[str, Option(metavar="both|odd", help="The shots to score. odd takes half the time.")] = "both",
+    reference: Annotated[
+        str | None,
+        Option(
+            metavar="ROW",
+            help="What ratios are relative to.  [default: the best prediction file, or the first decoder]",
+        ),
+    ] = None,
+    report: shared.Report = True,
+) -> None:
+    """Score decoders on held-out shots of memory experiments."""
+    from demfit.jobs.score import DEFAULT_DECODERS, ScoreSettings, run_score
+
+    settings = ScoreSettings(decoder or DEFAULT_DECODERS, gamma or [], train, halves, reference)
+    print(*run_score(folders, settings, out, report=report)[1], sep="\n")

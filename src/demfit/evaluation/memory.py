@@ -1,0 +1,118 @@
+"""What memory experiment a circuit is: its patch, basis, distance and rounds."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import stim
+
+from demfit.circuits.template import Template
+
+Place = tuple[float, ...]
+Support = tuple[tuple[int, str], ...]
+"""A product of Paulis, as (qubit, letter) pairs."""
+
+
+@dataclass(frozen=True)
+class Memory:
+    """A circuit as a memory experiment.
+
+    Attributes:
+        qubits: The index and the coordinates of each qubit in use. Equal sets are one patch.
+        logical: Each observable just after the last entangling gate. It is the same for any number of rounds.
+        basis: The commonest Pauli of the observables. In the XZZX code, that makes XZXZX the X basis.
+        distance: The fewest errors that flip an observable unseen, or None if that is not known.
+        rounds: The most readouts that one qubit or one product has.
+    """
+
+    qubits: tuple[tuple[int, Place], ...]
+    logical: tuple[Support, ...]
+    basis: str
+    distance: int | None
+    rounds: int
+
+    @property
+    def patch(self) -> str:
+        """The centre of the qubits, or their range if they have no coordinates."""
+        places = [place for _, place in self.qubits]
+        if len(set(map(len, places))) == 1 and places[0]:
+            return "(" + ", ".join(f"{round(value, 1):g}" for value in np.mean(places, axis=0)) + ")"
+        if self.qubits:
+            return f"q{self.qubits[0][0]} to q{self.qubits[-1][0]}"
+        return "no qubits"
+
+
+def _qubit_groups(instruction: stim.CircuitInstruction) -> list[tuple[int, ...]]:
+    """The qubits of each gate, reset or readout in an instruction. Noise and annotations have none."""
+    gate = stim.gate_data(instruction.name)
+    reads = gate.produces_measurements and not instruction.name.startswith(("MPAD", "HERALDED"))
+    if not (reads or gate.is_reset or gate.is_unitary):
+        return []
+    groups = instruction.target_groups()
+    return [tuple(t.qubit_value for t in group if t.qubit_value is not None) for group in groups]
+
+
+def _observables_before(instructions: list[stim.CircuitInstruction], position: int) -> tuple[Support, ...]:
+    """The Paulis whose values, just before this instruction, make up each observable."""
+    rest = stim.Circuit()
+    for index, instruction in enumerate(instructions):
+        if index == position:
+            rest.append("TICK")
+        rest.append(instruction)
+    regions = rest.detecting_regions(targets=["L"], ignore_anticommutation_errors=True)
+    paulis = [regions[observable][0] for observable in sorted(regions, key=str) if regions[observable]]
+    return tuple(tuple((qubit, "IXYZ"[pauli[qubit]]) for qubit in pauli.pauli_indices()) for pauli in paulis)
+
+
+def _commonest_letters(observables: tuple[Support, ...]) -> str:
+    letters = set()
+    for support in observables:
+        counts = Counter(letter for _, letter in support)
+        letters |= {letter for letter, count in counts.items() if count == max(counts.values())}
+    return "".join(sorted(letters)) or "?"
+
+
+def _distance(template: Template) -> int | None:
+    if not template.splitter.complete:
+        return None  # The search sees edges alone, and hyperedges may give a shorter way.
+    try:
+        return len(template.dem.shortest_graphlike_error(ignore_ungraphlike_errors=True))
+    except ValueError:  # No errors flip an observable unseen.
+        return None
+
+
+def memory_of(circuit: stim.Circuit, template: Template) -> Memory:
+    """Describes a circuit. `template` is its own, and gives the distance."""
+    flat = circuit.without_noise().flattened()
+    instructions = [item for item in flat if isinstance(item, stim.CircuitInstruction) and item.name != "TICK"]
+    qubits: set[int] = set()
+    times_read: Counter[tuple[int, ...]] = Counter()
+    first_readout = 0
+    after_entangling = 0
+    for position, instruction in enumerate(instructions):
+        groups = _qubit_groups(instruction)
+        qubits.update(*groups)
+        if any(len(group) > 1 for group in groups):
+            after_entangling = position + 1
+        if instruction.num_measurements and groups:
+            if not times_read:
+                first_readout = position
+            times_read.update(groups)
+    rounds = max(times_read.values(), default=1)
+
+    # The basis is that of the stored state, as it waits for the first readout of the stabilizers. With one round,
+    # an XZZX code's data qubits are turned for their own readout by then, and only the earlier form shows it.
+    logical = _observables_before(instructions, after_entangling)
+    stored = _observables_before(instructions, first_readout)
+    is_mixed = len({letter for support in logical for _, letter in support}) > 1
+    if rounds == 1 and is_mixed:
+        stored = logical
+
+    coordinates = circuit.get_final_qubit_coordinates()
+    return Memory(
+        qubits=tuple((qubit, tuple(coordinates.get(qubit, ()))) for qubit in sorted(qubits)),
+        logical=logical,
+        basis=_commonest_letters(stored),
+        distance=_distance(template),
+        rounds=rounds,
+    )

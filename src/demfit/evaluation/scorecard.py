@@ -1,0 +1,130 @@
+"""The result of `demfit score`."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from demfit.evaluation.held_out import Entrant, Half, Remarks, Source
+from demfit.evaluation.labelled import Labelled
+from demfit.evaluation.score_tables import Row, Tables
+
+_FEW_ERRORS = 20  # The usual count below which a binomial is too far from normal.
+_POOR_FIT = 3.0  # Chi-squared per degree of freedom. With five or more, chance passes this about once in 100.
+
+
+@dataclass(frozen=True)
+class Scorecard:
+    """Decoders on held-out shots. Each table is a list of rows, and a row is a dict, as for `pandas.DataFrame`.
+
+    The tables are the CSV files of docs/scoring.md. A row's `half` says which shots it counts: "both", or "odd".
+    Beside a value `x`, `x_low` and `x_high` are its 95% interval. An undefined value is NaN.
+
+    Attributes:
+        reference: The decoder that `error_ratio` and `per_round_ratio` are relative to, outside `pairs`.
+        decoders: A row for each decoder: its logical errors in all experiments, and its CPU seconds.
+        series: For each patch, basis and decoder: the logical errors, and the error per round.
+        lambdas: For each decoder and basis, Lambda from each distance to the next.
+        pairs: Each decoder against each other one, in each series and in all.
+        experiments: The logical errors of each decoder in each experiment.
+        reliability: The share of wrong predictions at each stated probability of being wrong.
+        discards: The error rate that is left when the most doubtful shots are discarded.
+        notes: Caveats.
+        training: Sentences on how each training went.
+    """
+
+    reference: str
+    decoders: list[Row]
+    series: list[Row]
+    lambdas: list[Row]
+    pairs: list[Row]
+    experiments: list[Row]
+    reliability: list[Row]
+    discards: list[Row]
+    notes: list[str]
+    training: list[str]
+
+
+def where(rows: list[Row], **values: object) -> list[Row]:
+    """The rows that have these values."""
+    return [row for row in rows if all(row[key] == value for key, value in values.items())]
+
+
+def _default_reference(entrants: list[Entrant], num_experiments: int, shots: slice) -> Entrant:
+    """Of the files that all experiments have, the one with the fewest errors. Without any, the first decoder."""
+    files = [entrant for entrant in entrants if entrant.source is Source.FILE and len(entrant.wrong) == num_experiments]
+    if not files:
+        return entrants[0]
+    return min(files, key=lambda entrant: sum(int(wrong[shots].sum()) for wrong in entrant.wrong.values()))
+
+
+def _notes_on_series(rows: list[Row]) -> Iterator[str]:
+    for name in dict.fromkeys(row["series"] for row in rows):
+        own = where(rows, series=name)
+        if not own[0]["free_intercept"]:
+            yield (
+                f"{name}: one number of rounds can't tell preparation and readout from the rounds, so its error "
+                "per round includes them."
+            )
+        undefined = [row["decoder"] for row in own if math.isnan(row["error_per_round"])]
+        if undefined:
+            yield f"{name}: no error per round for {'; '.join(undefined)}, as half the shots or more are wrong."
+        misfit = max((row["chi_squared"] for row in own if row["chi_squared"] > _POOR_FIT), default=None)
+        if misfit:
+            yield (
+                f"{name}: the experiments scatter about one decay by more than their shots explain (chi-squared up "
+                f"to {misfit:.1f} a degree of freedom). The intervals cover the shots' noise alone."
+            )
+
+
+def _notes(card: Scorecard, entrants: list[Entrant], num_experiments: int, half: str) -> Iterator[str]:
+    for entrant in entrants:
+        if len(entrant.wrong) < num_experiments:
+            yield (
+                f"Only {len(entrant.wrong)} of {num_experiments} experiments have the predictions of {entrant.label}. "
+                "Ratios with it are over those, and a series that lacks one has no row for it."
+            )
+    yield from _notes_on_series(where(card.series, half=half))
+    in_lines = [row for row in where(card.experiments, half=half) if row["rounds"] > 1]
+    sparse = list(dict.fromkeys(row["experiment"] for row in in_lines if row["errors"] < _FEW_ERRORS))
+    if sparse:
+        others = f" and {len(sparse) - 1} more" if len(sparse) > 1 else ""
+        yield (
+            f"A decoder has fewer than {_FEW_ERRORS} errors in {sparse[0]}{others}, so the errors per round, the "
+            "ratios and their intervals are rough. Take more shots."
+        )
+    if not card.lambdas and len({row["distance"] for row in card.series} - {None}) > 1:
+        yield "There is no Lambda, since no basis has experiments at two distances."
+
+
+def scorecard(
+    experiments: list[Labelled],
+    entrants: list[Entrant],
+    scored: Sequence[Half],
+    reference: str | None,
+    remarks: Remarks,
+) -> Scorecard:
+    """All the tables, for both halves together if both were scored, and for the odd shots alone."""
+    choices = {"odd": Half.ODD.shots}
+    if Half.EVEN in scored:
+        choices = {"both": slice(None)} | choices
+    widest = next(iter(choices))
+    if reference is None:
+        reference = _default_reference(entrants, len(experiments), choices[widest]).label
+    baseline = [entrant.label for entrant in entrants].index(reference)
+
+    card = Scorecard(reference, [], [], [], [], [], [], [], [], remarks.training)
+    for half, shots in choices.items():
+        tables = Tables(experiments, entrants, shots)
+        start: Row = {"half": half}
+        for row, entrant in zip(tables.decoders(baseline), entrants):
+            # The clock ran over all the work, so only the rows that count all of it have times.
+            seconds = {"decode_seconds": entrant.decode_seconds, "learn_seconds": entrant.learn_seconds}
+            card.decoders.append(start | row | (seconds if half == widest else dict.fromkeys(seconds, math.nan)))
+        card.series.extend(start | row for row in tables.series(baseline))
+        card.lambdas.extend(start | row for row in tables.lambdas())
+        card.pairs.extend(start | row for row in tables.pairs())
+        card.experiments.extend(start | row for row in tables.experiments())
+        card.reliability.extend(start | row for row in tables.reliability())
+        card.discards.extend(start | row for row in tables.discards())
+    card.notes.extend([*_notes(card, entrants, len(experiments), widest), *remarks.notes])
+    return card

@@ -1,0 +1,114 @@
+"""`demfit score`."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from demfit.evaluation.held_out import Half, Trained, decode_held_out, own_entrants, published_entrants
+from demfit.evaluation.labelled import read_labelled
+from demfit.evaluation.scorecard import Scorecard, scorecard
+from demfit.jobs import results
+from demfit.report.score_text import headline, printed_tables
+from demfit.shots.folders import ExperimentsLike, Recorded, find_experiments
+from demfit.support.errors import check_choice
+from demfit.support.reading import PathLike
+from demfit.support.writing import staged_folder, write_csv, write_json
+
+DEFAULT_DECODERS = ("matching", "correlated", "best")
+_SCORED = {"both": (Half.ODD, Half.EVEN), "odd": (Half.ODD,)}
+_TABLES = ("decoders", "series", "lambdas", "pairs", "experiments", "reliability", "discards")
+_IN_SUMMARY = ("decoders", "series", "lambdas")
+
+
+@dataclass(frozen=True)
+class ScoreSettings:
+    """As the arguments of `score`."""
+
+    decoders: Sequence[str]
+    gammas: Sequence[float]
+    train: bool
+    halves: str
+    reference: str | None
+
+
+def _train(experiments: list[Recorded], decoder: str) -> Trained:
+    from demfit.training.train import train_recorded
+
+    return train_recorded(experiments, decoder=decoder)
+
+
+def _save(card: Scorecard, summary: dict[str, Any], out: Path, *, report: bool) -> str:
+    """Writes the result folder, all or nothing. Returns the line to print."""
+    summary = summary | {"verdict": headline(card), "reference": card.reference}
+    summary |= {name: getattr(card, name) for name in ("notes", "training", *_IN_SUMMARY)}
+    with staged_folder(out, replaces=["report.html", *(f"{name}.csv" for name in _TABLES)]) as stage:
+        for name in _TABLES:
+            rows = getattr(card, name)
+            if rows:
+                write_csv(stage / f"{name}.csv", {key: [row[key] for row in rows] for key in rows[0]})
+        write_json(stage / "summary.json", summary)
+        if report:
+            from demfit.report.score_page import score_page
+
+            (stage / "report.html").write_text(score_page(card, summary), encoding="utf-8")
+        names = ", ".join(sorted(path.name for path in stage.iterdir()))
+    return f"Wrote {names} to {out}"
+
+
+def run_score(
+    experiments: ExperimentsLike, settings: ScoreSettings, out: PathLike | None, *, report: bool
+) -> tuple[Scorecard, list[str]]:
+    """(The scores, the lines to print)."""
+    check_choice("choice of halves", settings.halves, _SCORED)
+    own = own_entrants(settings.decoders, settings.gammas, settings.train)
+    recorded = find_experiments(experiments)
+    if out is not None:
+        with staged_folder(out):  # Finds a bad path before the long work.
+            pass
+    labelled = read_labelled(recorded)
+    entrants = own + published_entrants(labelled, [entrant.label for entrant in own])
+    if settings.reference is not None:
+        check_choice("reference", settings.reference, [entrant.label for entrant in entrants])
+
+    scored = _SCORED[settings.halves]
+    remarks = decode_held_out(labelled, own, scored, _train)
+    card = scorecard(labelled, entrants, scored, settings.reference, remarks)
+    if out is None:
+        return card, []
+    given = {"experiments": [experiment.name for experiment in recorded]} | asdict(settings)
+    summary = results.provenance("score", given, [path for experiment in labelled for path in experiment.files])
+    wrote = _save(card, summary, Path(out), report=report)
+    notes = [f"Note: {note}" for note in card.notes]
+    return card, [*headline(card), "", *printed_tables(card), *card.training, *notes, wrote]
+
+
+def score(
+    experiments: ExperimentsLike,
+    *,
+    decoders: Sequence[str] = DEFAULT_DECODERS,
+    gammas: Sequence[float] = (),
+    train: bool = False,
+    halves: str = "both",
+    reference: str | None = None,
+    out: PathLike | None = None,
+) -> Scorecard:
+    """Scores decoders on memory experiments: fits to the even shots and decodes the odd ones, then the reverse.
+
+    Args:
+        experiments: A folder as `demfit sample` or Google writes it, a folder of such folders, an
+            `Experiment` with its flips, or a list of these. Any `obs_flips_predicted_by_*` files are scored too.
+        decoders: Names as for `Decoder`. Each gets the default fit of each experiment.
+        gammas: Each adds a row for every one of the decoders that takes a gamma.
+        train: Adds a trained row for "correlated" and for "best", if they are among the decoders.
+        halves: "both", or "odd" to decode only the odd shots, at half the cost.
+        reference: The row that ratios are relative to. By default it is the prediction file with the fewest
+            errors, or else the first decoder.
+        out: A folder for the tables as CSV, `summary.json` and `report.html`.
+
+    Returns:
+        Logical errors, the error per round of each patch and basis, and Lambda, with paired 95% intervals.
+    """
+    names = [decoders] if isinstance(decoders, str) else list(decoders)
+    settings = ScoreSettings(names, [float(gamma) for gamma in gammas], train, halves, reference)
+    return run_score(experiments, settings, out, report=True)[0]
