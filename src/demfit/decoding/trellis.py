@@ -51,7 +51,7 @@ _SMALLEST_TOTAL = 1e-15  # A shot in which one detector is this unlikely may nee
 
 
 @kernel
-def _forward(steps: Ints, odds: Floats, events: Floats, state: Floats, least_total: Floats) -> None:
+def advance(steps: Ints, odds: Floats, events: Floats, state: Floats, latest: Floats, least_total: Floats) -> None:
     """The module's recurrence, for a group of GROUP shots side by side.
 
     Each closing also divides W by its total after the closing before, which keeps it inside float32. Lagging
@@ -62,16 +62,16 @@ def _forward(steps: Ints, odds: Floats, events: Floats, state: Floats, least_tot
         odds: Shape (errors + 1, GROUP). The last row is zero. A closing without a carrier has the error
             NONE = -1, which indexes that row.
         events: Shape (detectors, GROUP), 0 or 1.
-        state: Gets W. Entry x * GROUP + shot is that shot's W(x).
+        state: W, which is updated. Entry x * GROUP + shot is that shot's W(x).
+        latest: Shape (GROUP,), the total of W after the latest closing, or 1 before the first. Is updated.
         least_total: Shape (GROUP,). Is lowered to the smallest total that each shot was divided by.
     """
-    state[:] = 0
-    state[:GROUP] = 1
     # Each holds a value for each shot, repeated for each state of a run, so that the inner loops vectorize.
     r = np.ones(_LONGEST_RUN * GROUP, np.float32)
     fired = np.ones(_LONGEST_RUN * GROUP, np.float32)
     quiet = np.ones(_LONGEST_RUN * GROUP, np.float32)
-    total = np.ones(_LONGEST_RUN * GROUP, np.float32)
+    total = np.zeros(_LONGEST_RUN * GROUP, np.float32)
+    total[:GROUP] = latest
 
     for step in range(len(steps)):
         error, mask, detector, width = steps[step]
@@ -112,11 +112,14 @@ def _forward(steps: Ints, odds: Floats, events: Floats, state: Floats, least_tot
                         high[i] = carried
                         total[i] += agrees + carried
 
+    for shot in range(GROUP):
+        latest[shot] = total[shot::GROUP].sum()
 
-def _aligned_state(size: int) -> Floats:
-    """Room for `size` float32 values, starting on a cache line."""
+
+def aligned_zeros(size: int) -> Floats:
+    """That many float32 zeros, starting on a cache line."""
     item = np.dtype(np.float32).itemsize
-    spare = np.empty(size + _CACHE_LINE // item, np.float32)
+    spare = np.zeros(size + _CACHE_LINE // item, np.float32)
     start = (-spare.ctypes.data % _CACHE_LINE) // item
     return spare[start : start + size]
 
@@ -164,9 +167,11 @@ class Trellis:
         """
         fast_odds = np.zeros((len(odds) + 1, GROUP), np.float32)
         fast_odds[:-1] = np.where(odds < _SMALLEST_ODDS, 0.0, odds)
-        state = _aligned_state(GROUP << self.width)
+        state = aligned_zeros(GROUP << self.width)
+        state[:GROUP] = 1
+        latest = np.ones(GROUP, np.float32)
         least_total = np.ones(GROUP, np.float32)
-        _forward(self.steps, fast_odds, np.ascontiguousarray(events, np.float32), state, least_total)
+        advance(self.steps, fast_odds, np.ascontiguousarray(events, np.float32), state, latest, least_total)
         outcomes = state[: GROUP << self.num_observables].reshape(-1, GROUP)
 
         reliable = np.minimum(least_total, outcomes.sum(axis=0)) >= _SMALLEST_TOTAL
