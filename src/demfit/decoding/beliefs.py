@@ -19,75 +19,76 @@ prior of an error is p / (1 - p), and that of an edge is 1. The sum-product rule
 A pass updates the edges' checks and then the detectors', one after another. The result is exact on a tree.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from demfit.decoding.beliefs_gradient import undo_pass
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.groups import GROUP
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel
 
 PASSES = 8
-_PRIOR_ODDS = (1e-12, 0.9996)  # Inside these, belief propagation is stable in float32.
+PRIOR_ODDS = (1e-12, 0.9996)  # Inside these, belief propagation is stable in float32.
 _LARGEST_BIAS = 1 - 1e-6  # A factor on each t, which keeps every message finite and above zero in float32.
 
 
 @kernel
-def _propagate(bounds: Ints, variable: Ints, sign: Floats, belief: Floats, message: Floats, passes: int) -> None:
-    """The module's rule, for GROUP shots at once.
+def _propagate(bounds: Ints, variable: Ints, sign: Floats, belief: Floats, message: Floats, biases: Floats) -> None:
+    """One pass of the module's rule, for GROUP shots at once.
 
     Args:
         bounds: Check c has the connections from bounds[c] to before bounds[c + 1].
         variable: Shape (connections,), the variable of each.
-        sign: Shape (checks, GROUP), (-1)^s.
+        sign: Shape (checks, GROUP), (-1)^s times the largest bias.
         belief: Shape (variables, GROUP). Starts as the priors, and is updated.
         message: Entry connection * GROUP + shot. Starts as 1, and is updated.
-        passes: How often each check is updated.
+        biases: Laid out like `message`. Gets each bias, for the gradient.
     """
     one = np.float32(1)
     # In these, entry k * GROUP + shot is for the check's k-th variable.
     room = np.max(np.diff(bounds)) * GROUP
     incoming = np.empty(room, np.float32)
-    bias = np.empty(room, np.float32)
     before = np.empty(room, np.float32)  # The sign times the biases of the variables before k.
     after = np.empty(room, np.float32)  # The product of the biases of those after k.
 
-    for _ in range(passes):
-        for check in range(len(bounds) - 1):
-            first = bounds[check]
-            degree = bounds[check + 1] - first
-            last = (degree - 1) * GROUP
-            sent = message[first * GROUP :]
+    for check in range(len(bounds) - 1):
+        first = bounds[check]
+        degree = bounds[check + 1] - first
+        last = (degree - 1) * GROUP
+        sent = message[first * GROUP :]
+        bias = biases[first * GROUP :]
 
-            for k in range(degree):
-                source = belief[variable[first + k]]
-                target = incoming[k * GROUP :]
-                for shot in range(GROUP):
-                    target[shot] = source[shot]
-            for i in range(degree * GROUP):
-                incoming[i] /= sent[i]
-                bias[i] = (one - incoming[i]) / (one + incoming[i])
-
-            # Unsigned indices spare numba's test for a negative one, which would stop the vectorizer.
+        for k in range(degree):
+            source = belief[variable[first + k]]
+            target = incoming[k * GROUP :]
             for shot in range(GROUP):
-                before[shot] = sign[check, shot] * np.float32(_LARGEST_BIAS)
-                after[last + shot] = one
-            for i in range(last):
-                before[np.uint64(i + GROUP)] = before[i] * bias[i]
-            for i in range(last - 1, -1, -1):
-                following = np.uint64(i + GROUP)
-                after[np.uint64(i)] = after[following] * bias[following]
+                target[shot] = source[shot]
+        for i in range(degree * GROUP):
+            incoming[i] /= sent[i]
+            bias[i] = (one - incoming[i]) / (one + incoming[i])
 
-            for i in range(degree * GROUP):
-                t = before[i] * after[i]
-                sent[i] = (one - t) / (one + t)
-                incoming[i] *= sent[i]
-            for k in range(degree):
-                source = incoming[k * GROUP :]
-                target = belief[variable[first + k]]
-                for shot in range(GROUP):
-                    target[shot] = source[shot]
+        # Unsigned indices spare numba's test for a negative one, which would stop the vectorizer.
+        for shot in range(GROUP):
+            before[shot] = sign[check, shot]
+            after[last + shot] = one
+        for i in range(last):
+            before[np.uint64(i + GROUP)] = before[i] * bias[i]
+        for i in range(last - 1, -1, -1):
+            following = np.uint64(i + GROUP)
+            after[np.uint64(i)] = after[following] * bias[following]
+
+        for i in range(degree * GROUP):
+            t = before[i] * after[i]
+            sent[i] = (one - t) / (one + t)
+            incoming[i] *= sent[i]
+        for k in range(degree):
+            source = incoming[k * GROUP :]
+            target = belief[variable[first + k]]
+            for shot in range(GROUP):
+                target[shot] = source[shot]
 
 
 class EdgeOdds(NamedTuple):
@@ -101,6 +102,15 @@ class EdgeOdds(NamedTuple):
 
     extrinsic: Floats
     posterior: Floats
+
+
+class Trace(NamedTuple):
+    """A run of belief propagation: the result after each pass, and what its gradient needs."""
+
+    passes: list[EdgeOdds]
+    sign: Floats
+    biases: Floats
+    num_errors: int
 
 
 class Beliefs:
@@ -126,18 +136,47 @@ class Beliefs:
         self._variable = variable[by_check]
         self._detectors = checks[num_edges:] - num_edges  # A detector without edges has no check.
 
+    def _start(self, error_odds: Floats, events: Floats) -> tuple[Floats, Floats, Floats]:
+        """The signs, beliefs and messages before the first pass."""
+        belief = np.ones((self._num_edges + len(error_odds), GROUP), np.float32)
+        belief[self._num_edges :] = np.clip(error_odds, *PRIOR_ODDS).reshape(len(error_odds), -1)
+        sign = np.ones((self._num_edges + len(self._detectors), GROUP), np.float32)
+        sign[self._num_edges :] = 1 - 2 * events[self._detectors]
+        message = np.ones((len(self._variable), GROUP), np.float32)
+        return sign * np.float32(_LARGEST_BIAS), belief, message
+
+    def _edge_odds(self, belief: Floats, message: Floats) -> EdgeOdds:
+        return EdgeOdds(extrinsic=message[self._bounds[: self._num_edges]], posterior=belief[: self._num_edges].copy())
+
     def edge_odds(self, error_odds: Floats, events: Floats) -> EdgeOdds:
         """Runs PASSES passes.
 
         Args:
-            error_odds: Shape (errors,), the prior odds of the template's mechanisms.
+            error_odds: Shape (errors,), the prior odds of the template's mechanisms, or (errors, GROUP).
             events: Shape (detectors, GROUP), 0 or 1.
         """
-        num_edges = self._num_edges
-        belief = np.ones((num_edges + len(error_odds), GROUP), np.float32)
-        belief[num_edges:] = np.clip(error_odds, *_PRIOR_ODDS)[:, None]
-        sign = np.ones((num_edges + len(self._detectors), GROUP), np.float32)
-        sign[num_edges:] = 1 - 2 * events[self._detectors]
-        message = np.ones((len(self._variable), GROUP), np.float32)
-        _propagate(self._bounds, self._variable, sign, belief, message.reshape(-1), PASSES)
-        return EdgeOdds(extrinsic=message[self._bounds[:num_edges]], posterior=belief[:num_edges])
+        sign, belief, message = self._start(error_odds, events)
+        biases = np.empty(message.size, np.float32)
+        for _ in range(PASSES):
+            _propagate(self._bounds, self._variable, sign, belief, message.reshape(-1), biases)
+        return self._edge_odds(belief, message)
+
+    def traced(self, error_odds: Floats, events: Floats) -> Trace:
+        """As `edge_odds`, and keeps what each pass found."""
+        sign, belief, message = self._start(error_odds, events)
+        biases = np.empty((PASSES, message.size), np.float32)
+        passes = []
+        for recorded in biases:
+            _propagate(self._bounds, self._variable, sign, belief, message.reshape(-1), recorded)
+            passes.append(self._edge_odds(belief, message))
+        return Trace(passes, sign, biases, len(error_odds))
+
+    def slopes(self, trace: Trace, by_pass: Sequence[EdgeOdds]) -> Floats:
+        """Shape (errors, GROUP): dF / d ln(prior odds), given dF / d ln(odds) for each of `trace.passes`."""
+        d_belief = np.zeros((self._num_edges + trace.num_errors, GROUP), np.float32)
+        d_message = np.zeros((len(self._variable), GROUP), np.float32)
+        for biases, direct in zip(trace.biases[::-1], by_pass[::-1]):
+            d_message[self._bounds[: self._num_edges]] += direct.extrinsic
+            d_belief[: self._num_edges] += direct.posterior
+            undo_pass(self._bounds, self._variable, trace.sign, biases, d_belief, d_message.reshape(-1))
+        return d_belief[self._num_edges :]

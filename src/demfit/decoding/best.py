@@ -18,7 +18,7 @@ from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Bools, Floats, Ints, Packed
 
 _STATES_PER_DETECTOR = 150_000  # The most that a trellis may cost: about 8 microseconds a detector and shot.
-_LARGEST_EDGE_ODDS = 1e3  # The trellis multiplies several odds between two rescalings, in float32.
+LARGEST_EDGE_ODDS = 1e3  # The trellis multiplies several odds between two rescalings, in float32.
 _POSTERIOR_ODDS = (1e-14, 1e14)  # Keeps each edge weight finite and above zero.
 
 
@@ -33,12 +33,12 @@ def best_decoder(template: Template) -> Predictor:
     errors = template.table.mechanisms
     if not np.any(errors.p > 0):
         return NoFlips(template)
-    trellis = _affordable_trellis(errors, template)
+    trellis = affordable_trellis(errors, template)
     if trellis is not None:
         return Exact(template, trellis)
 
     graph = MatchingGraph.of(template, "best")
-    trellis = _affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), template)
+    trellis = affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), template)
     if trellis is not None:
         return BeliefsThenExact(graph, trellis)
     if len(graph.links):
@@ -46,7 +46,8 @@ def best_decoder(template: Template) -> Predictor:
     return BatchMatcher.plain(graph)
 
 
-def _affordable_trellis(errors: Mechanisms, template: Template) -> Trellis | None:
+def affordable_trellis(errors: Mechanisms, template: Template) -> Trellis | None:
+    """The trellis of these errors, or None if it would be too slow."""
     trellis = Trellis.of(errors, template.num_detectors, template.num_observables, template.geometry)
     if trellis is None or trellis.cost > _STATES_PER_DETECTOR * template.num_detectors:
         return None
@@ -65,25 +66,12 @@ class NoFlips(GroupDecoder):
         return np.zeros((events.shape[1], self._template.num_observables), np.bool_)
 
 
-class TrellisDecoder(GroupDecoder):
-    """Predicts the outcome that a trellis finds likeliest."""
-
-    def __init__(self, template: Template, trellis: Trellis) -> None:
-        super().__init__(template)
-        self._trellis = trellis
+class OutcomeDecoder(GroupDecoder):
+    """Finds how likely each logical outcome is, and predicts the likeliest."""
 
     @abstractmethod
-    def odds(self, events: Floats) -> Floats:
-        """Shape (the trellis's errors, GROUP): their prior odds in each shot."""
-
     def outcomes(self, events: Floats) -> Floats:
-        """As `Trellis.outcomes`, and with the errors that flip observables alone."""
-        outcomes = self._trellis.outcomes(self.odds(events), events)
-        undetectable = self._template.table.undetectable
-        for p, mask in zip(undetectable.p, observable_masks(undetectable)):
-            flipped = np.arange(len(outcomes)) ^ mask
-            outcomes = (1 - p) * outcomes + p * outcomes[flipped]
-        return outcomes
+        """Shape (2^observables, GROUP): the probability of each outcome, up to a factor for each shot."""
 
     def _flips_of(self, outcome: Ints) -> Bools:
         bits = 1 << np.arange(self._template.num_observables)
@@ -104,6 +92,27 @@ class TrellisDecoder(GroupDecoder):
         return Predictions(self._flips_of(likeliest), outcomes.sum(axis=1) / total)
 
 
+class TrellisDecoder(OutcomeDecoder):
+    """Predicts the outcome that a trellis finds likeliest."""
+
+    def __init__(self, template: Template, trellis: Trellis) -> None:
+        super().__init__(template)
+        self._trellis = trellis
+
+    @abstractmethod
+    def odds(self, events: Floats) -> Floats:
+        """Shape (the trellis's errors, GROUP): their prior odds in each shot."""
+
+    def outcomes(self, events: Floats) -> Floats:
+        """As `Trellis.outcomes`, and with the errors that flip observables alone."""
+        outcomes = self._trellis.outcomes(self.odds(events), events)
+        undetectable = self._template.table.undetectable
+        for p, mask in zip(undetectable.p, observable_masks(undetectable)):
+            flipped = np.arange(len(outcomes)) ^ mask
+            outcomes = (1 - p) * outcomes + p * outcomes[flipped]
+        return outcomes
+
+
 class Exact(TrellisDecoder):
     """Maximum likelihood over all errors."""
 
@@ -121,7 +130,7 @@ class BeliefsThenExact(TrellisDecoder):
 
     def odds(self, events: Floats) -> Floats:
         extrinsic = self._beliefs.edge_odds(_error_odds(self._template), events).extrinsic
-        return np.minimum(extrinsic[self._deciding], _LARGEST_EDGE_ODDS)
+        return np.minimum(extrinsic[self._deciding], LARGEST_EDGE_ODDS)
 
 
 class BeliefMatching(GroupDecoder):

@@ -168,9 +168,9 @@ class Decoder:
         >>> Decoder(model, "best").decode_with_probabilities([[1]]).p_wrong.round(3).tolist()
         [0.308]
         """
-        from demfit.decoding.best import TrellisDecoder
+        from demfit.decoding.best import OutcomeDecoder
 
-        if not isinstance(self._predictor, TrellisDecoder):
+        if not isinstance(self._predictor, OutcomeDecoder):
             raise InputError(self._why_no_probabilities())
         flips = [np.zeros((0, self._template.num_observables), np.bool_)]
         p_wrong: list[Floats] = [np.zeros(0)]

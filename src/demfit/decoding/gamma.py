@@ -24,14 +24,14 @@ _NEGLIGIBLE_P = 1e-10 * SMALLEST_P  # Far below any edge, and still a weight tha
 def correlated_model(graph: MatchingGraph, gamma: float | None) -> stim.DetectorErrorModel:
     """The model for PyMatching's correlated mode. Without a gamma, the one-way update where it applies."""
     if gamma is not None:
-        return _rewritten(graph, gamma)
+        return rewritten(graph, gamma)
     one_way_graph = one_way(graph)
     if one_way_graph is None:
-        return _rewritten(graph, _FALLBACK_GAMMA)
-    return _rewritten(one_way_graph, gamma=1.0)
+        return rewritten(graph, _FALLBACK_GAMMA)
+    return rewritten(one_way_graph, gamma=1.0)
 
 
-def _rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
+def rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:
     """The model with an error for each link and for each edge, in which every edge keeps its P(e)."""
     p = graph.edges.p
     e, f = graph.links.T

@@ -6,11 +6,12 @@ the other type and the second pass of this one matter, and each can get the weig
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from demfit.decoding.graph import SMALLEST_P, MatchingGraph
-from demfit.support.arrays import sum_by
+from demfit.support.arrays import Floats, Ints, sum_by
 
 # Chosen with simulated surface codes and the even shots of the Sycamore data; see docs/decoders.md.
 _TRUST_MATCHED = 0.7
@@ -22,8 +23,24 @@ _BOUNDARY_FACTOR = 0.85
 _WEIGHT_FACTOR = 3
 
 
-def one_way(graph: MatchingGraph) -> MatchingGraph | None:
-    """The graph whose full update (gamma 1) does this, or None unless most links join the two sides.
+class ConditionalEdges(NamedTuple):
+    """The probabilities of the second matching.
+
+    Attributes:
+        start: Shape (edges,). Only those of the deciding edges mean anything.
+        matched: Shape (links between the two sides,), the edge e of the other type.
+        affected: The deciding edge f of each such link.
+        updated: The probability of f once e is matched.
+    """
+
+    start: Floats
+    matched: Ints
+    affected: Ints
+    updated: Floats
+
+
+def conditional_edges(graph: MatchingGraph) -> ConditionalEdges:
+    """What each deciding edge starts from, and what each link makes of it.
 
     A deciding edge f starts from its own errors and a part of those that it shares with the other
     type. Once an edge e of the other type is matched, f gains most of J(e,f) / P(e):
@@ -37,8 +54,6 @@ def one_way(graph: MatchingGraph) -> MatchingGraph | None:
     deciding = graph.deciding
     first, second = graph.links.T
     crossing = deciding[first] != deciding[second]
-    if crossing.sum() <= len(graph.links) / 2:
-        return None
     e = np.where(deciding[first], second, first)[crossing]
     f = np.where(deciding[first], first, second)[crossing]
     joint = graph.joint[crossing]
@@ -48,8 +63,16 @@ def one_way(graph: MatchingGraph) -> MatchingGraph | None:
     shared = np.minimum(sum_by(f, joint, len(p)), p)
     start = b * (p - (1 - _TRUST_UNMATCHED) * shared)
     updated = np.minimum(start[f] + _TRUST_MATCHED * np.sqrt(b[f]) * joint / p[e], 0.5)
+    return ConditionalEdges(start, e, f, updated)
 
+
+def one_way(graph: MatchingGraph) -> MatchingGraph | None:
+    """The graph whose full update (gamma 1) gives `conditional_edges`, or None unless most links join the two sides."""
+    start, e, f, updated = conditional_edges(graph)
+    if len(e) <= len(graph.links) / 2:
+        return None
+    p = graph.edges.p
     other_odds = np.maximum((p / (1 - p)) ** _WEIGHT_FACTOR, SMALLEST_P)
-    new_p = np.where(deciding, start, other_odds / (1 + other_odds))
+    new_p = np.where(graph.deciding, start, other_odds / (1 + other_odds))
     new_joint = updated * new_p[e]  # PyMatching divides this by P(e) again.
     return replace(graph, edges=replace(graph.edges, p=new_p), links=np.column_stack([e, f]), joint=new_joint)

@@ -42,7 +42,7 @@ class Lattice:
         geometry = template.geometry
         if geometry is not None:
             x, y = np.rint(geometry.position * _POSITION_STEPS).astype(np.int64).T
-            place = sig.combine(2 * x, 2 * y)  # Even numbers, since -1 would be taken for padding.
+            place = sig.combine(x, y)
             copy = np.array([np.count_nonzero(place[:site] == place[site]) for site in range(len(place))])
             cycle = np.floor(geometry.cycle - geometry.cycle.min()).astype(np.int64)
             for detectors in geometry.by_site:  # The data may be read in the last cycle of the auxiliary qubits.
@@ -129,3 +129,11 @@ class Lattice:
         early = np.maximum(_END_CYCLES - first, 0)
         late = np.maximum(_END_CYCLES - (self.num_cycles - 1 - last), 0)
         return early + (_END_CYCLES + 1) * late
+
+
+def check_one_observable(template: Template) -> None:
+    if template.num_observables != 1:
+        raise InputError(
+            f"{template.source}: it has {template.num_observables} observables, and a trained decoder takes exactly "
+            "one. Declare just the one to predict, with OBSERVABLE_INCLUDE."
+        )

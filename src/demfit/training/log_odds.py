@@ -41,6 +41,9 @@ class Solver(Protocol):
     def with_slopes(self, theta: Floats, events: Floats) -> Verdict:
         """L and its slopes."""
 
+    def release(self) -> None:
+        """Frees the memory that `with_slopes` has kept."""
+
 
 def _log_ratio(outcomes: Floats) -> Floats:
     floor = _SMALLEST_SHARE * outcomes.sum(axis=0, dtype=np.float64) + np.finfo(np.float64).tiny
@@ -74,7 +77,6 @@ class TrellisSolver:
         return Verdict(_log_ratio(outcomes) / self._sharpness, slopes)
 
     def release(self) -> None:
-        """Frees the room for passes backwards."""
         self._of_thread = threading.local()
 
 
@@ -116,6 +118,9 @@ class GapSolver:
             none, flip = matching.decode_batch(syndromes[shot]).astype(np.float32)
             slopes[:, shot] = flip - none
         return Verdict((theta * slopes).sum(axis=0), slopes)
+
+    def release(self) -> None:
+        """It keeps nothing."""
 
 
 def _detectors_to_add(edges: Mechanisms, template: Template) -> Bools:

@@ -1,0 +1,53 @@
+"""Which trainable decoder suits an experiment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from demfit.circuits.template import Template
+from demfit.decoding.best import affordable_trellis
+from demfit.decoding.graph import MatchingGraph
+from demfit.support.errors import InputError
+from demfit.training.best import TrainableBeliefs, TrainableExact
+from demfit.training.correlated import TrainableCorrelated
+from demfit.training.lattice import Lattice
+from demfit.training.trainable import Method, Trainable
+
+METHODS = {
+    "best": (Method.EXACT, Method.BELIEFS_THEN_TRELLIS, Method.BELIEFS_THEN_MATCHING),
+    "correlated": (Method.TWO_MATCHINGS,),
+}
+"""For each decoder that can be trained, its methods from the most accurate."""
+
+
+def trainable(method: Method, lattice: Lattice, start: Template) -> Trainable | None:
+    """That method's decoder, or None if it needs a trellis and the experiment is too large for one."""
+    if method is Method.EXACT:
+        trellis = affordable_trellis(start.table.mechanisms, start)
+        return None if trellis is None else TrainableExact(lattice, start, trellis)
+    graph = MatchingGraph.of(start, "correlated" if method is Method.TWO_MATCHINGS else "best")
+    if not graph.deciding.any():
+        raise InputError(f"{start.source}: no error that a detector sees flips its observable, so nothing can be trained.")
+    if method is Method.BELIEFS_THEN_MATCHING:
+        return TrainableBeliefs(lattice, graph, None)
+    trellis = affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), start)
+    if method is Method.TWO_MATCHINGS:
+        return TrainableCorrelated(lattice, graph, trellis)
+    return None if trellis is None else TrainableBeliefs(lattice, graph, trellis)
+
+
+def common_method(
+    decoder: str, lattices: Sequence[Lattice], starts: Sequence[Template]
+) -> tuple[Method, list[Trainable]]:
+    """The most accurate method that suits all the experiments, and its decoder for each."""
+    longest_first = sorted(range(len(starts)), key=lambda index: -starts[index].num_detectors)
+    for method in METHODS[decoder]:
+        found = {}
+        for index in longest_first:
+            candidate = trainable(method, lattices[index], starts[index])
+            if candidate is None:
+                break
+            found[index] = candidate
+        else:
+            return method, [found[index] for index in range(len(starts))]
+    raise AssertionError("The last method of each decoder needs no trellis.")

@@ -1,0 +1,127 @@
+"""The result of training."""
+
+from __future__ import annotations
+
+import warnings
+
+import stim
+
+from demfit.circuits.template import Template, TemplateLike
+from demfit.decoding import registry
+from demfit.decoding.decoder import Decoder, decoder_from, gamma_model
+from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.reading import PathLike
+from demfit.training.correlated import TrainableCorrelated
+from demfit.training.files import read_trained, write_trained
+from demfit.training.lattice import Lattice, check_one_observable
+from demfit.training.methods import trainable
+from demfit.training.patch import TrainedPatch
+from demfit.training.trainable import Trainable
+
+_LEAST_KNOWN = 0.9  # Of a circuit's errors. Another order of gates on the same qubits leaves far fewer.
+
+
+def untrained(name: str, start: Template) -> registry.Predictor:
+    """The registered decoder of this name, with its default options."""
+    entry = registry.lookup(name)
+    return entry.build(start, entry.resolve())
+
+
+class Trained:
+    """A decoder that was trained on logical outcomes. `train` and `Trained.load` make one.
+
+    It holds weights for each patch and basis that it was trained on, and decodes any number of rounds of them.
+
+    Attributes:
+        name: "best" or "correlated".
+        helped: Whether training gained on the held-back shots, for every patch. Where it did not, the
+            untrained decoder is used.
+        lines: A sentence for each patch, on how training went.
+    """
+
+    def __init__(self, name: str, patches: list[TrainedPatch], source: str = "the trained decoder") -> None:
+        self.name = name
+        self.helped = all(patch.helped for patch in patches)
+        self.lines = [patch.verdict for patch in patches]
+        self._patches = patches
+        self._source = source
+
+    @staticmethod
+    def load(path: PathLike) -> Trained:
+        """Reads a trained decoder.
+
+        Args:
+            path: A file from `save` or `demfit train`.
+
+        Returns:
+            The decoder, as it was saved.
+        """
+        return Trained(*read_trained(path), source=str(path))
+
+    def save(self, path: PathLike) -> None:
+        """Writes it whole or not at all.
+
+        Args:
+            path: The file, usually with the extension .npz.
+        """
+        write_trained(path, self.name, self._patches)
+
+    def _for_circuit(self, circuit: TemplateLike) -> tuple[TrainedPatch, Template, Trainable | None]:
+        """(Its patch, its starting model, its decoder unless training did not help)."""
+        template = Template.load(circuit)
+        check_one_observable(template)
+        lattice = Lattice.of(template)
+        patch = next((patch for patch in self._patches if patch.layout == lattice.layout), None)
+        known = 0.0 if patch is None else patch.start.known_share(lattice)
+        if patch is None or known < _LEAST_KNOWN:
+            cause = "its stabilizers or its basis differ" if patch is None else f"only {known:.0%} of its errors agree"
+            raise InputError(
+                f"{template.source}: {self._source} is for another layout ({cause}). "
+                "Train on experiments with this circuit, of any number of rounds."
+            )
+        if known < 1:
+            message = f"{template.source}: {1 - known:.1%} of its errors are new to {self._source}, and keep their rates."
+            warnings.warn(message, DemfitWarning, stacklevel=3)
+        start = patch.start.template_for(lattice)
+        if not patch.helped:
+            return patch, start, None
+        decoder = trainable(patch.method, lattice, start)
+        if decoder is None:
+            raise InputError(
+                f"{template.source}: it is too large for the method of {self._source} ({patch.method}), which was "
+                "chosen for shorter experiments. Train with one that is as long as this."
+            )
+        decoder.number_weights(patch.names)
+        return patch, start, decoder
+
+    def decoder(self, circuit: TemplateLike) -> Decoder:
+        """The decoder for one experiment.
+
+        Args:
+            circuit: Its stim circuit, or the path of one. It may have any number of rounds, and any noise or none.
+
+        Returns:
+            A `Decoder`, which has probabilities wherever the untrained one has.
+
+        Raises:
+            InputError: If the circuit has a layout that was not trained on.
+        """
+        patch, start, decoder = self._for_circuit(circuit)
+        predictor = untrained(self.name, start) if decoder is None else decoder.predictor(patch.weights)
+        return decoder_from(start, self.name, lambda _template: predictor)
+
+    def matching_model(self, circuit: TemplateLike) -> stim.DetectorErrorModel:
+        """The model with which PyMatching's correlated mode is this decoder. Only "correlated" has one.
+
+        Args:
+            circuit: As for `decoder`.
+
+        Returns:
+            A model as from `gamma_model`. Its probabilities are weights, and don't describe the noise.
+        """
+        if not registry.lookup(self.name).exports_model:
+            raise InputError(f"{self._source}: PyMatching can't run {self.name!r}. Train 'correlated' to export it.")
+        patch, start, decoder = self._for_circuit(circuit)
+        if isinstance(decoder, TrainableCorrelated):
+            return decoder.model(patch.weights)
+        return gamma_model(start)
