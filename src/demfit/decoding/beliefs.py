@@ -19,7 +19,7 @@ prior of an error is p / (1 - p), and that of an edge is 1. The sum-product rule
 A pass updates the edges' checks and then the detectors', one after another. The result is exact on a tree.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -171,12 +171,13 @@ class Beliefs:
             passes.append(self._edge_odds(belief, message))
         return Trace(passes, sign, biases, len(error_odds))
 
-    def slopes(self, trace: Trace, by_pass: Sequence[EdgeOdds]) -> Floats:
-        """Shape (errors, GROUP): dF / d ln(prior odds), given dF / d ln(odds) for each of `trace.passes`."""
+    def slopes(self, trace: Trace, edges: Ints, by_pass: Mapping[int, EdgeOdds]) -> Floats:
+        """Shape (errors, GROUP): dF / d ln(prior odds), given dF / d ln(odds) of some `edges` in some passes."""
         d_belief = np.zeros((self._num_edges + trace.num_errors, GROUP), np.float32)
         d_message = np.zeros((len(self._variable), GROUP), np.float32)
-        for biases, direct in zip(trace.biases[::-1], by_pass[::-1]):
-            d_message[self._bounds[: self._num_edges]] += direct.extrinsic
-            d_belief[: self._num_edges] += direct.posterior
-            undo_pass(self._bounds, self._variable, trace.sign, biases, d_belief, d_message.reshape(-1))
+        for number in reversed(range(PASSES)):
+            if number in by_pass:
+                d_message[self._bounds[edges]] += by_pass[number].extrinsic
+                d_belief[edges] += by_pass[number].posterior
+            undo_pass(self._bounds, self._variable, trace.sign, trace.biases[number], d_belief, d_message.reshape(-1))
         return d_belief[self._num_edges :]

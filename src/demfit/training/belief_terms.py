@@ -17,7 +17,7 @@ from demfit.training.lattice import Lattice
 from demfit.training.terms import Family, Terms
 
 _KNEES = (0.0, 2.0, 4.0)  # The lifts at which a piecewise linear function of the lift may bend.
-_EARLIER_PASSES = (0, 1, 3, 5, 6)  # From 0. Beliefs that swing from pass to pass deserve less trust.
+_EARLIER_PASSES = (1, 3, 6)  # From 0. Beliefs that swing from pass to pass deserve less trust.
 _LAST = PASSES - 1
 _SMALLEST_POSTERIOR = 1e-14
 
@@ -91,21 +91,21 @@ def stacked(found: list[Signal]) -> Floats:
     return values.reshape(-1, values.shape[2])
 
 
-def slopes_by_pass(found: list[Signal], input_slopes: Floats, passes: list[EdgeOdds], edges: Ints) -> list[EdgeOdds]:
-    """From dL / dx for each input of `stacked`, to dL / d ln(odds) for each pass and each edge of the graph."""
+def slopes_by_pass(
+    found: list[Signal], input_slopes: Floats, passes: list[EdgeOdds], edges: Ints
+) -> dict[int, EdgeOdds]:
+    """From dL / dx for each input of `stacked`, to dL / d ln(odds) of these `edges` in each pass that is used."""
     slopes = input_slopes.reshape(len(found), len(edges), -1).copy()
     slopes[LIFT] -= slopes[_NUM_LAST + LIFT :: 2].sum(axis=0)
     slopes[_POSTERIOR] -= slopes[_NUM_LAST + _POSTERIOR :: 2].sum(axis=0)
-    by_lift = np.zeros((PASSES, *slopes.shape[1:]), np.float32)
-    by_posterior = np.zeros_like(by_lift)
-    for signal, slope in zip(found, slopes):
-        by_lift[signal.of_pass] += slope * signal.by_lift
-        by_posterior[signal.of_pass] += slope * signal.by_posterior
-
-    result = []
-    for odds, lift, posterior in zip(passes, by_lift, by_posterior):
-        whole = EdgeOdds(np.zeros_like(odds.extrinsic), np.zeros_like(odds.posterior))
-        whole.extrinsic[edges] = lift * (odds.extrinsic[edges] < LARGEST_EDGE_ODDS)
-        whole.posterior[edges] = posterior
-        result.append(whole)
-    return result
+    by_pass = {}
+    for number in (*_EARLIER_PASSES, _LAST):
+        by_lift = np.zeros(slopes.shape[1:], np.float32)
+        by_posterior = np.zeros(slopes.shape[1:], np.float32)
+        for signal, slope in zip(found, slopes):
+            if signal.of_pass == number:
+                by_lift += slope * signal.by_lift
+                by_posterior += slope * signal.by_posterior
+        by_lift *= passes[number].extrinsic[edges] < LARGEST_EDGE_ODDS
+        by_pass[number] = EdgeOdds(by_lift, by_posterior)
+    return by_pass

@@ -141,7 +141,7 @@ class TrainableBeliefs(_TrainableBest):
         for number in self._untrained_signals:
             by_input[number * len(by_edge) : (number + 1) * len(by_edge)] += by_edge
         by_pass = beliefs.slopes_by_pass(stages.signals, by_input, stages.trace.passes, self._deciding)
-        by_error = self._beliefs.slopes(stages.trace, by_pass)
+        by_error = self._beliefs.slopes(stages.trace, self._deciding, by_pass)
         unclipped = (stages.error_odds > PRIOR_ODDS[0]) & (stages.error_odds < PRIOR_ODDS[1])
         self._on_errors.add_weight_slopes(total, by_error * unclipped, stages.event_inputs)
         return Linearized(verdict.log_odds, total)

@@ -44,7 +44,8 @@ _SMALLEST_LOG_ODDS = -250.0  # The product of two such odds is still a number.
 class TrainableCorrelated(Trainable):
     """Its terms act on a table with a row for each deciding edge's start, and then one for each link's update."""
 
-    has_bias = False  # No model for PyMatching could hold one.
+    # No model for PyMatching could hold a bias, and with a free scale the weights would shrink to undo the sharpness.
+    trains_output = False
 
     def __init__(self, lattice: Lattice, graph: MatchingGraph, trellis: Trellis | None) -> None:
         import pymatching

@@ -114,7 +114,7 @@ class GapSolver:
         slopes = np.zeros(theta.shape, np.float32)
         for shot in range(GROUP):  # PyMatching takes no weights per shot, so each gets a graph of its own.
             weights = -theta[:, shot].astype(np.float64)
-            matching = pymatching.Matching(self._checks, weights, use_virtual_boundary_node=True)
+            matching = pymatching.Matching.from_check_matrix(self._checks, weights, use_virtual_boundary_node=True)
             none, flip = matching.decode_batch(syndromes[shot]).astype(np.float32)
             slopes[:, shot] = flip - none
         return Verdict((theta * slopes).sum(axis=0), slopes)

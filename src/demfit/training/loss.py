@@ -92,9 +92,8 @@ def quadratic(experiments: Sequence[Examples], weights: Weights, advance: Advanc
 
     def work(decoder: Trainable, events: Floats) -> Floats:
         found = decoder.linearized(weights.values, events)
-        by_bias = np.full(GROUP, 1.0 if decoder.has_bias else 0.0)
         slopes = np.nan_to_num(weights.scale * found.slopes, nan=0.0, posinf=0.0, neginf=0.0)
-        return np.vstack([found.log_odds, by_bias, slopes], dtype=np.float32)
+        return np.vstack([found.log_odds, np.ones(GROUP, np.float32), slopes], dtype=np.float32)
 
     size = 2 + len(weights.values)
     score = np.zeros(size)
@@ -103,6 +102,8 @@ def quadratic(experiments: Sequence[Examples], weights: Weights, advance: Advanc
         for batch in _batches(examples):
             slopes = _by_groups(batch, partial(work, examples.decoder), size)
             p = expit(np.float32(weights.scale) * slopes[:, 0] + np.float32(weights.bias))
+            if not examples.decoder.trains_output:
+                slopes[:, :2] = 0
             score += (batch.flipped - p) @ slopes
             slopes *= np.sqrt(p * (1 - p))[:, None]
             information += slopes.T @ slopes

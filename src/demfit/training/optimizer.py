@@ -26,11 +26,11 @@ from demfit.training.loss import Advance, Examples, Quadratic
 from demfit.training.terms import Family
 from demfit.training.trainable import Weights
 
-SHARES = (1 / 8, 1 / 4, 1 / 2, 1.0, 1.0)
+SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
 """The part of the training shots that each step uses. The first steps only need to get near."""
 
 _FEWEST_SHOTS = 4000  # In a step, if there are that many.
-_STEP_LENGTHS = (1.0, 0.5, 0.25)
+_STEP_LENGTHS = (1.0, 0.4)
 _FIRST_VARIANCE = 0.1**2
 _VARIANCE_RANGE = (0.005**2, 1.0)
 _OUTPUT_VARIANCES = (100.0, 0.1**2)  # The scale is free, and the bias small.
@@ -77,6 +77,7 @@ def _share_of(experiments: Sequence[Examples], share: float) -> list[Examples]:
 def _posterior_mode(found: Quadratic, parameters: Floats, variances: Floats, family: Ints) -> tuple[Floats, Floats]:
     """(The parameters after a full step, the new variances)."""
     target = found.score + found.information @ parameters
+    target[0] += parameters[0] / _OUTPUT_VARIANCES[0]  # The prior of the scale is centred on its present value.
     for update in range(_VARIANCE_UPDATES + 1):
         prior = np.concatenate([_OUTPUT_VARIANCES, variances[family]])
         factor = linalg.cholesky(found.information + np.diag(1 / prior), lower=True, check_finite=False)
@@ -121,8 +122,8 @@ class Optimizer:
 
     def _step(self, state: State, advance: Advance) -> State:
         """Goes as far as the held-back shots don't object, by more than one standard error."""
-        share = SHARES[state.steps]
-        found = loss.quadratic(_share_of(self.training, share), weights_of(state.parameters), advance)
+        shots = _share_of(self.training, SHARES[state.steps])
+        found = loss.quadratic(shots, weights_of(state.parameters), advance)
         mode, variances = _posterior_mode(found, state.parameters, state.variances, self.family)
         result = replace(state, variances=variances, steps=state.steps + 1)
         for length in _STEP_LENGTHS:
@@ -132,12 +133,13 @@ class Optimizer:
             if change.mean() < standard_error(change):
                 result = replace(result, parameters=parameters, losses=losses)
                 break
-        if share == 1 and result.losses.mean() >= state.losses.mean():
+        saw_most = 2 * sum(map(len, shots)) >= sum(map(len, self.training))
+        if saw_most and result.parameters is state.parameters:
             return replace(result, steps=len(SHARES))
         return result
 
     def finish(self, state: State, advance: Advance, after_step: Callable[[State], None]) -> State:
-        """Takes the remaining steps. Stops early once a step on all shots gains nothing on those held back."""
+        """Takes the remaining steps. Stops early once the held-back shots refuse a step on half the others or more."""
         while state.steps < len(SHARES):
             state = self._step(state, advance)
             after_step(state)

@@ -75,24 +75,23 @@ class Terms:
 @kernel
 def _add_scaled(target: Floats, to: Ints, source: Floats, of: Ints, factor: Floats, by: Ints) -> None:
     """target[to[k]] += source[of[k]] * factor[by[k]] for each k. Both tables have rows of GROUP shots."""
-    row = np.empty(GROUP, np.float32)  # Going through it lets the compiler vectorize.
     for k in range(len(to)):
+        target_row = to[k]
+        source_row = of[k]
         scale = factor[by[k]]
-        for shot in range(GROUP):
-            row[shot] = target[to[k], shot] + source[of[k], shot] * scale
-        for shot in range(GROUP):
-            target[to[k], shot] = row[shot]
+        for shot in range(target.shape[1]):  # The compiler would unroll a loop to GROUP, and not vectorize it.
+            target[target_row, shot] += source[source_row, shot] * scale
 
 
 @kernel
 def _add_products(target: Floats, to: Ints, source: Floats, of: Ints, factor: Floats, by: Ints) -> None:
     """As `_add_scaled`, where `factor` has rows of GROUP shots too."""
-    row = np.empty(GROUP, np.float32)
     for k in range(len(to)):
-        for shot in range(GROUP):
-            row[shot] = target[to[k], shot] + source[of[k], shot] * factor[by[k], shot]
-        for shot in range(GROUP):
-            target[to[k], shot] = row[shot]
+        target_row = to[k]
+        source_row = of[k]
+        factor_row = by[k]
+        for shot in range(target.shape[1]):
+            target[target_row, shot] += source[source_row, shot] * factor[factor_row, shot]
 
 
 def _table(values: Floats) -> Floats:

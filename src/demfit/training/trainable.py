@@ -46,7 +46,8 @@ class Trainable(ABC):
 
     template: Template
     solver: Solver
-    has_bias = True
+    trains_output = True
+    """Whether the scale and the bias are trained along with the weights."""
 
     @abstractmethod
     def terms(self) -> Terms:

@@ -1,0 +1,59 @@
+"""`demfit train`."""
+
+from functools import partial
+from pathlib import Path
+
+import stim
+
+from demfit.circuits.template import Template
+from demfit.noise.parameters import NoiseModel
+from demfit.noise.reading import load_noise
+from demfit.shots.folders import ExperimentsLike, find_experiments
+from demfit.simulation.device import SimulatedDevice
+from demfit.support.errors import InputError
+from demfit.support.reading import PathLike
+from demfit.support.writing import check_apart, staged_folder
+from demfit.training.train import train_recorded
+from demfit.training.trained import Trained
+
+
+def _with_noise(noise: NoiseModel, template: Template) -> stim.Circuit:
+    if template.circuit is None:
+        raise InputError(f"{template.source}: a noise file needs a circuit to act on, and this is an error model.")
+    return SimulatedDevice.of(template.circuit.without_noise(), noise).circuit
+
+
+def train(
+    experiments: ExperimentsLike, *, decoder: str = "best", noise: PathLike | None = None, out: PathLike | None = None
+) -> Trained:
+    """Trains a decoder to predict the logical outcomes of memory experiments, by minimizing the cross-entropy.
+
+    Args:
+        experiments: A folder as `demfit sample` or Google writes it, a folder of such folders, an
+            `Experiment`, or a list of these. Each needs its true flips, and has one observable.
+        decoder: "best" or "correlated".
+        noise: A noise file to start from, such as a calibration's `device.toml`. By default the start is the
+            fit to the detection events.
+        out: A file for the result. Until it is written, a file beside it with the ending `.partial` keeps
+            the progress, and the same call resumes from there.
+
+    Returns:
+        The trained decoder, which says whether training helped.
+    """
+    recorded = find_experiments(experiments)
+    device = None if noise is None else partial(_with_noise, load_noise(noise, {}))
+    if out is None:
+        return train_recorded(recorded, decoder=decoder, device=device)
+    path = Path(out)
+    checkpoint = path.with_name(f"{path.name}.partial")
+    inputs = [file for experiment in recorded for file in experiment.files]
+    flips = [experiment.flips for experiment in recorded if isinstance(experiment.flips, Path)]
+    check_apart([path, checkpoint], [*inputs, *flips, None if noise is None else Path(noise)])
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder, but the output is a file. Name a file in it.")
+    with staged_folder(path.parent):  # Finds a bad path before the long work.
+        pass
+    trained = train_recorded(recorded, decoder=decoder, device=device, checkpoint=checkpoint)
+    trained.save(path)
+    checkpoint.unlink(missing_ok=True)
+    return trained
