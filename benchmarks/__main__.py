@@ -16,6 +16,7 @@ GROUPS = (
     "calibration",
     "repairs",
     "prediction",
+    "training",
 )
 
 

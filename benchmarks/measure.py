@@ -40,13 +40,13 @@ def timed(name: str, top: float, bottom: float, target: str) -> Row:
     return Row(name, top / bottom, target, f"{top:.3g} s / {bottom:.3g} s")
 
 
-def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+def seconds(work: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter) -> float:
     """The best of several runs, so that compiling and other programs don't count."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

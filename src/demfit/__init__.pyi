@@ -27,6 +27,7 @@ from .inference.fitting import fit as fit
 from .inference.fitting import fit_exact as fit_exact
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.score import score as score
+from .jobs.train import train as train
 from .shots.files import ShotFile as ShotFile
 from .shots.folders import Experiment as Experiment
 from .shots.streams import Measurements as Measurements
@@ -41,5 +42,6 @@ from .support.versions import versions as versions
 from .support.writing import staged_folder as staged_folder
 from .support.writing import write_csv as write_csv
 from .sweeps.plugins import sinter_decoders as sinter_decoders
+from .training.trained import Trained as Trained
 
 __version__: str

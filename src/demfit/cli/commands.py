@@ -10,7 +10,7 @@ import typer
 from typer import Option
 
 import demfit
-from demfit.cli import calibrate, decode, fit, score, simulate, sweep, validate
+from demfit.cli import calibrate, decode, fit, score, simulate, sweep, train, validate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -35,6 +35,7 @@ app.command("sample")(simulate.sample)
 app.command("fit")(fit.fit)
 app.command("count")(fit.count)
 app.command("calibrate")(calibrate.calibrate)
+app.command("train")(train.train)
 app.command("decode")(decode.decode)
 app.command("score")(score.score)
 app.command("sweep")(sweep.sweep)

@@ -20,7 +20,10 @@ def decode(
     obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
     file_format: shared.Format = None,
     appended: shared.Appended = False,
-    decoder: Annotated[str, Option(metavar="NAME", help=registry.describe_all())] = registry.DEFAULT_DECODER,
+    decoder: Annotated[
+        str | None, Option(metavar="NAME", help=f"{registry.describe_all()}  [default: {registry.DEFAULT_DECODER}]")
+    ] = None,
+    trained: Annotated[Path | None, Option(metavar="FILE", help="Use this decoder from `demfit train`.")] = None,
     gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
     iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
     export_model: Annotated[
@@ -50,6 +53,6 @@ def decode(
         file_format=file_format,
         appended=appended,
     )
-    settings = DecoderSettings(decoder, gamma, iterate)
+    settings = DecoderSettings(decoder, gamma, iterate, trained)
     lines = run_decode(inputs, obs or [], settings, out, out_format, export_model, probabilities)
     print(*lines, sep="\n")

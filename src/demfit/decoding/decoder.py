@@ -146,9 +146,9 @@ class Decoder:
     @property
     def gives_probabilities(self) -> bool:
         """Whether `decode_with_probabilities` works: for "best", on a model that is small enough for its trellis."""
-        from demfit.decoding.best import TrellisDecoder
+        from demfit.decoding.best import OutcomeDecoder
 
-        return isinstance(self._predictor, TrellisDecoder)
+        return isinstance(self._predictor, OutcomeDecoder)
 
     def decode_with_probabilities(
         self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None

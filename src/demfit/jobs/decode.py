@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+import stim
 
 from demfit.circuits.template import Template
 from demfit.decoding import registry
@@ -40,9 +41,32 @@ def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools 
 
 @dataclass(frozen=True)
 class DecoderSettings:
-    name: str
+    """The options as they were given. `trained` is the file of a trained decoder."""
+
+    name: str | None
     gamma: float | None
     iterate: bool
+    trained: Path | None = None
+
+
+def _decoder(
+    template: Template, settings: DecoderSettings, *, export: bool
+) -> tuple[Decoder, stim.DetectorErrorModel | None]:
+    """(The decoder, its model for PyMatching if that is wanted)."""
+    if settings.trained is None:
+        name = settings.name or registry.DEFAULT_DECODER
+        machine = Decoder(template, name, gamma=settings.gamma, iterate=settings.iterate)
+        return machine, gamma_model(template, machine.gamma) if export else None
+
+    from demfit.training.trained import Trained
+
+    trained = Trained.load(settings.trained)
+    if settings.name not in (None, trained.name):
+        raise InputError(f"{settings.trained}: it holds the {trained.name!r} decoder. Drop --decoder.")
+    if settings.gamma is not None or settings.iterate:
+        raise InputError(f"{settings.trained}: a trained decoder has weights of its own. Drop --gamma and --iterate.")
+    exported = trained.matching_model(template) if export else None
+    return trained.decoder(template), exported
 
 
 def _check_outputs(outputs: list[Path | None], inputs: list[Path | str | None]) -> None:
@@ -67,9 +91,9 @@ def run_decode(
     export: Path | None,
     probabilities: Path | None = None,
 ) -> list[str]:
-    if export and not registry.lookup(settings.name).exports_model:
+    if export and settings.name and not registry.lookup(settings.name).exports_model:
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
-    _check_outputs([out, export, probabilities], [*inputs.paths, *obs])
+    _check_outputs([out, export, probabilities], [*inputs.paths, *obs, settings.trained])
     shots = inputs.shots()
     template = inputs.template()
     if not out_format and extension(out) not in FORMATS:
@@ -77,12 +101,11 @@ def run_decode(
     out_format = format_of(out, out_format, flag="--out-format")
     for path in filter(None, (out, probabilities)):
         check_uncompressed(path)
-    machine = Decoder(template, settings.name, gamma=settings.gamma, iterate=settings.iterate)
+    machine, exported = _decoder(template, settings, export=export is not None)
     if not template.num_observables:
         raise InputError(
             f"{template.source}: it has no observables, so there is nothing to predict. Use another model."
         )
-    exported = gamma_model(template, machine.gamma) if export else None
     actual = _actual_flips(inputs, obs, template)
     p_wrong: Floats = np.zeros(0)
     if probabilities:
@@ -105,7 +128,8 @@ def run_decode(
             with outputs.enter_context(staged_file(probabilities)).open("wb") as stream:
                 _write_probabilities(stream, p_wrong, probabilities)
         write_shots(out, predicted, out_format, observables=True)
-    lines = [f"Decoded {len(predicted)} shots with {settings.name}, and wrote the predicted flips to {out}"]
+    used = f"{machine.name} from {settings.trained}" if settings.trained else machine.name
+    lines = [f"Decoded {len(predicted)} shots with {used}, and wrote the predicted flips to {out}"]
     if probabilities:
         lines.append(
             f"Wrote each one's probability of being wrong to {probabilities}. Expected errors: {p_wrong.sum():.1f}"

@@ -12,7 +12,7 @@ from demfit.shots.folders import ExperimentsLike, find_experiments
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import InputError
 from demfit.support.reading import PathLike
-from demfit.support.writing import check_apart, staged_folder
+from demfit.support.writing import check_apart, check_writable
 from demfit.training.train import train_recorded
 from demfit.training.trained import Trained
 
@@ -49,10 +49,7 @@ def train(
     inputs = [file for experiment in recorded for file in experiment.files]
     flips = [experiment.flips for experiment in recorded if isinstance(experiment.flips, Path)]
     check_apart([path, checkpoint], [*inputs, *flips, None if noise is None else Path(noise)])
-    if path.is_dir():
-        raise InputError(f"{path}: this is a folder, but the output is a file. Name a file in it.")
-    with staged_folder(path.parent):  # Finds a bad path before the long work.
-        pass
+    check_writable(path)
     trained = train_recorded(recorded, decoder=decoder, device=device, checkpoint=checkpoint)
     trained.save(path)
     checkpoint.unlink(missing_ok=True)

@@ -37,6 +37,7 @@ from demfit.training.trained import Trained, untrained
 
 _HELD_BACK = 1 / 8
 _FEWEST_SHOTS = 100  # For a patch.
+_FEWEST_ERRORS = 10  # Among the held-back shots. With fewer, a decoder lowers the loss merely by being overconfident.
 _MOST_WEIGHTS = 4000  # A step's linear algebra then takes seconds.
 _SHUFFLE_SEED = 0
 
@@ -136,6 +137,9 @@ def _judge(decoder: str, state: State, held_back: Sequence[Examples]) -> tuple[b
         f"{state.losses.mean():.4f} (a gain of {gain.mean():.4f} ± {standard_error(gain):.4f}), and the logical "
         f"errors from {before.sum():,.0f} to {after.sum():,.0f}."
     )
+    if before.sum() < _FEWEST_ERRORS:
+        reason = f"there are too few logical errors to show that training helps (it takes {_FEWEST_ERRORS} held back)"
+        return False, f"{reason}, so the untrained decoder is kept. {figures}"
     if helped:
         return True, f"training helped. {figures}"
     return False, f"training did not help, so the untrained decoder is kept. {figures}"
