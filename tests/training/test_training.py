@@ -98,7 +98,9 @@ def test_correlated_gains_and_is_exported_to_pymatching():
     fitted = errors(demfit.Decoder(demfit.fit(circuit, events).to_dem()), events, flips)
     assert errors(result.decoder(circuit), events, flips) < 0.9 * fitted
     matching = pymatching.Matching.from_detector_error_model(result.matching_model(circuit), enable_correlations=True)
-    assert np.array_equal(matching.decode_batch(events, enable_correlations=True), result.decoder(circuit).decode(events))
+    assert np.array_equal(
+        matching.decode_batch(events, enable_correlations=True), result.decoder(circuit).decode(events)
+    )
 
 
 @pytest.mark.parametrize("name", ["best", "correlated"])
@@ -255,7 +257,9 @@ def test_version_1_files_decode_as_they_did(method):
         circuit = stim.Circuit(str(stored["circuit"]))
         decoder = demfit.Trained.load(STORED / "trained_v1" / f"{method}.npz").decoder(circuit)
         if decoder.gives_probabilities:
-            assert decoder.decode_with_probabilities(stored["events"]).p_wrong == pytest.approx(stored[method], abs=1e-3)
+            assert decoder.decode_with_probabilities(stored["events"]).p_wrong == pytest.approx(
+                stored[method], abs=1e-3
+            )
         else:
             assert np.mean(decoder.decode(stored["events"]) != stored[method]) < 0.01  # Ties may fall either way.
 

@@ -12,7 +12,7 @@ import numpy as np
 from demfit.decoding.beliefs import PASSES, EdgeOdds
 from demfit.decoding.best import LARGEST_EDGE_ODDS
 from demfit.dem.table import Mechanisms
-from demfit.support.arrays import Floats, Ints
+from demfit.support.arrays import Floats, Ints, Keys
 from demfit.training.lattice import Lattice
 from demfit.training.terms import Family, Terms
 
@@ -45,7 +45,7 @@ def _lift_and_posterior(odds: EdgeOdds, edges: Ints, prior: Floats) -> tuple[Flo
 
 
 def signals(passes: list[EdgeOdds], edges: Ints, prior: Floats) -> list[Signal]:
-    """The inputs of these `edges`, whose prior log-odds have shape (edges, 1). Their order is part of the file format."""
+    """The inputs of these `edges`, in an order that trained files rely on. `prior` has shape (edges, 1)."""
     u, q = _lift_and_posterior(passes[_LAST], edges, prior)
     dq = q * (1 - q)
     root = np.sqrt(q)
@@ -71,7 +71,7 @@ def belief_terms(lattice: Lattice, edges: Mechanisms) -> Iterator[Terms]:
     kinds = lattice.kinds(edges)
     shapes = lattice.shapes(edges)
 
-    def terms(family: Family, signal: int, label: Ints) -> Terms:
+    def terms(family: Family, signal: int, label: Keys) -> Terms:
         return Terms.of(family, every, signal * len(edges) + every, label, np.full(len(edges), signal))
 
     for signal in range(_NUM_LAST):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from demfit.circuits.template import Template
 from demfit.decoding.beliefs import PRIOR_ODDS, Beliefs, Trace
@@ -159,7 +160,7 @@ class _WithProbabilities(OutcomeDecoder):
 
     def outcomes(self, events: Floats) -> Floats:
         log_odds = _calibrated(self._trainable, self._weights, events)
-        return np.exp(-np.logaddexp(0, np.array([log_odds, -log_odds])))
+        return np.asarray(expit(np.array([-log_odds, log_odds], np.float64)))
 
 
 class _WithoutProbabilities(GroupDecoder):

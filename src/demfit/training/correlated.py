@@ -15,6 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 import stim
+from scipy.special import expit
 
 from demfit.decoding.gamma import rewritten
 from demfit.decoding.graph import MatchingGraph
@@ -132,8 +133,6 @@ class TrainableCorrelated(Trainable):
 
     def model(self, weights: Weights) -> stim.DetectorErrorModel:
         """The model with which PyMatching's correlated mode is this decoder."""
-        from scipy.special import expit
-
         graph = self._graph
         table = _DECIDING_FACTOR * self._table(weights.values).astype(np.float64)
         theta = _OTHER_FACTOR * np.log(graph.edges.p / (1 - graph.edges.p))

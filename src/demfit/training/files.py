@@ -87,7 +87,7 @@ def read_trained(path: PathLike) -> tuple[str, list[TrainedPatch]]:
         version = int(arrays["format_version"])
         if version > FORMAT_VERSION:
             raise InputError(
-                f"{path}: it has format version {version}, and this demfit reads up to {FORMAT_VERSION}. Upgrade demfit."
+                f"{path}: its format version is {version}, and this demfit reads {FORMAT_VERSION}. Upgrade demfit."
             )
         decoder = str(arrays["decoder"])
         patches = [_patch(arrays, number) for number in range(int(arrays["num_patches"]))]
@@ -124,7 +124,8 @@ class Checkpoint:
         if f"steps_{layout}" not in self._arrays:
             return None
         stored = {field.name: self._arrays[f"{field.name}_{layout}"] for field in fields(State)}
-        return State(**stored | {"steps": int(stored["steps"])})
+        stored["steps"] = int(stored["steps"])
+        return State(**stored)
 
     def save(self, layout: int, state: State) -> None:
         self._arrays |= {f"{field.name}_{layout}": getattr(state, field.name) for field in fields(State)}

@@ -96,7 +96,7 @@ class Lattice:
 
     @cached_property
     def layout(self) -> int:
-        """A name for the patch and basis: the sites that the first cycle has, and which of them carry the observable."""
+        """A name for the patch and basis: the sites of the first cycle, and which of them carry the observable."""
         first = self.site[self.cycle == 0]
         names = sig.combine(self.site_names[first], self.decides[first].astype(np.int64))
         return int(np.bitwise_xor.reduce(names))
@@ -128,7 +128,7 @@ class Lattice:
         first, last = self.span(errors.detectors)
         early = np.maximum(_END_CYCLES - first, 0)
         late = np.maximum(_END_CYCLES - (self.num_cycles - 1 - last), 0)
-        return early + (_END_CYCLES + 1) * late
+        return np.asarray(early + (_END_CYCLES + 1) * late)
 
 
 def check_one_observable(template: Template) -> None:

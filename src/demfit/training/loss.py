@@ -74,7 +74,7 @@ def log_odds(experiments: Sequence[Examples], values: Floats, advance: Advance) 
     def work(decoder: Trainable, events: Floats) -> Floats:
         return decoder.log_odds(values, events)[None]
 
-    parts = [np.zeros(0)]
+    parts: list[Floats] = [np.zeros(0)]
     for examples in experiments:
         for batch in _batches(examples):
             parts.append(_by_groups(batch, partial(work, examples.decoder), 1)[:, 0])

@@ -27,7 +27,9 @@ def trainable(method: Method, lattice: Lattice, start: Template) -> Trainable | 
         return None if trellis is None else TrainableExact(lattice, start, trellis)
     graph = MatchingGraph.of(start, "correlated" if method is Method.TWO_MATCHINGS else "best")
     if not graph.deciding.any():
-        raise InputError(f"{start.source}: no error that a detector sees flips its observable, so nothing can be trained.")
+        raise InputError(
+            f"{start.source}: no error that a detector sees flips its observable, so nothing can be trained."
+        )
     if method is Method.BELIEFS_THEN_MATCHING:
         return TrainableBeliefs(lattice, graph, None)
     trellis = affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), start)

@@ -99,8 +99,8 @@ def _fingerprint(decoder: str, experiments: Sequence[_Loaded]) -> str:
 
 def _weight_names(decoders: Sequence[Trainable]) -> tuple[Keys, Ints]:
     """The name and the family of each weight, for as many whole families as _MOST_WEIGHTS allows."""
-    names = np.zeros(0, np.uint64)
-    family = np.zeros(0, np.int64)
+    names: Keys = np.zeros(0, np.uint64)
+    family: Ints = np.zeros(0, np.int64)
     for decoder in decoders:
         terms = decoder.terms()
         names = np.concatenate([names, terms.name])

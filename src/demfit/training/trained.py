@@ -80,7 +80,9 @@ class Trained:
                 "Train on experiments with this circuit, of any number of rounds."
             )
         if known < 1:
-            message = f"{template.source}: {1 - known:.1%} of its errors are new to {self._source}, and keep their rates."
+            message = (
+                f"{template.source}: {1 - known:.1%} of its errors are new to {self._source}, and keep their rates."
+            )
             warnings.warn(message, DemfitWarning, stacklevel=3)
         start = patch.start.template_for(lattice)
         if not patch.helped:
