@@ -3,13 +3,14 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
 from demfit.cli import options as shared
 from demfit.decoding import registry
 
 
 def decode(
+    context: Context,
     out: shared.OutFile,
     dem: shared.Dem = None,
     circuit: shared.CircuitFile = None,
@@ -20,9 +21,7 @@ def decode(
     obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
     file_format: shared.Format = None,
     appended: shared.Appended = False,
-    decoder: Annotated[
-        str | None, Option(metavar="NAME", help=f"{registry.describe_all()}  [default: {registry.DEFAULT_DECODER}]")
-    ] = None,
+    decoder: Annotated[str, Option(metavar="NAME", help=registry.describe_all())] = registry.DEFAULT_DECODER,
     trained: Annotated[Path | None, Option(metavar="FILE", help="Use this decoder from `demfit train`.")] = None,
     gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
     iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
@@ -53,6 +52,8 @@ def decode(
         file_format=file_format,
         appended=appended,
     )
-    settings = DecoderSettings(decoder, gamma, iterate, trained)
+    source = context.get_parameter_source("decoder")
+    is_default = source is not None and source.name == "DEFAULT"
+    settings = DecoderSettings(None if is_default else decoder, gamma, iterate, trained)
     lines = run_decode(inputs, obs or [], settings, out, out_format, export_model, probabilities)
     print(*lines, sep="\n")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import dataclass, field
 
 import stim
 
@@ -27,6 +28,7 @@ def untrained(name: str, start: Template) -> registry.Predictor:
     return entry.build(start, entry.resolve())
 
 
+@dataclass(frozen=True, eq=False)
 class Trained:
     """A decoder that was trained on logical outcomes. `train` and `Trained.load` make one.
 
@@ -34,17 +36,21 @@ class Trained:
 
     Attributes:
         name: "best" or "correlated".
-        helped: Whether training gained on the held-back shots, for every patch. Where it did not, the
-            untrained decoder is used.
-        lines: A sentence for each patch, on how training went.
     """
 
-    def __init__(self, name: str, patches: list[TrainedPatch], source: str = "the trained decoder") -> None:
-        self.name = name
-        self.helped = all(patch.helped for patch in patches)
-        self.lines = [patch.verdict for patch in patches]
-        self._patches = patches
-        self._source = source
+    name: str
+    _patches: list[TrainedPatch] = field(repr=False)
+    _source: str = field(default="the trained decoder", repr=False)
+
+    @property
+    def helped(self) -> bool:
+        """Whether training gained on the held-back shots of every patch. Where not, the untrained decoder is used."""
+        return all(patch.helped for patch in self._patches)
+
+    @property
+    def lines(self) -> list[str]:
+        """A sentence for each patch, on how training went."""
+        return [patch.verdict for patch in self._patches]
 
     @staticmethod
     def load(path: PathLike) -> Trained:
@@ -56,7 +62,7 @@ class Trained:
         Returns:
             The decoder, as it was saved.
         """
-        return Trained(*read_trained(path), source=str(path))
+        return Trained(*read_trained(path), str(path))
 
     def save(self, path: PathLike) -> None:
         """Writes it whole or not at all.
