@@ -132,6 +132,20 @@ def test_a_page_is_made_without_any_error(tmp_path):
     assert "fewer than 20 errors" in (tmp_path / "report.html").read_text()
 
 
+def test_the_trained_row_learns_what_only_the_outcomes_show(cli, tmp_path):
+    """Two events together also flip the outcome, which no fit to the events can know."""
+    given = experiment("repetition_code:memory", p=0.04, shots=6000)
+    flips = demfit.Decoder(given.circuit, "matching").decode(given.shots) ^ (given.shots[:, [3]] & given.shots[:, [5]])
+    folder = saved(tmp_path / "run", demfit.Experiment(given.circuit, given.shots, flips))
+    printed = cli("score", folder, "--decoder", "best", "--train", "--halves", "odd", "--out", tmp_path / "out")
+    pair = one(truth.read_csv(tmp_path / "out/pairs.csv"), series="all", decoder="trained best")
+    assert float(pair["error_ratio_high"]) < 1
+    assert float(pair["log_loss_change_high"]) < 0
+    assert float(one(truth.read_csv(tmp_path / "out/decoders.csv"), source="trained")["learn_seconds"]) > 0
+    assert "training helped" in printed
+    assert "training helped" in (tmp_path / "out/report.html").read_text()
+
+
 def test_training_sees_only_the_other_half(runs):
     seen = []
 
