@@ -90,16 +90,15 @@ class Lattice:
     def decides(self) -> Bools:
         """Shape (sites,): whether its stabilizers are of a type that carries the observable."""
         splitter = self.template.splitter
-        flips_observable = splitter.edges.observables[:, 0] >= 0
-        types = splitter.types[splitter.edges.detectors[flips_observable, 0]]
+        start, end = splitter.edges.detectors.T
+        of_one_type = (end < 0) | (splitter.types[start] == splitter.types[end])  # A Y error can join the two.
+        types = splitter.types[start[of_one_type & (splitter.edges.observables[:, 0] >= 0)]]
         return np.isin(np.arange(self.num_sites), self.site[np.isin(splitter.types, types)])
 
     @cached_property
     def layout(self) -> int:
-        """A name for the patch and basis: the sites of the first cycle, and which of them carry the observable."""
-        first = self.site[self.cycle == 0]
-        names = sig.combine(self.site_names[first], self.decides[first].astype(np.int64))
-        return int(np.bitwise_xor.reduce(names))
+        """A name for the patch and basis: that of the sites which carry the observable. Even one round has them all."""
+        return int(np.bitwise_xor.reduce(self.site_names[self.decides]))
 
     def span(self, rows: Rows) -> tuple[Ints, Ints]:
         """The first and last cycle of each set of detectors."""

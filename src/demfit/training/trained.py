@@ -83,7 +83,7 @@ class Trained:
             cause = "its stabilizers or its basis differ" if patch is None else f"only {known:.0%} of its errors agree"
             raise InputError(
                 f"{template.source}: {self._source} is for another layout ({cause}). "
-                "Train on experiments with this circuit, of any number of rounds."
+                "Train on experiments with this circuit, and include one of three rounds or more."
             )
         if known < 1:
             message = (
