@@ -15,7 +15,6 @@ import demfit
 from benchmarks.measure import Row
 
 SHOTS = 200_000
-_TOO_LARGE = "bivariate_bicycle_144"  # Its subsets need too much memory.
 
 
 def _findings(simulation: demfit.Simulation, seed: int, fault: str) -> tuple[demfit.Finding, ...]:
@@ -30,8 +29,6 @@ def _findings(simulation: demfit.Simulation, seed: int, fault: str) -> tuple[dem
 
 def _public_circuits(folder: Path) -> Iterator[Row]:
     for path in sorted(folder.glob("*.stim")):
-        if path.stem == _TOO_LARGE:
-            continue
         circuit = stim.Circuit.from_file(path)
         shots = circuit.compile_detector_sampler(seed=1).sample(100_000, bit_packed=True)
         for pool in ("cycles", "none"):

@@ -16,6 +16,7 @@ from demfit.inference.formula import solve
 from demfit.inference.pooling import pool_cycles
 from demfit.moments import moments
 from demfit.moments.counting import Tally, count
+from demfit.moments.lattice import SubsetLists
 from demfit.moments.pair_tests import dependence_sigmas
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import Uncertain, sum_noise
@@ -48,7 +49,9 @@ def test_the_noise_of_moments_is_the_covariance_of_their_lanes():
     by_lane = (1 - 2 * PARITY).reshape(len(SUBSETS), -1, 64).mean(axis=1)
     mean = by_lane.mean(axis=1)
     np.testing.assert_allclose(found.mean, mean)
-    np.testing.assert_allclose(found.noise @ found.noise.T, np.cov(by_lane / mean[:, None]) / 64, atol=1e-15)
+    each_alone = SubsetLists(np.arange(len(SUBSETS) + 1), np.arange(len(SUBSETS), dtype=np.int32))
+    noise = found.summed_noise(each_alone, np.ones(len(SUBSETS)))
+    np.testing.assert_allclose(noise @ noise.T, np.cov(by_lane / mean[:, None]) / 64, atol=1e-15)
 
 
 def test_solving_leaves_the_moments_as_they_were():
@@ -56,13 +59,16 @@ def test_solving_leaves_the_moments_as_they_were():
     first = solve(PLAN, found).noise.copy()
     np.testing.assert_array_equal(solve(PLAN, found).noise, first)
     with pytest.raises(ValueError, match="read-only"):
-        found.noise[0] = 0
+        found.mean[0] = 0
 
 
 def test_blocks_take_out_the_bias_of_the_logarithm():
     """In blocks of 128 shots at m = 1/2 the bias of ln m is -0.012. The tolerance is four standard errors."""
     odd = np.random.default_rng(0).binomial(2, 0.25, (20, 2000, 64))
-    mean = moments.within_blocks(moments.from_counts(block, 128) for block in odd).mean
+    tallies = [Tally(np.zeros((2000, 1))) for _ in odd]
+    for tally, block in zip(tallies, odd):
+        tally.extend(block, 128)
+    mean = moments.within_blocks(map(moments.from_tally, tallies)).mean
     assert np.log(mean).mean() == pytest.approx(np.log(0.5), abs=0.003)
 
 
@@ -189,8 +195,45 @@ def test_an_inverted_detector_changes_only_its_own_signature():
 def test_the_noise_of_an_attenuation_is_its_response_to_that_of_the_moments():
     found = moments.from_tally(count(PLAN.subsets.rows, [pack(SHOTS)]))
     solution = solve(PLAN, found)
-    moved = solve(PLAN, moments.Moments.exact(found.mean * np.exp(-found.noise[:, 0])))
-    np.testing.assert_allclose(moved.a - solution.a, solution.noise[:, 0], atol=1e-12)
+    moved = solve(PLAN, moments.Moments.exact(found.mean * np.exp(-_noise_by_definition(PARITY)[:, 0])))
+    np.testing.assert_allclose((moved.a - solution.a)[: len(PLAN)], solution.noise[:, 0], atol=1e-12)
+
+
+def _noise_by_definition(parity):
+    """Each lane's share in the error of -ln m, from the parities of each set in each shot."""
+    by_lane = (1 - 2 * parity).reshape(len(parity), -1, 64).mean(axis=1)
+    return (1 - by_lane / by_lane.mean(axis=1, keepdims=True)) / np.sqrt(64 * 63)
+
+
+def test_an_unexplained_subset_gets_the_error_bar_of_the_whole_transform():
+    template = truth.model("error(0.02) D0 D1 D2 D3; error(0.03) D0 D1 D2; error(0.03) D0")
+    shots = (template + truth.model("error(0.05) D1 D2")).compile_sampler(seed=0).sample(64 * 50)[0]
+    plan = Plan.of(Template.load(template), "template")
+    subsets = sig.to_tuples(plan.subsets.rows)
+    noise = _noise_by_definition(np.array([shots[:, subset].sum(axis=1) % 2 for subset in subsets]))
+    plan.moebius_transform(noise)
+    plan.subtract_supersets(noise)
+    suspects = solve(plan, moments.from_tally(count(plan.subsets.rows, [pack(shots)])), find_suspects=True).suspects
+    assert subsets.index((1, 2)) in suspects.subsets and len(suspects.subsets) < 4
+    np.testing.assert_allclose(suspects.variance, np.sum(noise[suspects.subsets] ** 2, axis=1))
+
+
+@pytest.mark.parametrize("alternating", [False, True])
+def test_lanes_count_on_past_sixteen_bits(alternating):
+    """Each lane gets 72,000 shots. If they alternate, the lanes of the first set drift that far apart."""
+    chunk = np.random.default_rng(0).random((64 * 6000, 2)) < 0.97
+    if alternating:
+        chunk[::2, 0] = False
+    rows = sig.from_tuples([(0,), (1,), (0, 1)])
+    parity = np.array([chunk[:, 0], chunk[:, 1], chunk[:, 0] ^ chunk[:, 1]])
+    expected = 12 * parity.reshape(3, -1, 64).sum(axis=1)
+    tally = count(rows, [pack(chunk)] * 12)
+    np.testing.assert_array_equal(tally.odd, expected)
+    tally.extend(tally, tally.shots)
+    tally.add(pack(chunk))
+    np.testing.assert_array_equal(tally.totals, 25 * parity.sum(axis=1))
+    summed = tally.weighted_sums(SubsetLists(np.array([0, 2]), np.array([0, 2], np.int32)), np.array([1.0, 5.0, -2.0]))
+    np.testing.assert_allclose(summed[0], (expected[0] - 2 * expected[2]) * 25 / 12)
 
 
 def test_the_doubt_of_shrinking_a_signature_reaches_its_subsets(monkeypatch):

@@ -20,6 +20,7 @@ Rows = Ints
 """Shape (sets, size of the largest set): each set's members in ascending order, then -1."""
 
 _LARGEST_P = 0.5 - 1e-12  # At 1/2, the attenuation is infinite.
+_ROWS_AT_ONCE = 1 << 16  # The keys of all members of millions of rows would take hundreds of megabytes.
 
 
 def attenuation(p: Floats) -> Floats:
@@ -75,7 +76,11 @@ def xor_columns(words: Keys) -> Keys:
 
 def keys(rows: Rows) -> Keys:
     """Shape (rows,), equal for rows with the same members. An empty row has the key 0."""
-    return xor_columns(member_keys(rows))
+    result = np.empty(len(rows), np.uint64)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        batch = slice(start, start + _ROWS_AT_ONCE)
+        result[batch] = xor_columns(member_keys(rows[batch]))
+    return result
 
 
 def combine(*columns: Ints | Keys) -> Keys:

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from demfit.dem import signatures as sig
 from demfit.diagnostics.findings import NotApplicableError, Table
-from demfit.diagnostics.subject import LOWEST_ATTENUATION, Subject
+from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
 from demfit.diagnostics.thresholds import FALSE_ALARM, normal_threshold, sigmas
 from demfit.moments.moments import lane_sizes
@@ -177,30 +176,16 @@ def find_drift(subject: Subject, survey: Survey) -> Drift | None:
     )
 
 
-def _block_probabilities(subject: Subject, survey: Survey) -> Floats:
-    """Shape (signatures, blocks), the formula on each block alone."""
-    plan = subject.plan
-    moments = 1 - 2 * survey.block_odd() / survey.block_shots
-    attenuations = -np.log(np.where(moments > 0, moments, np.nan))
-    attenuations[subject.solution.undefined] = 0
-    plan.moebius_transform(attenuations)
-    plan.subtract_supersets(attenuations)
-    return sig.probability(np.maximum(attenuations[: len(plan)], LOWEST_ATTENUATION))
-
-
-def block_table(subject: Subject, survey: Survey) -> Table:
+def block_table(survey: Survey) -> Table:
     """For each block, the events per shot, and the total probability of the signatures of each weight."""
-    plan = subject.plan
     blocks = _blocks(survey.timeline.histograms)
-    p = _block_probabilities(subject, survey)
-    usable = subject.trusted[: len(plan)] & plan.in_template
-    weight = plan.weight[: len(plan)]
+    p_1, p_2, p_3_up = survey.block_fits.totals
     return {
         "first_shot": survey.timeline.edges[:-1],
         "shots": blocks.shots,
         "events_per_shot": blocks.means,
         "stderr": np.sqrt(blocks.variance / blocks.shots),
-        "p_1": p[usable & (weight == 1)].sum(axis=0),
-        "p_2": p[usable & (weight == 2)].sum(axis=0),
-        "p_3_up": p[usable & (weight >= 3)].sum(axis=0),
+        "p_1": p_1,
+        "p_2": p_2,
+        "p_3_up": p_3_up,
     }

@@ -52,7 +52,9 @@ class Record:
 
 
 def _drift(subject: Subject, survey: Survey, record: Record) -> drift.Drift | None:
-    record.tables["blocks"] = drift.block_table(subject, survey)
+    record.tables["blocks"] = drift.block_table(survey)
+    if survey.block_fits.num_fits < len(survey.block_shots):
+        record.leave_out("The signatures have too many subsets for a fit of each block, so neighbours share one.")
     found = None
     with record.if_applicable():
         found = drift.find_drift(subject, survey)

@@ -91,7 +91,7 @@ def find_overdispersion(subject: Subject, survey: Survey) -> Overdispersion | No
 
     rates = survey.rates
     r_i, r_j = rates[sig.as_pairs(plan.subsets.rows[plan.weight == 2])].T
-    covariances = (r_i + r_j - survey.modelled_pair_odd() / survey.shots) / 2 - r_i * r_j
+    covariances = (r_i + r_j - survey.block_fits.pair_odd / survey.shots) / 2 - r_i * r_j
     predicted = rates @ (1 - rates) + 2 * covariances.sum()
     sigma = (variance - predicted) / stderr
     return Overdispersion(variance, predicted, sigma) if sigma > normal_threshold(1) else None

@@ -12,7 +12,7 @@ from demfit.moments import families, moments
 from demfit.moments.counting import Tally
 from demfit.moments.plan import Plan
 
-_MOST_SUBSETS = 700_000  # Each takes a kilobyte of counts and noise.
+_MOST_SUBSETS = 700_000  # Each takes some 300 bytes, in each of two plans.
 
 
 def _t_prime(subject: Subject) -> Rows:
@@ -34,6 +34,8 @@ def plans_for_t_prime(subject: Subject) -> list[Plan]:
         raise NotApplicableError("T' is left out: it needs a circuit of several cycles without auxiliary reset.")
     if np.sum(2.0 ** sig.weights(families.correlated_windows(template))) > _MOST_SUBSETS:
         raise NotApplicableError("T' is left out: the C class of this circuit is too large for a report.")
+    if len(subject.plan.subsets.rows) > _MOST_SUBSETS:  # Both plans would count them all again.
+        raise NotApplicableError("T' is left out: the signatures of this circuit have too many subsets for a report.")
     return [Plan.of_rows(template, sig.union(template.table.signatures, rows)), Plan.of(template, "correlated")]
 
 
@@ -44,7 +46,7 @@ def t_prime_table(subject: Subject, geometry: Geometry, plans: list[Plan], talli
     cycles, cycle = np.unique(first_tick // TICKS_PER_CYCLE, return_inverse=True)
     table = {"cycle": cycles}
     for name, plan, tally in zip(("without_c", "with_c"), plans, tallies):
-        solution = solve(plan, moments.from_counts(tally.odd, tally.shots))
+        solution = solve(plan, moments.from_tally(tally))
         index = sig.find(sig.keys(plan.signatures), sig.keys(rows))
         share = np.zeros(len(plan))
         share[index] = 1 / np.bincount(cycle)[cycle]

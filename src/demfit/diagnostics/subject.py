@@ -65,10 +65,8 @@ class Subject:
     def trusted(self) -> Bools:
         """For each subset of the plan, whether it is defined and clear of broken detectors."""
         solution = self.solution
-        trusted: Bools = ~solution.undefined & ~solution.approximate
-        _, near_broken = self.plan.subsets_of(sig.touches(self.plan.signatures, solution.broken))
-        trusted[near_broken] = False
-        return trusted
+        near_broken = self.plan.inside(sig.touches(self.plan.signatures, solution.broken))
+        return ~solution.undefined & ~solution.approximate & ~near_broken
 
     @cached_property
     def trusted_pool_heads(self) -> Ints:

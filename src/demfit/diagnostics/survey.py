@@ -9,6 +9,7 @@ import numpy as np
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.dem.signatures import Rows
+from demfit.diagnostics.block_fits import BlockFits
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.timeline import Timeline
 from demfit.moments.counting import Tally
@@ -61,6 +62,7 @@ class Survey:
         same_shot: The lag pairs, by lane.
         next_shot: The same, with the second detector read from the next lane, which holds the next shot.
         extra: For each of `extra_plans`, its subsets by lane.
+        block_fits: The formula on each block alone.
     """
 
     def __init__(self, subject: Subject, extra_plans: list[Plan]) -> None:
@@ -76,11 +78,8 @@ class Survey:
         self.next_shot = Tally(self.lag_pairs + np.array([0, self.num_detectors]))
         self.extra = [Tally(extra.subsets.rows) for extra in extra_plans]
 
-        # The plan's single detectors are counted in `singles`, and only its other subsets here.
-        self._plan = plan
-        self._larger_subsets = Tally(plan.subsets.rows[plan.weight > 1], by_lane=False)
+        self.block_fits = BlockFits(subject, self.timeline.edges)
         self._singles_at_edges = [self.singles.totals]
-        self._larger_at_edges = [self._larger_subsets.totals]
 
     def read(self, stream: Iterable[Packed]) -> None:
         """Counts all the shots that were fitted."""
@@ -106,16 +105,14 @@ class Survey:
         if len(self.lags):
             next_lane = np.roll(bits.reshape(len(bits), -1, LANES), -1, axis=2).reshape(bits.shape)
             self.next_shot.add_transposed(np.concatenate([bits[: self.num_detectors], next_lane]), len(packed))
+        self.block_fits.add(packed)
         self.timeline.add(np.bitwise_count(packed).sum(axis=1, dtype=np.int64))
 
     def _add_to_block(self, packed: Packed) -> None:
         """Counts shots of one block, and notes the running totals if it ends with them."""
-        bits = transpose(packed, self.singles.shots % LANES)
-        self.singles.add_transposed(bits, len(packed))
-        self._larger_subsets.add_transposed(bits, len(packed))
+        self.singles.add(packed)
         if self.singles.shots in self.timeline.edges:
             self._singles_at_edges.append(self.singles.totals)
-            self._larger_at_edges.append(self._larger_subsets.totals)
 
     @cached_property
     def rates(self) -> Floats:
@@ -131,16 +128,3 @@ class Survey:
     def block_events(self) -> Ints:
         """Shape (blocks, detectors), the events of each detector in each block."""
         return np.diff(self._singles_at_edges, axis=0)
-
-    def block_odd(self) -> Ints:
-        """Shape (subsets, blocks), the shots of odd parity for each subset of the fit's plan."""
-        single = self._plan.weight == 1
-        odd = np.zeros((len(single), len(self.block_shots)), np.int64)
-        odd[single] = self.block_events.T[self._plan.subsets.rows[single, 0]]
-        odd[~single] = np.diff(self._larger_at_edges, axis=0).T
-        return odd
-
-    def modelled_pair_odd(self) -> Ints:
-        """The shots of odd parity for each of the plan's subsets of weight 2."""
-        weight = self._plan.weight
-        return np.asarray(self._larger_subsets.totals[weight[weight > 1] == 2])

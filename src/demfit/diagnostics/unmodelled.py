@@ -9,11 +9,10 @@ from demfit.dem.signatures import Rows
 from demfit.diagnostics.anomalies import Anomalies
 from demfit.diagnostics.covariance import pair_covariances
 from demfit.diagnostics.findings import Table
-from demfit.diagnostics.subject import LOWEST_ATTENUATION, Subject
+from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
 from demfit.diagnostics.thresholds import lane_threshold, normal_threshold
 from demfit.moments.pair_tests import dependence_sigmas
-from demfit.moments.uncertain import sum_of_squares
 from demfit.support.arrays import Bools, Floats
 
 _MOST_ROWS = 1000
@@ -35,7 +34,8 @@ def _against_zero(rows: Rows, p: Floats, sigma: Floats) -> Anomalies:
 
 def is_unrelated(subject: Subject, pairs: Rows) -> Bools:
     """Whether two working detectors share no signature, so that the model has them independent."""
-    related = np.concatenate([subject.template_pairs, sig.keys(subject.plan.subsets.rows)])
+    plan = subject.plan
+    related = np.concatenate([subject.template_pairs, sig.keys(plan.subsets.rows[plan.weight == 2])])
     return np.asarray((sig.find(related, sig.keys(pairs)) < 0) & ~sig.touches(pairs, subject.solution.broken))
 
 
@@ -78,12 +78,13 @@ def _correlated_pairs(subject: Subject, survey: Survey, *, rates_change: bool) -
 def _unexplained_subsets(subject: Subject) -> Anomalies:
     """The subsets of signatures that are more correlated than their supersets explain."""
     solution = subject.solution
-    others = slice(len(subject.plan), None)  # The plan's subsets that are not signatures.
-    p = sig.probability(np.maximum(solution.a[others], LOWEST_ATTENUATION))
-    stderr = np.sqrt(sum_of_squares(solution.noise[others]) / 4 + solution.one_event[others] ** 2)  # dp/da is 1/2.
+    others, variance = solution.suspects
+    p = sig.probability(solution.a[others])
+    stderr = np.sqrt(variance / 4 + solution.one_event[others] ** 2)  # dp/da is 1/2.
     sigma = np.where(subject.trusted[others], subject.null_sigmas(p, stderr, others), 0)
     subsets = _against_zero(subject.plan.subsets.rows[others], p, sigma)
-    return subsets.select(sigma > lane_threshold(len(p), solution.shots))
+    tests = len(subject.plan.subsets.rows) - len(subject.plan)
+    return subsets.select(sigma > lane_threshold(tests, solution.shots))
 
 
 def _is_distant(subject: Subject, pairs: Rows) -> Bools:

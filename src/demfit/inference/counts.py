@@ -51,7 +51,10 @@ class Counts:
             keep: A post-selection mask, with one bit per shot. Shots with a 1 are used.
         """
         added = count(self._plan.subsets.rows, detector_chunks(self._plan.template, shots, bit_packed, keep))
-        self._tally.extend(added.odd, added.shots)
+        if self.num_shots:
+            self._tally.extend(added, added.shots)
+        else:
+            self._tally = added
 
     def merge(self, other: Counts) -> None:
         """Adds other counts, as if their shots came after these.
@@ -68,7 +71,7 @@ class Counts:
                 f"These counts are for other signatures. Give the same {option('signatures')} for all shots."
             )
         their_row = sig.find(sig.keys(theirs.subsets.rows), sig.keys(ours.subsets.rows))
-        self._tally.extend(other._tally.odd[their_row], other.num_shots)
+        self._tally.extend(other._tally, other.num_shots, their_row)
 
     def fit(self, *, method: str = DEFAULT_METHOD, pool: str = "cycles") -> Estimate:
         """Fits the shots so far. More can be added afterwards.

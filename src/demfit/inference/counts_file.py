@@ -13,7 +13,7 @@ from demfit.circuits.template import Template
 from demfit.circuits.text import circuit_text
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.moments.counting import Tally
+from demfit.moments.counting import Tally, batches
 from demfit.moments.moments import lane_sizes
 from demfit.moments.plan import Family, Plan, SignatureChoice
 from demfit.shots.transposed import LANES
@@ -48,6 +48,9 @@ def write_counts(path: PathLike, plan: Plan, tally: Tally) -> None:
         kind = _TemplateKind.GUESSED if template.guessed else _TemplateKind.CIRCUIT
         text = circuit_text(template.circuit)
     largest_count = tally.shots // LANES + 1
+    odd = np.empty((len(tally), LANES), np.min_scalar_type(largest_count))
+    for sets in batches(len(tally)):
+        odd[sets] = tally[sets]
     arrays: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "template_kind": kind.value,
@@ -56,7 +59,7 @@ def write_counts(path: PathLike, plan: Plan, tally: Tally) -> None:
         "num_signatures": len(plan),
         "num_shots": tally.shots,
         "subsets": plan.subsets.rows,
-        "odd": tally.odd.astype(np.min_scalar_type(largest_count)),
+        "odd": odd,
     }
     with staged_file(path) as stage, stage.open("wb") as stream:
         np.savez_compressed(stream, **arrays)
@@ -96,11 +99,6 @@ def _from_archive(archive: Any, path: PathLike, given: Template | None) -> Count
     template = given or replace(template, source=str(path))
 
     subsets = archive["subsets"]
-    odd = archive["odd"].astype(np.int64)
-    shots = int(archive["num_shots"])
-    if odd.shape != (len(subsets), LANES) or odd.min() < 0 or np.any(odd > lane_sizes(shots)):
-        raise ValueError("its counts don't fit its number of shots")
-
     choice: SignatureChoice = str(archive["family"])
     if choice == Family.GIVEN:
         choice = sig.to_tuples(subsets[: int(archive["num_signatures"])])
@@ -112,6 +110,12 @@ def _from_archive(archive: Any, path: PathLike, given: Template | None) -> Count
     if rows.min() < 0:
         raise ValueError("it lacks some of the template's moments")
 
+    num_stored = len(subsets)
+    del subsets  # The counts need the room.
+    odd = archive["odd"]
+    shots = int(archive["num_shots"])
+    if odd.shape != (num_stored, LANES) or odd.min() < 0 or np.any(odd.max(axis=0) > lane_sizes(shots)):
+        raise ValueError("its counts don't fit its number of shots")
     tally = Tally(plan.subsets.rows)
-    tally.extend(odd[rows], shots)
+    tally.extend(odd, shots, rows)
     return Counted(plan, tally)

@@ -219,8 +219,8 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
     notes = [*notes, *_template_notes(plan)]
     regularized = method == "regularized" and bool(plan.in_template.any())  # It needs a template to lean on.
 
-    solution = solve(plan, moments, keep_signature_g=regularized)
-    del moments  # Their noise is as large as the solution's, and the steps below need the room.
+    solution = solve(plan, moments, keep_signature_g=regularized, find_suspects=True)
+    del moments  # They hold the counts, and the steps below need the room.
 
     pooling = pool_cycles(plan, solution) if pool == "cycles" else Pooling.none(len(plan))
     notes += pooling.notes

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.dem import signatures as sig
-from demfit.inference import detector_states
+from demfit.inference import detector_states, error_bars
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import SYSTEMATIC, Uncertain, sum_noise, sum_of_squares
@@ -40,7 +40,10 @@ class Solution:
 
     Attributes:
         a: The attenuation of a signature; for another subset, what the signatures leave unexplained.
-        noise: Shape (subsets, lanes + 1), the noise of `a`, as `moments.uncertain` defines it.
+        noise: Shape (signatures, lanes + 1), the noise of their `a`, as `moments.uncertain` defines it.
+        suspects: The other subsets whose `a` may be significant, with its variance. The rest are too many, and too
+            close to zero, to need an error bar. Empty unless `solve` was asked for them.
+        probe_noise: Shape (lanes + 1,), the noise of the sum of g over the defined probes.
         g: The sum of attenuations over supersets. NaN where undefined.
         one_event: How much a shot in which all of the subset fires changes its probability.
         undefined: Whether a moment that the subset needs is zero or negative, or one of its detectors fires
@@ -55,6 +58,8 @@ class Solution:
 
     a: Floats
     noise: Floats
+    suspects: error_bars.Suspects
+    probe_noise: Floats
     g: Floats
     one_event: Floats
     undefined: Bools
@@ -70,51 +75,46 @@ class Solution:
         return replace(self, signature_g=self.signature_g[np.arange(0)])
 
 
-def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False) -> Solution:
+def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False, find_suspects: bool = False) -> Solution:
     """Applies the formula to the moments of the plan's subsets."""
     rate = detector_states.firing_rates(plan, moments)
     changes_sign = detector_states.changes_sign(plan, rate)
 
     m = _usable_moments(plan, moments, rate, changes_sign)
-    minus_log_m = Uncertain(-np.log(m), moments.noise)
-    g = _moebius_transform(plan, minus_log_m)
+    g = -np.log(m)
+    plan.moebius_transform(g[:, None])
 
-    undefined = np.isnan(g.value)
-    measured_g = g.value.copy()
+    undefined = np.isnan(g)
+    stand_in = _stand_in_for_undefined(plan, undefined)
+    a = g.copy()
+    a[undefined] = stand_in.g
+    plan.subtract_supersets(a[:, None])
+
+    g_noise = error_bars.noise_of_signatures(plan, moments, undefined)
+    a_noise = g_noise.copy() if keep_signature_g else g_noise
+    a_noise[undefined[: len(plan)], SYSTEMATIC] = stand_in.g[: np.count_nonzero(undefined[: len(plan)])]
+    plan.subtract_supersets(a_noise)
+
+    one_event = _one_event(plan, m, moments.shots)
+    suspects = error_bars.Suspects.none()
+    if find_suspects:
+        suspects = error_bars.suspects(plan, moments, a, a_noise, np.where(undefined, np.inf, one_event))
     kept = len(plan) if keep_signature_g else 0
-    signature_g = g[:kept].zeroed(undefined[:kept])
-    approximate = _stand_in_for_undefined(plan, g, undefined)
-
-    a = _subtract_supersets(plan, g)
-
     return Solution(
-        a=a.value,
-        noise=a.noise,
-        g=measured_g,
-        one_event=_one_event(plan, m, moments.shots),
+        a=a,
+        noise=a_noise,
+        suspects=suspects,
+        probe_noise=error_bars.noise_of_total(plan, moments, plan.probes[~undefined[plan.probes]]),
+        g=g,
+        one_event=one_event,
         undefined=undefined,
-        approximate=approximate,
+        approximate=stand_in.approximate,
         inverted=changes_sign & (plan.weight == 1),
         rate=rate,
         broken=detector_states.is_broken(plan, rate, moments.shots),
         shots=moments.shots,
-        signature_g=signature_g,
+        signature_g=Uncertain(np.nan_to_num(g[:kept]), g_noise[:kept]),
     )
-
-
-def _moebius_transform(plan: Plan, minus_log_m: Uncertain) -> Uncertain:
-    """g, in new arrays."""
-    g = Uncertain(minus_log_m.value.copy(), minus_log_m.noise.copy())
-    plan.moebius_transform(g.value[:, None])
-    plan.moebius_transform(g.noise)
-    return g
-
-
-def _subtract_supersets(plan: Plan, g: Uncertain) -> Uncertain:
-    """a. It takes over the arrays of `g`, whose noise is the largest array of a fit."""
-    plan.subtract_supersets(g.value[:, None])
-    plan.subtract_supersets(g.noise)
-    return g
 
 
 def _usable_moments(plan: Plan, moments: Moments, rate: Floats, changes_sign: Bools) -> Floats:
@@ -130,22 +130,21 @@ def _usable_moments(plan: Plan, moments: Moments, rate: Floats, changes_sign: Bo
     return np.where(usable, m, np.nan)
 
 
-def _stand_in_for_undefined(plan: Plan, g: Uncertain, undefined: Bools) -> Bools:
-    """Puts the template's g, with an error as large, in place of each undefined one, so that its subsets stay usable.
+class _StandIn(NamedTuple):
+    """The template's g for each undefined subset; and for every subset, whether it is defined but rests on those."""
 
-    All supersets of an undefined subset are undefined too. Returns the defined subsets that rest on such values.
+    g: Floats
+    approximate: Bools
+
+
+def _stand_in_for_undefined(plan: Plan, undefined: Bools) -> _StandIn:
+    """The template's g, with an error as large, takes the place of an undefined one, so that its subsets stay usable.
+
+    All supersets of an undefined subset are undefined too.
     """
-    approximate = np.zeros(len(undefined), np.bool_)
-    if not undefined.any():
-        return approximate
-    inclusions = plan.subsets_of(undefined[: len(plan)])
-    template_a = sig.attenuation(plan.p_template)
-    template_g = sum_by(inclusions.subset, template_a[inclusions.signature], len(undefined))
-    g.value[undefined] = template_g[undefined]
-    g.noise[undefined] = 0
-    g.noise[undefined, SYSTEMATIC] = template_g[undefined]
-    approximate[inclusions.subset] = True
-    return approximate & ~undefined
+    chosen = undefined[: len(plan)]
+    template_a = np.where(chosen, sig.attenuation(plan.p_template), 0.0)
+    return _StandIn(plan.sum_over_supersets(template_a)[undefined], plan.inside(chosen) & ~undefined)
 
 
 def _one_event(plan: Plan, m: Floats, shots: float) -> Floats:

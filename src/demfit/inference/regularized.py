@@ -36,7 +36,6 @@ from demfit.inference.formula import Solution
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.inference.rescaling import Observations, rescaled
 from demfit.inference.sources import attribution
-from demfit.moments import families
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import Uncertain
 from demfit.support.arrays import Bools, Floats, Ints
@@ -52,16 +51,10 @@ def leakage_allowance(plan: Plan, solution: Solution) -> float:
     Leakage flips many detectors at once. The formula counts it again in every pair and larger
     signature, and takes all that off the single detectors, which are a decoder's boundary edges.
     """
-    probes = sig.find(sig.keys(plan.subsets.rows), sig.keys(families.probes(plan.template)))
-    probes = probes[(probes >= 0) & ~solution.undefined[probes]]
+    probes = plan.probes[~solution.undefined[plan.probes]]
     if not len(probes):
         return 0.0
-    # The noise of g is kept for signatures only. Any other probe is, as a rule, not a subset of a signature.
-    # Nothing is then subtracted from its g, so the noise of its a serves.
-    is_signature = probes < len(plan)
-    noise = solution.signature_g.noise[probes[is_signature]].sum(axis=0)
-    noise += solution.noise[probes[~is_signature]].sum(axis=0)
-    stderr = np.linalg.norm(noise) + 2 / solution.shots
+    stderr = np.linalg.norm(solution.probe_noise) + 2 / solution.shots
     excess = float(solution.g[probes].sum() - _PROBE_SIGMAS * stderr)
     return _BIAS_PER_PROBE * max(excess, 0.0) / len(probes)
 

@@ -25,6 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from demfit.inference.sources import Sources
 from demfit.moments.uncertain import TINY, Uncertain
@@ -115,6 +116,15 @@ class Step(NamedTuple):
     weighted_slope: sparse.csr_array
 
 
+def _symmetric_inverse(matrix: Floats) -> Floats:
+    """By Cholesky's factor, in a third of the general inverse's time, unless rounding has spoilt positivity."""
+    factor, failed = lapack.dpotrf(matrix)
+    if failed:
+        return np.asarray(np.linalg.inv(matrix), np.float64)
+    upper, _ = lapack.dpotri(factor, overwrite_c=True)
+    return np.asarray(upper + np.triu(upper, 1).T)
+
+
 def gauss_newton_step(
     theta: Floats, slope: sparse.csr_array, residual: Floats, variance: Floats, spread: Floats
 ) -> Step:
@@ -123,7 +133,7 @@ def gauss_newton_step(
     C = (J' P J + 1 / spread)^-1,    change = C (J' P r - theta / spread).
     """
     weighted_slope = sparse.csr_array(slope.multiply(1 / variance[:, None])).T
-    covariance = np.linalg.inv((weighted_slope @ slope).toarray() + np.diag(1 / spread))
+    covariance = _symmetric_inverse((weighted_slope @ slope).toarray() + np.diag(1 / spread))
     change = covariance @ (weighted_slope @ residual - theta / spread)
     return Step(np.clip(change, -_LARGEST_STEP, _LARGEST_STEP), covariance, weighted_slope)
 

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,20 +17,11 @@ _STEPS_WORTH_THREADS = 200_000
 _COLUMNS_PER_THREAD = 32  # Half the lanes.
 
 
-class Steps(NamedTuple):
-    """Each pair of a set and that set without one detector, in the order of that detector.
-
-    Attributes:
-        larger: Shape (steps,), the index of the set among the subsets.
-        smaller: Shape (steps,), the index of what is left of it.
-    """
-
-    larger: Ints
-    smaller: Ints
-
-
 class SubsetLists(NamedTuple):
-    """The non-empty subsets of signature s are `subsets[offsets[s] : offsets[s + 1]]`. The first is s itself."""
+    """The non-empty subsets of signature s are `subsets[offsets[s] : offsets[s + 1]]`. The first is s itself.
+
+    Other sets than the signatures can have such lists too.
+    """
 
     offsets: Ints
     subsets: Ints
@@ -40,41 +32,41 @@ def _over_columns(values: Floats, steps: int, work: Callable[[int, int], None]) 
     in_parallel(work, columns, grain=_COLUMNS_PER_THREAD if steps > _STEPS_WORTH_THREADS else columns)
 
 
-def steps_of(subsets: Subsets, num_detectors: int) -> Steps:
-    """The steps of `alternating_sums`."""
-    larger, member = np.nonzero(subsets.smaller >= 0)
-    smaller = subsets.smaller[larger, member]
-    dropped = subsets.rows[larger, member].astype(np.min_scalar_type(num_detectors))  # Narrow types sort faster.
-    order = np.argsort(dropped, kind="stable")
-    return Steps(larger[order], smaller[order])
+def heaviest_first(weight: Ints) -> Ints:
+    """The indices of the sets, by falling weight."""
+    return np.argsort(-weight.astype(np.int8), kind="stable").astype(np.int32)
 
 
 @kernel
-def _difference(values: Floats, larger: Ints, smaller: Ints, start: int, stop: int) -> None:
-    for step in range(len(larger)):
-        target = values[larger[step], start:stop]
-        source = values[smaller[step], start:stop]
-        for column in range(stop - start):
-            target[column] -= source[column]
+def _difference(values: Floats, smaller: Ints, order: Ints, start: int, stop: int) -> None:
+    for member in range(smaller.shape[1]):
+        for larger in order:
+            without = smaller[larger, member]
+            if without < 0:  # This set has no such member, or nothing else. The same holds for all lighter ones.
+                break
+            for column in range(start, stop):
+                # An unsigned index spares numba's check for a negative one, which would prevent vectorizing.
+                values[larger, np.uint64(column)] -= values[without, np.uint64(column)]
 
 
-def alternating_sums(values: Floats, steps: Steps) -> None:
-    """Replaces f(S) by the sum over non-empty B in S of (-1)^(|S| - |B|) f(B).
+def alternating_sums(values: Floats, subsets: Subsets, order: Ints) -> None:
+    """Replaces f(S) by the sum over non-empty B in S of (-1)^(|S| - |B|) f(B). `order` is `heaviest_first`.
 
-    This is the fast Moebius transform: for each detector d in turn, f(S) -= f(S without d) for every S with d.
+    This is the fast Moebius transform: for k = 1, 2, ... in turn, f(S) -= f(S without its k-th detector). Both sets
+    have the same first k - 1 detectors, over which they are summed already. The heavier one takes its turn first.
     """
-    _over_columns(values, len(steps.larger), lambda start, stop: _difference(values, *steps, start, stop))
+    _over_columns(values, subsets.smaller.size, partial(_difference, values, subsets.smaller, order))
 
 
 @kernel
-def _list_subsets(smaller: Ints, weight: Ints, offsets: Ints, subsets: Ints) -> None:
+def _list_subsets(smaller: Ints, sets: Ints, weight: Ints, offsets: Ints, subsets: Ints) -> None:
     """For each member in turn, the list doubles: it gains each set so far without that member.
 
     `smaller[i, k]` is the index of set i without its k-th detector.
     """
     for signature in range(len(weight)):
         listed = subsets[offsets[signature] : offsets[signature + 1]]
-        listed[0] = signature
+        listed[0] = sets[signature]
         count = 1
         # Dropping members from the last down leaves the earlier ones in their places.
         for member in range(weight[signature] - 1, -1, -1):
@@ -83,25 +75,44 @@ def _list_subsets(smaller: Ints, weight: Ints, offsets: Ints, subsets: Ints) -> 
             count *= 2
 
 
-def subset_lists(subsets: Subsets, weight: Ints) -> SubsetLists:
-    """The subsets of the signatures, which are the first sets and have these weights."""
+def subset_lists(subsets: Subsets, sets: Ints, weight: Ints) -> SubsetLists:
+    """The subsets of some sets, which have these indices and weights."""
     offsets = np.concatenate([[0], np.cumsum(2**weight - 1)])
     listed = np.empty(offsets[-1], np.int32)
-    _list_subsets(subsets.smaller, weight, offsets, listed)
+    _list_subsets(subsets.smaller, sets, weight, offsets, listed)
     return SubsetLists(offsets, listed)
 
 
 @kernel
 def _subtract(values: Floats, order: Ints, offsets: Ints, subsets: Ints, start: int, stop: int) -> None:
     for signature in order:
-        source = values[signature, start:stop]
         for k in range(offsets[signature] + 1, offsets[signature + 1]):
-            target = values[subsets[k], start:stop]
-            for column in range(stop - start):
-                target[column] -= source[column]
+            subset = subsets[k]
+            if subset >= len(values):
+                continue
+            for column in range(start, stop):
+                values[subset, np.uint64(column)] -= values[signature, np.uint64(column)]
 
 
 def subtract_from_subsets(values: Floats, lists: SubsetLists, weight: Ints) -> None:
-    """For each signature T from the heaviest down, f(S) -= f(T) for every proper subset S of T."""
-    order = np.argsort(-weight.astype(np.int8), kind="stable")
+    """For each signature T from the heaviest down, f(S) -= f(T) for every proper subset S of T.
+
+    `values` may stop after the signatures.
+    """
+    order = heaviest_first(weight)
     _over_columns(values, len(lists.subsets), lambda start, stop: _subtract(values, order, *lists, start, stop))
+
+
+@kernel
+def _add_to_subsets(values: Floats, offsets: Ints, subsets: Ints, sums: Floats) -> None:
+    for signature in np.flatnonzero(values):
+        for k in range(offsets[signature], offsets[signature + 1]):
+            sums[subsets[k]] += values[signature]
+
+
+def superset_sums(values: Floats, lists: SubsetLists, num_subsets: int) -> Floats:
+    """For each set S, the sum of f(T) over the signatures T that contain it. `values` has f for each signature."""
+    sums = np.zeros(num_subsets)
+    if values.any():
+        _add_to_subsets(values, *lists, sums)
+    return sums

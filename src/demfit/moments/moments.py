@@ -10,45 +10,50 @@ where x_d is 1 if detector d fired, and else 0.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.table import ErrorTable
 from demfit.moments.counting import Tally
+from demfit.moments.lattice import SubsetLists
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints
-from demfit.support.kernels import in_parallel, kernel
+from demfit.support.kernels import kernel
 
-_ROWS_PER_THREAD = 8192  # Fewer are not worth a thread.
+_SUBSETS_AT_ONCE = 1 << 17  # Their noise takes 67 MB.
 _LARGEST_LOG_BIAS = 1 / 8  # The bias is a first-order term. It reaches this where m is two standard errors from 0.
 
 
 @dataclass(frozen=True)
 class Moments:
-    """The moment of each subset of a plan. The arrays are read-only.
+    """The moment of each subset of a plan.
+
+    The noise of all subsets would be by far the largest array of a fit. Only sums of it are needed, and those are
+    made straight from the counts.
 
     Attributes:
-        mean: Shape (subsets,), m.
-        noise: Shape (subsets, lanes + 1), the noise of -ln|m|, as `uncertain` defines it.
+        mean: Shape (subsets,), m. It is read-only.
+        summed_noise: For lists of subsets and a factor for each subset B, the noise of each list's sum of
+            -factor(B) ln|m(B)|. It has shape (lists, lanes), and `uncertain` defines it.
         shots: Infinite for exact moments, which have no lanes.
     """
 
     mean: Floats
-    noise: Floats
+    summed_noise: Callable[[SubsetLists, Floats], Floats]
     shots: float
 
     def __post_init__(self) -> None:
         self.mean.setflags(write=False)
-        self.noise.setflags(write=False)
 
     @staticmethod
     def exact(mean: Floats) -> Moments:
         """Moments without sampling noise."""
-        return Moments(mean, np.zeros((len(mean), 1)), math.inf)
+        return Moments(mean, lambda lists, _factor: np.zeros((len(lists.offsets) - 1, 0)), math.inf)
 
 
 def lane_sizes(shots: int) -> Ints:
@@ -61,24 +66,8 @@ def degrees_of_freedom(shots: float) -> float:
     return max(min(shots, LANES) - 1, 1)
 
 
-@kernel
-def _fill(
-    odd: Ints, lane_share: Floats, shots: int, scale: float, mean: Floats, noise: Floats, start: int, stop: int
-) -> None:
-    """Writes the rows `start` to `stop` of `mean` and `noise`, by the equations of `from_counts`."""
-    for row in range(start, stop):
-        total = 0
-        for lane in range(LANES):
-            total += odd[row, lane]
-        mean[row] = (shots - 2 * total) / shots
-        factor = 2 * scale / mean[row] if mean[row] != 0 else 0.0
-        for lane in range(LANES):
-            noise[row, lane] = (odd[row, lane] - total * lane_share[lane]) * factor
-        noise[row, LANES] = 0
-
-
-def from_counts(odd: Ints, shots: int) -> Moments:
-    """The moments, from the shots of odd parity in each lane. `odd` has shape (subsets, LANES).
+def from_tally(tally: Tally) -> Moments:
+    """The moments of a tally that was counted by lane. They read from it, so it must not change while they are in use.
 
     With k_l of the n_l shots of lane l odd, and K of all N,
 
@@ -86,22 +75,37 @@ def from_counts(odd: Ints, shots: int) -> Moments:
 
     The root is N with Bessel's correction, which makes the variance unbiased.
     """
+    shots = tally.shots
     sizes = lane_sizes(shots).astype(np.float64)
     lane_share = sizes / shots
     scale = max(float(shots) ** 2 - float(sizes @ sizes), 1.0) ** -0.5
-    mean = np.empty(len(odd))
-    noise = np.empty((len(odd), LANES + 1))
+    mean = (shots - 2 * tally.totals) / shots
 
-    def fill(start: int, stop: int) -> None:
-        _fill(odd, lane_share, shots, scale, mean, noise, start, stop)
+    def summed_noise(lists: SubsetLists, factor: Floats) -> Floats:
+        by_lane = tally.weighted_sums(lists, np.divide(factor, mean, out=np.zeros(len(mean)), where=mean != 0))
+        by_lane -= by_lane.sum(axis=1, keepdims=True) * lane_share
+        by_lane *= 2 * scale
+        return by_lane
 
-    in_parallel(fill, len(odd), grain=_ROWS_PER_THREAD)
-    return Moments(mean, noise, shots)
+    return Moments(mean, summed_noise, shots)
 
 
-def from_tally(tally: Tally) -> Moments:
-    """The moments of a tally that was counted by lane."""
-    return from_counts(tally.odd, tally.shots)
+@kernel
+def _sum_rows(noise: NDArray[np.float32], offsets: Ints, sets: Ints, factor: Floats, sums: Floats) -> None:
+    """sums[i] += factor[s] * noise[s] for each set s of list i."""
+    for index in range(len(sums)):
+        for row in sets[offsets[index] : offsets[index + 1]]:
+            for lane in range(LANES):
+                sums[index, lane] += factor[row] * noise[row, lane]
+
+
+def _add_noise(block: Moments, total: NDArray[np.float32]) -> None:
+    """Adds the noise of each subset, times the block's shots."""
+    factor = np.full(len(total), float(block.shots))
+    for start in range(0, len(total), _SUBSETS_AT_ONCE):
+        sets = np.arange(start, min(start + _SUBSETS_AT_ONCE, len(total)), dtype=np.int32)
+        each_alone = SubsetLists(np.arange(len(sets) + 1), sets)
+        total[start : start + len(sets)] += block.summed_noise(each_alone, factor)
 
 
 def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
@@ -116,19 +120,28 @@ def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
     shots: float = 0
     log_sum = np.zeros(1)
     sign_sum = np.zeros(1)
-    noise_sum = np.zeros((1, 1))
+    noise_sum = np.zeros((0, LANES), np.float32)  # Seven digits are plenty for an error bar, at half the memory.
     for block in blocks:
+        if not shots:
+            noise_sum = np.zeros((len(block.mean), LANES), np.float32)
         square = np.where(block.mean != 0, block.mean**2, np.nan)
         bias = np.minimum((1 - square) / (2 * block.shots * square), _LARGEST_LOG_BIAS)
         log_sum = log_sum + block.shots * (np.log(square) / 2 + bias)
         sign_sum = sign_sum + block.shots * np.sign(block.mean)
-        noise_sum = noise_sum + block.shots * block.noise
+        _add_noise(block, noise_sum)
         shots += block.shots
+        del block  # The next one needs the room.
     if not shots:
         return None
     has_one_sign = np.abs(sign_sum) == shots
     mean = np.where(has_one_sign, np.sign(sign_sum) * np.exp(log_sum / shots), 0.0)
-    return Moments(mean, noise_sum / shots, shots)
+
+    def summed_noise(lists: SubsetLists, factor: Floats) -> Floats:
+        sums = np.zeros((len(lists.offsets) - 1, LANES))
+        _sum_rows(noise_sum, *lists, factor / shots, sums)
+        return sums
+
+    return Moments(mean, summed_noise, shots)
 
 
 def exact_means(tables: Sequence[ErrorTable], rows: Rows) -> Floats:

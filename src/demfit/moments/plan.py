@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -17,7 +17,8 @@ from demfit.dem.signatures import Rows
 from demfit.dem.subsets import Subsets
 from demfit.dem.table import Mechanisms
 from demfit.moments import families, lattice
-from demfit.support.arrays import Bools, Floats, Ints, run_offsets
+from demfit.shots.transposed import LANES
+from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option
 
@@ -42,6 +43,7 @@ FAMILIES = tuple(family.value for family in Family if family != Family.GIVEN)
 SignatureChoice = str | Iterable[Sequence[int]]
 
 _MOST_TERMS = 25 * limits.MAX_SUBSETS  # Pairs of a signature and a subset. They take far less memory than a subset.
+_TERMS_AT_ONCE = 1 << 23  # A set's noise counts as two terms for each lane, which take as much memory.
 
 
 class Inclusions(NamedTuple):
@@ -136,7 +138,7 @@ class Plan:
     @cached_property
     def in_template(self) -> Bools:
         """Shape (signatures,), whether the template has an error with that signature."""
-        return self._marked(self.signature_of_known[self.signature_of_known >= 0])
+        return np.bincount(self.signature_of_known[self.signature_of_known >= 0], minlength=len(self)) > 0
 
     @cached_property
     def p_template(self) -> Floats:
@@ -144,28 +146,49 @@ class Plan:
         estimated = self.signature_of_known >= 0
         return sig.merge_probabilities(self.signature_of_known[estimated], self.known.p[estimated], len(self))
 
-    def _marked(self, subsets: Ints) -> Bools:
-        """Shape (signatures,), whether each is among these subsets."""
-        marked = np.zeros(len(self.subsets.rows), np.bool_)
-        marked[subsets] = True
-        return marked[: len(self)]
+    @cached_property
+    def probes(self) -> Ints:
+        """The subsets that are probes for leakage: see `families.probes`."""
+        pairs = np.flatnonzero(self.weight == 2)
+        found = sig.find(sig.keys(self.subsets.rows[pairs]), sig.keys(families.probes(self.template)))
+        return pairs[found[found >= 0]]
 
     @cached_property
-    def _steps(self) -> lattice.Steps:
-        return lattice.steps_of(self.subsets, self.template.num_detectors)
+    def _heaviest_first(self) -> Ints:
+        return lattice.heaviest_first(self.weight)
+
+    def inclusions(self, subsets: Bools) -> Inclusions:
+        """Each marked subset with each signature that it lies in, or is. `subsets` has shape (subsets,)."""
+        position = np.flatnonzero(subsets[self.signature_lists.subsets])
+        return Inclusions(
+            np.searchsorted(self.signature_lists.offsets, position, "right") - 1, self.signature_lists.subsets[position]
+        )
 
     @cached_property
-    def _lists(self) -> lattice.SubsetLists:
+    def _nested_signatures(self) -> Inclusions:
+        return self.inclusions(np.arange(len(self.subsets.rows)) < len(self))
+
+    def lists_of(self, sets: Ints) -> Iterator[lattice.SubsetLists]:
+        """The subsets of each of these sets, given by their indices, in batches of a bounded size."""
+        weight = self.weight[sets]
+        batch = np.cumsum(2**weight + 2 * LANES) // _TERMS_AT_ONCE
+        for part in np.split(np.arange(len(sets)), np.flatnonzero(np.diff(batch)) + 1):
+            yield lattice.subset_lists(self.subsets, sets[part], weight[part])
+
+    @cached_property
+    def signature_lists(self) -> lattice.SubsetLists:
+        """The subsets of each signature."""
         terms = int(np.sum(2**self.signature_weight - 1))
         limits.check_count(self.template.source, "terms", terms, _MOST_TERMS, "Estimate fewer or lighter signatures.")
-        return lattice.subset_lists(self.subsets, self.signature_weight)
+        return lattice.subset_lists(self.subsets, np.arange(len(self)), self.signature_weight)
 
-    def subsets_of(self, chosen: Bools) -> Inclusions:
-        """Each chosen signature with each of its subsets, itself included. `chosen` has shape (signatures,)."""
-        offsets = self._lists.offsets
-        lengths = np.diff(offsets)[chosen]
-        signature = np.repeat(np.flatnonzero(chosen), lengths)
-        return Inclusions(signature, self._lists.subsets[offsets[signature] + run_offsets(lengths)])
+    def sum_over_supersets(self, values: Floats) -> Floats:
+        """For each subset, the sum of `values` over the signatures that contain it. They have shape (signatures,)."""
+        return lattice.superset_sums(values, self.signature_lists, len(self.subsets.rows))
+
+    def inside(self, chosen: Bools) -> Bools:
+        """Shape (subsets,), whether each lies in a chosen signature, or is one. `chosen` has shape (signatures,)."""
+        return self.sum_over_supersets(chosen.astype(np.float64)) > 0
 
     def containment(self, chosen: Bools) -> sparse.csr_array:
         """A square matrix with a 1 where the row's signature lies in the column's, for the chosen columns.
@@ -174,10 +197,10 @@ class Plan:
         """
         from scipy import sparse
 
-        inclusions = self.subsets_of(chosen)
-        is_signature = inclusions.subset < len(self)
-        row = inclusions.subset[is_signature]
-        column = inclusions.signature[is_signature]
+        nested = self._nested_signatures
+        wanted = chosen[nested.signature]
+        row = nested.subset[wanted]
+        column = nested.signature[wanted]
         return sparse.csr_array((np.ones(len(row)), (row, column)), (len(self), len(self)))
 
     def near(self, detectors: Bools) -> Bools:
@@ -185,14 +208,14 @@ class Plan:
 
         If such a detector is broken, an error seems to flip only its other detectors, and so inflates these.
         """
-        return self._marked(self.subsets_of(sig.touches(self.signatures, detectors)).subset)
+        return self.inside(sig.touches(self.signatures, detectors))[: len(self)]
 
     def moebius_transform(self, values: Floats) -> None:
         """The Moebius transform, in place. It turns each column of shape (subsets,) from -ln m into g:
 
         g(S) = 2^(1-|S|) * sum over non-empty subsets B of S of (-1)^|B| ln m(B).
         """
-        lattice.alternating_sums(values, self._steps)
+        lattice.alternating_sums(values, self.subsets, self._heaviest_first)
         factor_by_weight = (-0.5) ** np.arange(-1, self.weight.max())
         values *= factor_by_weight[self.weight, None]
 
@@ -201,9 +224,10 @@ class Plan:
 
         a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S.
 
-        A subset that is no signature is left with what the signatures don't explain.
+        A subset that is no signature is left with what the signatures don't explain. `values` may
+        also stop after the signatures.
         """
-        lattice.subtract_from_subsets(values, self._lists, self.signature_weight)
+        lattice.subtract_from_subsets(values, self.signature_lists, self.signature_weight)
 
 
 def _checked(given: Iterable[Sequence[int]], template: Template) -> Rows:

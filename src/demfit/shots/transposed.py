@@ -4,16 +4,21 @@ Shot i goes to lane i mod 64. A tile holds 4,096 shots, as one 64-bit word per d
 so that every loop runs over 64 adjacent words and the compiler can vectorize it.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import NDArray
 
 from demfit.support.arrays import Ints, Keys, Packed
-from demfit.support.kernels import in_parallel, kernel, popcount
+from demfit.support.kernels import in_parallel, kernel, light_kernel, popcount
 
 LANES = 64
 TILE = 64 * LANES
 # A thread pays off from about this much work, in 64-bit words.
 _WORDS_TO_TRANSPOSE = 32 * TILE
 _WORDS_TO_COUNT = 400_000
+
+LaneCounts = NDArray[np.uint16]
 
 
 @kernel
@@ -69,66 +74,72 @@ def transpose(packed: Packed, first_lane: int = 0) -> Keys:
     return bits
 
 
-@kernel
-def _count(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -> None:
-    """counts[s, lane] += sum over the lane's words i of popcount(XOR over the detectors d of set s of bits[d, i]).
+@light_kernel
+def _member(rows: Ints, index: int, place: int) -> int:
+    """A set's detector at that place, or -1 beyond its last. Row -1 of the bits is zero, and changes no parity."""
+    return int(rows[index, place]) if place < rows.shape[1] else -1
 
-    The last loop XORs four rows, a to d. A larger set first folds its further detectors into d, three
-    at a time. Padding is -1, the row of zeros, which changes no parity.
-    """
-    size = bits.shape[1]
-    width = rows.shape[1]
-    rest = np.empty(size, np.uint64)
+
+@light_kernel
+def _fold(bits: Keys, rows: Ints, index: int, rest: Keys) -> bool:
+    """If a set has over four detectors, writes the XOR of their bits from the fourth on to `rest`, and says so."""
+    k = 4
+    while _member(rows, index, k) >= 0:
+        e = bits[_member(rows, index, k)]
+        f = bits[_member(rows, index, k + 1)]
+        g = bits[_member(rows, index, k + 2)]
+        if k == 4:
+            d = bits[rows[index, 3]]
+            for i in range(len(rest)):
+                rest[i] = d[i] ^ e[i] ^ f[i] ^ g[i]
+        else:
+            for i in range(len(rest)):
+                rest[i] ^= e[i] ^ f[i] ^ g[i]
+        k += 3
+    return k > 4
+
+
+@kernel
+def _count_totals(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -> None:
+    """counts[s] += sum over the words i of popcount(XOR over the detectors d of set s of bits[d, i])."""
+    rest = np.empty(bits.shape[1], np.uint64)
+    for index in range(start, stop):
+        a = bits[_member(rows, index, 0)]
+        b = bits[_member(rows, index, 1)]
+        c = bits[_member(rows, index, 2)]
+        d = rest if _fold(bits, rows, index, rest) else bits[_member(rows, index, 3)]
+        odd = np.uint64(0)
+        for i in range(len(rest)):
+            odd += popcount(a[i] ^ b[i] ^ c[i] ^ d[i])
+        counts[index] += np.int64(odd)
+
+
+@kernel
+def _count_lanes(bits: Keys, rows: Ints, counts: LaneCounts, start: int, stop: int) -> None:
+    """The same for counts[s, lane], over that lane's words."""
+    rest = np.empty(bits.shape[1], np.uint64)
     total = np.empty(LANES, np.uint64)
     for index in range(start, stop):
-        row = rows[index]
-        a = bits[row[0]]
-        b = bits[row[1]]
-        c = bits[row[2]]
-        d = bits[row[3]]
-        for k in range(4, width, 3):
-            if row[k] < 0:
-                break
-            e = bits[row[k]]
-            f = bits[row[k + 1]]
-            g = bits[row[k + 2]]
-            if k == 4:
-                for i in range(size):
-                    rest[i] = d[i] ^ e[i] ^ f[i] ^ g[i]
-            else:
-                for i in range(size):
-                    rest[i] ^= e[i] ^ f[i] ^ g[i]
-            d = rest
-        if counts.shape[1] == 1:
-            odd = np.uint64(0)
-            for i in range(size):
-                odd += popcount(a[i] ^ b[i] ^ c[i] ^ d[i])
-            counts[index, 0] += np.int64(odd)
-            continue
+        a = bits[_member(rows, index, 0)]
+        b = bits[_member(rows, index, 1)]
+        c = bits[_member(rows, index, 2)]
+        d = rest if _fold(bits, rows, index, rest) else bits[_member(rows, index, 3)]
         total[:] = 0
-        for base in range(0, size, LANES):
+        for base in range(0, len(rest), LANES):
             for lane in range(LANES):
                 # An unsigned index spares numba's check for a negative one, which would prevent vectorizing.
-                i = np.uint64(base + lane)  # type: ignore[assignment]
+                i = np.uint64(base + lane)
                 total[lane] += popcount(a[i] ^ b[i] ^ c[i] ^ d[i])
         for lane in range(LANES):
-            counts[index, lane] += np.int64(total[lane])
+            counts[index, lane] += np.uint16(total[lane])
 
 
-def pad_rows(rows: Ints) -> Ints:
-    """Pads signatures to a width that `count_odd` takes: 4, 7, 10, ..."""
-    width = 4
-    while width < rows.shape[1]:
-        width += 3
-    padded = np.full((len(rows), width), -1, np.int32)
-    padded[:, : rows.shape[1]] = rows
-    return padded
-
-
-def count_odd(bits: Keys, padded_rows: Ints, counts: Ints) -> None:
+def count_odd(bits: Keys, rows: Ints, counts: Ints | LaneCounts) -> None:
     """Adds, for each row, the shots in which an odd number of its detectors fired.
 
-    `counts` is int64 of shape (rows, LANES) to keep the lanes apart, or (rows, 1) for totals.
+    `rows` is int32. `counts` is int64 of shape (rows,) for totals, or uint16 of shape (rows, LANES) to keep the
+    lanes apart. The caller sees to it that those don't overflow.
     """
+    add: Callable[..., None] = _count_totals if counts.ndim == 1 else _count_lanes
     grain = 1 + _WORDS_TO_COUNT // max(bits.shape[1], 1)
-    in_parallel(lambda start, stop: _count(bits, padded_rows, counts, start, stop), len(padded_rows), grain=grain)
+    in_parallel(lambda start, stop: add(bits, rows, counts, start, stop), len(rows), grain=grain)

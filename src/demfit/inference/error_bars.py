@@ -1,0 +1,91 @@
+"""The sampling noise of the formula's values, for those sets that need it.
+
+The formula is linear in ln m, so the noise of g follows its equation, lane by lane:
+
+    noise of g(S) = 2^(1-|S|) * sum over non-empty subsets B of S of (-1)^(|B|+1) * noise of -ln m(B).
+
+The sum is taken for one set at a time. A fast transform would need the noise of every subset at once, and a code with
+heavy signatures has fifty subsets for each of them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from demfit.moments.lattice import SubsetLists
+from demfit.moments.moments import Moments
+from demfit.moments.plan import Plan
+from demfit.moments.uncertain import sum_of_squares
+from demfit.support.arrays import Bools, Floats, Ints
+
+# A value that n events would explain is at most sqrt(n) standard errors from zero, and no test accepts three.
+_FEWEST_EVENTS = 9
+
+
+class Suspects(NamedTuple):
+    """Subsets that are no signatures, by their ascending indices, and the variance of their unexplained a."""
+
+    subsets: Ints
+    variance: Floats
+
+    @staticmethod
+    def none() -> Suspects:
+        return Suspects(np.zeros(0, np.int64), np.zeros(0))
+
+
+def _signs(plan: Plan) -> Floats:
+    return np.where(plan.weight & 1, 1.0, -1.0)
+
+
+def _noise_of_g(plan: Plan, moments: Moments, lists: SubsetLists, signs: Floats) -> Floats:
+    """Shape (lists, lanes + 1)."""
+    by_lane = moments.summed_noise(lists, signs)
+    weight = plan.weight[lists.subsets[lists.offsets[:-1]]]
+    noise = np.zeros((len(by_lane), by_lane.shape[1] + 1))
+    np.multiply(by_lane, 2.0 ** (1 - weight[:, None]), out=noise[:, :-1])
+    return noise
+
+
+def noise_of_signatures(plan: Plan, moments: Moments, undefined: Bools) -> Floats:
+    """Shape (signatures, lanes + 1), the noise of g. It is zero for those `undefined`, which has shape (subsets,)."""
+    noise = _noise_of_g(plan, moments, plan.signature_lists, _signs(plan))
+    noise[undefined[: len(plan)]] = 0
+    return noise
+
+
+def noise_of_total(plan: Plan, moments: Moments, sets: Ints) -> Floats:
+    """Shape (lanes + 1,), the noise of the sum of g over these subsets."""
+    signs = _signs(plan)
+    return np.asarray(sum(_noise_of_g(plan, moments, lists, signs).sum(axis=0) for lists in plan.lists_of(sets)))
+
+
+def suspects(plan: Plan, moments: Moments, a: Floats, signature_noise: Floats, one_event: Floats) -> Suspects:
+    """The subsets of which the signatures leave enough unexplained for a test.
+
+    Args:
+        a: Shape (subsets,), what is left of g once the signatures around each are subtracted.
+        signature_noise: The noise of the signatures' a.
+        one_event: Shape (subsets,), how much one event changes p, which is at most a / 2.
+    """
+    from scipy import sparse
+
+    is_suspect = a / 2 > _FEWEST_EVENTS * one_event
+    is_suspect[: len(plan)] = False
+    sets = np.flatnonzero(is_suspect)
+    if not len(sets):
+        return Suspects.none()
+    inclusions = plan.inclusions(is_suspect)
+    row = np.searchsorted(sets, inclusions.subset)
+    lies_in = sparse.csr_array((np.ones(len(row)), (row, inclusions.signature)), (len(sets), len(plan)))
+
+    signs = _signs(plan)
+    variance = np.empty(len(sets))
+    start = 0
+    for lists in plan.lists_of(sets):
+        noise = _noise_of_g(plan, moments, lists, signs)
+        stop = start + len(noise)
+        variance[start:stop] = sum_of_squares(noise - lies_in[start:stop] @ signature_noise)
+        start = stop
+    return Suspects(sets, variance)
