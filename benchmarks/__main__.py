@@ -8,6 +8,7 @@ import platform
 GROUPS = (
     "fitting",
     "scale",
+    "heavy",
     "simulation",
     "leakage",
     "decoding",

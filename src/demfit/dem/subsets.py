@@ -12,7 +12,7 @@ from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.support.arrays import Bools, Ints, Keys
 
-_CURE = "The formula needs 2^weight moments for each. Leave the heaviest errors out of the template."
+TOO_HEAVY = "The formula needs 2^weight moments for each. Leave the heaviest errors out of the template."
 
 
 class _Level(NamedTuple):
@@ -50,7 +50,7 @@ class Subsets:
         """
         weight = sig.weights(signatures)
         heaviest = int(weight.max(initial=1))
-        limits.check_count(source, "detectors in one signature", heaviest, limits.MAX_WEIGHT, _CURE)
+        limits.check_count(source, "detectors in one signature", heaviest, limits.MAX_WEIGHT, TOO_HEAVY)
         keys = sig.keys(signatures)
 
         def given(wanted: int) -> _Level:
@@ -104,7 +104,7 @@ def _level_below(level: _Level, given: _Level, size: int, source: object) -> tup
     number, first = sig.group(candidates)
 
     parent, dropped = np.divmod(first[num_given:] - num_given, weight)
-    limits.check_count(source, "or more subsets of signatures", size + len(parent), limits.MAX_SUBSETS, _CURE)
+    limits.check_count(source, "or more subsets of signatures", size + len(parent), limits.MAX_SUBSETS, TOO_HEAVY)
     kept = np.arange(weight) != dropped[:, None]
     new_members = level.members[parent][kept].reshape(-1, weight - 1)
 

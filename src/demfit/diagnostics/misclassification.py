@@ -11,6 +11,7 @@ from demfit.inference.formula import solve, weighted_sums
 from demfit.moments import families, moments
 from demfit.moments.counting import Tally
 from demfit.moments.plan import Plan
+from demfit.support.memory import TooLargeError
 
 _MOST_SUBSETS = 700_000  # Each takes some 300 bytes, in each of two plans.
 
@@ -36,7 +37,10 @@ def plans_for_t_prime(subject: Subject) -> list[Plan]:
         raise NotApplicableError("T' is left out: the C class of this circuit is too large for a report.")
     if len(subject.plan.subsets.rows) > _MOST_SUBSETS:  # Both plans would count them all again.
         raise NotApplicableError("T' is left out: the signatures of this circuit have too many subsets for a report.")
-    return [Plan.of_rows(template, sig.union(template.table.signatures, rows)), Plan.of(template, "correlated")]
+    try:
+        return [Plan.of_rows(template, sig.union(template.table.signatures, rows)), Plan.of(template, "correlated")]
+    except TooLargeError:
+        raise NotApplicableError("T' is left out: there is too little memory for the C class.") from None
 
 
 def t_prime_table(subject: Subject, geometry: Geometry, plans: list[Plan], tallies: list[Tally]) -> Table:

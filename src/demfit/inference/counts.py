@@ -10,6 +10,7 @@ from demfit.inference.counts_file import read_counts, write_counts
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, estimate
 from demfit.moments import moments
 from demfit.moments.counting import Tally, count, detector_chunks, no_shots
+from demfit.moments.footprint import Size, Work
 from demfit.moments.plan import Plan, SignatureChoice
 from demfit.shots.streams import Shots
 from demfit.support.errors import InputError
@@ -85,7 +86,11 @@ class Counts:
         """
         if not self.num_shots:
             raise no_shots()
-        return estimate(self._plan, moments.from_tally(self._tally), method=method, pool=pool)
+        plan = self._plan
+        terms = len(plan.signature_lists.subsets)
+        size = Size(len(plan), int(plan.in_template.sum()), len(plan.weight), terms, int(plan.weight.max()))
+        size.check(plan.template.source, Work(regularized=method == "regularized", counted=True))
+        return estimate(plan, moments.from_tally(self._tally), method=method, pool=pool)
 
     def save(self, path: PathLike) -> None:
         """Writes an .npz archive that includes the template. docs/formats.md describes it.

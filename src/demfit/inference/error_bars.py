@@ -76,7 +76,7 @@ def suspects(plan: Plan, moments: Moments, a: Floats, signature_noise: Floats, o
     sets = np.flatnonzero(is_suspect)
     if not len(sets):
         return Suspects.none()
-    inclusions = plan.inclusions(is_suspect)
+    inclusions = plan.inclusions(np.ones(len(plan), np.bool_), is_suspect)
     row = np.searchsorted(sets, inclusions.subset)
     lies_in = sparse.csr_array((np.ones(len(row)), (row, inclusions.signature)), (len(sets), len(plan)))
 

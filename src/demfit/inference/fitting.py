@@ -9,6 +9,7 @@ from demfit.dem import signatures as sig
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate
 from demfit.moments import moments
 from demfit.moments.counting import count, detector_chunks, no_shots
+from demfit.moments.footprint import Work, check_size
 from demfit.moments.plan import Family, Plan, SignatureChoice
 from demfit.shots.streams import Shots, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
@@ -95,20 +96,22 @@ def fit(
         template = Template.blank(_num_detectors(shots, bit_packed))
     else:
         template = Template.load(circuit_or_dem)
+    work = Work(regularized=method == "regularized", drift_blocks=drift_block is not None)
     stream = detector_chunks(template, shots, bit_packed, keep)
     if not isinstance(signatures, str) or signatures != Family.DISCOVER:
-        plan = Plan.of(template, signatures)
+        plan = Plan.of(template, signatures, work)
         return estimate(plan, _moments(plan, stream, drift_block), method=method, pool=pool)
 
     from demfit.inference.discovery import discover
 
+    check_size(template, template.table.signatures, work)  # The search can only add to these.
     with spooled(stream) as read_shots:
         if next(iter(read_shots()), None) is None:
             raise no_shots()
         rows, note = discover(template, read_shots)
         if not len(rows):
             raise InputError("The search found no significant signature. Take more shots, or give a template.")
-        plan = Plan.of_rows(template, rows, Family.DISCOVER)
+        plan = Plan.of_rows(template, rows, Family.DISCOVER, work)
         return estimate(plan, _moments(plan, read_shots(), drift_block), method=method, pool=pool, notes=[note])
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.dem.subsets import Subsets
-from demfit.support.arrays import Floats, Ints
+from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.kernels import in_parallel, kernel
 
 _STEPS_WORTH_THREADS = 200_000
@@ -25,6 +25,13 @@ class SubsetLists(NamedTuple):
 
     offsets: Ints
     subsets: Ints
+
+
+class Inclusions(NamedTuple):
+    """Pairs of a signature and one of its subsets, as two equally long arrays of indices."""
+
+    signature: Ints
+    subset: Ints
 
 
 def _over_columns(values: Floats, steps: int, work: Callable[[int, int], None]) -> None:
@@ -116,3 +123,25 @@ def superset_sums(values: Floats, lists: SubsetLists, num_subsets: int) -> Float
     if values.any():
         _add_to_subsets(values, *lists, sums)
     return sums
+
+
+@kernel
+def _list_pairs(offsets: Ints, subsets: Ints, signatures: Ints, wanted: Bools, pairs: Ints) -> int:
+    """Counts the pairs, and writes as many as `pairs` has room for."""
+    count = 0
+    for signature in signatures:
+        for subset in subsets[offsets[signature] : offsets[signature + 1]]:
+            if wanted[subset]:
+                if count < pairs.shape[1]:
+                    pairs[0, count] = signature
+                    pairs[1, count] = subset
+                count += 1
+    return count
+
+
+def inclusions(lists: SubsetLists, signatures: Ints, wanted: Bools) -> Inclusions:
+    """Each of these signatures with each of its subsets that is `wanted`."""
+    count = _list_pairs(*lists, signatures, wanted, np.empty((2, 0), np.int32))
+    pairs = np.empty((2, count), np.int32)
+    _list_pairs(*lists, signatures, wanted, pairs)
+    return Inclusions(*pairs)

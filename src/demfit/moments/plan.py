@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from demfit.circuits.template import Template
-from demfit.dem import limits
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.subsets import Subsets
 from demfit.dem.table import Mechanisms
 from demfit.moments import families, lattice
+from demfit.moments.footprint import FORMULA_ALONE, Work, check_size
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.errors import InputError, check_choice
@@ -42,15 +42,7 @@ class Family(StrEnum):
 FAMILIES = tuple(family.value for family in Family if family != Family.GIVEN)
 SignatureChoice = str | Iterable[Sequence[int]]
 
-_MOST_TERMS = 25 * limits.MAX_SUBSETS  # Pairs of a signature and a subset. They take far less memory than a subset.
 _TERMS_AT_ONCE = 1 << 23  # A set's noise counts as two terms for each lane, which take as much memory.
-
-
-class Inclusions(NamedTuple):
-    """Pairs of a signature and one of its subsets, as two equally long arrays of indices."""
-
-    signature: Ints
-    subset: Ints
 
 
 @dataclass(frozen=True)
@@ -68,40 +60,42 @@ class Plan:
     subsets: Subsets
 
     @staticmethod
-    def of(template: Template, choice: SignatureChoice) -> Plan:
-        """The plan for a family's name, or for a list of detector sets."""
+    def of(template: Template, choice: SignatureChoice, work: Work = FORMULA_ALONE) -> Plan:
+        """The plan for a family's name or a list of detector sets, unless the `work` would not fit in memory."""
         if not isinstance(choice, str):
-            return Plan.of_rows(template, _checked(choice, template), Family.GIVEN)
+            return Plan.of_rows(template, _checked(choice, template), Family.GIVEN, work)
         check_choice("choice of signatures", choice, FAMILIES)
         if choice == Family.DISCOVER:
             raise InputError("Discovery reads the shots many times, so it can't work from counts. Fit the shots.")
         if choice == Family.CORRELATED:
-            return Plan._with_windows(template, families.correlated_windows(template))
+            return Plan._with_windows(template, families.correlated_windows(template), work)
         if choice == Family.PAIRS:
-            return Plan.of_rows(template, families.pair_signatures(template), Family.PAIRS)
-        return Plan.of_rows(template, template.table.signatures, Family.TEMPLATE)
+            return Plan.of_rows(template, families.pair_signatures(template), Family.PAIRS, work)
+        return Plan.of_rows(template, template.table.signatures, Family.TEMPLATE, work)
 
     @staticmethod
-    def of_rows(template: Template, rows: Rows, family: Family = Family.GIVEN) -> Plan:
+    def of_rows(template: Template, rows: Rows, family: Family = Family.GIVEN, work: Work = FORMULA_ALONE) -> Plan:
         """The plan for these distinct signatures."""
         if not len(rows):
             raise InputError(
                 f"{template.source}: no error in it flips a detector, so there is nothing to estimate. "
                 f"Give a template with errors, or use {option('signatures', 'pairs')}."
             )
+        check_size(template, rows, work)
         # Every detector is counted, so that one which no error should flip is noticed too.
         singles = np.arange(template.num_detectors)[:, None]
         subsets = Subsets.of(sig.union(rows, singles, families.probes(template)), template.source)
         return Plan(template, family, subsets.rows[: len(rows)], subsets)
 
     @staticmethod
-    def _with_windows(template: Template, windows: Rows) -> Plan:
+    def _with_windows(template: Template, windows: Rows, work: Work) -> Plan:
         """The template's signatures, and then every other subset of the windows.
 
         A window is a set of detectors over consecutive cycles, of which a leaked qubit may flip any subset.
         """
         own = template.table.signatures
         seeds = sig.union(own, windows)
+        check_size(template, seeds, work, all_subsets_of=windows)
         subsets = Subsets.of(seeds, template.source)
         is_signature = subsets.below(sig.find(sig.keys(seeds), sig.keys(windows)))
         is_signature[: len(own)] = True
@@ -157,16 +151,9 @@ class Plan:
     def _heaviest_first(self) -> Ints:
         return lattice.heaviest_first(self.weight)
 
-    def inclusions(self, subsets: Bools) -> Inclusions:
-        """Each marked subset with each signature that it lies in, or is. `subsets` has shape (subsets,)."""
-        position = np.flatnonzero(subsets[self.signature_lists.subsets])
-        return Inclusions(
-            np.searchsorted(self.signature_lists.offsets, position, "right") - 1, self.signature_lists.subsets[position]
-        )
-
-    @cached_property
-    def _nested_signatures(self) -> Inclusions:
-        return self.inclusions(np.arange(len(self.subsets.rows)) < len(self))
+    def inclusions(self, signatures: Bools, subsets: Bools) -> lattice.Inclusions:
+        """Each marked signature with each marked subset that lies in it, or is it. The masks are of these two."""
+        return lattice.inclusions(self.signature_lists, np.flatnonzero(signatures), subsets)
 
     def lists_of(self, sets: Ints) -> Iterator[lattice.SubsetLists]:
         """The subsets of each of these sets, given by their indices, in batches of a bounded size."""
@@ -178,8 +165,6 @@ class Plan:
     @cached_property
     def signature_lists(self) -> lattice.SubsetLists:
         """The subsets of each signature."""
-        terms = int(np.sum(2**self.signature_weight - 1))
-        limits.check_count(self.template.source, "terms", terms, _MOST_TERMS, "Estimate fewer or lighter signatures.")
         return lattice.subset_lists(self.subsets, np.arange(len(self)), self.signature_weight)
 
     def sum_over_supersets(self, values: Floats) -> Floats:
@@ -197,10 +182,7 @@ class Plan:
         """
         from scipy import sparse
 
-        nested = self._nested_signatures
-        wanted = chosen[nested.signature]
-        row = nested.subset[wanted]
-        column = nested.signature[wanted]
+        column, row = self.inclusions(chosen, np.arange(len(self.subsets.rows), dtype=np.int32) < len(self))
         return sparse.csr_array((np.ones(len(row)), (row, column)), (len(self), len(self)))
 
     def near(self, detectors: Bools) -> Bools:
