@@ -50,7 +50,7 @@ def test_the_noise_of_moments_is_the_covariance_of_their_lanes():
     mean = by_lane.mean(axis=1)
     np.testing.assert_allclose(found.mean, mean)
     each_alone = SubsetLists(np.arange(len(SUBSETS) + 1), np.arange(len(SUBSETS), dtype=np.int32))
-    noise = found.summed_noise(each_alone, np.ones(len(SUBSETS)))
+    noise = found.summed_noise(each_alone, np.ones(len(SUBSETS), np.int8))
     np.testing.assert_allclose(noise @ noise.T, np.cov(by_lane / mean[:, None]) / 64, atol=1e-15)
 
 
@@ -232,7 +232,10 @@ def test_lanes_count_on_past_sixteen_bits(alternating):
     tally.extend(tally, tally.shots)
     tally.add(pack(chunk))
     np.testing.assert_array_equal(tally.totals, 25 * parity.sum(axis=1))
-    summed = tally.weighted_sums(SubsetLists(np.array([0, 2]), np.array([0, 2], np.int32)), np.array([1.0, 5.0, -2.0]))
+    lists = SubsetLists(np.array([0, 2]), np.array([0, 2], np.int32))
+    divisor = np.array([1.0, 5.0, 0.5])
+    divisor.setflags(write=False)
+    summed = tally.weighted_sums(lists, np.array([1, 1, -1], np.int8), divisor)
     np.testing.assert_allclose(summed[0], (expected[0] - 2 * expected[2]) * 25 / 12)
 
 

@@ -28,6 +28,12 @@ def fit(
     drift_block: Annotated[
         int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")
     ] = None,
+    obs: Annotated[
+        list[Path] | None, Option(metavar="FILE...", help="The observable flips, to learn those of new signatures.")
+    ] = None,
+    keep_hyperedges: Annotated[
+        bool, Option("--keep-hyperedges", help="Keep new signatures that matching can't use.")
+    ] = False,
     report: shared.Report = True,
 ) -> None:
     """Fit an error model to shots."""
@@ -44,7 +50,8 @@ def fit(
         appended=appended,
         num_detectors=num_detectors,
     )
-    lines = run_fit(inputs, counts or [], FitSettings(method, pool, signatures, drift_block), out, report=report)
+    settings = FitSettings(method, pool, signatures, drift_block)
+    lines = run_fit(inputs, counts or [], settings, out, report=report, obs=obs or [], keep_hyperedges=keep_hyperedges)
     print(*lines, sep="\n")
 
 

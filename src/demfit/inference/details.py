@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from demfit.inference.fitted_model import FittedModel, fitted_model, model_text
+from demfit.inference.fitted_model import FittedModel, Measured, fitted_model, model_text
 from demfit.inference.formula import Solution
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints
@@ -21,6 +21,8 @@ class FitDetails:
         pools: Shape (signatures,). Signatures with equal numbers were averaged.
         p_model: Shape (signatures,), the probabilities from which the model for decoding is made.
         significant: Shape (signatures,), whether a signature that the template lacks may enter that model.
+        measured: What the logical outcomes, if there were any, say of those signatures.
+        keeps_hyperedges: Whether the model gets them even if matching can't use them.
     """
 
     plan: Plan
@@ -28,6 +30,8 @@ class FitDetails:
     pools: Ints
     p_model: Floats
     significant: Bools
+    measured: Measured | None = None
+    keeps_hyperedges: bool = False
 
     @cached_property
     def pool_heads(self) -> Ints:
@@ -37,7 +41,9 @@ class FitDetails:
     @cached_property
     def model(self) -> FittedModel:
         """The errors of the model for decoding."""
-        return fitted_model(self.plan, self.p_model, self.significant)
+        return fitted_model(
+            self.plan, self.p_model, self.significant, self.measured, keep_hyperedges=self.keeps_hyperedges
+        )
 
     @cached_property
     def dem_text(self) -> str:

@@ -14,14 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from demfit.moments.lattice import SubsetLists
+from demfit.moments.lattice import Signs, SubsetLists
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import sum_of_squares
 from demfit.support.arrays import Bools, Floats, Ints
-
-# A value that n events would explain is at most sqrt(n) standard errors from zero, and no test accepts three.
-_FEWEST_EVENTS = 9
 
 
 class Suspects(NamedTuple):
@@ -35,11 +32,11 @@ class Suspects(NamedTuple):
         return Suspects(np.zeros(0, np.int64), np.zeros(0))
 
 
-def _signs(plan: Plan) -> Floats:
-    return np.where(plan.weight & 1, 1.0, -1.0)
+def _signs(plan: Plan) -> Signs:
+    return 2 * (plan.weight.astype(np.int8) % 2) - 1
 
 
-def _noise_of_g(plan: Plan, moments: Moments, lists: SubsetLists, signs: Floats) -> Floats:
+def _noise_of_g(plan: Plan, moments: Moments, lists: SubsetLists, signs: Signs) -> Floats:
     """Shape (lists, lanes + 1)."""
     by_lane = moments.summed_noise(lists, signs)
     weight = plan.weight[lists.subsets[lists.offsets[:-1]]]
@@ -61,31 +58,20 @@ def noise_of_total(plan: Plan, moments: Moments, sets: Ints) -> Floats:
     return np.asarray(sum(_noise_of_g(plan, moments, lists, signs).sum(axis=0) for lists in plan.lists_of(sets)))
 
 
-def suspects(plan: Plan, moments: Moments, a: Floats, signature_noise: Floats, one_event: Floats) -> Suspects:
-    """The subsets of which the signatures leave enough unexplained for a test.
-
-    Args:
-        a: Shape (subsets,), what is left of g once the signatures around each are subtracted.
-        signature_noise: The noise of the signatures' a.
-        one_event: Shape (subsets,), how much one event changes p, which is at most a / 2.
-    """
+def suspects(plan: Plan, moments: Moments, sets: Ints, signature_noise: Floats) -> Suspects:
+    """The error bars of these subsets, which are no signatures. `signature_noise` is that of the signatures' a."""
     from scipy import sparse
 
-    is_suspect = a / 2 > _FEWEST_EVENTS * one_event
-    is_suspect[: len(plan)] = False
-    sets = np.flatnonzero(is_suspect)
-    if not len(sets):
-        return Suspects.none()
-    inclusions = plan.inclusions(np.ones(len(plan), np.bool_), is_suspect)
-    row = np.searchsorted(sets, inclusions.subset)
-    lies_in = sparse.csr_array((np.ones(len(row)), (row, inclusions.signature)), (len(sets), len(plan)))
-
     signs = _signs(plan)
-    variance = np.empty(len(sets))
-    start = 0
+    variance = []
     for lists in plan.lists_of(sets):
+        batch = lists.subsets[lists.offsets[:-1]]
+        in_batch = np.zeros(len(signs), np.bool_)
+        in_batch[batch] = True
+        signature, subset = plan.inclusions(np.ones(len(plan), np.bool_), in_batch)
+        row = np.searchsorted(batch, subset)
+        lies_in = sparse.csr_array((np.ones(len(row)), (row, signature)), (len(batch), len(plan)))
         noise = _noise_of_g(plan, moments, lists, signs)
-        stop = start + len(noise)
-        variance[start:stop] = sum_of_squares(noise - lies_in[start:stop] @ signature_noise)
-        start = stop
-    return Suspects(sets, variance)
+        noise -= lies_in @ signature_noise
+        variance.append(sum_of_squares(noise))
+    return Suspects(sets, np.concatenate(variance))

@@ -13,9 +13,9 @@ import stim
 from numpy.typing import NDArray
 
 from demfit.dem import signatures as sig
+from demfit.inference.clipping import LARGEST_P, clipped_formula, clipped_regularized
 from demfit.inference.details import FitDetails
-from demfit.inference.fitted_model import UNKNOWN_P, Fitted
-from demfit.inference.formula import Solution, pooled_probabilities, solve
+from demfit.inference.formula import pooled_probabilities, solve
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
@@ -26,9 +26,7 @@ from demfit.support.notes import Note, NoteWarning, Severity
 METHODS = ("formula", "regularized")
 DEFAULT_METHOD = "regularized"
 POOLS = ("cycles", "none")
-_LARGEST_P = 0.499  # At 1/2 an edge weight is zero, and an attenuation infinite.
-_SMALLEST_P = 1e-15  # Positive, so that a decoder keeps the edge, and too small to matter.
-_SIGNIFICANT_SIGMAS = 5.0  # For a new signature to enter the formula's model.
+_FITTED_APART = Note("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,20 +113,32 @@ class Estimate:
             "undefined": np.isnan(p),
             "negative": p < 0,
             "zero": p == 0,
-            "above_half": p > _LARGEST_P,
+            "above_half": p > LARGEST_P,
             "approximate": self._details.solution.approximate[: len(p)],
         }
         otherwise = np.where(self._details.plan.in_template, "ok", "new")
         return np.select(list(causes.values()), list(causes), otherwise)
 
-    def to_dem(self) -> stim.DetectorErrorModel:
+    def to_dem(self, *, keep_hyperedges: bool = False) -> stim.DetectorErrorModel:
         """The fitted model, for a decoder.
+
+        Args:
+            keep_hyperedges: Also keep the significant new signatures that don't split into edges, with the
+                probabilities `p_fit`, for a decoder of hypergraph models. A warning counts those whose observables
+                `fit` did not learn from the logical outcomes: they are inferred from the template, or left out.
 
         Returns:
             An error model with the probabilities `p`, and the template's coordinates and observables. Its errors
-            are split into edges for matching, if all of them can be.
+            are split into edges for matching, if all of the template's can be.
         """
-        return stim.DetectorErrorModel(self._details.dem_text)
+        details = self._with_hyperedges if keep_hyperedges else self._details
+        for note in details.model.notes:
+            warnings.warn(note, NoteWarning, stacklevel=2)
+        return stim.DetectorErrorModel(details.dem_text)
+
+    @cached_property
+    def _with_hyperedges(self) -> FitDetails:
+        return replace(self._details, p_model=self.p_fit, keeps_hyperedges=True)
 
     def to_table(self) -> dict[str, Any]:
         """The columns of `signatures.csv`, ready for `pandas.DataFrame`.
@@ -156,40 +166,17 @@ def details_of(estimate: Estimate) -> FitDetails:
     return estimate._details
 
 
+def with_hyperedges(estimate: Estimate) -> Estimate:
+    """The same fit, in which `p` and the notes are those of `to_dem(keep_hyperedges=True)`."""
+    details = estimate._with_hyperedges
+    notes = [note for note in estimate.notes if note != _FITTED_APART]
+    return replace(estimate, notes=(*notes, *details.model.notes), _details=details)
+
+
 def check_settings(method: str, pool: str) -> None:
     """Refuses an unknown method or pooling."""
     check_choice("method", method, METHODS)
     check_choice("pooling", pool, POOLS)
-
-
-def _clipped_formula(plan: Plan, p_raw: Floats, stderr: Floats) -> Fitted:
-    """The formula's values as probabilities that a decoder takes.
-
-    PyMatching drops an edge with p = 0, so a template signature stays positive: a value that is not
-    becomes half its standard error, or the template's value if that is lower.
-    """
-    expected = np.where(plan.p_template > 0, plan.p_template, UNKNOWN_P)
-    positive = np.maximum(np.fmin(stderr / 2, expected), _SMALLEST_P)
-    replacement = np.where(plan.in_template, positive, 0.0)
-    p = np.minimum(np.where(p_raw > 0, p_raw, replacement), _LARGEST_P)
-    significant = p_raw > _SIGNIFICANT_SIGMAS * stderr
-    if plan.family == Family.DISCOVER:
-        significant[:] = True  # The search has its own test.
-    return Fitted(p, p, significant)
-
-
-def _clipped_regularized(plan: Plan, solution: Solution, pooling: Pooling, stderr: Floats) -> Fitted:
-    """The regularized values as probabilities that a decoder takes."""
-    from demfit.inference.regularized import regularize
-
-    lowest = np.where(plan.in_template, _SMALLEST_P, 0.0)
-    above_half = solution.inverted[: len(plan)]
-
-    def clipped(p: Floats) -> Floats:
-        return np.where(above_half, _LARGEST_P, np.clip(p, lowest, _LARGEST_P))
-
-    fitted = regularize(plan, solution, pooling, stderr)
-    return replace(fitted, p_fit=clipped(fitted.p_fit), p_model=clipped(fitted.p_model))
 
 
 def _template_notes(plan: Plan) -> list[Note]:
@@ -230,13 +217,11 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
         warnings.warn(notes[-1], NoteWarning, stacklevel=3)
 
     if regularized:
-        fitted = _clipped_regularized(plan, solution, pooling, stderr)
+        fitted = clipped_regularized(plan, solution, pooling, stderr)
     else:
-        fitted = _clipped_formula(plan, p_raw, stderr)
+        fitted = clipped_formula(plan, p_raw, stderr)
     if fitted.fitted_apart and plan.family != Family.PAIRS:
-        notes.append(
-            Note("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
-        )
+        notes.append(_FITTED_APART)
 
     return Estimate(
         p_raw=p_raw,

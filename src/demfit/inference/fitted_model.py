@@ -1,6 +1,7 @@
 """Which of the estimated signatures make up the model for decoding, and with which observables."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -8,9 +9,13 @@ import stim
 from demfit.circuits.export import dem_text
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.dem.table import Mechanisms
+from demfit.inference.logical_effects import Effects, from_template
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
+from demfit.support.notes import Note, Severity
+from demfit.support.options import option
 
 UNKNOWN_P = 1e-3  # Stands in for an error that the template lists with p = 0: a typical size for today's devices.
 _BISECTIONS = 60  # Enough for the 53 bits of a float.
@@ -36,10 +41,18 @@ class Fitted:
 
 @dataclass(frozen=True)
 class FittedModel:
-    """Errors with their fitted probabilities, and for each the index of its signature in the plan."""
+    """Errors with their fitted probabilities, for each the index of its signature in the plan, and any caveats."""
 
     errors: Mechanisms
     signature: Ints
+    notes: tuple[Note, ...] = ()
+
+
+class Measured(NamedTuple):
+    """The `effects` that the logical outcomes gave for some signatures, whose indices ascend."""
+
+    signatures: Ints
+    effects: Effects
 
 
 def _divided(p_merged: Floats, p_template: Floats, group: Ints) -> Floats:
@@ -73,45 +86,100 @@ def _template_errors(plan: Plan, p_fit: Floats) -> FittedModel:
     return FittedModel(Mechanisms(known.detectors, known.observables, p), signature)
 
 
-def _new_errors(plan: Plan, p_fit: Floats, significant: Bools) -> FittedModel:
-    """The errors of signatures that the template lacks. Detection events don't show what they do to the observables.
+def new_signatures(plan: Plan, p_fit: Floats, significant: Bools) -> Bools:
+    """The signatures that the template lacks and a model may get. If the template has no errors, they need no test."""
+    wanted: Bools = ~plan.in_template & (p_fit > 0)
+    return wanted & significant if len(plan.template.table.mechanisms) else wanted
 
-    So a significant one enters as a product of the template's edges, with their observables. That
-    tells correlated matching of it, and adds no edge whose logical effect is a guess. If the template has no
-    errors, all enter. If it has no observables, so does whatever leaves the model as fit for matching as it was.
+
+def _measured_effects(plan: Plan, signature: Ints, measured: Measured | None) -> Effects:
+    if measured is None:
+        return Effects.unknown(len(signature), plan.template.num_observables)
+    position = np.searchsorted(measured.signatures, signature)
+    return Effects(*(part[position] for part in measured.effects))
+
+
+def _as_rows(flips: Bools) -> Rows:
+    """From a mask of shape (errors, observables)."""
+    error, observable = np.nonzero(flips)
+    return sig.from_members(error, observable, len(flips))
+
+
+def _new_errors(plan: Plan, p_fit: Floats, signature: Ints, measured: Effects) -> FittedModel:
+    """Those of the new signatures that matching can use. Detection events don't show what they do to the observables.
+
+    So one enters as a product of the template's edges, with their observables. That tells correlated matching of
+    it, and adds no edge whose logical effect is a guess. If the template has no errors, all enter. If it has no
+    observables, so does whatever leaves the model as fit for matching as it was.
+
+    What is `measured` overrules the edges. The error must then be an edge itself, or a product with those observables.
     """
     template = plan.template
     splitter = template.splitter
     has_errors = len(template.table.mechanisms) > 0
-    wanted = ~plan.in_template & (p_fit > 0)
-    if has_errors:
-        wanted &= significant
-    signature = np.flatnonzero(wanted)
     rows = plan.signatures[signature]
     edges = splitter.split(rows, None)
 
     is_product = edges[:, 0] >= 0
+    is_edge = sig.weights(rows) <= 2
     if has_errors and template.num_observables:
         enters = is_product
     elif has_errors and splitter.complete:
-        enters = is_product | (sig.weights(rows) <= 2)
+        enters = is_product | is_edge
     else:
         enters = np.ones(len(rows), np.bool_)
 
     observables_by_edge = sig.stack(splitter.edges.observables, np.full((1, 1), -1))  # Edge -1 flips none.
     flips = observables_by_edge[edges]
     observables = sig.tidy(flips.reshape(len(rows), flips.shape[1] * flips.shape[2]))
+    if measured.known.any():
+        of_edges = sig.incidence(observables, template.num_observables).toarray() > 0
+        observables = _as_rows(np.where(measured.known, measured.flips, of_edges))
+        if has_errors:
+            suits_matching = is_edge | (splitter.split(rows, observables)[:, 0] >= 0)
+            enters = (enters | measured.known.all(axis=1)) & suits_matching
     errors = Mechanisms(rows, observables, p_fit[signature])
     return FittedModel(errors.take(np.flatnonzero(enters)), signature[enters])
 
 
-def fitted_model(plan: Plan, p_fit: Floats, significant: Bools) -> FittedModel:
+def _new_hyperedges(plan: Plan, p_fit: Floats, signature: Ints, measured: Effects) -> FittedModel:
+    """All new signatures whose observables are known: from the outcomes, or else from the template."""
+    rows = plan.signatures[signature]
+    is_measured: Bools = np.asarray(measured.known.all(axis=1))
+    inferred = from_template(plan.template, rows[~is_measured])
+    flips = measured.flips.copy()
+    flips[~is_measured] |= inferred.flips & ~measured.known[~is_measured]
+    enters = is_measured.copy()
+    enters[~is_measured] = (measured.known[~is_measured] | inferred.known).all(axis=1)
+
+    cure = f"More shots, with their logical outcomes ({option('observables', flag='--obs')}), can settle them."
+    notes = []
+    if (enters & ~is_measured).any():
+        text = (
+            f"For {np.sum(enters & ~is_measured):,} of {len(rows):,} new signatures, the observables are assumed to be "
+            f"those of the fewest errors of the template that flip the same detectors. {cure}"
+        )
+        notes.append(Note(text))
+    if not enters.all():
+        text = (
+            f"The model leaves out {np.sum(~enters):,} of {len(rows):,} new signatures, whose observables are unknown."
+        )
+        notes.append(Note(f"{text} {cure}", Severity.WARNING))
+    errors = Mechanisms(rows, _as_rows(flips), p_fit[signature])
+    return FittedModel(errors.take(np.flatnonzero(enters)), signature[enters], tuple(notes))
+
+
+def fitted_model(
+    plan: Plan, p_fit: Floats, significant: Bools, measured: Measured | None = None, *, keep_hyperedges: bool = False
+) -> FittedModel:
     """The model for decoding. Both arrays have shape (signatures,)."""
     known = _template_errors(plan, p_fit)
     if plan.in_template.all():
         return known
-    new = _new_errors(plan, p_fit, significant)
-    return FittedModel(known.errors.join(new.errors), np.concatenate([known.signature, new.signature]))
+    signature = np.flatnonzero(new_signatures(plan, p_fit, significant))
+    choose = _new_hyperedges if keep_hyperedges else _new_errors
+    new = choose(plan, p_fit, signature, _measured_effects(plan, signature, measured))
+    return FittedModel(known.errors.join(new.errors), np.concatenate([known.signature, new.signature]), new.notes)
 
 
 def model_text(template: Template, errors: Mechanisms) -> str:

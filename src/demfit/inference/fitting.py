@@ -1,11 +1,12 @@
 """The entry points of inference."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from demfit.circuits.template import Template, TemplateLike
 from demfit.dem import signatures as sig
+from demfit.inference import outcomes
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate
 from demfit.moments import moments
 from demfit.moments.counting import count, detector_chunks, no_shots
@@ -14,6 +15,8 @@ from demfit.moments.plan import Family, Plan, SignatureChoice
 from demfit.shots.streams import Shots, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError
+from demfit.support.notes import Note
+from demfit.support.options import option
 
 _SMALLEST_DRIFT_BLOCK = 100  # Shots. In fewer, the logarithm of a moment is too biased to correct.
 
@@ -51,6 +54,17 @@ def _num_detectors(shots: Shots, bit_packed: bool) -> int:
     return int(shots.shape[1])
 
 
+def _discovered(template: Template, read_events: Callable[[], Iterator[Packed]], work: Work) -> tuple[Plan, Note]:
+    from demfit.inference.discovery import discover
+
+    if next(read_events(), None) is None:
+        raise no_shots()
+    rows, note = discover(template, read_events)
+    if not len(rows):
+        raise InputError("The search found no significant signature. Take more shots, or give a template.")
+    return Plan.of_rows(template, rows, Family.DISCOVER, work), note
+
+
 def fit(
     circuit_or_dem: TemplateLike | None,
     shots: Shots,
@@ -61,6 +75,7 @@ def fit(
     bit_packed: bool = False,
     keep: Shots | None = None,
     drift_block: int | None = None,
+    observables: Shots | None = None,
 ) -> Estimate:
     """Estimates the probability of each error signature from detection events.
 
@@ -78,6 +93,9 @@ def fit(
         keep: A post-selection mask, with one bit per shot. Shots with a 1 are used.
         drift_block: Take moments within blocks of this many consecutive shots. That removes the
             false correlations of any drift that is slow on this scale.
+        observables: The logical outcomes of the same shots: which observables were flipped, of shape
+            (shots, observables), in any form that `shots` takes. They tell which observables a new signature
+            flips, and change no probability.
 
     Returns:
         The probability of each signature with its standard error, and the model for decoding.
@@ -97,22 +115,36 @@ def fit(
     else:
         template = Template.load(circuit_or_dem)
     work = Work(regularized=method == "regularized", drift_blocks=drift_block is not None)
-    stream = detector_chunks(template, shots, bit_packed, keep)
-    if not isinstance(signatures, str) or signatures != Family.DISCOVER:
+    family = signatures if isinstance(signatures, str) else Family.GIVEN
+    notes = []
+    if observables is not None:
+        outcomes.check_has_observables(template)
+        if family == Family.TEMPLATE:
+            notes.append(Note(f"The logical outcomes are of use only for new signatures: see {option('signatures')}."))
+            observables = None
+
+    plan = None
+    if family == Family.DISCOVER:
+        check_size(template, template.table.signatures, work)  # The search can only add to these.
+    else:
         plan = Plan.of(template, signatures, work)
-        return estimate(plan, _moments(plan, stream, drift_block), method=method, pool=pool)
+    if observables is None:
+        stream = detector_chunks(template, shots, bit_packed, keep)
+    else:
+        stream = outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
+    if plan is not None and observables is None:
+        return estimate(plan, _moments(plan, stream, drift_block), method=method, pool=pool, notes=notes)
 
-    from demfit.inference.discovery import discover
+    with spooled(stream) as read_again:
 
-    check_size(template, template.table.signatures, work)  # The search can only add to these.
-    with spooled(stream) as read_shots:
-        if next(iter(read_shots()), None) is None:
-            raise no_shots()
-        rows, note = discover(template, read_shots)
-        if not len(rows):
-            raise InputError("The search found no significant signature. Take more shots, or give a template.")
-        plan = Plan.of_rows(template, rows, Family.DISCOVER, work)
-        return estimate(plan, _moments(plan, read_shots(), drift_block), method=method, pool=pool, notes=[note])
+        def read_events() -> Iterator[Packed]:
+            return (packed[:, : outcomes.detector_bytes(template)] for packed in read_again())
+
+        if plan is None:
+            plan, note = _discovered(template, read_events, work)
+            notes.append(note)
+        result = estimate(plan, _moments(plan, read_events(), drift_block), method=method, pool=pool, notes=notes)
+        return result if observables is None else outcomes.with_outcomes(result, read_again)
 
 
 def exact_moments(truth: TemplateLike | list[TemplateLike], subsets: Iterable[Sequence[int]]) -> Floats:

@@ -29,6 +29,8 @@ from demfit.moments.uncertain import SYSTEMATIC, Uncertain, sum_noise, sum_of_sq
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _LOWEST_ATTENUATION = -300.0  # Keeps the square of exp(-a) finite.
+# A value that n events would explain is at most sqrt(n) standard errors from zero, and no test accepts three.
+_FEWEST_EVENTS = 9
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,8 @@ def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False, find_
     changes_sign = detector_states.changes_sign(plan, rate)
 
     m = _usable_moments(plan, moments, rate, changes_sign)
-    g = -np.log(m)
+    one_event = _one_event(plan, m, moments.shots)
+    g = np.negative(np.log(m, out=m), out=m)  # In place: there may be millions.
     plan.moebius_transform(g[:, None])
 
     undefined = np.isnan(g)
@@ -95,10 +98,12 @@ def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False, find_
     a_noise[undefined[: len(plan)], SYSTEMATIC] = stand_in.g[: np.count_nonzero(undefined[: len(plan)])]
     plan.subtract_supersets(a_noise)
 
-    one_event = _one_event(plan, m, moments.shots)
     suspects = error_bars.Suspects.none()
     if find_suspects:
-        suspects = error_bars.suspects(plan, moments, a, a_noise, np.where(undefined, np.inf, one_event))
+        is_suspect = a > 2 * _FEWEST_EVENTS * one_event  # A step in a is twice that in p.
+        sets = len(plan) + np.flatnonzero((is_suspect & ~undefined)[len(plan) :])
+        if len(sets):
+            suspects = error_bars.suspects(plan, moments, sets, a_noise)
     kept = len(plan) if keep_signature_g else 0
     return Solution(
         a=a,

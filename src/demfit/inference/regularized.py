@@ -201,4 +201,4 @@ def regularize(plan: Plan, solution: Solution, pooling: Pooling, stderr: Floats)
     if pooling.shapes is not None:
         pooling = pool_cycles(plan, _template_alone(plan, solution))
     for_decoding = _fit(plan, solution, pooling, stderr, allowance, with_new=False)
-    return Fitted(full.p_fit, for_decoding.p_fit, for_decoding.significant, fitted_apart=True)
+    return Fitted(full.p_fit, for_decoding.p_fit, full.significant, fitted_apart=True)

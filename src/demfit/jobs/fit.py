@@ -1,14 +1,23 @@
 """`demfit fit` and `demfit count`."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from demfit.circuits.template import Template
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.inference.counts import Counts, plan_of
-from demfit.inference.estimate import details_of
+from demfit.inference.estimate import Estimate, details_of, with_hyperedges
+from demfit.inference.fitted_model import new_signatures
 from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.inputs import Inputs
+from demfit.moments.plan import Family
+from demfit.shots.files import ShotFile, appended_chunks
+from demfit.shots.layout import Layout
+from demfit.shots.streams import Shots
 from demfit.support.errors import InputError
 from demfit.support.notes import Note
 from demfit.support.writing import check_apart
@@ -54,24 +63,69 @@ def _has_duplicates(recorded_inputs: list[dict[str, str]], shot_files: list[Path
     return len(set(checksums)) < len(checksums)
 
 
-def run_fit(inputs: Inputs, counts: list[Path], settings: FitSettings, out: Path, *, report: bool) -> list[str]:
-    check_apart([out / "model.dem", out / "signatures.csv"], inputs.paths)
+def _outcomes(inputs: Inputs, obs: list[Path], template: Template, *, from_shots: bool) -> Shots | None:
+    """The logical outcomes: those of --obs, or else `from_shots` that have them. Any arrays are packed."""
+    if obs:
+        return inputs.beside(obs)
+    if not from_shots or not template.num_observables or not inputs.can_be_read_again:
+        return None
+    if inputs.measurements:
+        return inputs.shots()
+    if inputs.appended_observables:
+        layout = Layout(template.num_detectors, observables=template.num_observables)
+        files = [ShotFile(path, format=inputs.format) for path in inputs.dets]
+        return (packed for file in files for packed in appended_chunks(file, layout))
+    return None
+
+
+def _note_on_hyperedges(estimate: Estimate) -> list[Note]:
+    """What --keep-hyperedges did, or would do."""
+    details = details_of(estimate)
+    new = new_signatures(details.plan, details.p_model, details.significant)
+    kept = np.count_nonzero(estimate.p[new])
+    if not details.keeps_hyperedges:
+        text = f"model.dem leaves out {new.sum() - kept:,} new signatures. For a decoder of hypergraph models, pass"
+        return [Note(f"{text} --keep-hyperedges.")] if kept < new.sum() else []
+    if details.plan.family == Family.TEMPLATE:
+        return [Note("--keep-hyperedges keeps new signatures, and none were sought. Add --signatures discover.")]
+    return [Note(f"model.dem keeps {kept:,} new signatures. Matching can't decode those that are no product of edges.")]
+
+
+def run_fit(
+    inputs: Inputs,
+    counts: list[Path],
+    settings: FitSettings,
+    out: Path,
+    *,
+    report: bool,
+    obs: Sequence[Path] = (),
+    keep_hyperedges: bool = False,
+) -> list[str]:
+    check_apart([out / "model.dem", out / "signatures.csv"], [*inputs.paths, *obs])
     keep = inputs.beside(inputs.keep)
     if counts:
         if settings.drift_block is not None:
             raise InputError(
                 "Counts have lost the order of the shots, which --drift-block needs. Pass the shots alone."
             )
+        if obs:
+            raise InputError("Counts have lost the single shots, which --obs must go with. Pass the shots alone.")
         shots = None
         total = _gathered(inputs, counts, settings.signatures)
         estimate = total.fit(method=settings.method, pool=settings.pool)
     else:
         shots = inputs.shots()
         template = inputs.template(optional=settings.signatures in ("pairs", "discover"))
-        estimate = fit(template, shots, keep=keep, **asdict(settings))
+        wanted = keep_hyperedges and settings.signatures != Family.TEMPLATE
+        outcomes = _outcomes(inputs, list(obs), template, from_shots=wanted)
+        estimate = fit(template, shots, keep=keep, observables=outcomes, bit_packed=True, **asdict(settings))
     diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=not report)
-    used = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "counts": counts}
-    summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts])
+    used: dict[str, object] = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "counts": counts}
+    used |= {"obs": list(obs), "keep_hyperedges": keep_hyperedges}
+    summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts, *obs])
+    if keep_hyperedges:
+        estimate = with_hyperedges(estimate)
+    estimate = replace(estimate, notes=(*estimate.notes, *_note_on_hyperedges(estimate)))
     if _has_duplicates(summary["inputs"], [*inputs.dets, *inputs.measurements, *counts]):
         note = Note("Some input files are identical, so their shots count more than once.")
         estimate = replace(estimate, notes=(*estimate.notes, note))

@@ -9,7 +9,7 @@ import numpy as np
 
 from demfit.circuits.template import Template
 from demfit.dem.signatures import Rows
-from demfit.moments.lattice import SubsetLists
+from demfit.moments.lattice import Signs, SubsetLists
 from demfit.shots import streams
 from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
@@ -34,13 +34,21 @@ def detector_chunks(template: Template, shots: Shots, bit_packed: bool, keep: Sh
 
 @kernel
 def _sum_counts(
-    base: Ints, excess: LaneCounts, offsets: Ints, sets: Ints, factor: Floats, sums: Floats, start: int, stop: int
+    base: Ints,
+    excess: LaneCounts,
+    offsets: Ints,
+    sets: Ints,
+    signs: Signs,
+    divisor: Floats,
+    sums: Floats,
+    start: int,
+    stop: int,
 ) -> None:
-    """sums[i] += factor[s] * (base[s] + excess[s]) for each set s of list i. `base` has one column, or all lanes."""
+    """Adds the rows `start` to `stop` of `Tally.weighted_sums`. `base` has one column, or all lanes."""
     for index in range(start, stop):
         for k in range(offsets[index], offsets[index + 1]):
             row = sets[k]
-            scale = factor[row]
+            scale = signs[row] / divisor[row] if divisor[row] != 0 else 0.0
             if base.shape[1] == 1:
                 shared = float(base[row, 0])
                 for lane in range(LANES):
@@ -90,10 +98,10 @@ class Tally:
         """int64 of shape (sets, LANES), or (sets, 1) without lanes. It is a new array: of a large tally, take parts."""
         return self[:]
 
-    def weighted_sums(self, lists: SubsetLists, factor: Floats) -> Floats:
-        """Shape (lists, LANES): the sum of factor[s] * odd[s] over the sets s of each list."""
+    def weighted_sums(self, lists: SubsetLists, signs: Signs, divisor: Floats) -> Floats:
+        """Shape (lists, LANES): each list's sum of signs[s] * odd[s] / divisor[s]. A divisor of 0 adds nothing."""
         sums = np.zeros((len(lists.offsets) - 1, LANES))
-        work = partial(_sum_counts, self._base, self._excess, *lists, factor, sums)
+        work = partial(_sum_counts, self._base, self._excess, *lists, signs, divisor, sums)
         in_parallel(work, len(sums), grain=_SETS_AT_ONCE)
         return sums
 

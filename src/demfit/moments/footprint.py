@@ -27,7 +27,7 @@ _PER_SUBSET_IN_BLOCKS = 330  # Further: the noise summed over drift blocks.
 _PER_SUBSET_SOLVED = 60
 _PER_SIGNATURE_SOLVED = 1700
 _PER_SIGNATURE_REGULARIZED = 4600
-_PER_NEW_SIGNATURE_REGULARIZED = 3000
+_PER_NEW_SIGNATURE_REGULARIZED = 2400
 _DIAGNOSIS_AND_PAGE = 110e6
 _WORTH_CHECKING = 100e6  # A smaller fit takes less than the libraries that it loads.
 
@@ -39,7 +39,7 @@ _MOST_TERMS = 25 * limits.MAX_SUBSETS  # They take far less memory than a subset
 
 @dataclass(frozen=True)
 class Work:
-    """What a plan is for, beyond counting and the formula. If it is `counted`, the plan and its counts are in memory."""
+    """What a plan is for, beyond counting and the formula. `counted` says that its counts are in memory."""
 
     regularized: bool = False
     counted: bool = False

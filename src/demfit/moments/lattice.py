@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from demfit.dem.subsets import Subsets
 from demfit.support.arrays import Bools, Floats, Ints
@@ -15,6 +16,8 @@ from demfit.support.kernels import in_parallel, kernel
 
 _STEPS_WORTH_THREADS = 200_000
 _COLUMNS_PER_THREAD = 32  # Half the lanes.
+
+Signs = NDArray[np.int8]
 
 
 class SubsetLists(NamedTuple):

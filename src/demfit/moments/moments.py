@@ -20,12 +20,12 @@ from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.table import ErrorTable
 from demfit.moments.counting import Tally
-from demfit.moments.lattice import SubsetLists
+from demfit.moments.lattice import Signs, SubsetLists
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel
 
-_SUBSETS_AT_ONCE = 1 << 17  # Their noise takes 67 MB.
+_SUBSETS_AT_ONCE = 1 << 14  # Their noise takes 8 MB.
 _LARGEST_LOG_BIAS = 1 / 8  # The bias is a first-order term. It reaches this where m is two standard errors from 0.
 
 
@@ -38,13 +38,13 @@ class Moments:
 
     Attributes:
         mean: Shape (subsets,), m. It is read-only.
-        summed_noise: For lists of subsets and a factor for each subset B, the noise of each list's sum of
-            -factor(B) ln|m(B)|. It has shape (lists, lanes), and `uncertain` defines it.
+        summed_noise: For lists of subsets and a sign for each subset B, the noise of each list's sum of
+            -sign(B) ln|m(B)|. It has shape (lists, lanes), and `uncertain` defines it.
         shots: Infinite for exact moments, which have no lanes.
     """
 
     mean: Floats
-    summed_noise: Callable[[SubsetLists, Floats], Floats]
+    summed_noise: Callable[[SubsetLists, Signs], Floats]
     shots: float
 
     def __post_init__(self) -> None:
@@ -53,7 +53,7 @@ class Moments:
     @staticmethod
     def exact(mean: Floats) -> Moments:
         """Moments without sampling noise."""
-        return Moments(mean, lambda lists, _factor: np.zeros((len(lists.offsets) - 1, 0)), math.inf)
+        return Moments(mean, lambda lists, _signs: np.zeros((len(lists.offsets) - 1, 0)), math.inf)
 
 
 def lane_sizes(shots: int) -> Ints:
@@ -81,8 +81,8 @@ def from_tally(tally: Tally) -> Moments:
     scale = max(float(shots) ** 2 - float(sizes @ sizes), 1.0) ** -0.5
     mean = (shots - 2 * tally.totals) / shots
 
-    def summed_noise(lists: SubsetLists, factor: Floats) -> Floats:
-        by_lane = tally.weighted_sums(lists, np.divide(factor, mean, out=np.zeros(len(mean)), where=mean != 0))
+    def summed_noise(lists: SubsetLists, signs: Signs) -> Floats:
+        by_lane = tally.weighted_sums(lists, signs, mean)
         by_lane -= by_lane.sum(axis=1, keepdims=True) * lane_share
         by_lane *= 2 * scale
         return by_lane
@@ -91,21 +91,21 @@ def from_tally(tally: Tally) -> Moments:
 
 
 @kernel
-def _sum_rows(noise: NDArray[np.float32], offsets: Ints, sets: Ints, factor: Floats, sums: Floats) -> None:
-    """sums[i] += factor[s] * noise[s] for each set s of list i."""
+def _sum_rows(noise: NDArray[np.float32], offsets: Ints, sets: Ints, signs: Signs, sums: Floats) -> None:
+    """sums[i] += signs[s] * noise[s] for each set s of list i."""
     for index in range(len(sums)):
         for row in sets[offsets[index] : offsets[index + 1]]:
             for lane in range(LANES):
-                sums[index, lane] += factor[row] * noise[row, lane]
+                sums[index, lane] += signs[row] * noise[row, lane]
 
 
 def _add_noise(block: Moments, total: NDArray[np.float32]) -> None:
     """Adds the noise of each subset, times the block's shots."""
-    factor = np.full(len(total), float(block.shots))
+    signs = np.ones(len(total), np.int8)
     for start in range(0, len(total), _SUBSETS_AT_ONCE):
         sets = np.arange(start, min(start + _SUBSETS_AT_ONCE, len(total)), dtype=np.int32)
         each_alone = SubsetLists(np.arange(len(sets) + 1), sets)
-        total[start : start + len(sets)] += block.summed_noise(each_alone, factor)
+        total[start : start + len(sets)] += block.shots * block.summed_noise(each_alone, signs)
 
 
 def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
@@ -136,10 +136,10 @@ def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
     has_one_sign = np.abs(sign_sum) == shots
     mean = np.where(has_one_sign, np.sign(sign_sum) * np.exp(log_sum / shots), 0.0)
 
-    def summed_noise(lists: SubsetLists, factor: Floats) -> Floats:
+    def summed_noise(lists: SubsetLists, signs: Signs) -> Floats:
         sums = np.zeros((len(lists.offsets) - 1, LANES))
-        _sum_rows(noise_sum, *lists, factor / shots, sums)
-        return sums
+        _sum_rows(noise_sum, *lists, signs, sums)
+        return sums / shots
 
     return Moments(mean, summed_noise, shots)
 

@@ -42,7 +42,7 @@ class Family(StrEnum):
 FAMILIES = tuple(family.value for family in Family if family != Family.GIVEN)
 SignatureChoice = str | Iterable[Sequence[int]]
 
-_TERMS_AT_ONCE = 1 << 23  # A set's noise counts as two terms for each lane, which take as much memory.
+_TERMS_AT_ONCE = 1 << 22  # A set's noise counts as two terms for each lane, which take as much memory.
 
 
 @dataclass(frozen=True)
