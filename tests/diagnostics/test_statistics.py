@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import stim
 
 import demfit
 from demfit.diagnostics import timeline
@@ -68,3 +69,15 @@ def test_the_decay_of_a_markov_chain_is_recovered():
     assert details["decay_per_cycle"] == pytest.approx(0.8, abs=4 * details["decay_stderr"])
     assert details["decay_stderr"] < 0.01
     assert details["covariance"] == pytest.approx(0.09 * 0.8**3, rel=0.05)
+
+
+def test_blocks_share_a_fit_where_each_would_cost_too_much(monkeypatch):
+    """A shared value is the formula's on those blocks' shots, however the chunks are cut."""
+    model = stim.DetectorErrorModel("error(0.05) D0 D1 D2\nerror(0.05) D0 D1\nerror(0.1) D0")
+    shots = model.compile_sampler(seed=0).sample(8000)[0]
+    monkeypatch.setattr("demfit.diagnostics.block_fits._MOST_MOMENTS", 4 * 7)  # Four fits of the seven subsets.
+    diagnosis = demfit.diagnose(demfit.fit(model, shots), np.array_split(shots, 3), quick=True)
+    expected = np.repeat([demfit.fit(model, part).p_raw for part in np.split(shots, 4)], 8, axis=0)
+    blocks = diagnosis.tables["blocks"]
+    np.testing.assert_allclose(np.transpose([blocks[name] for name in ("p_3_up", "p_2", "p_1")]), expected)
+    assert any("neighbours share" in note for note in diagnosis.notes)

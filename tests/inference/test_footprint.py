@@ -77,7 +77,7 @@ def test_a_fit_without_room_is_refused_before_its_plan_and_its_shots(start, monk
     monkeypatch.setenv(memory.SETTING, "1")
     monkeypatch.setattr(memory, "resident", lambda *_: 200_000_000)
     monkeypatch.setattr("demfit.dem.subsets.Subsets.of", None)
-    message = r"up to 18 detectors needs about 3\.\d\d GB .* DEMFIT_MEMORY_GB allows 1.00 GB.* heaviest errors"
+    message = r"up to 18 detectors needs about 3\.\d\d GB .* DEMFIT_MEMORY_GB leaves room for 1.00 GB.* heaviest errors"
     with pytest.raises(demfit.InputError, match=message):
         start(heavy_model(36, 18))
 

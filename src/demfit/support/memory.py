@@ -129,6 +129,6 @@ def check_room(further_bytes: float, work: str, cure: str) -> None:
     if further_bytes > free.size:
         held = resident()
         raise TooLargeError(
-            f"{work} needs about {_gigabytes(held + further_bytes)} of memory, and {free.limit} allows "
+            f"{work} needs about {_gigabytes(held + further_bytes)} of memory, and {free.limit} leaves room for "
             f"{_gigabytes(held + max(free.size, 0))}. Give it more memory, or {cure}. To try anyway, set {SETTING}=inf."
         )
