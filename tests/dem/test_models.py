@@ -60,9 +60,8 @@ def test_the_fitted_model_is_the_same_model_split_by_type(surface17):
         assert pymatching.Matching.from_detector_error_model(dem, enable_correlations=correlated).num_fault_ids == 1
 
 
-@pytest.mark.parametrize("distance", [3, 5])
-def test_a_colour_code_keeps_its_hyperedges(distance):
-    circuit = truth.generated("color_code:memory_xyz", distance, 4)
+def test_a_colour_code_that_stim_cannot_split_keeps_its_hyperedges():
+    circuit = truth.generated("color_code:memory_xyz", 7, 4)
     dem = demfit.fit_exact(circuit, circuit).to_dem()
     assert truth.mechanisms(dem) == pytest.approx(truth.mechanisms(circuit), abs=1e-10)
     with pytest.raises(demfit.InputError, match=r"'matching'.*hyperedges"):

@@ -15,8 +15,10 @@ from demfit.circuits.faults import Faults
 from demfit.dem import limits
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
+from demfit.dem.given_split import GivenSplit
 from demfit.dem.splitting import Splitter
 from demfit.dem.table import ErrorTable
+from demfit.dem.text import read_errors
 from demfit.support.errors import InputError, first_lines
 from demfit.support.reading import PathLike, extension, read_text
 
@@ -155,6 +157,26 @@ class Template:
     @cached_property
     def splitter(self) -> Splitter:
         return Splitter(self.table)
+
+    @cached_property
+    def given_split(self) -> GivenSplit | None:
+        """The split that the model came with, or that stim finds for the circuit. None if there is none."""
+        dem = self.dem
+        if self.circuit is not None:
+            try:
+                dem = self.circuit.without_tags().detector_error_model(
+                    decompose_errors=True, approximate_disjoint_errors=True
+                )
+            except ValueError:
+                return None
+        elif not len(self.table.hints):
+            return None
+        return GivenSplit.of(read_errors(dem, self.source))
+
+    @property
+    def splits(self) -> bool:
+        """Whether every error splits into edges, one way or the other, so that matching can decode the model."""
+        return self.splitter.complete or self.given_split is not None
 
 
 TemplateLike: TypeAlias = stim.Circuit | stim.DetectorErrorModel | PathLike | Template

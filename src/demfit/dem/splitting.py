@@ -1,7 +1,7 @@
 """Splitting errors into the edges of a matching graph, one edge per stabilizer type."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from demfit.dem.table import ErrorTable, Mechanisms
 from demfit.support.arrays import Ints
 
 _SEARCH_WEIGHT = 10  # Heavier errors are not searched: ten detectors can pair up in 9,496 ways already.
+_MOST_UNUSUAL = 0.03  # Of the total probability. Hook errors make up to 0.02, and flag circuits 0.05 or more.
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,25 @@ class Splitter:
     def complete(self) -> bool:
         """Whether every error of the model splits, so that matching can decode it."""
         return bool(np.all((self.parts[:, 0] >= 0) | (self.table.mechanisms.p == 0)))
+
+    @cached_property
+    def by_type(self) -> bool:
+        """Whether the model splits as a surface code's does.
+
+        Either nearly every error has one edge of each type at most. Or there are just two types, and every error
+        splits without any edge that only the model's `^` has brought in. That allows for fitted leakage.
+        """
+        if not self.complete:
+            return False
+        p = self.table.mechanisms.p
+        edge_type = np.append(self.types[self.edges.detectors[:, 0]], -1)
+        types = np.sort(edge_type[self.parts], axis=1)
+        repeats_a_type = np.any((types[:, 1:] == types[:, :-1]) & (types[:, 1:] >= 0), axis=1)
+        is_unusual = repeats_a_type | (sig.weights(self.parts) > 2)
+        if p[is_unusual].sum() <= _MOST_UNUSUAL * p.sum():
+            return True
+        unaided = Splitter(replace(self.table, hints=self.table.hints.take(np.arange(0))))
+        return unaided.complete and len(np.unique(unaided.types[unaided.edges.detectors[:, 0]])) <= 2
 
     @cached_property
     def parts(self) -> Rows:

@@ -29,10 +29,12 @@ class ParsedErrors(NamedTuple):
     Attributes:
         errors: One for each line, with its parts multiplied together.
         parts: Every part of every line, with the line's probability, if the model uses `^`. Else empty.
+        line_of_part: Shape (parts,), each one's index in `errors`.
     """
 
     errors: Mechanisms
     parts: Mechanisms
+    line_of_part: Ints
 
 
 def read_errors(dem: stim.DetectorErrorModel, source: object) -> ParsedErrors:
@@ -73,10 +75,11 @@ def parse_errors(text: str) -> ParsedErrors:
     line = np.cumsum(tokens == _ERROR) - 1
     errors = collect(line, tokens[is_probability])
     if "^" not in text:
-        return ParsedErrors(errors, errors.take(np.zeros(0, np.int64)))
+        none = np.zeros(0, np.int64)
+        return ParsedErrors(errors, errors.take(none), none)
     opens_part = (tokens == _ERROR) | (tokens == _SEPARATOR)
     part = np.cumsum(opens_part) - 1
-    return ParsedErrors(errors, collect(part, errors.p[line[opens_part]]))
+    return ParsedErrors(errors, collect(part, errors.p[line[opens_part]]), line[opens_part])
 
 
 def numbered_errors(dem: stim.DetectorErrorModel, probability: float, count: int) -> Mechanisms:
