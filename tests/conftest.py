@@ -39,3 +39,9 @@ def cli(capsys):
 @pytest.fixture(scope="session")
 def surface17():
     return demfit.Simulation()
+
+
+@pytest.fixture(scope="session")
+def outside_decoders():
+    for package in ("tesseract_decoder", "chromobius", "ldpc"):
+        pytest.importorskip(package, reason="install the extra `decoders`")

@@ -199,7 +199,7 @@ def test_bad_options_are_refused(cli, runs, tmp_path, options, message):
 
 
 def test_a_refusal_names_the_experiment_and_the_decoder(cli, runs, tmp_path):
-    colour = saved(tmp_path / "colour", experiment("color_code:memory_xyz", 5, 2, 0.001, shots=400))
+    colour = saved(tmp_path / "colour", experiment("color_code:memory_xyz", 9, 2, 0.001, shots=400))
     printed = cli("score", runs, colour, "--decoder", "matching", "--out", tmp_path / "out", code=2)
     assert f"{colour}: 'matching' can't decode it" in printed
     assert "hyperedges" in printed

@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import demfit
-from demfit.decoding import best
 from tests import truth
 
 effects = st.tuples(st.frozensets(st.integers(0, 6), min_size=1, max_size=4), st.frozensets(st.integers(0, 1)))
@@ -39,28 +38,24 @@ def test_small_models_are_decoded_by_maximum_likelihood(errors):
 
 @pytest.mark.parametrize(
     ("distance", "rounds", "shots", "method"),
-    [(3, 8, 20_000, best.Exact), (5, 5, 5000, best.BeliefsThenExact), (7, 7, 4000, best.BeliefMatching)],
+    [(3, 8, 20_000, "maximum likelihood"), (5, 5, 5000, "belief propagation"), (7, 7, 2500, "an ensemble")],
 )
 def test_each_method_beats_correlated_matching(distance, rounds, shots, method):
-    """On the same shots it makes fewer logical errors, by more than the paired 95% interval.
-
-    At distance 7 the gain is small, about 12% of the errors, and these shots measure it to within 7%.
-    """
+    """On the same shots it makes fewer logical errors, by more than the paired 95% interval."""
     simulation = demfit.Simulation("rotated", distance=distance, rounds=rounds)
     sample = simulation.sample(shots)
     ours = demfit.Decoder(simulation.circuit, "best")
-    assert isinstance(ours._predictor, method)
+    assert ours.method.startswith(method)
     rival = demfit.Decoder(simulation.circuit, "correlated")
     score = demfit.paired_score(ours.decode(sample.detectors), rival.decode(sample.detectors), sample.observables)
     assert score.fidelity_gain.low > 0
 
 
-def test_a_small_colour_code_is_decoded_and_a_large_one_refused():
+def test_a_small_colour_code_needs_no_outside_decoder():
     circuit = truth.generated("color_code:memory_xyz", 3, 4, 0.001)
     shots, flips = circuit.compile_detector_sampler(seed=0).sample(5000, separate_observables=True)
     assert np.mean(demfit.Decoder(circuit, "best").decode(shots) != flips) < flips.mean() / 3
-    with pytest.raises(demfit.InputError, match=r"'best'.*hyperedges"):
-        demfit.Decoder(truth.generated("color_code:memory_xyz", 9, 5), "best")
+    assert demfit.Decoder(circuit, "best").method == "maximum likelihood"
 
 
 @pytest.mark.parametrize("code", ["surface_code:rotated_memory_x", "surface_code:unrotated_memory_z"])

@@ -11,6 +11,7 @@ MODEL = truth.model("error(0.1) D0 L0; error(0.1) D0 D1; error(0.1) D1")
 
 class AlwaysFlips:
     batch = 2
+    method = "a flip"
 
     def predict(self, events):
         return np.ones((len(events), 1), np.uint8)
@@ -59,5 +60,5 @@ def test_a_wrong_option_is_refused_with_its_cure(arguments, message):
 
 
 def test_only_the_paper_decoder_has_a_default_gamma():
-    gammas = {entry.name: demfit.Decoder(MODEL, entry.name).gamma for entry in registry.entries()}
-    assert gammas == {"matching": None, "correlated": None, "paper": 0.09, "best": None}
+    gammas = {name: demfit.Decoder(MODEL, name).gamma for name in ("auto", "matching", "correlated", "paper", "best")}
+    assert gammas == {"auto": None, "matching": None, "correlated": None, "paper": 0.09, "best": None}

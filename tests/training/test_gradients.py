@@ -3,17 +3,19 @@
 import itertools
 
 import numpy as np
+import pymatching
 import pytest
 import stim
 
 import demfit
 from demfit.circuits.template import Template
 from demfit.decoding import trellis_gradient
-from demfit.decoding.best import BeliefMatching, BeliefsThenExact, Exact, affordable_trellis
+from demfit.decoding.beliefs import Beliefs
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.groups import GROUP
+from demfit.decoding.likelihood import BeliefsThenExact, Exact, affordable_trellis
 from demfit.dem import signatures as sig
-from demfit.support.arrays import pack
+from demfit.support.arrays import pack, unpack
 from demfit.training.correlated import TrainableCorrelated
 from demfit.training.lattice import Lattice
 from demfit.training.log_odds import GapSolver, TrellisSolver
@@ -115,6 +117,26 @@ def test_the_gradient_of_each_family_matches_finite_differences(memory, method):
         # Within 2% of the largest change, for rounding in float32. One shot may sit on a kink.
         agrees = np.abs(step @ found.slopes - change) < 0.02 * np.abs(change).max()
         assert agrees.sum() >= GROUP - 1, one
+
+
+class BeliefMatching:
+    """Matching on the deciding edges, with the weights -ln P(edge | shot) from belief propagation."""
+
+    def __init__(self, graph):
+        self.graph = graph
+
+    def predict(self, packed):
+        template = self.graph.template
+        p = template.table.mechanisms.p
+        edges = self.graph.edges.take(np.flatnonzero(self.graph.deciding))
+        checks = sig.incidence(edges.detectors, template.num_detectors).T.astype(np.uint8)
+        flips = []
+        for group in unpack(packed, template.num_detectors).reshape(-1, GROUP, template.num_detectors):
+            odds = Beliefs(self.graph).edge_odds(p / (1 - p), group.T.astype(np.float32)).posterior[self.graph.deciding]
+            for shot, weights in zip(group, np.log1p(1 / np.clip(odds.T.astype(float), 1e-14, 1e14))):
+                matching = pymatching.Matching.from_check_matrix(checks, weights, use_virtual_boundary_node=True)
+                flips.append(matching.decode(shot & (checks.getnnz(axis=1) > 0)) @ (edges.observables >= 0) % 2)
+        return np.array(flips, np.uint8)
 
 
 @pytest.mark.parametrize("method", list(Method))

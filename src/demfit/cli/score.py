@@ -13,7 +13,11 @@ def score(
     out: shared.OutFolder,
     decoder: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help=f"Repeat it for several. {registry.describe_all()}  [default: all but paper]"),
+        Option(
+            metavar="NAME",
+            help=f"Repeat it for several. {registry.describe_all()}  "
+            "[default: matching, correlated and best; with hyperedges, auto and best]",
+        ),
     ] = None,
     gamma: Annotated[
         list[float] | None,
@@ -31,7 +35,7 @@ def score(
     report: shared.Report = True,
 ) -> None:
     """Score decoders on held-out shots of memory experiments."""
-    from demfit.jobs.score import DEFAULT_DECODERS, ScoreSettings, run_score
+    from demfit.jobs.score import ScoreSettings, run_score
 
-    settings = ScoreSettings(decoder or DEFAULT_DECODERS, gamma or [], train, halves, reference)
+    settings = ScoreSettings(decoder or None, gamma or [], train, halves, reference)
     print(*run_score(folders, settings, out, report=report)[1], sep="\n")

@@ -1,17 +1,19 @@
 """One interface to every decoder."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import stim
 
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding import registry
+from demfit.decoding.choice import fast_decoder
 from demfit.decoding.folding import FoldedModel, fold
-from demfit.decoding.gamma import correlated_model
-from demfit.decoding.graph import MatchingGraph
+from demfit.decoding.matching import correlated_matcher
 from demfit.decoding.possible_shots import conserved_sets, impossible
 from demfit.decoding.predictions import Predictions
 from demfit.shots import streams
@@ -20,6 +22,9 @@ from demfit.shots.streams import Shots
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.progress import progress
+
+if TYPE_CHECKING:
+    import sinter
 
 Result = TypeVar("Result")
 
@@ -41,13 +46,16 @@ class Decoder:
 
     Args:
         model: A stim error model or noisy circuit, or the path of one.
-        name: "matching", "correlated", "paper" or "best".
-        gamma: The strength of the paper's correlated update, from 0 (none) to 1 (full). Without
-            it, "paper" uses 0.09, and "correlated" an update of its own that does better.
+        name: "auto" for a fast decoder that suits the model, or "best" for the most accurate that is practical.
+            Or one of "matching", "correlated", "paper", "tesseract", "tesseract-quick", "chromobius" and "bplsd".
+            Or any `sinter.Decoder`: the object, one of sinter's built-in names, or "module:attribute".
+        gamma: The strength of the paper's correlated update, from 0 (none) to 1 (full). Without it, "paper"
+            uses 0.09, and "correlated" an update of its own that does better. With it, "auto" is "correlated".
         iterate: For "paper": repeat the update until nothing changes, and not just once.
 
     Attributes:
-        name: The decoder's name.
+        name: The decoder's name. For "auto", that of the one that was chosen.
+        method: What it runs on this model, in a few words.
         gamma: The gamma that it uses, or None.
 
     >>> model = stim.DetectorErrorModel("error(0.1) D0 L0 \\n error(0.1) D0 D1 \\n error(0.1) D1")
@@ -58,23 +66,27 @@ class Decoder:
     def __init__(
         self,
         model: TemplateLike,
-        name: str = registry.DEFAULT_DECODER,
+        name: str | sinter.Decoder = registry.DEFAULT_DECODER,
         *,
         gamma: float | None = None,
         iterate: bool = False,
     ) -> None:
-        entry = registry.lookup(name)
+        entry = registry.lookup(name, gamma=gamma)
         options = entry.resolve(gamma=gamma, iterate=iterate)
-        self._set_up(load_for_decoding(model), name, options.gamma, lambda template: entry.build(template, options))
+        folded = load_for_decoding(model)
+        if entry.name == registry.DEFAULT_DECODER:
+            chosen, predictor = fast_decoder(folded.template)
+            self._set_up(folded, chosen, None, predictor)
+        else:
+            self._set_up(folded, entry.name, options.gamma, entry.build(folded.template, options))
 
-    def _set_up(
-        self, folded: FoldedModel, name: str, gamma: float | None, build: Callable[[Template], registry.Predictor]
-    ) -> None:
+    def _set_up(self, folded: FoldedModel, name: str, gamma: float | None, predictor: registry.Predictor) -> None:
         self.name = name
+        self.method = predictor.method
         self.gamma = gamma
         self._folded = folded
         self._template = folded.template
-        self._predictor = build(self._template)
+        self._predictor = predictor
 
         errors = self._template.table.mechanisms
         signatures = errors.detectors[errors.p > 0]
@@ -120,7 +132,8 @@ class Decoder:
         """What `predict` gives for each batch of the predictor's size."""
         results = []
         with progress("Decoding shots") as advance:
-            for packed in streams.rechunk(self._events_to_explain(shots, bit_packed, keep), self._predictor.batch):
+            events = self._events_to_explain(shots, bit_packed, keep)
+            for packed in streams.rechunk(events, lambda: self._predictor.batch):
                 results.append(predict(np.ascontiguousarray(packed)))
                 advance(len(packed))
         return results
@@ -146,7 +159,7 @@ class Decoder:
     @property
     def gives_probabilities(self) -> bool:
         """Whether `decode_with_probabilities` works: for "best", on a model that is small enough for its trellis."""
-        from demfit.decoding.best import OutcomeDecoder
+        from demfit.decoding.likelihood import OutcomeDecoder
 
         return isinstance(self._predictor, OutcomeDecoder)
 
@@ -168,7 +181,7 @@ class Decoder:
         >>> Decoder(model, "best").decode_with_probabilities([[1]]).p_wrong.round(3).tolist()
         [0.308]
         """
-        from demfit.decoding.best import OutcomeDecoder
+        from demfit.decoding.likelihood import OutcomeDecoder
 
         if not isinstance(self._predictor, OutcomeDecoder):
             raise InputError(self._why_no_probabilities())
@@ -195,7 +208,8 @@ def decoder_from(model: TemplateLike, name: str, build: Callable[[Template], reg
     predictor may have rates of its own.
     """
     decoder = Decoder.__new__(Decoder)
-    decoder._set_up(fold(Template.load(model)), name, None, build)
+    folded = fold(Template.load(model))
+    decoder._set_up(folded, name, None, build(folded.template))
     return decoder
 
 
@@ -219,4 +233,4 @@ def gamma_model(model: TemplateLike, gamma: float | None = None) -> stim.Detecto
             f"{folded.template.source}: it has errors of probability above 1/2, which no model for PyMatching's "
             "correlated mode can hold. Decode with demfit itself, and export no model."
         )
-    return correlated_model(MatchingGraph.of(folded.template, "correlated"), options.gamma)
+    return correlated_matcher(folded.template, options.gamma).model

@@ -18,6 +18,8 @@ _GROUPS_PER_THREAD = 16  # In one batch: a fraction of a second, so that progres
 class GroupDecoder(ABC):
     """A `Predictor` that works on GROUP shots at a time."""
 
+    method: str
+
     def __init__(self, template: Template) -> None:
         self._template = template
         self.batch = _GROUPS_PER_THREAD * GROUP * thread_count()

@@ -29,6 +29,8 @@ _LARGEST_BATCH = 256
 class PaperDecoder:
     """The module's three steps, for a batch of shots."""
 
+    method = "the correlated matching of Remm et al."
+
     def __init__(self, graph: MatchingGraph, gamma: float, iterate: bool) -> None:
         self._graph = graph
         self._gamma = gamma

@@ -15,10 +15,12 @@ from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option
 
 if TYPE_CHECKING:
+    import sinter
+
     from demfit.circuits.template import Template
     from demfit.support.arrays import Packed
 
-DEFAULT_DECODER = "correlated"
+DEFAULT_DECODER = "auto"
 PAPER_GAMMA = 0.09  # Remm et al., appendix "Correlated MWPM Decoding".
 
 
@@ -27,6 +29,8 @@ class Predictor(Protocol):
 
     batch: int
     """The number of shots that it likes to get at once."""
+    method: str
+    """What it runs, in a few words for the output."""
 
     def predict(self, events: Packed) -> Packed:
         """Each shot's observable flips from its detection events. Both are bit-packed, with a row for each shot."""
@@ -36,7 +40,8 @@ class Models(Enum):
     """The error models that a decoder takes. The value is for messages and help."""
 
     GRAPHLIKE = "errors that split into edges of one or two detectors"
-    GRAPHLIKE_OR_SMALL = "errors that split into edges, or any errors in a small model"
+    COLOUR_CODES = "colour codes, with each detector's colour as its fourth coordinate"
+    ANY = "any errors"
 
 
 @dataclass(frozen=True)
@@ -111,29 +116,75 @@ def taking(option_name: str) -> list[DecoderEntry]:
     return [entry for entry in entries() if option_name in entry.options]
 
 
-def lookup(name: str) -> DecoderEntry:
-    """The decoder of this name. An unknown name is refused, with the choices."""
-    check_choice("decoder", name, _ENTRIES)
-    return _ENTRIES[name]
+def exporting() -> list[str]:
+    """The names of the decoders that have a model for PyMatching."""
+    return [entry.name for entry in entries() if entry.exports_model]
+
+
+def lookup(decoder: str | sinter.Decoder, *, gamma: float | None = None) -> DecoderEntry:
+    """The entry of a name or of a `sinter.Decoder`. An unknown name is refused, with the choices.
+
+    With a `gamma`, "auto" means "correlated".
+    """
+    if decoder == DEFAULT_DECODER and gamma is not None:
+        return _ENTRIES["correlated"]
+    if isinstance(decoder, str) and decoder in _ENTRIES:
+        return _ENTRIES[decoder]
+    return _outside_entry(decoder)
+
+
+def _outside_entry(decoder: str | sinter.Decoder) -> DecoderEntry:
+    import sinter
+
+    from demfit.decoding.from_sinter import SinterPredictor, decoder_named, is_decoder
+
+    if isinstance(decoder, str):
+        if ":" not in decoder:
+            check_choice("decoder", decoder, [*_ENTRIES, *sinter.BUILT_IN_DECODERS])
+        name = decoder
+        found = decoder_named(decoder)
+    elif is_decoder(decoder):
+        name = type(decoder).__name__
+        found = decoder
+    else:
+        raise InputError(f"A decoder is a name or a sinter.Decoder, but got {decoder!r}.")
+    return DecoderEntry(name, "a sinter.Decoder", Models.ANY, lambda model, _: SinterPredictor(found, name, model))
 
 
 def describe_all() -> str:
     """A sentence on each decoder, for a command's help."""
-    return " ".join(f"{entry.name}: {entry.description}." for entry in entries())
+    ours = " ".join(f"{entry.name}: {entry.description}." for entry in entries())
+    return f"{ours} Or a sinter decoder: one of its built-in names, or MODULE:ATTRIBUTE[:KEY]."
+
+
+def _on_all_cores(predictor: Predictor) -> Predictor:
+    from demfit.decoding.cores import OnAllCores
+
+    return OnAllCores(predictor)
+
+
+def _build_auto(template: Template, _options: DecoderOptions) -> Predictor:
+    from demfit.decoding.choice import fast_decoder
+
+    return fast_decoder(template)[1]
+
+
+def _build_best(template: Template, _options: DecoderOptions) -> Predictor:
+    from demfit.decoding.choice import best_decoder
+
+    return best_decoder(template)
 
 
 def _build_matching(template: Template, _options: DecoderOptions) -> Predictor:
-    from demfit.decoding.graph import MatchingGraph
-    from demfit.decoding.matching import BatchMatcher
+    from demfit.decoding.matching import plain_matcher
 
-    return BatchMatcher.plain(MatchingGraph.of(template, "matching"))
+    return _on_all_cores(plain_matcher(template))
 
 
 def _build_correlated(template: Template, options: DecoderOptions) -> Predictor:
-    from demfit.decoding.graph import MatchingGraph
-    from demfit.decoding.matching import BatchMatcher
+    from demfit.decoding.matching import correlated_matcher
 
-    return BatchMatcher.correlated(MatchingGraph.of(template, "correlated"), options.gamma)
+    return _on_all_cores(correlated_matcher(template, options.gamma))
 
 
 def _build_paper(template: Template, options: DecoderOptions) -> Predictor:
@@ -143,12 +194,32 @@ def _build_paper(template: Template, options: DecoderOptions) -> Predictor:
     return PaperDecoder(MatchingGraph.of(template, "paper"), options.gamma or 0.0, options.iterate)
 
 
-def _build_best(template: Template, _options: DecoderOptions) -> Predictor:
-    from demfit.decoding.best import best_decoder
+def _build_tesseract(template: Template, _options: DecoderOptions) -> Predictor:
+    from demfit.decoding.outside import thorough_tesseract
 
-    return best_decoder(template)
+    return _on_all_cores(thorough_tesseract(template))
 
 
+def _build_quick_tesseract(template: Template, _options: DecoderOptions) -> Predictor:
+    from demfit.decoding.outside import quick_tesseract
+
+    return _on_all_cores(quick_tesseract(template))
+
+
+def _build_chromobius(template: Template, _options: DecoderOptions) -> Predictor:
+    from demfit.decoding.outside import Chromobius
+
+    return _on_all_cores(Chromobius(template))
+
+
+def _build_bplsd(template: Template, _options: DecoderOptions) -> Predictor:
+    from demfit.decoding.outside import BpLsd, deciding_errors
+
+    return _on_all_cores(BpLsd(template, deciding_errors(template)))
+
+
+register(DecoderEntry(DEFAULT_DECODER, "a fast one that suits the model", Models.ANY, _build_auto))
+register(DecoderEntry("best", "the most accurate one that is practical", Models.ANY, _build_best))
 register(DecoderEntry("matching", "plain PyMatching, as a baseline", Models.GRAPHLIKE, _build_matching))
 register(
     DecoderEntry(
@@ -170,8 +241,7 @@ register(
         default_gamma=PAPER_GAMMA,
     )
 )
-register(
-    DecoderEntry(
-        "best", "maximum likelihood, as far as the model's size allows", Models.GRAPHLIKE_OR_SMALL, _build_best
-    )
-)
+register(DecoderEntry("tesseract", "a long search for the likeliest errors", Models.ANY, _build_tesseract))
+register(DecoderEntry("tesseract-quick", "a short search", Models.ANY, _build_quick_tesseract))
+register(DecoderEntry("chromobius", "for colour codes", Models.COLOUR_CODES, _build_chromobius))
+register(DecoderEntry("bplsd", "belief propagation, for qLDPC codes", Models.ANY, _build_bplsd))

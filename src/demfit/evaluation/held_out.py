@@ -1,12 +1,13 @@
 """Decoding each half of the shots with what was learnt from the other half."""
 
+from __future__ import annotations
+
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -18,10 +19,14 @@ from demfit.evaluation.scores import failures
 from demfit.inference.fitting import fit
 from demfit.shots.folders import Recorded
 from demfit.support.arrays import Bools, Floats, Packed, unpack
+from demfit.support.clock import cpu_seconds
 from demfit.support.errors import InputError
 from demfit.support.notes import Note, Severity
 from demfit.support.options import option
 from demfit.support.progress import progress
+
+if TYPE_CHECKING:
+    import sinter
 
 TRAINABLE = ("correlated", "best")
 _CHUNK = 2048  # Shots between two reports of progress: about a second of the slowest decoders.
@@ -38,7 +43,7 @@ class Half(Enum):
         return slice(self.value, None, 2)
 
     @property
-    def other(self) -> "Half":
+    def other(self) -> Half:
         return Half.ODD if self is Half.EVEN else Half.EVEN
 
     def __str__(self) -> str:
@@ -71,7 +76,8 @@ class Entrant:
     """One row of the score, and what it made of each experiment.
 
     Attributes:
-        decoder: Its name in the registry, or in its files' names.
+        decoder: What `Decoder` takes for it, or the name in its files' names.
+        methods: What it ran, over all experiments.
         wrong: By experiment, shape (shots,). An experiment without its file is missing.
         p_wrong: The same, for the experiments in which it gives probabilities.
         decode_seconds, learn_seconds: CPU time. All rows of `Source.FIT` share one fit, and each has its time.
@@ -79,8 +85,9 @@ class Entrant:
 
     label: str
     source: Source
-    decoder: str
+    decoder: str | sinter.Decoder
     gamma: float | None = None
+    methods: list[str] = field(default_factory=list)
     wrong: dict[int, Bools] = field(default_factory=dict)
     p_wrong: dict[int, Floats] = field(default_factory=dict)
     decode_seconds: float = 0.0
@@ -95,15 +102,21 @@ class Remarks:
     training: list[str] = field(default_factory=list)
 
 
-def own_entrants(decoders: Sequence[str], gammas: Sequence[float], train: bool) -> list[Entrant]:
+def own_entrants(decoders: Sequence[str | sinter.Decoder], gammas: Sequence[float], train: bool) -> list[Entrant]:
     """Each decoder as it is, then at each gamma if it takes one, then trained."""
-    names = list(dict.fromkeys(decoders))
-    if not names:
+    if not decoders:
         raise InputError(f"There is no decoder to score. Name one with {option('decoders', flag='--decoder')}.")
     entrants = []
-    for name in names:
-        entry = registry.lookup(name)
-        entrants.append(Entrant(name, Source.FIT, name))
+    names: list[str] = []
+    for decoder in decoders:
+        entry = registry.lookup(decoder)
+        name = entry.name
+        if name in names and isinstance(decoder, str):
+            continue
+        if name in names:  # Two objects of one class.
+            name += f" {len(names) + 1}"
+        names.append(name)
+        entrants.append(Entrant(name, Source.FIT, decoder))
         if "gamma" in entry.options:
             for gamma in dict.fromkeys(gammas):
                 entry.resolve(gamma=gamma)
@@ -152,10 +165,10 @@ def _fitted_decoders(
     decoders: dict[str, list[Decoder]] = {entrant.label: [] for entrant in entrants}
     with progress(f"Fitting the {half} shots of each experiment", len(experiments)) as advance:
         for experiment in experiments:
-            start = time.process_time()
+            start = cpu_seconds()
             estimate = fit(experiment.template, experiment.events[half.shots], bit_packed=True)
             model = replace(Template.load(estimate.to_dem()), source=f"the fit to {experiment.name}")
-            seconds = time.process_time() - start
+            seconds = cpu_seconds() - start
             for note in estimate.notes:
                 if isinstance(note, Note) and note.severity is Severity.WARNING:
                     remarks.notes.append(f"The fit to the {half} shots of {experiment.name}: {note}")
@@ -175,9 +188,9 @@ def _trained_decoders(
     for experiment in experiments:
         events = unpack(experiment.events[half.shots], experiment.template.num_detectors)
         halves.append(replace(experiment.recorded, shots=events, flips=experiment.flips[half.shots].copy()))
-    start = time.process_time()
+    start = cpu_seconds()
     trained = train(halves, entrant.decoder)
-    entrant.learn_seconds += time.process_time() - start
+    entrant.learn_seconds += cpu_seconds() - start
     remarks.training += [f"{entrant.decoder}, on the {half} shots: {line}" for line in trained.lines]
     decoders = []
     for experiment in experiments:
@@ -199,16 +212,19 @@ def _decode(
             yield experiment.events[start : start + _CHUNK]
             advance(int(keep[start : start + _CHUNK].sum()))
 
+    if decoder.method not in entrant.methods:
+        entrant.methods.append(decoder.method)
+
     # One shot first, so that loading and compiling the decoder's code is not timed.
     decoder.decode(experiment.events[: half.value + 1], bit_packed=True, keep=keep[: half.value + 1])
-    start = time.process_time()
+    start = cpu_seconds()
     if decoder.gives_probabilities:
         predictions = decoder.decode_with_probabilities(chunks(), bit_packed=True, keep=keep)
         predicted = predictions.flips
         entrant.p_wrong.setdefault(number, np.full(shots, np.nan))[half.shots] = predictions.p_wrong
     else:
         predicted = decoder.decode(chunks(), bit_packed=True, keep=keep)
-    entrant.decode_seconds += time.process_time() - start
+    entrant.decode_seconds += cpu_seconds() - start
     wrong = entrant.wrong.setdefault(number, np.zeros(shots, np.bool_))
     wrong[half.shots] = failures(predicted, experiment.flips[half.shots])
 

@@ -119,6 +119,7 @@ def scorecard(
         for row, entrant in zip(tables.decoders(baseline), entrants):
             # The clock ran over all the work, so only the rows that count all of it have times.
             seconds = {"decode_seconds": entrant.decode_seconds, "learn_seconds": entrant.learn_seconds}
+            row["method"] = "; ".join(entrant.methods)
             card.decoders.append(start | row | (seconds if half == widest else dict.fromkeys(seconds, math.nan)))
         card.series.extend(start | row for row in tables.series(baseline))
         card.lambdas.extend(start | row for row in tables.lambdas())

@@ -54,7 +54,7 @@ def _decoder(
 ) -> tuple[Decoder, stim.DetectorErrorModel | None]:
     """(The decoder, its model for PyMatching if that is wanted)."""
     if settings.trained is None:
-        name = settings.name or registry.DEFAULT_DECODER
+        name = "correlated" if export else settings.name or registry.DEFAULT_DECODER
         machine = Decoder(template, name, gamma=settings.gamma, iterate=settings.iterate)
         return machine, gamma_model(template, machine.gamma) if export else None
 
@@ -91,7 +91,7 @@ def run_decode(
     export: Path | None,
     probabilities: Path | None = None,
 ) -> list[str]:
-    if export and settings.name and not registry.lookup(settings.name).exports_model:
+    if export and settings.name not in (None, registry.DEFAULT_DECODER, *registry.exporting()):
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
     _check_outputs([out, export, probabilities], [*inputs.paths, *obs, settings.trained])
     shots = inputs.shots()
@@ -130,6 +130,8 @@ def run_decode(
         write_shots(out, predicted, out_format, observables=True)
     used = f"{machine.name} from {settings.trained}" if settings.trained else machine.name
     lines = [f"Decoded {len(predicted)} shots with {used}, and wrote the predicted flips to {out}"]
+    if machine.method != machine.name:
+        lines.append(f"Method: {machine.method}")
     if probabilities:
         lines.append(
             f"Wrote each one's probability of being wrong to {probabilities}. Expected errors: {p_wrong.sum():.1f}"

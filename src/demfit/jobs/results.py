@@ -46,9 +46,9 @@ def save(
     """Writes the model, its table, the summary and the page, all or nothing. Returns the lines to print."""
     statuses, counts = np.unique(estimate.status, return_counts=True)
     notes = list(estimate.notes)
-    if not details_of(estimate).plan.template.splitter.complete:
+    if not details_of(estimate).plan.template.splits:
         notes.append(
-            Note("Some errors are no product of edges, so model.dem has hyperedges, and matching can't decode it.")
+            Note("Some errors are no product of edges, so model.dem has hyperedges. Decode it with 'auto' or 'best'.")
         )
     notes += [note for note in diagnosis.notes if not isinstance(note, LeftOut)]
     summary = summary | {

@@ -1,11 +1,13 @@
 """`demfit score`."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from __future__ import annotations
 
-from demfit.evaluation.held_out import Half, Trained, decode_held_out, own_entrants, published_entrants
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from demfit.evaluation.held_out import Half, Source, Trained, decode_held_out, own_entrants, published_entrants
 from demfit.evaluation.labelled import read_labelled
 from demfit.evaluation.scorecard import Scorecard, scorecard
 from demfit.jobs import results
@@ -15,7 +17,11 @@ from demfit.support.errors import check_choice
 from demfit.support.reading import PathLike
 from demfit.support.writing import staged_folder, write_csv, write_json
 
-DEFAULT_DECODERS = ("matching", "correlated", "best")
+if TYPE_CHECKING:
+    import sinter
+
+_DECODERS_FOR_EDGES = ("matching", "correlated", "best")
+_DECODERS_FOR_HYPEREDGES = ("auto", "best")
 _SCORED = {"both": (Half.ODD, Half.EVEN), "odd": (Half.ODD,)}
 _TABLES = ("decoders", "series", "lambdas", "pairs", "experiments", "reliability", "discards")
 _IN_SUMMARY = ("decoders", "series", "lambdas")
@@ -25,7 +31,7 @@ _IN_SUMMARY = ("decoders", "series", "lambdas")
 class ScoreSettings:
     """As the arguments of `score`."""
 
-    decoders: Sequence[str]
+    decoders: Sequence[str | sinter.Decoder] | None
     gammas: Sequence[float]
     train: bool
     halves: str
@@ -61,12 +67,15 @@ def run_score(
 ) -> tuple[Scorecard, list[str]]:
     """(The scores, the lines to print)."""
     check_choice("choice of halves", settings.halves, _SCORED)
-    own = own_entrants(settings.decoders, settings.gammas, settings.train)
+    decoders = _DECODERS_FOR_EDGES if settings.decoders is None else settings.decoders
+    own = own_entrants(decoders, settings.gammas, settings.train)
     recorded = find_experiments(experiments)
     if out is not None:
         with staged_folder(out):  # Finds a bad path before the long work.
             pass
     labelled = read_labelled(recorded)
+    if settings.decoders is None and not all(experiment.template.splitter.complete for experiment in labelled):
+        own = own_entrants(_DECODERS_FOR_HYPEREDGES, settings.gammas, settings.train)
     entrants = own + published_entrants(labelled, [entrant.label for entrant in own])
     if settings.reference is not None:
         check_choice("reference", settings.reference, [entrant.label for entrant in entrants])
@@ -76,7 +85,8 @@ def run_score(
     card = scorecard(labelled, entrants, scored, settings.reference, remarks)
     if out is None:
         return card, []
-    given = {"experiments": [experiment.name for experiment in recorded]} | asdict(settings)
+    labels = [entrant.label for entrant in own if entrant.source is Source.FIT and entrant.gamma is None]
+    given = {"experiments": [experiment.name for experiment in recorded]} | asdict(replace(settings, decoders=labels))
     summary = results.provenance("score", given, [path for experiment in labelled for path in experiment.files])
     wrote = _save(card, summary, Path(out), report=report)
     notes = [f"Note: {note}" for note in card.notes]
@@ -86,7 +96,7 @@ def run_score(
 def score(
     experiments: ExperimentsLike,
     *,
-    decoders: Sequence[str] = DEFAULT_DECODERS,
+    decoders: Sequence[str | sinter.Decoder] | None = None,
     gammas: Sequence[float] = (),
     train: bool = False,
     halves: str = "both",
@@ -98,7 +108,8 @@ def score(
     Args:
         experiments: A folder as `demfit sample` or Google writes it, a folder of such folders, an
             `Experiment` with its flips, or a list of these. Any `obs_flips_predicted_by_*` files are scored too.
-        decoders: Names as for `Decoder`. Each gets the default fit of each experiment.
+        decoders: Names or `sinter.Decoder` objects, as for `Decoder`. Each gets the default fit of each experiment.
+            By default "matching", "correlated" and "best", or for a model with hyperedges "auto" and "best".
         gammas: Each adds a row for every one of the decoders that takes a gamma.
         train: Adds a trained row for "correlated" and for "best", if they are among the decoders.
         halves: "both", or "odd" to decode only the odd shots, at half the cost.
@@ -109,6 +120,7 @@ def score(
     Returns:
         Logical errors, the error per round of each patch and basis, and Lambda, with paired 95% intervals.
     """
-    names = [decoders] if isinstance(decoders, str) else list(decoders)
-    settings = ScoreSettings(names, [float(gamma) for gamma in gammas], train, halves, reference)
+    if decoders is not None:
+        decoders = list(decoders) if isinstance(decoders, Iterable) and not isinstance(decoders, str) else [decoders]
+    settings = ScoreSettings(decoders, [float(gamma) for gamma in gammas], train, halves, reference)
     return run_score(experiments, settings, out, report=True)[0]

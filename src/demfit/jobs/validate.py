@@ -84,7 +84,7 @@ def _verdict(stats: dict[str, Any], shots: int, reference: str | None) -> list[s
 def _gamma_sweep(simulation: SimulatedDevice, estimate: Estimate) -> dict[float, PairedScore]:
     """Scores the fitted model on fresh shots. Empty if matching does not apply to it."""
     model = Template.load(estimate.to_dem())
-    if not model.num_observables or not model.splitter.complete:
+    if not model.num_observables or not model.splits:
         return {}
     affordable = max(_MOST_SCORED_BITS // model.num_detectors, _LEAST_SCORED_SHOTS)
     shots = int(min(estimate.num_shots, affordable, _MOST_SCORED_SHOTS))

@@ -54,6 +54,7 @@ def decoder_columns(card: Scorecard) -> Columns:
             "Log-loss": lambda row: _number(row["log_loss"], ".5f"),
             "Decode, CPU s": lambda row: _number(row["decode_seconds"], ".2f"),
             "Fit or train, CPU s": lambda row: _number(row["learn_seconds"], ".1f"),
+            "Method": lambda row: row["method"],
         },
     )
 

@@ -121,11 +121,11 @@ class _Queue:
         return sum(map(len, self._held)) + sum(map(len, self._stream))
 
 
-def rechunk(stream: Iterable[Packed], size: int) -> Iterator[Packed]:
-    """The same shots in chunks of `size`. The last may be shorter."""
+def rechunk(stream: Iterable[Packed], size: int | Callable[[], int]) -> Iterator[Packed]:
+    """The same shots in chunks of `size`, which may be a function that gives the next. The last may be shorter."""
     queue = _Queue(stream)
     while True:
-        packed = queue.take(size)
+        packed = queue.take(size() if callable(size) else size)
         if not len(packed):
             return
         yield packed

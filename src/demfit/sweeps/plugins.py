@@ -39,8 +39,8 @@ class _CompiledDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
 class _BlindDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
     """For a model without detectors: every shot gets the prediction for a shot without events."""
 
-    def __init__(self, dem: stim.DetectorErrorModel, name: str, gamma: float | None) -> None:
-        decoder = Decoder(dem + stim.DetectorErrorModel("detector D0"), name, gamma=gamma)
+    def __init__(self, dem: stim.DetectorErrorModel) -> None:
+        decoder = Decoder(dem + stim.DetectorErrorModel("detector D0"))
         self._prediction = pack(decoder.decode([[False]]))
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
@@ -49,14 +49,14 @@ class _BlindDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
 
 @dataclass(frozen=True)
 class SinterDecoder(sinter.Decoder):  # type: ignore[misc]
-    """Decodes with the task's own error model, split again by stabilizer type."""
+    """Decodes with the task's own error model."""
 
     name: str
     gamma: float | None = None
 
     def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
         if not dem.num_detectors:
-            return _BlindDecoder(dem, self.name, self.gamma)
+            return _BlindDecoder(dem)
         return _CompiledDecoder(Decoder(dem, self.name, gamma=self.gamma))
 
 

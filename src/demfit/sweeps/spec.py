@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 from math import prod
 from pathlib import Path
@@ -11,7 +12,10 @@ import msgspec
 import sinter
 import stim
 
+from demfit.circuits.template import Template
 from demfit.decoding import registry
+from demfit.decoding.choice import fast_decoder
+from demfit.decoding.folding import fold
 from demfit.dem import limits
 from demfit.inference.estimate import DEFAULT_METHOD, check_settings
 from demfit.moments.plan import FAMILIES
@@ -113,7 +117,8 @@ def _decoding_points(grid: Grid) -> Iterator[dict[str, Any]]:
     for point in _points({key: getattr(grid, key) for key in _DECODING_KEYS}):
         check_settings(point["method"], point["pool"])
         check_choice("choice of signatures", point["signatures"], FAMILIES)
-        decoder = registry.lookup(point["decoder"])
+        decoder = registry.lookup(point["decoder"], gamma=point.get("gamma"))
+        point["decoder"] = decoder.name
         if "gamma" in decoder.options:
             point["gamma"] = decoder.resolve(gamma=point.get("gamma")).gamma
         unused = [key for key in ("gamma", "iterate") if key not in decoder.options or point[key] is None]
@@ -153,6 +158,20 @@ def _simulation_metadata(
     return metadata
 
 
+def _with_decoder_chosen(decodings: list[dict[str, Any]], circuit: stim.Circuit, source: str) -> list[dict[str, Any]]:
+    """Puts the choice of "auto" in its place, so that a task's results say what ran, and never mix two decoders."""
+    if all(decoding["decoder"] != registry.DEFAULT_DECODER for decoding in decodings):
+        return decodings
+    template = replace(Template.load(circuit), source=source)
+    chosen = "correlated"
+    if not template.splitter.complete:
+        chosen, _ = fast_decoder(fold(template).template)
+    settings = {"decoder": chosen}
+    return [
+        decoding | settings if decoding["decoder"] == registry.DEFAULT_DECODER else decoding for decoding in decodings
+    ]
+
+
 def _task(circuit: stim.Circuit, metadata: dict[str, Any]) -> sinter.Task:
     # The sampler makes its own model. A bare one keeps the task's identity free of stim's version.
     bare_model = f"detector D{circuit.num_detectors - 1}\nlogical_observable L{circuit.num_observables - 1}"
@@ -178,7 +197,7 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
             simulation = _load_simulation(point, overrides, path.parent)
             circuit = simulation.task_circuit
             metadata = _simulation_metadata(simulation, point, overrides)
-            for decoding in decodings:
+            for decoding in _with_decoder_chosen(decodings, circuit, point["circuit"]):
                 task = _task(circuit, metadata | decoding)
                 tasks[task.strong_id()] = task
     except InputError as error:

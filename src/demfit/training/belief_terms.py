@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.decoding.beliefs import PASSES, EdgeOdds
-from demfit.decoding.best import LARGEST_EDGE_ODDS
+from demfit.decoding.likelihood import LARGEST_EDGE_ODDS
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Ints, Keys
 from demfit.training.lattice import Lattice

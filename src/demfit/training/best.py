@@ -13,9 +13,9 @@ from scipy.special import expit
 
 from demfit.circuits.template import Template
 from demfit.decoding.beliefs import PRIOR_ODDS, Beliefs, Trace
-from demfit.decoding.best import LARGEST_EDGE_ODDS, OutcomeDecoder
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.groups import GROUP, GroupDecoder
+from demfit.decoding.likelihood import LARGEST_EDGE_ODDS, OutcomeDecoder
 from demfit.decoding.registry import Predictor
 from demfit.decoding.trellis import Trellis
 from demfit.support.arrays import Bools, Floats, Keys
@@ -153,6 +153,8 @@ def _calibrated(trainable: Trainable, weights: Weights, events: Floats) -> Float
 
 
 class _WithProbabilities(OutcomeDecoder):
+    method = "a trained trellis"
+
     def __init__(self, trainable: Trainable, weights: Weights) -> None:
         super().__init__(trainable.template)
         self._trainable = trainable
@@ -164,6 +166,8 @@ class _WithProbabilities(OutcomeDecoder):
 
 
 class _WithoutProbabilities(GroupDecoder):
+    method = "trained belief propagation, then matching"
+
     def __init__(self, trainable: Trainable, weights: Weights) -> None:
         super().__init__(trainable.template)
         self._trainable = trainable

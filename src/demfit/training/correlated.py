@@ -17,6 +17,7 @@ import numpy as np
 import stim
 from scipy.special import expit
 
+from demfit.decoding.cores import OnAllCores
 from demfit.decoding.gamma import rewritten
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.groups import GROUP
@@ -143,4 +144,4 @@ class TrainableCorrelated(Trainable):
         return rewritten(replace(graph, edges=replace(graph.edges, p=p), links=links, joint=joint), gamma=1.0)
 
     def predictor(self, weights: Weights) -> Predictor:
-        return BatchMatcher(self.model(weights), correlations=True)
+        return OnAllCores(BatchMatcher(self.model(weights), correlations=True))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from demfit.circuits.template import Template
-from demfit.decoding.best import affordable_trellis
 from demfit.decoding.graph import MatchingGraph
+from demfit.decoding.likelihood import affordable_trellis
 from demfit.support.errors import InputError
 from demfit.training.best import TrainableBeliefs, TrainableExact
 from demfit.training.correlated import TrainableCorrelated
@@ -25,7 +25,12 @@ def trainable(method: Method, lattice: Lattice, start: Template) -> Trainable | 
     if method is Method.EXACT:
         trellis = affordable_trellis(start.table.mechanisms, start)
         return None if trellis is None else TrainableExact(lattice, start, trellis)
-    graph = MatchingGraph.of(start, "correlated" if method is Method.TWO_MATCHINGS else "best")
+    if not start.splitter.complete:
+        raise InputError(
+            f"{start.source}: its hyperedges don't split into one edge for each stabilizer type, which this training "
+            "needs. Decode with the fitted model instead."
+        )
+    graph = MatchingGraph.of(start, "best")
     if not graph.deciding.any():
         raise InputError(
             f"{start.source}: no error that a detector sees flips its observable, so nothing can be trained."

@@ -32,7 +32,7 @@ from demfit.training.optimizer import Optimizer, State, standard_error, weights_
 from demfit.training.patch import TrainedPatch
 from demfit.training.start import StartingModel
 from demfit.training.terms import Family
-from demfit.training.trainable import Trainable
+from demfit.training.trainable import Method, Trainable
 from demfit.training.trained import Trained, untrained
 
 _HELD_BACK = 1 / 8
@@ -116,22 +116,26 @@ def _mistakes(held_back: Sequence[Examples], predictor_of: Callable[[Trainable],
     wrong = []
     for examples in held_back:
         predictor = predictor_of(examples.decoder)
-        for start in range(0, len(examples), predictor.batch):
+        start = 0
+        while start < len(examples):
             batch = examples.part(start, start + predictor.batch)
             wrong.append(predictor.predict(batch.events)[:, 0] != batch.flipped)
+            start += len(batch)
     return np.concatenate(wrong).astype(np.float64)
 
 
-def _judge(decoder: str, state: State, held_back: Sequence[Examples]) -> tuple[bool, str]:
+def _judge(decoder: str, method: Method, state: State, held_back: Sequence[Examples]) -> tuple[bool, str]:
     """Whether training helped, and a sentence on it.
 
     The loss must fall by a standard error. Counts of errors are noisier, so they must only not rise by two.
+    Beyond the trellis the untrained `best` is another method, whose loss is unknown, so there the errors must fall.
     """
     weights = weights_of(state.parameters)
     before = _mistakes(held_back, lambda trainable: untrained(decoder, trainable.template))
     after = _mistakes(held_back, lambda trainable: trainable.predictor(weights))
     gain = state.untrained_losses - state.losses
-    helped = gain.mean() > standard_error(gain) and (after - before).mean() <= 2 * standard_error(after - before)
+    allowed_rise = (-1 if method is Method.BELIEFS_THEN_MATCHING else 2) * standard_error(after - before)
+    helped = gain.mean() > standard_error(gain) and (after - before).mean() <= allowed_rise
     figures = (
         f"On {len(gain):,} held-back shots the log-loss went from {state.untrained_losses.mean():.4f} to "
         f"{state.losses.mean():.4f} (a gain of {gain.mean():.4f} ± {standard_error(gain):.4f}), and the logical "
@@ -173,7 +177,7 @@ def _train_patch(decoder: str, experiments: Sequence[_Loaded], checkpoint: Check
     doing = "Training" if resumed is None else f"Resuming after step {resumed.steps}: training"
     with progress(f"{doing} on {label}, shots", optimizer.shots_left(state)) as advance:
         state = optimizer.finish(state, advance, partial(checkpoint.save, layout))
-    helped, verdict = _judge(decoder, state, held_back)
+    helped, verdict = _judge(decoder, method, state, held_back)
     return TrainedPatch(layout, method, start, names, weights_of(state.parameters), helped, f"{label}: {verdict}")
 
 

@@ -1,4 +1,4 @@
-"""The most accurate decoder that the size of the model allows."""
+"""The decoders that run the trellis, and so give the probability of each logical outcome."""
 
 from abc import abstractmethod
 
@@ -7,43 +7,15 @@ import numpy as np
 from demfit.circuits.template import Template
 from demfit.decoding.beliefs import Beliefs
 from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.groups import GROUP, GroupDecoder
-from demfit.decoding.matching import BatchMatcher
+from demfit.decoding.groups import GroupDecoder
 from demfit.decoding.predictions import Predictions
-from demfit.decoding.registry import Predictor
 from demfit.decoding.trellis import Trellis
 from demfit.decoding.trellis_steps import observable_masks
-from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Bools, Floats, Ints, Packed
 
 _STATES_PER_DETECTOR = 150_000  # The most that a trellis may cost: about 8 microseconds a detector and shot.
 LARGEST_EDGE_ODDS = 1e3  # The trellis multiplies several odds between two rescalings, in float32.
-_POSTERIOR_ODDS = (1e-14, 1e14)  # Keeps each edge weight finite and above zero.
-
-
-def best_decoder(template: Template) -> Predictor:
-    """The first of these methods that is fast enough.
-
-    1. `Exact` reaches distance 3, for any code.
-    2. `BeliefsThenExact` reaches distance 5.
-    3. `BeliefMatching`. If no error has two edges, as in a repetition code, beliefs have nothing to
-       pass on, and plain matching takes its place.
-    """
-    errors = template.table.mechanisms
-    if not np.any(errors.p > 0):
-        return NoFlips(template)
-    trellis = affordable_trellis(errors, template)
-    if trellis is not None:
-        return Exact(template, trellis)
-
-    graph = MatchingGraph.of(template, "best")
-    trellis = affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), template)
-    if trellis is not None:
-        return BeliefsThenExact(graph, trellis)
-    if len(graph.links):
-        return BeliefMatching(graph)
-    return BatchMatcher.plain(graph)
 
 
 def affordable_trellis(errors: Mechanisms, template: Template) -> Trellis | None:
@@ -61,6 +33,8 @@ def _error_odds(template: Template) -> Floats:
 
 class NoFlips(GroupDecoder):
     """For a model in which no error flips a detector. None is likelier than not, so nothing has flipped."""
+
+    method = "no flips"
 
     def flips(self, events: Floats) -> Bools:
         return np.zeros((events.shape[1], self._template.num_observables), np.bool_)
@@ -116,12 +90,16 @@ class TrellisDecoder(OutcomeDecoder):
 class Exact(TrellisDecoder):
     """Maximum likelihood over all errors."""
 
+    method = "maximum likelihood"
+
     def odds(self, events: Floats) -> Floats:
         return np.repeat(_error_odds(self._template)[:, None], events.shape[1], axis=1)
 
 
 class BeliefsThenExact(TrellisDecoder):
     """Belief propagation, then maximum likelihood over the edges of the type that carries the observables."""
+
+    method = "belief propagation, then maximum likelihood"
 
     def __init__(self, graph: MatchingGraph, trellis: Trellis) -> None:
         super().__init__(graph.template, trellis)
@@ -131,33 +109,3 @@ class BeliefsThenExact(TrellisDecoder):
     def odds(self, events: Floats) -> Floats:
         extrinsic = self._beliefs.edge_odds(_error_odds(self._template), events).extrinsic
         return np.minimum(extrinsic[self._deciding], LARGEST_EDGE_ODDS)
-
-
-class BeliefMatching(GroupDecoder):
-    """Belief propagation, then matching on the type that carries the observables, with weights -ln P(edge | shot)."""
-
-    def __init__(self, graph: MatchingGraph) -> None:
-        template = graph.template
-        super().__init__(template)
-        self._beliefs = Beliefs(graph)
-        self._deciding = np.flatnonzero(graph.deciding)
-        edges = graph.edges.take(self._deciding)
-        # Both have a column for each edge.
-        self._checks = sig.incidence(edges.detectors, template.num_detectors).T.astype(np.uint8)
-        self._faults = sig.incidence(edges.observables, template.num_observables).T.astype(np.uint8)
-        self._has_edges = self._checks.getnnz(axis=1) > 0
-
-    def flips(self, events: Floats) -> Bools:
-        import pymatching
-
-        posterior = self._beliefs.edge_odds(_error_odds(self._template), events).posterior
-        odds = np.clip(posterior[self._deciding].T.astype(np.float64), *_POSTERIOR_ODDS)
-        edge_weights = np.log1p(1 / odds)
-        syndromes = np.where(self._has_edges, events.T, 0).astype(np.uint8)
-        flips = np.zeros((GROUP, self._template.num_observables), np.bool_)
-        for shot in range(GROUP):  # PyMatching takes no weights per shot, so each gets a graph of its own.
-            matching = pymatching.Matching(
-                self._checks, edge_weights[shot], faults_matrix=self._faults, use_virtual_boundary_node=True
-            )
-            flips[shot] = matching.decode(syndromes[shot])
-        return flips

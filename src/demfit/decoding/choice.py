@@ -1,0 +1,103 @@
+"""What `auto` and `best` run on a folded model."""
+
+import warnings
+
+import numpy as np
+
+from demfit.circuits.template import Template
+from demfit.decoding import outside
+from demfit.decoding.cores import OnAllCores
+from demfit.decoding.graph import MatchingGraph
+from demfit.decoding.matching import correlated_matcher, plain_matcher
+from demfit.decoding.registry import Predictor
+from demfit.decoding.trials import fails_on_single_errors, mean_events, trial_shots, winner
+from demfit.support.errors import DemfitWarning, InputError
+
+# Tesseract's time grows steeply with the events of a shot. At this many it takes about 0.1 s.
+_MOST_EVENTS_TO_SEARCH = 60
+_EVENTS_OF_SEARCH_TRIAL = 15_000  # A search takes 20 to 100 times as long as matching.
+
+
+def _warn_of_missing(package: str, template: Template) -> None:
+    message = f"{template.source}: matching decodes it, but {package} may make far fewer errors. {outside.INSTALL}"
+    warnings.warn(message, DemfitWarning, stacklevel=1)
+
+
+def _working_chromobius(template: Template) -> Predictor | None:
+    """None unless it is a colour code. The fourth coordinate of other codes may look like a colour too."""
+    try:
+        decoder = outside.Chromobius(template)
+        decoder.predict(trial_shots(template)[0])
+    except InputError:
+        return None
+    return decoder
+
+
+def fast_decoder(template: Template) -> tuple[str, Predictor]:
+    """(The name of the decoder that `auto` runs, that decoder).
+
+    1. A model that splits by stabilizer type gets correlated matching.
+    2. A colour code gets Chromobius, unless matching does as well in a short simulation.
+    3. Any other model that splits gets correlated matching, unless it fails on single errors, and a search
+       does clearly better.
+    4. A short search by Tesseract takes the rest.
+    """
+    matcher = correlated_matcher(template, gamma=None) if template.splits else None
+    if matcher is not None and (template.splitter.by_type or not template.num_observables):
+        return "correlated", OnAllCores(matcher)
+
+    chromobius = _working_chromobius(template) if outside.has_colours(template) else None
+    if chromobius is not None and (matcher is None or winner(template, [matcher, chromobius]) == 1):
+        return "chromobius", OnAllCores(chromobius)
+
+    if matcher is None:
+        return "tesseract-quick", OnAllCores(outside.quick_tesseract(template))
+    if outside.has_colours(template) and not outside.is_installed("chromobius"):
+        _warn_of_missing("Chromobius", template)
+    elif fails_on_single_errors(template, matcher):
+        if not outside.is_installed("tesseract_decoder"):
+            _warn_of_missing("Tesseract", template)
+        else:
+            search = outside.quick_tesseract(template)
+            if winner(template, [matcher, search], events=_EVENTS_OF_SEARCH_TRIAL) == 1:
+                return "tesseract-quick", OnAllCores(search)
+    return "correlated", OnAllCores(matcher)
+
+
+def _best_on_edges(template: Template) -> Predictor:
+    from demfit.decoding.ensemble import Ensemble
+    from demfit.decoding.likelihood import BeliefsThenExact, affordable_trellis
+
+    graph = MatchingGraph.of(template, "best")
+    trellis = affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), template)
+    if trellis is not None:
+        return BeliefsThenExact(graph, trellis)
+    if len(graph.links):
+        return OnAllCores(Ensemble(graph))
+    return OnAllCores(plain_matcher(template))  # As in a repetition code: it finds the likeliest errors already.
+
+
+def best_decoder(template: Template) -> Predictor:
+    """The first of these that applies, and is fast enough.
+
+    1. Maximum likelihood by the trellis, for any small model.
+    2. Tesseract, unless the model splits by stabilizer type or has too many events.
+    3. On edges: belief propagation and then the trellis, or else an ensemble of matchings.
+    4. The decoder of `auto`.
+    """
+    from demfit.decoding.likelihood import Exact, NoFlips, affordable_trellis
+
+    errors = template.table.mechanisms
+    if not np.any(errors.p > 0):
+        return NoFlips(template)
+    trellis = affordable_trellis(errors, template)
+    if trellis is not None:
+        return Exact(template, trellis)
+
+    if not template.splitter.by_type and mean_events(template) <= _MOST_EVENTS_TO_SEARCH:
+        if outside.is_installed("tesseract_decoder") or not template.splits:
+            return OnAllCores(outside.thorough_tesseract(template))
+        _warn_of_missing("Tesseract", template)
+    if template.splits:
+        return _best_on_edges(template)
+    return fast_decoder(template)[1]

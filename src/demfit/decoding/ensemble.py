@@ -1,0 +1,124 @@
+"""An ensemble of correlated matchings with perturbed weights (Shutty et al., arXiv:2401.12434).
+
+Each member is PyMatching with weights of its own, so it decodes whole batches. Every edge is given an observable of
+its own, which makes a member return its edges. Where the members disagree on the logical outcome, their edges are
+combined (synthesis.py), and each outcome gets the score
+
+    ln(the odds of its likeliest explanation) + VOTE_WEIGHT * ln(the members with that outcome).
+
+Most shots are settled by the first few members. Only a shot with a close second outcome goes on to the next ones,
+and if it is still close after all, sums over many explanations take the place of the likeliest two (degeneracy.py).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from demfit.decoding.degeneracy import Degeneracy
+from demfit.decoding.gamma import rewritten
+from demfit.decoding.graph import LARGEST_P, MatchingGraph
+from demfit.decoding.matching import BatchMatcher
+from demfit.decoding.synthesis import OUTCOMES, errors_of, synthesize
+from demfit.dem import signatures as sig
+from demfit.dem.mechanisms import Mechanisms
+from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
+
+# These were chosen on simulated surface codes.
+_STAGES = (10, 24, 48)  # The members that have decoded a shot by the end of each stage.
+_CLOSE = (12.0, 7.0, 5.0)  # After a stage, a second outcome is close if its score is within this of the first's.
+_SPREADS = (0.8, 0.6)  # Of ln p. Wide in the first stage, which must find the doubtful shots.
+_VOTE_WEIGHT = 0.4
+
+_MOST_ERRORS = 1_200_000  # In all members together, which then take about 1 GB. A larger model gets fewer.
+_MOST_BITS = 1 << 22  # Of one member's edges in a batch.
+_SEED = 0
+
+
+def _member(graph: MatchingGraph, spread: float, random: np.random.Generator) -> BatchMatcher:
+    """Multiplies each edge and link by a log-normal factor. A link also follows the geometric mean of its edges."""
+    edge_factor = random.lognormal(0, spread, len(graph.edges))
+    link_factor = random.lognormal(0, spread, len(graph.links)) * np.sqrt(edge_factor[graph.links].prod(axis=1))
+    own_observable = np.arange(len(graph.edges), dtype=np.int32)[:, None]
+    edges = Mechanisms(graph.edges.detectors, own_observable, _scaled(graph.edges.p, edge_factor))
+    perturbed = replace(graph, edges=edges, joint=_scaled(graph.joint, link_factor))
+    member = BatchMatcher(rewritten(perturbed, gamma=1.0), correlations=True)
+    member.model.clear()  # PyMatching has its own copy.
+    return member
+
+
+def _scaled(p: Floats, factor: Floats) -> Floats:
+    return np.minimum(sig.probability(factor * sig.attenuation(p)), LARGEST_P)
+
+
+class Ensemble:
+    """The module's decoder."""
+
+    def __init__(self, graph: MatchingGraph) -> None:
+        template = graph.template
+        self._num_detectors = template.num_detectors
+        self._errors = errors_of(graph)
+        self._degeneracy = Degeneracy(self._errors, template.num_detectors)
+        self._num_edges = len(graph.edges)
+        self._edge_bytes = (len(graph.edges) + 7) // 8
+        flips = sig.incidence(graph.edges.observables, template.num_observables).T
+        self._edges_of_observable = pack(flips.toarray() > 0)
+
+        size = int(np.clip(_MOST_ERRORS // len(self._errors.cost), _STAGES[0], _STAGES[-1]))
+        spreads = [0.0] + [_SPREADS[0]] * (_STAGES[0] - 1) + [_SPREADS[1]] * (size - _STAGES[0])
+        random = np.random.default_rng(_SEED)
+        self._members = [_member(graph, spread, random) for spread in spreads]
+        self.method = f"an ensemble of {size} correlated matchings"
+        self.batch = max(1, _MOST_BITS // len(graph.edges))
+
+        # Compiles the kernels now, and not in every fork.
+        self._weigh(np.zeros((1, 1, self._edge_bytes), np.uint8), close=0)
+        self._degeneracy.log_sums(np.arange(0), np.arange(1), np.zeros(len(graph.edges), np.bool_))
+
+    def _flips_of(self, matchings: Packed) -> Bools:
+        """The parity of each observable. The last axis of bytes becomes one of observables."""
+        flips = np.zeros((*matchings.shape[:-1], len(self._edges_of_observable)), np.bool_)
+        for observable, edges in enumerate(self._edges_of_observable):
+            flips[..., observable] = np.bitwise_count(np.bitwise_xor.reduce(matchings & edges, axis=-1)) % 2
+        return flips
+
+    def _weigh(self, matchings: Packed, close: float) -> tuple[Bools, Floats]:
+        """(Each shot's likeliest flips, their lead in score), from matchings of shape (shots, members, bytes).
+
+        Where the lead is less than `close`, the sums decide between the first two outcomes.
+        """
+        found = synthesize(matchings, self._errors, self._num_detectors)
+        costs = [self._errors.cost[explanation].sum() for explanation in found.explanations]
+        with np.errstate(divide="ignore"):  # No votes, no chance.
+            from_votes = _VOTE_WEIGHT * np.log(found.votes)
+        scores = from_votes - np.reshape(costs, found.votes.shape)
+        first_two = np.argsort(-scores, axis=1)[:, :2]
+        shots = np.arange(len(scores))
+        chosen = first_two[:, 0].copy()
+        lead = scores[shots, chosen] - scores[shots, first_two[:, 1]]
+        for shot in np.flatnonzero(lead < close):
+            rivals = first_two[shot]
+            first, second = (found.explanations[shot * OUTCOMES + outcome] for outcome in rivals)
+            used_edges = unpack(np.bitwise_or.reduce(matchings[shot], keepdims=True), self._num_edges)[0]
+            log_sums = self._degeneracy.log_sums(first, second, used_edges)
+            chosen[shot] = rivals[np.argmax(log_sums + from_votes[shot, rivals])]
+        return self._flips_of(matchings[shots, found.member[shots, chosen]]), lead
+
+    def _matchings(self, events: Packed, start: int, stop: int) -> Packed:
+        """Shape (shots, members, bytes)."""
+        return np.stack([member.predict(events)[:, : self._edge_bytes] for member in self._members[start:stop]], axis=1)
+
+    def predict(self, events: Packed) -> Packed:
+        matchings = self._matchings(events, 0, _STAGES[0])
+        proposed = self._flips_of(matchings)
+        flips = proposed[:, 0].copy()
+        doubtful = np.flatnonzero((proposed != proposed[:, :1]).any(axis=(1, 2)))
+        matchings = matchings[doubtful]
+        for start, stop, close in zip(_STAGES, _STAGES[1:], _CLOSE):
+            if start >= len(self._members):
+                break
+            flips[doubtful], lead = self._weigh(matchings, close=0)
+            is_close = lead < close
+            doubtful = doubtful[is_close]
+            matchings = np.concatenate([matchings[is_close], self._matchings(events[doubtful], start, stop)], axis=1)
+        flips[doubtful], _ = self._weigh(matchings, _CLOSE[-1])
+        return pack(flips)

@@ -1,0 +1,182 @@
+"""Decoders for hyperedges from other packages: Tesseract, Chromobius, and the BP+LSD of ldpc."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+from typing import Any, NamedTuple
+
+import numpy as np
+import stim
+
+from demfit.circuits.template import Template
+from demfit.decoding.graph import LARGEST_P
+from demfit.decoding.registry import Predictor
+from demfit.dem import signatures as sig
+from demfit.dem import text
+from demfit.dem.mechanisms import Mechanisms
+from demfit.dem.projection import projected
+from demfit.support.arrays import Packed, pack, unpack
+from demfit.support.errors import InputError, first_lines
+
+INSTALL = "Install the extra `decoders`: run pip install '.[decoders]' in demfit's checkout."
+_SMALLEST_P = 1e-15  # Keeps the weights of all three in a range that they can add up.
+
+
+def is_installed(package: str) -> bool:
+    return importlib.util.find_spec(package) is not None
+
+
+def _imported(package: str, template: Template) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise InputError(f"{template.source}: its decoder needs the package {package} ({error}). {INSTALL}") from None
+
+
+def _possible(errors: Mechanisms) -> Mechanisms:
+    errors = errors.take(np.flatnonzero(errors.p > 0))
+    return Mechanisms(errors.detectors, errors.observables, np.clip(errors.p, _SMALLEST_P, LARGEST_P))
+
+
+def _unsplit_model(errors: Mechanisms, template: Template) -> stim.DetectorErrorModel:
+    p = np.clip(errors.p, _SMALLEST_P, LARGEST_P)
+    return stim.DetectorErrorModel(text.model_text(p, errors.targets(), template.coordinates, template.num_observables))
+
+
+def deciding_errors(template: Template) -> Mechanisms:
+    """The errors as the stabilizer type with the observables sees them, or all if there is no such type."""
+    return projected(template.table.mechanisms, template.num_detectors)
+
+
+class BpLsd:
+    """Belief propagation, and where it fails, localized statistics decoding (Hillmann et al., arXiv:2406.18655)."""
+
+    batch = 256
+    method = "BP+LSD"
+
+    def __init__(self, template: Template, errors: Mechanisms) -> None:
+        ldpc = _imported("ldpc", template)
+        errors = _possible(errors)
+        self._num_detectors = template.num_detectors
+        self._read = np.unique(errors.detectors[errors.detectors >= 0])
+        checks = sig.incidence(errors.detectors, template.num_detectors).T.tocsr().astype(np.uint8)
+        self._flips_of_errors = sig.incidence(errors.observables, template.num_observables).T.tocsr().astype(np.int64)
+        self._decoder = ldpc.BpLsdDecoder(
+            checks[self._read],
+            error_channel=errors.p.tolist(),
+            input_vector_type="syndrome",
+            # These did best, for their time, on simulated bivariate bicycle codes.
+            bp_method="minimum_sum",
+            ms_scaling_factor=0.9,
+            schedule="serial",
+            max_iter=30,
+        )
+
+    def predict(self, events: Packed) -> Packed:
+        syndromes = np.ascontiguousarray(unpack(events, self._num_detectors)[:, self._read], np.uint8)
+        flips = np.zeros((len(events), self._flips_of_errors.shape[0]), np.bool_)
+        for shot in np.flatnonzero(syndromes.any(axis=1)):
+            flips[shot] = self._flips_of_errors @ self._decoder.decode(syndromes[shot]) % 2
+        return pack(flips)
+
+
+class Search(NamedTuple):
+    """How hard Tesseract searches.
+
+    Attributes:
+        beam: The most unexplained events that a state may have, beyond those of the best state so far.
+        queue: It gives up after this many states.
+        orders: 1 to explain the events from first to last, or 2 to try the reverse too.
+    """
+
+    beam: int
+    queue: int
+    orders: int
+
+
+QUICK = Search(beam=10, queue=20_000, orders=1)
+THOROUGH = Search(beam=15, queue=200_000, orders=2)
+
+
+class Tesseract:
+    """A* search for the likeliest set of errors (Beni et al., arXiv:2503.10988).
+
+    Where the search gives up, Tesseract itself would predict no flips. Those shots go to `fallback` instead.
+    """
+
+    batch = 256
+
+    def __init__(self, template: Template, errors: Mechanisms, search: Search, fallback: Predictor) -> None:
+        library = _imported("tesseract_decoder", template).tesseract
+        self.method = "Tesseract"
+        if len(errors) < len(template.table.mechanisms):
+            self.method += " on the stabilizer type with the observables"
+        errors = _possible(errors)
+        self._num_observables = template.num_observables
+        self._is_read = np.isin(np.arange(template.num_detectors), errors.detectors)
+        self._fallback = fallback
+        forwards = list(range(template.num_detectors))
+        settings = library.TesseractConfig(
+            dem=_unsplit_model(errors, template),
+            det_beam=search.beam,
+            pqlimit=search.queue,
+            det_orders=[forwards, forwards[::-1]][: search.orders],
+        )
+        self._decoder = library.TesseractDecoder(settings)
+
+    def predict(self, events: Packed) -> Packed:
+        syndromes = unpack(events, len(self._is_read)) & self._is_read
+        flips = np.zeros((len(events), self._num_observables), np.bool_)
+        gave_up = np.zeros(len(events), np.bool_)
+        for shot in np.flatnonzero(syndromes.any(axis=1)):
+            flips[shot] = self._decoder.decode(syndromes[shot])
+            gave_up[shot] = self._decoder.low_confidence_flag
+        packed = pack(flips)
+        if gave_up.any():
+            packed[gave_up] = self._fallback.predict(events[gave_up])
+        return packed
+
+
+class Chromobius:
+    """Matching on a colour code's Moebius strip (Gidney and Jones, arXiv:2312.08813)."""
+
+    batch = 1 << 14
+    method = "Chromobius"
+
+    def __init__(self, template: Template) -> None:
+        library = _imported("chromobius", template)
+        self._source = template.source
+        try:  # It builds its graph from the lightest errors, and needs them even where their probability is 0.
+            self._decoder = library.compile_decoder_for_dem(_unsplit_model(template.table.mechanisms, template))
+        except ValueError as error:
+            raise self._refusal(error) from None
+
+    def _refusal(self, error: ValueError) -> InputError:
+        return InputError(
+            f"{self._source}: Chromobius can't decode it ({first_lines(error, 1)}). It needs a colour code, with 0 to "
+            "5 as each detector's fourth coordinate, for red, green and blue of type X and then Z. Use 'auto' instead."
+        )
+
+    def predict(self, events: Packed) -> Packed:
+        try:
+            return np.asarray(self._decoder.predict_obs_flips_from_dets_bit_packed(events))
+        except ValueError as error:
+            raise self._refusal(error) from None
+
+
+def has_colours(template: Template) -> bool:
+    """Whether each detector's fourth coordinate is one of Chromobius's colours, or its -1 for none."""
+    return all(len(point) >= 4 and point[3] in range(-1, 6) for point in template.coordinates.values())
+
+
+def quick_tesseract(template: Template) -> Tesseract:
+    """A short search on the type with the observables."""
+    _imported("tesseract_decoder", template)
+    errors = deciding_errors(template)
+    return Tesseract(template, errors, QUICK, fallback=BpLsd(template, errors))
+
+
+def thorough_tesseract(template: Template) -> Tesseract:
+    """A long search over all errors."""
+    return Tesseract(template, template.table.mechanisms, THOROUGH, fallback=quick_tesseract(template))
