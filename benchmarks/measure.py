@@ -1,10 +1,12 @@
 """Timing, and the rows that every benchmark prints."""
 
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import stim
 
@@ -32,8 +34,11 @@ class Row:
             return "met" if abs(self.ratio - 1) <= float(limit) else "MISSED"
         return "met" if (self.ratio <= float(limit) if sign == "<=" else self.ratio >= float(limit)) else "MISSED"
 
-    def __str__(self) -> str:
-        return f"| {self.name} | {self.ratio:.3g} | {self.target} | {self.verdict} | {self.detail} |"
+    def cells(self) -> dict[str, str]:
+        target = self.target.replace("<=", "≤").replace(">=", "≥").removeprefix("in ").replace("..", " to ")
+        if self.verdict == "MISSED":
+            target += ": **missed**"
+        return {"Ratio": self.name, "Measured": f"{self.ratio:.3g}", "Target": target, "From": self.detail}
 
 
 def timed(name: str, top: float, bottom: float, target: str) -> Row:
@@ -52,6 +57,21 @@ def seconds(work: Callable[[], object], repeats: int = 5, clock: Callable[[], fl
 
 def python(*arguments: object) -> str:
     return subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True, text=True).stdout
+
+
+def data(name: str) -> Path | None:
+    """A file or folder in DEMFIT_DATA, or None with a message."""
+    path = Path(os.environ.get("DEMFIT_DATA", "."), name)
+    if path.exists():
+        return path
+    print(f"{name} is left out: set DEMFIT_DATA to the folder that has it.", file=sys.stderr)
+    return None
+
+
+def cpu_seconds() -> float:
+    """Of this process and of its children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
 def stim_code(name: str, distance: int, rounds: int) -> stim.Circuit:
