@@ -35,7 +35,7 @@ def main() -> None:
     print(stored.machine())
     for group in arguments.groups or GROUPS:
         print(f"\n{group}\n")
-        rows = []
+        rows: list[stored.Cells] = []
         for row in importlib.import_module(f"benchmarks.{group}").run():
             cells = row if isinstance(row, dict) else row.cells()
             if not rows:

@@ -48,7 +48,7 @@ def _chromobius(circuit: stim.Circuit) -> Callable[[Bools], Bools]:
 
     def decode(events: Bools) -> Bools:
         flips = decoder.predict_obs_flips_from_dets_bit_packed(np.packbits(events, axis=1, bitorder="little"))
-        return np.unpackbits(flips, axis=1, count=circuit.num_observables, bitorder="little")
+        return np.unpackbits(flips, axis=1, count=circuit.num_observables, bitorder="little") > 0
 
     return decode
 
