@@ -18,7 +18,11 @@ from benchmarks.measure import SURFACE, Row, data, python, timed
 SEED = 103
 SPREAD = 1.0  # Of ln p, from one qubit or pair to the next.
 FITTED_SHOTS = 200_000
-UNEVEN = {"middle_out_colour_d5": 400_000, "bivariate_bicycle_72": 100_000}  # And the shots that are decoded.
+UNEVEN = (  # The circuit, its decoder, and the shots that are decoded.
+    ("middle_out_colour_d5", "auto", 2_000_000),
+    ("middle_out_colour_d5", "best", 100_000),
+    ("bivariate_bicycle_72", "auto", 100_000),
+)
 
 _TIMED_BEST = """
 import os, sys
@@ -55,7 +59,7 @@ def _errors(model: stim.Circuit | stim.DetectorErrorModel, name: str, events: np
 
 
 def closed_gap() -> Iterator[Row]:
-    for name, shots in UNEVEN.items():
+    for name, decoder, shots in UNEVEN:
         path = data(f"circuits/{name}.stim")
         if path is None:
             continue
@@ -64,10 +68,10 @@ def closed_gap() -> Iterator[Row]:
         sampler = true.compile_detector_sampler(seed=SEED)
         fitted = demfit.fit(uniform, sampler.sample(FITTED_SHOTS)).to_dem()
         fresh = sampler.sample(shots, separate_observables=True)
-        most, ours, least = (_errors(model, "auto", *fresh) for model in (uniform, fitted, true))
+        most, ours, least = (_errors(model, decoder, *fresh) for model in (uniform, fitted, true))
         detail = f"{most:,} uniform, {ours:,} fitted, {least:,} true, in {shots:,} shots"
         yield Row(
-            f"`{name}`, uneven: share of the gap that the fit closes", (most - ours) / (most - least), ">= 0.8", detail
+            f"`{name}`, uneven, `{decoder}`: share of the gap that the fit closes", (most - ours) / (most - least), ">= 0.8", detail
         )
 
 

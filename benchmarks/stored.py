@@ -39,7 +39,10 @@ def save(name: str, rows: list[Cells]) -> None:
 
 
 def _with_table(marker: re.Match[str]) -> str:
-    rows = json.loads((RESULTS / f"{marker[2]}.json").read_text("utf-8"))["rows"]
+    path = RESULTS / f"{marker[2]}.json"
+    if not path.exists():  # Its group has yet to run.
+        return marker[1]
+    rows = json.loads(path.read_text("utf-8"))["rows"]
     return marker[1] + "\n".join([header(rows[0]), *(line(list(row.values())) for row in rows)]) + "\n"
 
 
