@@ -56,7 +56,8 @@ def _chromobius(circuit: stim.Circuit) -> Callable[[Bools], Bools]:
 def _tesseract(circuit: stim.Circuit) -> Callable[[Bools], Bools]:
     from tesseract_decoder import tesseract
 
-    return tesseract.TesseractDecoder(tesseract.TesseractConfig(dem=circuit.detector_error_model())).decode_batch
+    decoder = tesseract.TesseractDecoder(tesseract.TesseractConfig(dem=circuit.detector_error_model()))
+    return partial(decoder.decode_batch)
 
 
 def _bplsd(circuit: stim.Circuit) -> Callable[[Bools], Bools]:

@@ -10,7 +10,7 @@ from demfit.support.options import command_line
 from demfit.support.progress import show_progress
 from demfit.support.terminal import print_any_character
 
-_TAKE_MANY = ("--dets", "--measurements", "--sweep", "--obs", "--keep", "--counts")
+_TAKE_MANY = ("--dets", "--measurements", "--registers", "--sweep", "--obs", "--keep", "--counts")
 _BAD_INPUT = 2  # The exit code, as for a wrong flag.
 _ALLOCATIONS_PER_COLLECTION = 200_000  # Python's own is 700.
 

@@ -30,8 +30,13 @@ Dem = Annotated[Path | None, Option(metavar="FILE", help="A stim detector error 
 Dets = Annotated[list[Path] | None, Option(metavar="FILE...", help="Detection events.")]
 RawMeasurements = Annotated[
     list[Path] | None,
-    Option("--measurements", metavar="FILE...", help="Raw results, read through --circuit."),
+    Option("--measurements", metavar="FILE...", help="Raw results, or Qiskit's as .json, read through --circuit."),
 ]
+Registers = Annotated[
+    list[str] | None,
+    Option(metavar="NAME...", help="Qiskit's registers, in the order of the measurements.  [default: as in the file]"),
+]
+Pub = Annotated[int | None, Option(metavar="N", help="Which circuit of a Qiskit job to read, from 0.")]
 Sweep = Annotated[list[Path] | None, Option(metavar="FILE...", help="The sweep bits of --measurements.")]
 Keep = Annotated[list[Path] | None, Option(metavar="FILE...", help="A post-selection mask: 1 keeps the shot.")]
 Format = Annotated[
@@ -94,6 +99,8 @@ def inputs(
     keep: list[Path] | None,
     file_format: str | None,
     appended: bool,
+    registers: list[str] | None,
+    pub: int | None,
     num_detectors: int | None = None,
 ) -> "Inputs":
     """The template and shots that a command's options name."""
@@ -109,4 +116,6 @@ def inputs(
         format=file_format,
         appended_observables=appended,
         num_detectors=num_detectors,
+        registers=[name for names in registers for name in names.split(",")] if registers else None,
+        pub=pub,
     )

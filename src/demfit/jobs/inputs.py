@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from demfit.circuits.template import Template
-from demfit.shots.files import FORMATS, ShotFile, bits_per_shot
+from demfit.shots.files import FORMATS, QISKIT, ShotFile, bits_per_shot
 from demfit.shots.streams import Measurements, Shots
 from demfit.support.errors import InputError
 from demfit.support.reading import extension
@@ -23,6 +23,8 @@ class Inputs:
     format: str | None
     appended_observables: bool
     num_detectors: int | None = None
+    registers: list[str] | None = None
+    pub: int | None = None
 
     @property
     def paths(self) -> list[Path | None]:
@@ -34,7 +36,8 @@ class Inputs:
         return all(path.is_file() for path in (*self.dets, *self.measurements, *self.sweep, *self.keep))
 
     def _files(self, paths: list[Path], appended: bool = False) -> list[ShotFile]:
-        return [ShotFile(path, format=self.format, appended_observables=appended) for path in paths]
+        formats = [QISKIT if extension(path) == QISKIT and self.measurements else self.format for path in paths]
+        return [ShotFile(path, format=name, appended_observables=appended) for path, name in zip(paths, formats)]
 
     def beside(self, paths: list[Path]) -> list[ShotFile] | None:
         """Files that go with the shots. Their own extension wins over `--format`."""
@@ -50,10 +53,15 @@ class Inputs:
         if self.dets:
             if self.sweep:
                 raise InputError("--sweep goes with --measurements. Detection events have the sweep bits applied.")
+            if self.registers or self.pub is not None:
+                raise InputError("--registers and --pub go with a Qiskit result in --measurements. Drop them.")
             return self._files(self.dets, self.appended_observables)
         if self.circuit is None:
             raise InputError("Raw measurements are read through their circuit. Pass --circuit FILE.")
-        return Measurements(self.circuit, self._files(self.measurements), sweep=self.beside(self.sweep))
+        results = self._files(self.measurements)
+        return Measurements(
+            self.circuit, results, sweep=self.beside(self.sweep), registers=self.registers, pub=self.pub
+        )
 
     def template(self, *, optional: bool = False) -> Template:
         """The template. If it is `optional` and not given, one that knows only the size of a shot."""

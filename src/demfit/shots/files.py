@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 
-from demfit.shots import binary_formats, numpy_formats, sparse_formats, text_formats
+from demfit.shots import binary_formats, numpy_formats, qiskit_results, sparse_formats, text_formats
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Packed, pack, unpack
 from demfit.support.errors import InputError, check_choice
@@ -23,6 +23,7 @@ _READERS: dict[str, Callable[[Path, Layout], Iterator[Packed]]] = {
     "npz": numpy_formats.read_npz,
 }
 FORMATS = tuple(_READERS)
+QISKIT = "json"  # Only read, and only as raw measurements.
 
 
 def format_of(path: PathLike, given: str | None = None, *, flag: str = "--format") -> str:
@@ -45,7 +46,7 @@ class ShotFile:
 
     Attributes:
         path: The file, which may be compressed as .gz, .bz2 or .xz.
-        format: b8, r8, ptb64, 01, hits, dets, csv, npy or npz. By default, the path's extension.
+        format: b8, r8, ptb64, 01, hits, dets, csv, npy, npz, or json for Qiskit's. By default, the path's extension.
         appended_observables: Whether each shot's observables follow its detectors.
     """
 
@@ -77,6 +78,10 @@ def _stored_chunks(file: ShotFile, layout: Layout) -> Iterator[Packed]:
     if not path.is_file():
         with open_bytes(path):  # Complains of a missing file before its extension.
             pass
+    if (file.format or extension(path)) == QISKIT:
+        yield from qiskit_results.read_qiskit(path, layout)
+        return
+    qiskit_results.refuse_choice(layout, path)
     for packed in _READERS[format_of(path, file.format)](path, layout):
         shots += len(packed)
         yield packed

@@ -11,13 +11,13 @@ from typing import TypeAlias
 
 import stim
 
-from demfit.shots.files import FORMATS
+from demfit.shots.files import FORMATS, QISKIT
 from demfit.shots.streams import Measurements, Shots
 from demfit.support.errors import InputError, first_lines
 from demfit.support.reading import PathLike, extension, read_text
 
 _CIRCUITS = ("circuit.stim", "circuit_noisy*.stim", "circuit_ideal.stim")
-_SHOT_FILES = ("detection_events", "measurements")
+_QISKIT_FILES = ("measurements.json", "qiskit_result.json")
 _DEEPEST = 4  # Levels of folders that are searched. Google's data sets have three.
 
 
@@ -68,6 +68,13 @@ def shot_file(folder: Path, stem: str) -> Path | None:
     return min(paths, key=lambda path: ((*FORMATS, "tsv").index(extension(path)), path), default=None)
 
 
+def _measurement_file(folder: Path) -> Path | None:
+    saved_by_qiskit = (path for name in _QISKIT_FILES for path in sorted(folder.glob(f"{name}*")))
+    return shot_file(folder, "measurements") or next(
+        (path for path in saved_by_qiskit if extension(path) == QISKIT), None
+    )
+
+
 def _circuit_file(folder: Path) -> Path | None:
     for pattern in _CIRCUITS:
         for path in sorted(folder.glob(pattern)):
@@ -92,7 +99,7 @@ def _read_folder(folder: Path) -> Recorded:
     if circuit is None:
         raise InputError(f"{folder}: it has shots but no circuit. Add one as {' or '.join(_CIRCUITS)}.")
     events = shot_file(folder, "detection_events")
-    results = shot_file(folder, "measurements")
+    results = _measurement_file(folder)
     flips = shot_file(folder, "obs_flips_actual")
     sweep = None
     shots: Shots
@@ -104,7 +111,7 @@ def _read_folder(folder: Path) -> Recorded:
     else:
         raise InputError(
             f"{folder}: it has a circuit but no shots. Add detection_events or measurements, as one of "
-            f"{', '.join(FORMATS)}."
+            f"{', '.join(FORMATS)}, or {_QISKIT_FILES[-1]}."
         )
     files = tuple(path for path in (circuit, events or results, sweep) if path is not None)
     known_flips = flips or (shots if isinstance(shots, Measurements) else None)
@@ -112,7 +119,7 @@ def _read_folder(folder: Path) -> Recorded:
 
 
 def _experiment_folders(folder: Path, depth: int = 0) -> list[Path]:
-    if _circuit_file(folder) or any(shot_file(folder, stem) for stem in _SHOT_FILES):
+    if _circuit_file(folder) or shot_file(folder, "detection_events") or _measurement_file(folder):
         return [folder]
     if depth == _DEEPEST:
         return []

@@ -1,6 +1,7 @@
 """What a reader expects of each shot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ def appended_hint() -> str:
     return f"If the observables follow the detectors, pass {option('appended_observables', True)}."
 
 
+class RegisterChoice(NamedTuple):
+    """Which part of a Qiskit result to read, as in `Measurements`."""
+
+    registers: tuple[str, ...] | None = None
+    pub: int | None = None
+
+
 @dataclass(frozen=True)
 class Layout:
     """The bits of one shot.
@@ -26,6 +34,7 @@ class Layout:
         observables: How many observables might follow the wanted bits.
         appended: Whether they do.
         any_kind: Whether the caller gave only a width, so that a file which names its bits decides their kind.
+        choice: Where a Qiskit result has the bits.
     """
 
     bits: int
@@ -33,6 +42,7 @@ class Layout:
     observables: int = 0
     appended: bool = False
     any_kind: bool = False
+    choice: RegisterChoice = field(default_factory=RegisterChoice)
 
     @property
     def stored_bits(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -16,7 +16,8 @@ from demfit.circuits.template import read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
 from demfit.shots.files import ShotFile, file_chunks
 from demfit.shots.kinds import STIM_KINDS
-from demfit.shots.layout import Layout
+from demfit.shots.layout import Layout, RegisterChoice
+from demfit.shots.qiskit_results import is_qiskit_object, object_chunks, refuse_choice
 from demfit.support.arrays import Bools, Ints, Packed, unpack
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option, worded
@@ -31,14 +32,25 @@ class Measurements:
 
     Attributes:
         circuit: The circuit that was run, or its file.
-        results: Shots with one bit per measurement, in any form that `fit` takes.
+        results: Shots with one bit per measurement, in any form that `fit` takes. Or the result of Qiskit's
+            Sampler: the object, one of its PUBs, or the `.json` file of Qiskit Runtime's encoder.
         sweep: The same shots' sweep bits, if the circuit has any.
+        registers: For Qiskit, the classical registers that hold the circuit's measurements, in their order. Each is
+            read from its bit 0 upwards. By default all, in the result's order.
+        pub: For a Qiskit job of several circuits, the number of the one to read, from 0.
     """
 
     circuit: stim.Circuit | PathLike
     results: Shots
     _: KW_ONLY
     sweep: Shots | None = None
+    registers: Sequence[str] | None = None
+    pub: int | None = None
+
+    def _layout(self, num_measurements: int) -> Layout:
+        names = [self.registers] if isinstance(self.registers, str) else self.registers
+        choice = RegisterChoice(None if names is None else tuple(names), self.pub)
+        return Layout(num_measurements, "measurements", choice=choice)
 
 
 Shots = PathLike | ShotFile | Measurements | np.ndarray[Any, Any] | Iterable[Any]
@@ -77,7 +89,10 @@ def chunks(shots: Shots, layout: Layout, *, bit_packed: bool = False, whole: boo
         yield from file_chunks(shots, layout)
     elif isinstance(shots, Measurements):
         yield from _converted(shots, layout, bit_packed)
+    elif is_qiskit_object(shots):
+        yield from object_chunks(shots, layout)
     elif _is_table(shots):
+        refuse_choice(layout, "the shots")
         try:
             array = np.asarray(shots)
         except ValueError:
@@ -195,7 +210,7 @@ def selected_with_numbers(stream: Iterable[Packed], keep: Shots | None) -> Itera
 def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[Packed]:
     """The detection events or observable flips of raw results, whichever the layout asks for."""
     if layout.what == "measurements":
-        yield from chunks(raw.results, layout, bit_packed=bit_packed)
+        yield from chunks(raw.results, raw._layout(layout.bits), bit_packed=bit_packed)
         return
     circuit = raw.circuit if isinstance(raw.circuit, stim.Circuit) else read_stim_file(raw.circuit)
     if not isinstance(circuit, stim.Circuit):
@@ -210,7 +225,7 @@ def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[
         raise InputError(
             f"{describe(raw)}: the circuit has {circuit.num_sweep_bits} sweep bits. {cure} {option('sweep')}."
         )
-    results = chunks(raw.results, Layout(circuit.num_measurements, "measurements"), bit_packed=bit_packed)
+    results = chunks(raw.results, raw._layout(circuit.num_measurements), bit_packed=bit_packed)
     pairs: Iterable[tuple[Packed, Packed | None]] = ((packed, None) for packed in results)
     if raw.sweep is not None:
         sweep = chunks(raw.sweep, Layout(circuit.num_sweep_bits, "sweep bits"), bit_packed=bit_packed)
