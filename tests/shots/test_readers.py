@@ -9,15 +9,19 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import demfit
-from demfit.shots import streams
+from demfit.shots import streams, writers
 from demfit.shots.files import FORMATS
 from demfit.shots.layout import Layout
-from demfit.shots.writers import write_shots
 from tests import truth
 
 STIM_FORMATS = ["01", "b8", "r8", "ptb64", "hits", "dets"]
 BITS = np.random.default_rng(0).random((128, 11)) < 0.3
 shared_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+def write_shots(path, bits):
+    """In uneven chunks."""
+    writers.write_shots(path, np.array_split(np.packbits(bits, axis=1, bitorder="little"), 3), bits.shape[1])
 
 
 def read(source, bits=11, **options):

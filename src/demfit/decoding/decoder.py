@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import stim
@@ -25,8 +25,6 @@ from demfit.support.progress import progress
 
 if TYPE_CHECKING:
     import sinter
-
-Result = TypeVar("Result")
 
 
 def load_for_decoding(model: TemplateLike) -> FoldedModel:
@@ -126,17 +124,13 @@ class Decoder:
             warnings.warn(message, DemfitWarning, stacklevel=1)
         return events & ~self._untouched
 
-    def _in_batches(
-        self, predict: Callable[[Packed], Result], shots: Shots, bit_packed: bool, keep: Shots | None
-    ) -> list[Result]:
-        """What `predict` gives for each batch of the predictor's size."""
-        results = []
+    def _batches(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
+        """The events to explain, in batches of the predictor's size."""
         with progress("Decoding shots") as advance:
             events = self._events_to_explain(shots, bit_packed, keep)
             for packed in streams.rechunk(events, lambda: self._predictor.batch):
-                results.append(predict(np.ascontiguousarray(packed)))
+                yield np.ascontiguousarray(packed)
                 advance(len(packed))
-        return results
 
     def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
         """Predicts which observables each shot has flipped.
@@ -153,8 +147,7 @@ class Decoder:
         Raises:
             InputError: If no errors of the model can cause some shot.
         """
-        predictions = self._in_batches(self._predictor.predict, shots, bit_packed, keep)
-        return streams.read_all(predictions, self._template.num_observables) ^ self._folded.flips
+        return streams.read_all(flips_in_batches(self, shots, bit_packed, keep), self._template.num_observables)
 
     @property
     def gives_probabilities(self) -> bool:
@@ -181,16 +174,12 @@ class Decoder:
         >>> Decoder(model, "best").decode_with_probabilities([[1]]).p_wrong.round(3).tolist()
         [0.308]
         """
-        from demfit.decoding.likelihood import OutcomeDecoder
-
-        if not isinstance(self._predictor, OutcomeDecoder):
-            raise InputError(self._why_no_probabilities())
         flips = [np.zeros((0, self._template.num_observables), np.bool_)]
         p_wrong: list[Floats] = [np.zeros(0)]
-        for batch in self._in_batches(self._predictor.predict_with_probabilities, shots, bit_packed, keep):
+        for batch in predictions_in_batches(self, shots, bit_packed, keep):
             flips.append(batch.flips)
             p_wrong.append(batch.p_wrong)
-        return Predictions(np.concatenate(flips) ^ self._folded.flips, np.concatenate(p_wrong))
+        return Predictions(np.concatenate(flips), np.concatenate(p_wrong))
 
     def _why_no_probabilities(self) -> str:
         if self.name != "best":
@@ -199,6 +188,26 @@ class Decoder:
         if not np.any(self._template.table.mechanisms.p > 0):
             cause = "none of its errors flips a detector, so 'best' runs no trellis"
         return f"{self._template.source}: {cause}. Only the trellis gives probabilities, so decode without them."
+
+
+def flips_in_batches(decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
+    """`Decoder.decode` as a stream, which holds one batch at a time."""
+    certain = pack(decoder._folded.flips[None])
+    for events in decoder._batches(shots, bit_packed, keep):
+        yield decoder._predictor.predict(events)[:, : certain.shape[1]] ^ certain
+
+
+def predictions_in_batches(
+    decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None
+) -> Iterator[Predictions]:
+    """`Decoder.decode_with_probabilities` as a stream."""
+    from demfit.decoding.likelihood import OutcomeDecoder
+
+    if not isinstance(decoder._predictor, OutcomeDecoder):
+        raise InputError(decoder._why_no_probabilities())
+    for events in decoder._batches(shots, bit_packed, keep):
+        batch = decoder._predictor.predict_with_probabilities(events)
+        yield Predictions(batch.flips ^ decoder._folded.flips, batch.p_wrong)
 
 
 def decoder_from(model: TemplateLike, name: str, build: Callable[[Template], registry.Predictor]) -> Decoder:

@@ -1,29 +1,30 @@
 """`demfit decode`."""
 
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 import stim
 
 from demfit.circuits.template import Template
 from demfit.decoding import registry
-from demfit.decoding.decoder import Decoder, gamma_model
-from demfit.evaluation.scores import failures
+from demfit.decoding.decoder import Decoder, flips_in_batches, gamma_model, predictions_in_batches
+from demfit.decoding.predictions import Predictions
 from demfit.jobs.inputs import Inputs
 from demfit.shots import streams
 from demfit.shots.files import FORMATS, ShotFile, appended_chunks, format_of
 from demfit.shots.layout import Layout
-from demfit.shots.writers import check_uncompressed, write_shots
-from demfit.support.arrays import Bools, Floats
+from demfit.shots.writers import check_uncompressed, npy_writer, write_shots
+from demfit.support.arrays import Floats, Packed, pack
 from demfit.support.errors import InputError
 from demfit.support.reading import extension
 from demfit.support.writing import check_apart, check_writable, staged_file
 
 
-def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools | None:
+def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Iterator[Packed] | None:
     """The true observable flips, from --obs, from the raw measurements, or from after the detectors."""
     count = template.num_observables
     if obs:
@@ -36,7 +37,7 @@ def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Bools 
         flips = (packed for file in files for packed in appended_chunks(file, layout))
     else:
         return None
-    return streams.read_all(streams.selected(flips, inputs.beside(inputs.keep)), count)
+    return streams.selected(flips, inputs.beside(inputs.keep))
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,43 @@ def _check_outputs(outputs: list[Path | None], inputs: list[Path | str | None]) 
         check_writable(path)
 
 
-def _write_probabilities(stream: BinaryIO, p_wrong: Floats, name: Path) -> None:
-    if extension(name) == "npy":
-        np.save(stream, p_wrong)
-    else:
-        np.savetxt(stream, p_wrong, fmt="%.7g")  # The trellis works in float32, which has seven digits.
+@contextmanager
+def _probability_writer(path: Path) -> Iterator[Callable[[Floats], object]]:
+    with staged_file(path) as stage, stage.open("wb") as stream:
+        if extension(path) == "npy":
+            with npy_writer(stream, np.zeros(0)) as append:
+                yield append
+        else:
+            yield partial(np.savetxt, stream, fmt="%.7g")  # The trellis works in float32, which has seven digits.
+
+
+@dataclass
+class _Totals:
+    """Sums over the shots that have passed so far."""
+
+    shots: int = 0
+    errors: int = 0
+    expected_errors: float = 0.0
+
+    def noting_probabilities(
+        self, batches: Iterable[Predictions], write: Callable[[Floats], object]
+    ) -> Iterator[Packed]:
+        for batch in batches:
+            write(batch.p_wrong)
+            self.expected_errors += float(batch.p_wrong.sum())
+            yield pack(batch.flips)
+
+    def counting_errors(self, predicted: Iterable[Packed], actual: Iterable[Packed], name: str) -> Iterator[Packed]:
+        for flips, true_flips in streams.side_by_side(predicted, actual, name):
+            self.errors += int((flips != true_flips).any(axis=1).sum())
+            yield flips
+
+    def counting_shots(self, predicted: Iterable[Packed], mask_name: str) -> Iterator[Packed]:
+        for flips in predicted:
+            self.shots += len(flips)
+            yield flips
+        if not self.shots:
+            raise InputError(f"{mask_name}: the mask keeps no shot. A 1 keeps a shot, and a 0 drops it.")
 
 
 def run_decode(
@@ -107,40 +140,29 @@ def run_decode(
             f"{template.source}: it has no observables, so there is nothing to predict. Use another model."
         )
     actual = _actual_flips(inputs, obs, template)
-    p_wrong: Floats = np.zeros(0)
-    if probabilities:
-        predictions = machine.decode_with_probabilities(shots, keep=inputs.beside(inputs.keep))
-        predicted = predictions.flips
-        p_wrong = predictions.p_wrong
-    else:
-        predicted = machine.decode(shots, keep=inputs.beside(inputs.keep))
-    if not len(predicted):
-        raise InputError(
-            f"{streams.describe(inputs.keep)}: the mask keeps no shot. A 1 keeps a shot, and a 0 drops it."
-        )
-    if actual is not None and len(actual) != len(predicted):
-        raise InputError(
-            f"{', '.join(map(str, obs))}: expected {len(predicted)} shots, as in {streams.describe(shots)}, but found "
-            f"{len(actual)}. Use files from the same run."
-        )
+    keep = inputs.beside(inputs.keep)
+    totals = _Totals()
     with ExitStack() as outputs:  # The probabilities take their place only once the flips have.
         if probabilities:
-            with outputs.enter_context(staged_file(probabilities)).open("wb") as stream:
-                _write_probabilities(stream, p_wrong, probabilities)
-        write_shots(out, predicted, out_format, observables=True)
+            write = outputs.enter_context(_probability_writer(probabilities))
+            predicted = totals.noting_probabilities(predictions_in_batches(machine, shots, False, keep), write)
+        else:
+            predicted = flips_in_batches(machine, shots, False, keep)
+        if actual is not None:
+            predicted = totals.counting_errors(predicted, actual, streams.describe(obs))
+        predicted = totals.counting_shots(predicted, streams.describe(inputs.keep))
+        write_shots(out, predicted, template.num_observables, out_format, observables=True)
     used = f"{machine.name} from {settings.trained}" if settings.trained else machine.name
-    lines = [f"Decoded {len(predicted)} shots with {used}, and wrote the predicted flips to {out}"]
+    lines = [f"Decoded {totals.shots} shots with {used}, and wrote the predicted flips to {out}"]
     if machine.method != machine.name:
         lines.append(f"Method: {machine.method}")
     if probabilities:
-        lines.append(
-            f"Wrote each one's probability of being wrong to {probabilities}. Expected errors: {p_wrong.sum():.1f}"
-        )
+        expected = f"Expected errors: {totals.expected_errors:.1f}"
+        lines.append(f"Wrote each one's probability of being wrong to {probabilities}. {expected}")
     if export:
         with staged_file(export) as stage:
             stage.write_text(f"{exported}\n", encoding="utf-8")
         lines.append(f"Wrote the model for PyMatching's correlated mode to {export}")
     if actual is not None:
-        errors = int(failures(predicted, actual).sum())
-        lines.append(f"Logical errors: {errors} of {len(actual)} shots ({errors / len(actual):.3%})")
+        lines.append(f"Logical errors: {totals.errors} of {totals.shots} shots ({totals.errors / totals.shots:.3%})")
     return lines

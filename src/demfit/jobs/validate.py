@@ -1,6 +1,7 @@
 """`demfit validate`."""
 
-from dataclasses import asdict
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from demfit.jobs.simulate import simulation_files
 from demfit.noise.parameters import NoiseModel
 from demfit.simulation.batches import Sample
 from demfit.simulation.device import SimulatedDevice
+from demfit.support.arrays import Packed
 from demfit.support.errors import InputError
 
 _GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)  # With the paper's best values: 0.09 on its device, 0.8 in simulation.
@@ -26,6 +28,22 @@ _MOST_SCORED_BITS = 2_500_000
 _LEAST_SCORED_SHOTS = 200
 _BIAS_SIGMAS = 4  # Among a dozen classes, chance alone passes this in one run of a thousand.
 _MOST_CLASSES_SHOWN = 5
+
+
+@dataclass
+class _Resampled:
+    """Detection events that are sampled again, from the same seed, each time that they are read."""
+
+    simulation: SimulatedDevice
+    shots: int
+    attempts: int = 0  # The runs before rejection, once all have been read.
+
+    def __iter__(self) -> Iterator[Packed]:
+        attempts = 0
+        for batch in self.simulation.batches(self.shots):
+            attempts += batch.attempts
+            yield batch.detectors
+        self.attempts = attempts
 
 
 def _reference(noise: NoiseModel, signatures: str) -> str | None:
@@ -99,8 +117,7 @@ def run_validate(
     template = simulation.template
     if template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
-    batches = list(simulation.batches(shots))
-    stream = [batch.detectors for batch in batches]
+    stream = _Resampled(simulation, shots)
     # The regularized fit leans on its template, which must therefore not be the truth.
     given = template if method == "formula" else simulation.circuit.without_noise()
     estimate = fit(given, stream, method=method, pool=pool, signatures=signatures, bit_packed=True)
@@ -108,7 +125,7 @@ def run_validate(
     reference = _reference(simulation.model, signatures)
     stats = comparison.statistics() | {"classes": comparison.by_class()}
     stats["compared_with"] = reference or "stim's error model of the simulated circuit"
-    stats["kept_fraction"] = shots / sum(batch.attempts for batch in batches)
+    stats["kept_fraction"] = shots / stream.attempts
     verdict = _verdict(stats, shots, reference)
     if simulation.model.leaks:
         verdict.append(f"Leakage rejection kept a fraction {stats['kept_fraction']:.4f} of the runs.")

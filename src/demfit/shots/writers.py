@@ -1,12 +1,20 @@
 """Writing shots in every format. stim's own writer does not notice a full disk, so this has its own."""
 
+import math
+import shutil
+import tempfile
 import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from demfit.shots.binary_formats import PTB64_SHOTS, R8_CONTINUES
 from demfit.shots.files import format_of
-from demfit.support.arrays import Bools, pack
+from demfit.shots.streams import rechunk
+from demfit.support.arrays import Bools, Packed, pack, unpack
 from demfit.support.errors import InputError
 from demfit.support.reading import PathLike, is_compressed
 from demfit.support.writing import staged_file
@@ -20,25 +28,49 @@ def check_uncompressed(path: PathLike) -> None:
         raise InputError(f"{path}: compressed files are read, but not written. Drop the last extension.")
 
 
-def write_shots(path: PathLike, bits: Bools, file_format: str | None = None, *, observables: bool = False) -> None:
-    """Writes an array of shape (shots, bits), all or nothing. In `dets`, `observables` are L0, L1, ..."""
+@contextmanager
+def npy_writer(stream: IO[bytes], empty: NDArray[Any]) -> Iterator[Callable[[NDArray[Any]], object]]:
+    """Yields a function that appends rows to an array like `empty`.
+
+    The header gives the number of rows, so they wait in a temporary file until the block ends.
+    """
+    with tempfile.TemporaryFile() as rows:
+        yield lambda chunk: rows.write(chunk.astype(empty.dtype).tobytes())
+        count = rows.tell() // (empty.itemsize * math.prod(empty.shape[1:]))
+        header = np.lib.format.header_data_from_array_1_0(empty) | {"shape": (count, *empty.shape[1:])}
+        np.lib.format.write_array_header_1_0(stream, header)
+        rows.seek(0)
+        shutil.copyfileobj(rows, stream)
+
+
+def write_shots(
+    path: PathLike,
+    chunks: Iterable[Packed],
+    num_bits: int,
+    file_format: str | None = None,
+    *,
+    observables: bool = False,
+) -> None:
+    """Writes a stream of shots as it comes, all or nothing. In `dets`, `observables` are L0, L1, ..."""
     name = format_of(path, file_format, flag="--out-format")
     check_uncompressed(path)
-    if name == "ptb64" and len(bits) % PTB64_SHOTS:
-        raise InputError(f"{path}: ptb64 holds shots in groups of 64, and there are {len(bits)}. Use b8.")
-    letter = "L" if observables else "D"
-    with staged_file(path) as stage, stage.open("wb") as stream:
-        if name == "npy":
-            np.save(stream, bits)
-        elif name == "npz":
-            with (
-                zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive,
-                archive.open("shots.npy", "w") as member,
-            ):
-                np.save(member, bits)
-        else:
-            for start in range(0, len(bits), _SHOTS_AT_ONCE):
-                stream.write(_encode(bits[start : start + _SHOTS_AT_ONCE], name, letter))
+    blocks = (unpack(packed, num_bits) for packed in rechunk(chunks, _SHOTS_AT_ONCE))
+    with ExitStack() as opened:
+        stream: IO[bytes] = opened.enter_context(opened.enter_context(staged_file(path)).open("wb"))
+        if name == "npz":
+            archive = opened.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
+            stream = opened.enter_context(archive.open("shots.npy", "w", force_zip64=True))
+        if name in ("npy", "npz"):
+            append = opened.enter_context(npy_writer(stream, np.zeros((0, num_bits), np.bool_)))
+            for bits in blocks:
+                append(bits)
+            return
+        shots = 0
+        for bits in blocks:
+            shots += len(bits)
+            if name == "ptb64" and shots % PTB64_SHOTS:
+                raise InputError(f"{path}: ptb64 holds shots in groups of 64, and there are {shots}. Use b8.")
+            stream.write(_encode(bits, name, "L" if observables else "D"))
 
 
 def _encode(bits: Bools, name: str, letter: str) -> bytes:

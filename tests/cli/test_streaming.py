@@ -1,0 +1,53 @@
+"""The peak of what Python and NumPy allocate does not grow with the shots."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import stim
+
+import demfit
+
+CIRCUIT = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=1, before_round_data_depolarization=0.05)
+
+
+def peak(cli, *arguments):
+    tracemalloc.start()
+    try:
+        printed = cli(*arguments)
+        return tracemalloc.get_traced_memory()[1], printed
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("options", "sizes"),
+    [([], (300_000, 3_000_000)), (["--decoder", "best", "--probabilities", "p.npy"], (270_000, 600_000))],
+)
+def test_decode_holds_one_batch(cli, tmp_path, monkeypatch, options, sizes):
+    monkeypatch.chdir(tmp_path)
+    CIRCUIT.to_file("c.stim")
+    peaks = []
+    for shots in (1000, *sizes):  # The first loads the code.
+        events, flips = CIRCUIT.compile_detector_sampler(seed=0).sample(
+            shots, separate_observables=True, bit_packed=True
+        )
+        events.tofile("d.b8")
+        flips.tofile("o.b8")
+        used, printed = peak(
+            cli, "decode", "--circuit", "c.stim", "--dets", "d.b8", "--obs", "o.b8", "--out", "f.npy", *options
+        )
+        peaks.append(used)
+    assert peaks[2] < peaks[1] + 1_500_000  # Keeping the flips, or the probabilities, would add 2,600,000.
+    assert f"Logical errors: {(np.load('f.npy') != flips).sum()} of {shots}" in printed
+    if options:
+        first = demfit.Decoder(CIRCUIT, "best").decode_with_probabilities(events[-500:], bit_packed=True)
+        assert np.array_equal(np.load("p.npy")[-500:], first.p_wrong)
+
+
+def test_validate_holds_one_batch(cli, tmp_path):
+    options = ["validate", "--rounds", 3, "--no-report", "--out", tmp_path, "--shots"]
+    peaks = [
+        peak(cli, *options, shots)[0] for shots in (1000, 1_200_000, 4_000_000)
+    ]  # Bursts are sought in 2^20 shots.
+    assert peaks[2] < peaks[1] + 4_000_000  # Keeping the events would add 8,400,000.
