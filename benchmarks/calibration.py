@@ -9,36 +9,20 @@ import os
 import sys
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import stim
 
-from benchmarks.measure import Row, python, timed
+from benchmarks.measure import DEMFIT, Cost, Row, cost, python, timed
 
 SEEDS = (101, 102, 103)  # None of them was looked at while the method was chosen.
 SERIES = ("series/bX_d3", "series/bZ_d5")
 
-# A child inherits its parent's peak memory, so a small process must start the one that is measured.
-_LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
-"""
-
-
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    megabytes: float
-
 
 def _cost(*command: object) -> Cost:
     with tempfile.TemporaryDirectory() as out:
-        seconds, peak = python("-c", _LAUNCHER, sys.executable, "-m", "demfit", *command, "--out", out).split()
-    return Cost(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6)
+        return cost(*DEMFIT, *command, "--out", out)
 
 
 def _validation(noise: str, reject: str, seed: int) -> dict[str, Any]:
@@ -79,9 +63,9 @@ def scale() -> Iterator[Row]:
     yield Row("calibrate d=11: memory / 4 GB", large.megabytes / 4000, "<= 1", f"{large.megabytes:.0f} MB")
     yield Row(
         "calibrate d=11: time per signature, over d=5",
-        (large.seconds / many) / (small.seconds / few),
+        (large.cpu_seconds / many) / (small.cpu_seconds / few),
         "<= 2",
-        f"{large.seconds:.0f} s for {many:,} and {small.seconds:.0f} s for {few:,}",
+        f"{large.cpu_seconds:.0f} s for {many:,} and {small.cpu_seconds:.0f} s for {few:,}",
     )
 
 
@@ -93,8 +77,10 @@ def series() -> Iterator[Row]:
             continue
         fits = 0.0
         for circuit in sorted((data / name).glob("*/circuit_ideal.stim")):
-            fits += _cost("fit", "--circuit", circuit, "--dets", circuit.with_name("detection_events.b8")).seconds
-        yield timed(f"{name}: calibrate / fit of each folder", _cost("calibrate", data / name).seconds, fits, "<= 10")
+            fits += _cost("fit", "--circuit", circuit, "--dets", circuit.with_name("detection_events.b8")).cpu_seconds
+        yield timed(
+            f"{name}: calibrate / fit of each folder", _cost("calibrate", data / name).cpu_seconds, fits, "<= 10"
+        )
 
 
 def run() -> Iterator[Row]:

@@ -7,27 +7,13 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import stim
 
-from benchmarks.measure import SURFACE, Row, python, stim_code, timed
+from benchmarks.measure import SURFACE, Cost, Row, cost, stim_code, timed
 
 _RELEASE = "5c0b56a"
-
-# A child inherits its parent's peak memory, so a small process must start the one that is measured.
-_LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e9)
-"""
-
-
-class Cost(NamedTuple):
-    cpu_seconds: float
-    gigabytes: float
 
 
 def _arguments(template: stim.Circuit | stim.DetectorErrorModel, shots: int, folder: str) -> list[str]:
@@ -44,16 +30,16 @@ def _arguments(template: stim.Circuit | stim.DetectorErrorModel, shots: int, fol
 
 
 def _cost(arguments: list[str], *prefix: str) -> Cost:
-    return Cost(*map(float, python("-c", _LAUNCHER, *prefix, sys.executable, *arguments).split()))
+    return cost(*prefix, sys.executable, *arguments)
 
 
-def _estimate(name: str, arguments: list[str], cost: Cost) -> Row:
+def _estimate(name: str, arguments: list[str], used: Cost) -> Row:
     """The size in the command's refusal, over the peak that it takes when it may."""
     environment = os.environ | {"DEMFIT_MEMORY_GB": "0.01"}
     refusal = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, text=True, check=False)
     estimated = float(re.findall(r"needs about ([\d.]+) GB", refusal.stderr)[0])
-    detail = f"{estimated:.2f} GB / {cost.gigabytes:.2f} GB"
-    return Row(f"{name}: estimated / measured memory", estimated / cost.gigabytes, "in 0.85..1.25", detail)
+    detail = f"{estimated:.2f} GB / {used.gigabytes:.2f} GB"
+    return Row(f"{name}: estimated / measured memory", estimated / used.gigabytes, "in 0.85..1.25", detail)
 
 
 def _bicycle(circuit: stim.Circuit, folder: str) -> Iterator[Row]:

@@ -11,6 +11,15 @@ from pathlib import Path
 import stim
 
 SURFACE = "surface_code:rotated_memory_z"
+DEMFIT = (sys.executable, "-m", "demfit")
+
+# A child inherits its parent's peak memory, so a small process must start the one that is measured.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,25 @@ def seconds(work: Callable[[], object], repeats: int = 5, clock: Callable[[], fl
 
 def python(*arguments: object) -> str:
     return subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True, text=True).stdout
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    cpu_seconds: float
+    megabytes: float
+
+    @property
+    def gigabytes(self) -> float:
+        return self.megabytes / 1000
+
+
+def cost(*command: object) -> Cost:
+    """Of a program, with its peak memory. It needs Linux or macOS."""
+    start = time.perf_counter()
+    cpu, peak = python("-c", _LAUNCHER, *command).split()
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return Cost(time.perf_counter() - start, float(cpu), int(peak) * bytes_per_unit / 1e6)
 
 
 def data(name: str) -> Path | None:

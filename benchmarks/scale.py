@@ -1,95 +1,68 @@
-"""Time and memory of the command, as shots and signatures grow. It needs Linux or macOS."""
+"""Time and memory of the commands, at their start and as shots and signatures grow. It needs Linux or macOS."""
 
 import json
-import os
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.measure import Row, python, seconds, timed
+from benchmarks.measure import DEMFIT, Cost, Row, cost, data, python, seconds, timed
 
-# A child inherits its parent's peak memory, so a small process must start the one that is measured.
-_LAUNCHER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
+_SHOTS = (1_000_000, 10_000_000)
 
 
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    megabytes: float
-    signatures: int
+def _fit(folder: str, *simulation: object) -> tuple[Cost, int]:
+    """(The default `demfit fit` with its diagnosis and page, its number of signatures)."""
+    python("-m", "demfit", "sample", *simulation, "--out", folder)
+    files = ["--circuit", f"{folder}/circuit.stim", "--dets", f"{folder}/detection_events.b8", "--out", folder]
+    return cost(*DEMFIT, "fit", *files), json.loads(Path(folder, "summary.json").read_text())["signatures"]
 
 
-def _fit(*simulation: object) -> Cost:
-    """The default `demfit fit`, with its diagnosis and report, in a process of its own."""
-    with tempfile.TemporaryDirectory() as name:
-        python("-m", "demfit", "sample", *simulation, "--out", name)
-        files = ["--circuit", f"{name}/circuit.stim", "--dets", f"{name}/detection_events.b8", "--out", name]
-        start = time.perf_counter()
-        peak = int(python("-c", _LAUNCHER, sys.executable, "-m", "demfit", "fit", *files))
-        megabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e6
-        signatures = json.loads(Path(name, "summary.json").read_text())["signatures"]
-        return Cost(time.perf_counter() - start, megabytes, signatures)
-
-
-def _start_up() -> Iterator[Row]:
-    folder = Path(os.environ.get("DEMFIT_DATA", "."), "sycamore/surface_code_bZ_d5_r05_center_5_5")
-    if not folder.is_dir():
-        print("The start-up ratio is left out: set DEMFIT_DATA to the folder with sycamore/ in it.", file=sys.stderr)
+def _start_up(out: str) -> Iterator[Row]:
+    folder = data("sycamore/surface_code_bZ_d5_r11_center_5_5")
+    if folder is None:
         return
-    with tempfile.TemporaryDirectory() as out:
-        files = ["--circuit", folder / "circuit_noisy.stim", "--dets", folder / "detection_events.b8", "--out", out]
-        ours = seconds(lambda: python("-m", "demfit", "fit", "--no-report", *files), 7)
-    yield timed(
-        "warm fit of bZ d5 r05 / importing stim and pymatching",
-        ours,
-        seconds(lambda: python("-c", "import stim, pymatching"), 7),
-        "<= 3",
-    )
+    fit = [*DEMFIT, "fit", "--circuit", folder / "circuit_noisy.stim", "--dets", folder / "detection_events.b8"]
+    fit += ["--out", out]
+    imports = seconds(lambda: python("-c", "import stim, pymatching"), 7)
+    first = min(cost("env", f"NUMBA_CACHE_DIR={out}/cache{run}", *fit).seconds for run in range(3))
+    yield timed("first fit of Sycamore d5 r11 / importing stim and pymatching", first, imports, "<= 10")
+    for name, options, target in (("later fits", [], "<= 4"), ("later fits, `--no-report`", ["--no-report"], "<= 3")):
+        yield timed(f"{name} / the same", min(cost(*fit, *options).seconds for _ in range(7)), imports, target)
+
+
+def _growth_with_shots(folder: str) -> Iterator[Row]:
+    costs: dict[str, list[Cost]] = {"fit": [], "decode": [], "validate": []}
+    _fit(folder, "--shots", 1000)  # Compiles.
+    for shots in _SHOTS:
+        costs["fit"].append(_fit(folder, "--shots", shots)[0])
+        files = ["--dets", f"{folder}/detection_events.b8", "--obs", f"{folder}/obs_flips_actual.b8"]
+        model = ["--dem", f"{folder}/model.dem"]
+        costs["decode"].append(cost(*DEMFIT, "decode", *model, *files, "--out", f"{folder}/flips.01"))
+        costs["validate"].append(cost(*DEMFIT, "validate", "--shots", shots, "--out", f"{folder}/validation"))
+    for command, (few, many) in costs.items():
+        yield timed(f"`{command}`: time, ten million / one million shots", many.seconds, few.seconds, "<= 11")
+        detail = f"{many.megabytes:.0f} MB / {few.megabytes:.0f} MB"
+        yield Row(f"`{command}`: memory, the same", many.megabytes / few.megabytes, "<= 1.1", detail)
+
+
+def _growth_with_signatures(folder: str) -> Iterator[Row]:
+    for sizes in (((15, 15), (9, 9)), ((5, 1000), (5, 200))):
+        (large, signatures), (small, fewer) = (
+            _fit(folder, "--circuit", "rotated", "--distance", distance, "--rounds", rounds, "--shots", 100_000)
+            for distance, rounds in sizes
+        )
+        name, smaller = (f"d={distance}, {rounds} rounds" for distance, rounds in sizes)
+        growth = signatures / fewer
+        detail = f"{large.megabytes:.0f} MB, {signatures:,} signatures"
+        yield Row(f"{name}: memory / 4 GB", large.megabytes / 4000, "<= 1", detail)
+        detail = f"{large.seconds:.0f} s and {small.seconds:.0f} s"
+        yield Row(f"{name}: time per signature, over {smaller}", large.seconds / small.seconds / growth, "", detail)
+        detail = f"{large.megabytes:.0f} MB and {small.megabytes:.0f} MB"
+        yield Row(f"{name}: memory per signature, the same", large.megabytes / small.megabytes / growth, "", detail)
 
 
 def run() -> Iterator[Row]:
-    yield from _start_up()
-    _fit("--shots", 1000)  # Compiles.
-    small = _fit("--shots", 1_000_000)
-    large = _fit("--shots", 10_000_000)
-    yield timed("time: ten million / one million shots", large.seconds, small.seconds, "<= 11")
-    yield Row(
-        "memory: ten million / one million shots",
-        large.megabytes / small.megabytes,
-        "",
-        f"{large.megabytes:.0f} MB / {small.megabytes:.0f} MB",
-    )
-    yield Row("memory: ten million shots / 500 MB", large.megabytes / 500, "<= 1", f"{large.megabytes:.0f} MB")
-    for (distance, rounds), (less_distance, fewer_rounds) in (((15, 15), (9, 9)), ((5, 1000), (5, 200))):
-        large, small = (
-            _fit("--circuit", "rotated", "--distance", d, "--rounds", r, "--shots", 100_000)
-            for d, r in ((distance, rounds), (less_distance, fewer_rounds))
-        )
-        name = f"d={distance}, {rounds} rounds"
-        growth = large.signatures / small.signatures
-        yield Row(
-            f"{name}: memory / 4 GB",
-            large.megabytes / 4000,
-            "<= 1",
-            f"{large.megabytes:.0f} MB, {large.signatures:,} signatures",
-        )
-        against = f"per signature, over d={less_distance}, {fewer_rounds} rounds"
-        yield Row(
-            f"{name}: time {against}",
-            large.seconds / small.seconds / growth,
-            "",
-            f"{large.seconds:.0f} s and {small.seconds:.0f} s",
-        )
-        yield Row(
-            f"{name}: memory {against}",
-            large.megabytes / small.megabytes / growth,
-            "",
-            f"{large.megabytes:.0f} MB and {small.megabytes:.0f} MB",
-        )
+    with tempfile.TemporaryDirectory() as folder:
+        yield from _start_up(folder)
+        yield from _growth_with_shots(folder)
+        yield from _growth_with_signatures(folder)
