@@ -1,26 +1,17 @@
 """Spreading the shots over the cores, for decoders that hold Python's lock while they work.
 
-Each batch forks a helper process for every further core. A fork needs no start-up and no pickling, and a script
-needs no `if __name__ == "__main__"` for it. The helpers write into shared memory, and end with their batch.
+Each batch forks a helper process for every further core. They write into shared memory, and end with their batch.
 """
 
 import mmap
-import multiprocessing
-import os
-import signal
-import sys
-import threading
 import time
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 from enum import IntEnum
 
 import numpy as np
 
 from demfit.decoding.registry import Predictor
 from demfit.support.arrays import Packed
-from demfit.support.kernels import thread_count
+from demfit.support.forks import helpers, usable_cores
 
 _FIRST_BATCH = 64  # Decoded by this process alone, to learn how long a shot takes.
 _BATCH_SECONDS = 1.5  # Short enough for progress to show, and long against a fork, which takes about 0.01 s.
@@ -35,42 +26,9 @@ class _Piece(IntEnum):
     DONE = 2
 
 
-def _usable_cores() -> int:
-    """One where a fork is not safe, and in a worker process such as sinter's, whose siblings fill the cores."""
-    is_main = multiprocessing.parent_process() is None and threading.current_thread() is threading.main_thread()
-    return thread_count() if is_main and sys.platform == "linux" else 1
-
-
 def _shared_zeros(rows: int, columns: int) -> Packed:
     memory = mmap.mmap(-1, max(1, rows * columns))
     return np.frombuffer(memory, np.uint8, rows * columns).reshape(rows, columns)
-
-
-@contextmanager
-def _helpers(count: int, work: Callable[[int], None]) -> Iterator[None]:
-    """Runs `work(1)` to `work(count)` beside the block, and waits for them. A helper that fails is silent."""
-    processes = []
-    try:
-        # Python warns that a fork may inherit locks from other threads. The helpers take none.
-        with suppress(OSError), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            for number in range(1, count + 1):
-                process = os.fork()
-                if process == 0:
-                    try:
-                        work(number)
-                    finally:
-                        os._exit(0)
-                processes.append(process)
-        yield
-    except BaseException:
-        for process in processes:
-            with suppress(ProcessLookupError):
-                os.kill(process, signal.SIGKILL)
-        raise
-    finally:
-        for process in processes:
-            with suppress(ChildProcessError):
-                os.waitpid(process, 0)
 
 
 class OnAllCores:
@@ -108,14 +66,14 @@ class OnAllCores:
                 if state[piece] == _Piece.WAITING:
                     decode(piece)
 
-        with _helpers(cores - 1, work):
+        with helpers(cores - 1, work):
             work(0)
         for piece in np.flatnonzero(state != _Piece.DONE).tolist():  # If a helper met an error, it is raised here.
             decode(piece)
         return flips.copy()
 
     def predict(self, events: Packed) -> Packed:
-        cores = _usable_cores()
+        cores = usable_cores()
         if cores > 1 and len(events) * self._seconds_per_shot > _SECONDS_WORTH_A_FORK:
             flips = self._together(events, cores)
         else:

@@ -7,11 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import FuncFormatter
 
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.phrases import plural
 from demfit.report.columns import columns_of
-from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, short_labels
+from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, power_of_ten, short_labels
 from demfit.support.arrays import Floats
 from demfit.support.errors import InputError
 
@@ -83,7 +84,9 @@ def covariance(diagnosis: Diagnosis, ax: Axes, *, separation: float = 0.0) -> No
     top = max(np.abs(table["covariance"]).max(), 1e-9)
     norm = SymLogNorm(10 ** np.floor(np.log10(top / 10)), vmin=-top, vmax=top)
     ax.set_facecolor("#dddddd")
-    ax.figure.colorbar(ax.imshow(grid, cmap="RdBu_r", norm=norm), ax=ax, label="Covariance")
+    ax.figure.colorbar(
+        ax.imshow(grid, cmap="RdBu_r", norm=norm), ax=ax, label="Covariance", format=FuncFormatter(power_of_ten)
+    )
     size = "small" if len(names) <= 12 else "xx-small"
     ax.set_xticks(*_ticks(names), fontsize=size, rotation=90 if max(map(len, names)) > 2 else 0)
     ax.set_yticks(*_ticks(names), fontsize=size)
@@ -152,6 +155,7 @@ def decay(diagnosis: Diagnosis, ax: Axes) -> None:
         ax.plot(lags, table["fit"], "k", lw=1, label=f"fit: {fitted[1] / fitted[0]:.2f} a cycle")
     ax.axhline(0, color=GREY, lw=0.8)
     ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(max(2 * np.median(table["stderr"]), 1e-9))), linscale=0.5)
+    ax.yaxis.set_major_formatter(power_of_ten)
     ax.set_ylim(top=2.5 * max(table["covariance"].max(), table["stderr"].max(), 1e-9))
     ax.locator_params(axis="x", integer=True)
     finish(ax, "Separation in cycles", "Covariance on one stabilizer")
@@ -194,4 +198,5 @@ def event_counts(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.plot(table["events"], observed, ".", color=BLUE, label="observed")
     ax.plot(table["events"], predicted, color=ORANGE, label="fitted model")
     ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(power_of_ten)
     finish(ax, "Detection events in a shot", "Share of shots")

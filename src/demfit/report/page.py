@@ -1,7 +1,5 @@
 """One self-contained HTML page: findings, then figures, then a table."""
 
-import base64
-import io
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -9,8 +7,8 @@ from typing import Any
 
 import jinja2
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from demfit.report.pictures import pictures
 from demfit.support.writing import plain_data
 
 _HEADINGS = {"xy_imbalance": "X/Y imbalance", "long_time_correlation": "Long-time correlation, likely leakage"}
@@ -67,15 +65,6 @@ def _heading(kind: str) -> str:
     return _HEADINGS.get(kind, kind.replace("_", " ").capitalize())
 
 
-def _picture(panel: Panel) -> str:
-    """The panel as a PNG in base 64."""
-    figure = Figure(figsize=(5.4, 3.9), layout="constrained")
-    panel.draw(figure.add_subplot())
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    return base64.b64encode(image.getvalue()).decode()
-
-
 def render(
     *,
     title: str,
@@ -100,6 +89,7 @@ def render(
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     data = [{"columns": list(table.columns), "rows": plain_data(table.rows)} for table in tables]
+    panels = [panel for section in sections for panel in section.panels]
     return environment.from_string(source).render(
         title=title,
         subtitle=subtitle,
@@ -112,5 +102,5 @@ def render(
         tables=tables,
         table_data=data,
         provenance=provenance,
-        picture=_picture,
+        picture=dict(zip(panels, pictures([panel.draw for panel in panels]))).get,
     )

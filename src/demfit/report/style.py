@@ -1,5 +1,6 @@
 """Colours that stay apart for colour-blind readers (Okabe and Ito), and shared axis details."""
 
+import math
 from collections.abc import Iterable
 from os.path import commonprefix
 
@@ -13,6 +14,7 @@ PURPLE = "#CC79A7"
 SKY = "#56B4E9"
 GREY = "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, "#000000", GREY)
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LONGEST_LABEL = 7  # Characters. Four such labels fit side by side in a legend.
 
 
@@ -49,6 +51,18 @@ def short_labels(names: Iterable[str]) -> dict[str, str]:
             label += f"#{number}"
         labels[name] = label
     return {name: literal(label) for name, label in labels.items()}
+
+
+def power_of_ten(value: float, _position: float | None = None) -> str:
+    """The label of a tick on a logarithmic axis. matplotlib's own labels need its maths, which loads slowly.
+
+    >>> [power_of_ten(value) for value in (0.001, -10, 0)]
+    ['10⁻³', '\N{MINUS SIGN}10¹', '0']
+    """
+    if not value:
+        return "0"
+    exponent = str(round(math.log10(abs(value)))).translate(_SUPERSCRIPTS)
+    return f"10{exponent}" if value > 0 else f"\N{MINUS SIGN}10{exponent}"
 
 
 def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> None:
