@@ -45,3 +45,8 @@ def test_an_ascii_terminal(tmp_path, monkeypatch):
             run(arguments)
         assert stop.value.code == 0
     assert rb"Z\xfcrich+/-1.stim" in terminal.buffer.getvalue()
+
+
+def test_text_that_is_a_number_is_not_guarded(tmp_path):
+    demfit.write_csv(tmp_path / "a.csv", {"paper": ["-0.010", "+1e-3", "-1+A1", "-"]})
+    assert (tmp_path / "a.csv").read_text().split()[1:] == ["-0.010", "+1e-3", "'-1+A1", "'-"]

@@ -5,6 +5,7 @@ import errno
 import json
 import math
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -18,6 +19,7 @@ from demfit.support.errors import InputError, first_lines
 from demfit.support.reading import PathLike
 
 _STAGE_PREFIX = ".writing-"
+_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -134,7 +136,7 @@ def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Path | str | No
 def _cell(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return ""
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(value):
         return "'" + value  # A spreadsheet would run it as a formula.
     return value
 
