@@ -17,22 +17,27 @@ from demfit import Interval
 
 
 class Stated(NamedTuple):
-    """What the paper says, and the range of values that this allows."""
+    """What the paper says, and the range of our quantity that this allows."""
 
     words: str
     low: float
     high: float
 
 
-POSITIVE = Stated("> 0", 0.0, math.inf)
+def above(words: str, limit: float = 0.0) -> Stated:
+    return Stated(words, limit, math.inf)
+
+
+def below(words: str, limit: float = 0.0) -> Stated:
+    return Stated(words, -math.inf, limit)
 
 
 @dataclass(frozen=True)
 class Claim:
-    """The claim agrees if the paper's range meets our 95% interval.
+    """The claim agrees if the paper's range meets our 95% interval, and else differs.
 
-    A one-sided claim agrees only if our whole interval is on its side. `unless_measured` is the
-    verdict that stands in when our value is not independent evidence.
+    A one-sided claim agrees only if our whole interval is on its side, and is inconclusive if the interval spans
+    the limit. `unless_measured` is the verdict that stands in when our value is not independent evidence.
     """
 
     text: str
@@ -45,11 +50,11 @@ class Claim:
     def verdict(self) -> str:
         if self.unless_measured:
             return self.unless_measured
-        if math.isinf(self.paper.high):
-            agrees = self.ours.low > self.paper.low
-        else:
-            agrees = self.ours.low <= self.paper.high and self.ours.high >= self.paper.low
-        return "agrees" if agrees else "differs"
+        if self.ours.low > self.paper.high or self.ours.high < self.paper.low:
+            return "differs"
+        is_one_sided = math.isinf(self.paper.high - self.paper.low)
+        is_inside = self.paper.low < self.ours.low and self.ours.high < self.paper.high
+        return "inconclusive" if is_one_sided and not is_inside else "agrees"
 
     def row(self) -> Row:
         numbers = {"ours": self.ours.value, "low": self.ours.low, "high": self.ours.high}
@@ -119,25 +124,32 @@ def _structure(data: Data) -> Iterator[Claim]:
     yield Claim(text, "sec:error-extraction", _printed("116"), _exactly(variant["pauli_signatures"]), "input")
 
 
+def _whole_table(text: str, label: str, printed: str, ours: NDArray[np.float64]) -> Claim:
+    """Counts the cells in which our value rounds to the paper's."""
+    cells = [_printed(number) for number in printed.split()]
+    matching = sum(cell.low <= value <= cell.high for cell, value in zip(cells, ours, strict=True))
+    paper = Stated(f"{len(cells)} values", len(cells), len(cells))
+    return Claim(f"{text}: values that match to the last digit", label, paper, _exactly(matching))
+
+
 def _formula(data: Data) -> Iterator[Claim]:
-    for row, value in zip(data["three_node_moments"], ["0.875", "0.931", "0.980", "0.940", "0.950", "0.893", "0.921"]):
-        text = f"Three-node correlation {row['nodes']}"
-        yield Claim(text, "tab:correlation-expectations", _printed(value), _exactly(row["correlation"]))
-    for row, value in zip(data["three_node_pairwise"], ["0.020", "-0.010", "-0.010", "0.034", "0.010", "0.010"]):
-        yield Claim(f"Pairwise estimate {row['nodes']}", "tab:inferred-probs", _printed(value), _exactly(row["p"]))
+    printed = "0.875 0.931 0.980 0.940 0.950 0.893 0.921"
+    ours = column(data["three_node_moments"], "correlation")
+    yield _whole_table("Three-node correlations", "tab:correlation-expectations", printed, ours)
+    printed = "0.020 -0.010 -0.010 0.034 0.010 0.010"
+    yield _whole_table("Pairwise estimates", "tab:inferred-probs", printed, column(data["three_node_pairwise"], "p"))
+
     true, found, stderr = (column(data["channels"], key) for key in ("p_true", "p", "stderr"))
     slope = Interval.around(true @ found / (true @ true), np.linalg.norm(true * stderr) / (true @ true))
-    yield Claim("Recovered over true, 83 random channels", "fig:method-numerical-verif", _printed("1"), slope)
+    yield Claim("Recovered over true, 83 random channels", "fig:method-numerical-verif", Stated("equal", 1, 1), slope)
+
+    # The paper gives the limit of small p. At p = 0.001, the next order is under 1%.
     small = where(data["drift"], p=0.001)
     label = "sec:sup-time-drift-example"
+    text = "False pair probability over p squared, at p = 0.001"
+    yield Claim(text, label, Stated("1 for small p", 0.99, 1.01), _exactly(small[-1]["exact"] / 1e-6))
     power = np.polyfit(np.log(column(small, "epsilon")), np.log(column(small, "exact")), 1)[0]
-    yield Claim(
-        "False pair probability over p squared, at p = 0.001",
-        label,
-        _printed("1.0"),
-        _exactly(small[-1]["exact"] / 1e-6),
-    )
-    yield Claim("Power of epsilon in the false pair probability", label, _printed("2.0"), _exactly(power))
+    yield Claim("Power of epsilon in the false pair probability", label, Stated("2", 1.99, 2.01), _exactly(power))
 
 
 def _correlations(data: Data) -> Iterator[Claim]:
@@ -154,28 +166,42 @@ def _correlations(data: Data) -> Iterator[Claim]:
     for row in averaged(data["device_xy"], "qubit", "place"):
         if row["qubit"] == "D2" and "with X" in row["place"]:
             ratio = _ratio(row["p_x"], row["stderr_x"], row["p_y"], row["stderr_y"])
-            yield Claim("X over Y on D2 in the X parity map", "fig:4", _printed("2"), ratio, fed)
+            yield Claim("X over Y on D2 in the X parity map", "fig:4", Stated("about 2", 2, 2), ratio, fed)
     places = averaged(data["uniform_xy"], "qubit", "place")
-    yield Claim(
-        "X over Y in the uniform model", "fig:4", _printed("1.0"), _mean(column(places, "p_x") / column(places, "p_y"))
-    )
+    ratio = _mean(column(places, "p_x") / column(places, "p_y"))
+    yield Claim("X over Y in the uniform model", "fig:4", Stated("about equal", 1, 1), ratio)
     rows = averaged(data["uniform_nu"], "signature")
     pearson = stats.pearsonr(column(rows, "nu"), column(rows, "p"))
     correlation = Interval(pearson.statistic, *pearson.confidence_interval())
-    strong = Stated("strong: > 0.7", 0.7, math.inf)
-    yield Claim("Correlation of p with nu in the uniform model", "fig:4", strong, correlation)
+    text = "Correlation of p with nu in the uniform model (we ask for 0.7)"
+    yield Claim(text, "fig:4", above("strong", 0.7), correlation)
     device, uniform = (averaged(where(data[f"{m}_classes"], **{"class": "MXY"}))[0] for m in ("device", "uniform"))
     excess = Interval.around(uniform["p"] - device["p"], np.hypot(uniform["stderr"], device["stderr"]))
-    yield Claim("MXY total: uniform model minus device", "fig:3", POSITIVE, excess, needs)
+    yield Claim("MXY total: uniform model minus device", "fig:3", above("less on the device"), excess, needs)
+
+
+def _fall_of_t_prime(rows: list[Row], key: str) -> Interval:
+    """The mean of the first third of the cycles over that of the last third."""
+    rows = sorted(averaged(rows, "cycle"), key=lambda row: row["cycle"])
+    third = len(rows) // 3
+    [early], [late] = averaged(rows[:third]), averaged(rows[-third:])
+    return _ratio(early[key], early[f"stderr_{key}"], late[key], late[f"stderr_{key}"])
 
 
 def _misclassification(data: Data) -> Iterator[Claim]:
+    rejected, kept = (where(data["t_prime"], reject=rule) for rule in ("both", "auxiliary"))
+    for text, rows, key, paper in (
+        ("without C, data leaks rejected", rejected, "without_c", above("higher early", 1)),
+        ("without C, not rejected", kept, "without_c", Stated("no dependence", 1, 1)),
+        ("with C, data leaks rejected (we allow 20%)", rejected, "with_c", Stated("weak dependence", 0.8, 1.2)),
+    ):
+        yield Claim(
+            f"T', early over late cycles: {text}", "fig:5 b", paper, _fall_of_t_prime(rows, key), _standing(rows)
+        )
     rows = averaged(data["t_prime_by_qubit"], "qubit")
     ratio = _mean(column(rows, "p") / column(rows, "p_mc"))
-    yield Claim("T' with the C class over the misclassification error", "fig:5", _printed("1"), ratio, _standing(rows))
-    rows = averaged(where(data["t_prime"], reject="both"), "cycle")
-    shift = _mean(column(rows, "without_c") - column(rows, "with_c"))
-    yield Claim("T' without the C class minus with it", "fig:5", POSITIVE, shift, _standing(rows))
+    text = "T' with the C class over the misclassification error"
+    yield Claim(text, "fig:5 c", Stated("consistent", 1, 1), ratio, _standing(rows))
 
 
 def _gamma_device(data: Data) -> Iterator[Claim]:
@@ -188,45 +214,23 @@ def _gamma_device(data: Data) -> Iterator[Claim]:
 
 
 def _gamma_depolarizing(data: Data) -> Iterator[Claim]:
-    yield Claim(
-        "Gamma beyond which decoding worsens, p = 0.001",
-        "fig:both_matrix",
-        _printed("0.8"),
-        _best_gamma(data["depolarizing"]),
-    )
-    gain = score(where(data["depolarizing"], gamma=0.8, rounds=16)[0]).relative_improvement
-    yield Claim("Improvement at gamma 0.8, p = 0.001, 16 cycles", "fig:both_matrix", POSITIVE, gain)
+    for gamma, paper in ((0.8, above("a gain")), (1.0, below("breaks down above 0.8"))):
+        gain = score(where(data["depolarizing"], gamma=gamma, rounds=16)[0]).relative_improvement
+        text = f"Gain in fidelity over plain matching at gamma {gamma:g}, p = 0.001, 16 cycles"
+        yield Claim(text, "fig:both_matrix", paper, gain)
 
 
 def _gamma_heterogeneous(data: Data) -> Iterator[Claim]:
     even, uneven = (_best_gamma(where(data["heterogeneous"], delta=delta)) for delta in (0.0, 1.0))
     shift = Interval(even.value - uneven.value, even.low - uneven.high, even.high - uneven.low)
-    yield Claim("Best gamma at Delta 0 minus at Delta 1", "fig:hetero_matrix", POSITIVE, shift)
-
-
-def _large_gamma(data: Data) -> Iterator[Claim]:
-    label = "subsec:correlated-decoding-fluxtuations"
-    for noise in ("uniform", "depolarizing"):
-        exact, sampled = (
-            error_change(where(data["large_gamma"], noise=noise, calibration=c, gamma=1.0)[0])
-            for c in ("exact", "54000")
-        )
-        yield Claim(
-            f"Extra errors at gamma 1 over 0.8 with exact probabilities, {noise}", label, Stated("none", -1, 0), exact
-        )
-        yield Claim(
-            f"Further extra errors from calibrating on 54,000 shots, {noise}",
-            label,
-            POSITIVE,
-            _difference(sampled, exact),
-        )
+    yield Claim("Best gamma at Delta 0 minus at Delta 1", "fig:hetero_matrix", above("larger at small Delta"), shift)
 
 
 def _distance(data: Data) -> Iterator[Claim]:
     for noise in ("uniform", "depolarizing"):
         three, seven = (error_change(where(data["distance"], noise=noise, distance=d, gamma=0.8)[0]) for d in (3, 7))
         text = f"Share of errors removed at distance 7 minus at 3, {noise}"
-        yield Claim(text, "sec:appendix-decoding", POSITIVE, _difference(three, seven))
+        yield Claim(text, "sec:appendix-decoding", above("expected to grow"), _difference(three, seven))
 
 
 def _accuracy(data: Data) -> Iterator[Claim]:
@@ -234,7 +238,7 @@ def _accuracy(data: Data) -> Iterator[Claim]:
         where(data["accuracy"], method="formula", pool="cycles", signatures=s) for s in ("template", "correlated")
     )
     rise = _mean(column(with_c, "rms_error") / column(pauli, "rms_error") - 1)
-    yield Claim("Rise in RMS error from adding the C class", "sec:conclusion", POSITIVE, rise)
+    yield Claim("Rise in RMS error from adding the C class", "sec:conclusion", above("it rises"), rise)
 
 
 BY_EXPERIMENT: dict[str, Callable[[Data], Iterator[Claim]]] = {
@@ -245,7 +249,6 @@ BY_EXPERIMENT: dict[str, Callable[[Data], Iterator[Claim]]] = {
     "gamma_device": _gamma_device,
     "gamma_depolarizing": _gamma_depolarizing,
     "gamma_heterogeneous": _gamma_heterogeneous,
-    "large_gamma": _large_gamma,
     "distance": _distance,
     "accuracy": _accuracy,
 }

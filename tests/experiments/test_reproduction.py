@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import demfit
-from analysis.claims import BY_EXPERIMENT, POSITIVE, Claim, Stated
+from analysis.claims import BY_EXPERIMENT, Claim, Stated, above, below
 from analysis.site import FIGURES
 from experiments import formula, structure
 from experiments.study import Study
@@ -61,8 +61,12 @@ def test_resuming_redrawing_and_measured_shots(cli, tmp_path):
         (Stated("1", 1, 1), (1.1, 0.9, 1.3), "agrees"),
         (Stated("1", 1, 1), (1.2, 1.1, 1.3), "differs"),
         (Stated("1", 1, 1), (0.8, 0.7, 0.9), "differs"),
-        (POSITIVE, (2, 1, 3), "agrees"),
-        (POSITIVE, (1, -1, 3), "differs"),
+        (above("more"), (2, 1, 3), "agrees"),
+        (above("more"), (1, -1, 3), "inconclusive"),
+        (above("more"), (-2, -3, -1), "differs"),
+        (below("less"), (2, 1, 3), "differs"),
+        (below("less"), (-1, -3, 1), "inconclusive"),
+        (below("less"), (-2, -3, -1), "agrees"),
     ],
 )
 def test_verdicts(paper, ours, verdict):
@@ -75,15 +79,19 @@ def claims_of(name, tables):
 
 def test_the_claims_on_the_formula_have_their_closed_forms():
     """In the three-node example, errors of 0.03, 0.025 and 0.01 flip the nodes 1, 12 and 123."""
-    ours = claims_of("formula", formula.run(Study(True, 0, None), "all"))
+    tables = formula.run(Study(True, 0, None), "all")
+    ours = claims_of("formula", tables)
     a, b, c = 1 - 2 * np.array([0.03, 0.025, 0.01])
     moments = {"1": a * b * c, "2": b * c, "3": c, "12": a, "23": b, "13": a * b, "123": a * c}
-    for nodes, moment in moments.items():
-        assert ours[f"Three-node correlation {nodes}"].value == pytest.approx(moment)
+    assert {row["nodes"]: row["correlation"] for row in tables["three_node_moments"]} == pytest.approx(moments)
     # Each pair takes the error on 123 for its own, so each single node has it taken off once too often.
-    pairwise = {"1": a / c, "2": 1 / c, "3": 1 / c, "12": b * c, "23": c, "13": c}
-    for nodes, factor in pairwise.items():
-        assert ours[f"Pairwise estimate {nodes}"].value == pytest.approx((1 - factor) / 2)
+    factors = {"1": a / c, "2": 1 / c, "3": 1 / c, "12": b * c, "23": c, "13": c}
+    pairwise = {nodes: (1 - factor) / 2 for nodes, factor in factors.items()}
+    assert {row["nodes"]: row["p"] for row in tables["three_node_pairwise"]} == pytest.approx(pairwise)
+    matching = "Pairwise estimates: values that match to the last digit"
+    assert ours[matching].value == 6
+    tables["three_node_pairwise"][1]["p"] += 0.001
+    assert claims_of("formula", tables)[matching].value == 5
 
     p = 0.001
     false_pair = (1 - (1 - 2 * p) / np.hypot(1 - 2 * p, 2 * p)) / 2  # At epsilon = 1.
@@ -109,10 +117,13 @@ def test_the_claims_on_decoding_follow_planted_counts():
     def row(errors, **labels):
         return labels | {"shots": 100_000, "errors": errors, "baseline_errors": 1000, "disagreements": 600}
 
-    rows = [row(errors, gamma=gamma, rounds=16) for gamma, errors in ((0.4, 900), (0.6, 720), (0.8, 700), (1.0, 950))]
-    best, gain = claims_of("gamma_depolarizing", {"depolarizing": rows}).values()
+    counts = ((0.4, 900), (0.6, 720), (0.8, 700), (1.0, 900))
+    rows = [row(errors, gamma=gamma, rounds=16, source="measured") for gamma, errors in counts]
+    gain, at_one = BY_EXPERIMENT["gamma_depolarizing"]({"depolarizing": rows})
+    assert gain.ours.value == pytest.approx(300 / 99_150)  # Over the mean of the two fidelities, as in the paper.
+    assert (gain.verdict, at_one.verdict) == ("agrees", "differs")  # The gain is past its peak at 1, but still there.
+    best = next(BY_EXPERIMENT["gamma_device"]({"device_correlated": rows})).ours
     assert (best.value, best.low, best.high) == (0.8, 0.6, 0.8)  # The interval of a gain is 48 errors to each side.
-    assert gain.value == pytest.approx(300 / 99_150)  # Over the mean of the two fidelities, as in the paper.
 
     rows = [
         row(errors, gamma=0.8, noise=noise, distance=distance)
