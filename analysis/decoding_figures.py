@@ -1,10 +1,12 @@
-"""Fidelity, gamma, and the two studies of correlated decoding."""
+"""Fidelity, gamma, and the studies of correlated decoding."""
+
+from itertools import product
 
 import numpy as np
 from matplotlib import colormaps
 
 import demfit
-from analysis.canvas import BLUE, RED, Drawn, intervals, panels
+from analysis.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, Drawn, intervals, panels
 from analysis.tables import Data, Row, column, device_label, error_change, score, where, with_interval
 
 
@@ -58,6 +60,26 @@ def gamma_depolarizing(data: Data) -> Drawn:
 
 def gamma_heterogeneous(data: Data) -> Drawn:
     return _heat_map(data["heterogeneous"], "delta", "Delta", "Gamma by the spread of the gates' rates, 16 cycles")
+
+
+def small_gamma(data: Data) -> Drawn:
+    rows = [with_interval(row, "error_change", error_change(row)) for row in data["small_gamma"]]
+    devices = list(dict.fromkeys(row["device"] for row in rows))
+    sources = list(dict.fromkeys(row["source"] for row in rows))
+    colours = dict(zip(dict.fromkeys(row["condition"] for row in rows), ("k", PURPLE, GREEN, ORANGE, BLUE, SKY)))
+    figure, axes = panels(
+        "Logical errors against plain matching", len(devices) * len(sources), (3.6, 3.2), len(sources)
+    )
+    for ax, (source, device) in zip(axes, product(sources, devices)):
+        for condition, colour in colours.items():
+            own = where(rows, device=device, source=source, condition=condition)
+            if own:
+                intervals(ax, own, "gamma", "error_change", 100, color=colour, label=condition)
+        ax.axhline(0, color="grey", lw=0.8)
+        ax.sharey(axes[0])
+        ax.set(xlabel="Update strength gamma", ylabel="More errors (%)", title=f"{device}, {source}")
+    figure.legend(*axes[-1].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside lower center")
+    return figure, rows
 
 
 def large_gamma(data: Data) -> Drawn:

@@ -49,6 +49,7 @@ FIGURES = (
     Entry("tab:inferred-probs", "formula", formula_figures.three_node_pairwise),
     Entry("fig:operations", "structure", circuit_figures.operations),
     Entry("sec:sup-time-drift-example", "formula", formula_figures.drift),
+    Entry("study:small-gamma", "small_gamma", decoding_figures.small_gamma),
     Entry("study:large-gamma", "large_gamma", decoding_figures.large_gamma),
     Entry("study:distance", "distance", decoding_figures.distance),
     Entry("study:accuracy", "accuracy", formula_figures.accuracy),

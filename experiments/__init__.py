@@ -5,6 +5,7 @@ returns named tables. A table is a list of rows, and `analysis` joins the tables
 """
 
 NAMES = (
+    "small_gamma",
     "gamma_heterogeneous",
     "gamma_device",
     "gamma_depolarizing",

@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="far fewer shots")
     parser.add_argument("--redraw", action="store_true", help="only draw the data that the folder has")
     parser.add_argument("--measured", type=Path, metavar="DIR", help="measured shots, to replace the simulated device")
+    parser.add_argument("--hardware", type=Path, metavar="DIR", help="IBM's and Google's shots, for study:small-gamma")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 8))
     options = parser.parse_args()
@@ -35,7 +36,7 @@ def main() -> None:
         parser.error(f"{options.measured} has no folder named like state=0,rounds=16. See docs/reproduction.md.")
     try:
         if not options.redraw:
-            study = Study(options.quick, options.seed, options.measured)
+            study = Study(options.quick, options.seed, options.measured, options.hardware)
             runner.run(study, [name for name in NAMES if name in wanted], options.out, max(options.workers, 1))
         draw(options.out)
     except demfit.InputError as error:

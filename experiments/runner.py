@@ -22,7 +22,8 @@ def settings_of(study: Study) -> dict[str, Any]:
     """All that the data depends on, so that one folder never mixes two kinds of run."""
     files = sorted(path for path in study.measured.glob("*/*") if path.is_file()) if study.measured else []
     hashes = {f"{path.parent.name}/{path.name}": hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
-    return {"quick": study.quick, "seed": study.base_seed, "measured": hashes}
+    settings = {"quick": study.quick, "seed": study.base_seed, "measured": hashes}
+    return settings | {"hardware": True} if study.hardware else settings
 
 
 def _run_part(study: Study, settings: dict[str, Any], name: str, part: object, path: Path) -> float:
@@ -49,7 +50,8 @@ def run(study: Study, names: list[str], out: Path, workers: int | None) -> None:
     for path in folder.glob("*.json"):
         if json.loads(path.read_text(encoding="utf-8"))["settings"] != settings:
             raise demfit.InputError(
-                f"{path} is from a run with another --quick, --seed or --measured. Use the same ones, or another --out."
+                f"{path} is from a run with another --quick, --seed, --measured or --hardware. "
+                "Use the same ones, or another --out."
             )
     parts = [(name, part) for name in names for part in importlib.import_module(f"experiments.{name}").PARTS]
     missing = {}

@@ -35,6 +35,7 @@ class Study:
     quick: bool
     base_seed: int
     measured: Path | None
+    hardware: Path | None = None
     seeds: dict[str, int] = field(default_factory=dict)
 
     def shots(self, full: int) -> int:
