@@ -5,7 +5,8 @@ import importlib
 
 from benchmarks import stored
 
-GROUPS = (
+# Each is one table: from a module's `run`, or from the function that is named after the dot.
+TABLES = (
     "fitting",
     "scale",
     "heavy",
@@ -16,12 +17,20 @@ GROUPS = (
     "beyond_matching",
     "findings",
     "accuracy",
-    "calibration",
+    "calibration.recovery",
+    "calibration.cost",
     "repairs",
     "prediction",
     "training",
     "hardware",
+    "readings",
+    "paper.claims",
+    "paper.small_gamma",
+    "paper.large_gamma",
+    "paper.distance",
+    "paper.leakage",
 )
+GROUPS = tuple(dict.fromkeys(table.partition(".")[0] for table in TABLES))
 
 
 def main() -> None:
@@ -29,21 +38,24 @@ def main() -> None:
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
     parser.add_argument("--save", action="store_true", help="store the results, and rewrite the manual's tables")
     arguments = parser.parse_args()
-    unknown = set(arguments.groups) - set(GROUPS)
+    unknown = set(arguments.groups) - {*GROUPS, *TABLES}
     if unknown:
         parser.error(f"unknown group {min(unknown)!r}; choose from {', '.join(GROUPS)}")
     print(stored.machine())
-    for group in arguments.groups or GROUPS:
-        print(f"\n{group}\n")
+    for table in TABLES:
+        group, _, function = table.partition(".")
+        if arguments.groups and not {group, table} & set(arguments.groups):
+            continue
+        print(f"\n{table}\n")
         rows: list[stored.Cells] = []
-        for row in importlib.import_module(f"benchmarks.{group}").run():
+        for row in getattr(importlib.import_module(f"benchmarks.{group}"), function or "run")():
             cells = row if isinstance(row, dict) else row.cells()
             if not rows:
                 print(stored.header(cells))
             print(stored.line(list(cells.values())), flush=True)
             rows.append(cells)
         if arguments.save and rows:
-            stored.save(group, rows)
+            stored.save(table, rows)
             stored.rewrite_manual()
 
 

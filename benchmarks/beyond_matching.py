@@ -71,7 +71,10 @@ def closed_gap() -> Iterator[Row]:
         most, ours, least = (_errors(model, decoder, *fresh) for model in (uniform, fitted, true))
         detail = f"{most:,} uniform, {ours:,} fitted, {least:,} true, in {shots:,} shots"
         yield Row(
-            f"`{name}`, uneven, `{decoder}`: share of the gap that the fit closes", (most - ours) / (most - least), ">= 0.8", detail
+            f"`{name}`, uneven, `{decoder}`: share of the gap that the fit closes",
+            (most - ours) / (most - least),
+            ">= 0.8",
+            detail,
         )
 
 

@@ -5,8 +5,6 @@ DEMFIT_DATA names a folder with Google's series in series/.
 """
 
 import json
-import os
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +12,9 @@ from typing import Any
 
 import stim
 
-from benchmarks.measure import DEMFIT, Cost, Row, cost, python, timed
+from benchmarks import measure
+from benchmarks.measure import DEMFIT, Cost, Row, data, python, timed
+from benchmarks.stored import Cells
 
 SEEDS = (101, 102, 103)  # None of them was looked at while the method was chosen.
 SERIES = ("series/bX_d3", "series/bZ_d5")
@@ -22,7 +22,7 @@ SERIES = ("series/bX_d3", "series/bZ_d5")
 
 def _cost(*command: object) -> Cost:
     with tempfile.TemporaryDirectory() as out:
-        return cost(*DEMFIT, *command, "--out", out)
+        return measure.cost(*DEMFIT, *command, "--out", out)
 
 
 def _validation(noise: str, reject: str, seed: int) -> dict[str, Any]:
@@ -32,19 +32,27 @@ def _validation(noise: str, reject: str, seed: int) -> dict[str, Any]:
         return dict(json.loads(Path(out, "summary.json").read_text())["validation"])
 
 
-def recovery() -> Iterator[Row]:
-    for seed in SEEDS:
-        for reject in ("none", "both"):
-            found = _validation("device+leakage", reject, seed)
-            name = f"reject={reject}, seed {seed}"
-            detail = f"{found['pulls']} pulls; {'PASS' if found['passed'] else 'FAIL'}"
-            yield Row(f"{name}: spread of pulls", found["pull_spread"], "in 0.8..1.25", detail)
-            classes = {"B": found["classes"]["B"]}  # The true T' is zero here. experiments/leakage.py measures it.
-            for key, total in (found["means"] | classes).items():
-                detail = f"± {total['stderr'] / total['true']:.3f}"
-                yield Row(f"{name}: {key}, recovered / true", total["recovered"] / total["true"], "± 0.1", detail)
-        invented = sum(key.startswith("leak") for key in _validation("device", "none", seed)["means"])
-        yield Row(f"no leakage, seed {seed}: kinds of qubit that are given leaks", invented, "<= 0", "")
+def _recovered(reject: str, seed: int) -> dict[str, float]:
+    found = _validation("device+leakage", reject, seed)
+    totals = found["means"] | {"B class": found["classes"]["B"]}  # The true T' is zero. experiments/leakage.py has one.
+    ratios = {name: total["recovered"] / total["true"] for name, total in totals.items()}
+    return {"spread of the pulls": found["pull_spread"]} | ratios
+
+
+def recovery() -> Iterator[Cells]:
+    titles = {"none": "No rejection", "both": "Both rejections"}
+    runs = {title: [_recovered(reject, seed) for seed in SEEDS] for reject, title in titles.items()}
+    for name in runs[titles["none"]][0]:
+        low, high = (0.8, 1.25) if name == "spread of the pulls" else (0.9, 1.1)
+        cells = {"": name, "Target": f"{low} to {high}"}
+        for title, seeds in runs.items():
+            values = [found[name] for found in seeds if name in found]
+            shown = [f"{value:.2f}" if low <= value <= high else f"**{value:.2f}**" for value in values]
+            cells[title] = ", ".join(shown) or "not in the shots"
+        yield cells
+    invented = [sum(key.startswith("leak") for key in _validation("device", "none", seed)["means"]) for seed in SEEDS]
+    counts = {titles["none"]: ", ".join(map(str, invented)), titles["both"]: ""}
+    yield {"": "kinds of qubit given leaks where there are none", "Target": "0"} | counts
 
 
 def _rotated(distance: int) -> tuple[Cost, int]:
@@ -57,7 +65,7 @@ def _rotated(distance: int) -> tuple[Cost, int]:
         return _cost("calibrate", folder), signatures.num_errors
 
 
-def scale() -> Iterator[Row]:
+def _scale() -> Iterator[Row]:
     small, few = _rotated(5)
     large, many = _rotated(11)
     yield Row("calibrate d=11: memory / 4 GB", large.megabytes / 4000, "<= 1", f"{large.megabytes:.0f} MB")
@@ -69,21 +77,18 @@ def scale() -> Iterator[Row]:
     )
 
 
-def series() -> Iterator[Row]:
-    data = Path(os.environ.get("DEMFIT_DATA", "."))
+def _series() -> Iterator[Row]:
     for name in SERIES:
-        if not (data / name).is_dir():
-            print(f"{name} is left out: set DEMFIT_DATA to the folder that has it.", file=sys.stderr)
+        folder = data(name)
+        if folder is None:
             continue
         fits = 0.0
-        for circuit in sorted((data / name).glob("*/circuit_ideal.stim")):
+        for circuit in sorted(folder.glob("*/circuit_ideal.stim")):
             fits += _cost("fit", "--circuit", circuit, "--dets", circuit.with_name("detection_events.b8")).cpu_seconds
-        yield timed(
-            f"{name}: calibrate / fit of each folder", _cost("calibrate", data / name).cpu_seconds, fits, "<= 10"
-        )
+        yield timed(f"{name}: calibrate / fit of each folder", _cost("calibrate", folder).cpu_seconds, fits, "<= 10")
 
 
-def run() -> Iterator[Row]:
-    yield from recovery()  # First, so that all is compiled before anything is timed.
-    yield from scale()
-    yield from series()
+def cost() -> Iterator[Row]:
+    _rotated(3)  # Compiles.
+    yield from _scale()
+    yield from _series()

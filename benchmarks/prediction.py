@@ -5,8 +5,6 @@ calibrated on its runs of up to 13 rounds, and predicts the longer ones. One dec
 even real shots, decodes the real and the simulated shots.
 """
 
-import os
-import sys
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,7 +15,7 @@ import stim
 from numpy.typing import NDArray
 
 import demfit
-from benchmarks.measure import Row
+from benchmarks.measure import Row, data
 
 LONGEST_CALIBRATED = 13
 SIMULATED_SHOTS = 100_000
@@ -79,15 +77,14 @@ def _rows(
 
 def run(half: int = 1, only: str = "") -> Iterator[Row]:
     """`half` is 1 to score the odd shots. While changing the method, score the even ones with 0."""
-    data = Path(os.environ.get("DEMFIT_DATA", "."))
     warnings.simplefilter("ignore", demfit.DemfitWarning)
     for name, tolerances in (GOOGLE | IBM).items():
         if only not in name:
             continue
-        if not (data / name).is_dir():
-            print(f"{name} is left out: set DEMFIT_DATA to the folder that has it.", file=sys.stderr)
+        folder = data(name)
+        if folder is None:
             continue
-        runs = [Shots.read(path.parent) for path in sorted((data / name).rglob("circuit_ideal.stim"))]
+        runs = [Shots.read(path.parent) for path in sorted(folder.rglob("circuit_ideal.stim"))]
         if name in IBM:
             yield from _rows(name, runs, runs, tolerances, half)
         else:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parents[1] / "docs"
-_TABLE = re.compile(r"^(<!-- benchmark: (\w+) -->\n)(?:\|.*\n)*", re.MULTILINE)
+_TABLE = re.compile(r"^(<!-- benchmark: ([\w.]+) -->\n)(?:\|.*\n)*", re.MULTILINE)
 
 Cells = dict[str, str]
 

@@ -1,0 +1,76 @@
+"""The manual's tables on the paper and on the studies, from a full run of `python -m experiments`.
+
+That run keeps its folder in results/paper, and resumes from it. DEMFIT_DATA adds the real devices.
+"""
+
+import csv
+from collections.abc import Iterator
+from functools import cache
+from itertools import groupby
+from pathlib import Path
+
+from benchmarks.measure import data, python
+from benchmarks.stored import Cells
+
+FOLDER = Path(__file__).parents[1] / "results" / "paper"
+
+
+@cache
+def _finished_run() -> Path:
+    series = data("series")
+    python("-m", "experiments", "--out", FOLDER, *(["--hardware", series.parent] if series else []))
+    return FOLDER
+
+
+def _rows(name: str) -> list[Cells]:
+    with (_finished_run() / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def _percent(row: Cells) -> str:
+    half_width = (float(row["high"]) - float(row["low"])) / 2
+    return f"{100 * float(row['error_change']):+.1f} ± {100 * half_width:.1f}"
+
+
+def claims() -> Iterator[Cells]:
+    for row in _rows("claims"):
+        value, low, high = (float(row[key]) for key in ("ours", "low", "high"))
+        ours = f"{value:.4g}" if low == high else f"{value:.3g} [{low:.3g}, {high:.3g}]"
+        yield {"Claim": row["claim"], "Paper": row["paper"], "Ours": ours, "Verdict": row["verdict"]}
+
+
+def small_gamma() -> Iterator[Cells]:
+    table: dict[tuple[str, str], Cells] = {}
+    curves = groupby(_rows("figures/study_small-gamma"), lambda row: (row["source"], row["condition"], row["device"]))
+    for (source, condition, device), rows in curves:
+        change = {row["gamma"]: 100 * float(row["error_change"]) for row in rows}
+        best = min(change, key=change.__getitem__)
+        cells = table.setdefault((source, condition), {"Shots": source, "Model": condition})
+        cells[device] = f"{change[best]:+.1f} at {float(best):g}; {change['1.0']:+.1f} at 1"
+    yield from table.values()
+
+
+def large_gamma() -> Iterator[Cells]:
+    rows = [row for row in _rows("figures/study_large-gamma") if float(row["gamma"]) == 1]
+    rows.sort(key=lambda row: float(row["calibration"].replace("exact", "inf")))
+    for noise in ("uniform", "depolarizing"):
+        yield {"Shots of the fit": f"`{noise}`"} | {
+            row["calibration"]: _percent(row) for row in rows if row["noise"] == noise
+        }
+
+
+def distance() -> Iterator[Cells]:
+    rows = [row for row in _rows("figures/study_distance") if float(row["gamma"]) == 0.8]
+    rows.sort(key=lambda row: int(row["distance"]))
+    for noise in ("uniform", "depolarizing"):
+        yield {"Distance": f"`{noise}`"} | {row["distance"]: _percent(row) for row in rows if row["noise"] == noise}
+
+
+def leakage() -> Iterator[Cells]:
+    rows = _rows("figures/study_leakage-classes")
+    titles = {"both": "runs rejected", "none": "no rejection"}
+    for method in dict.fromkeys(row["method"] for row in rows):
+        own = [row for row in rows if row["method"] == method]
+        yield {"Method": method} | {
+            f"{row['class']}, {titles[row['reject']]}": f"{float(row['ratio']):.2f}" for row in own
+        }
