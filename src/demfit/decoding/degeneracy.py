@@ -14,8 +14,8 @@ from demfit.decoding.synthesis import Errors
 from demfit.dem import signatures as sig
 from demfit.support.arrays import Bools, Floats, Ints
 
-# A shot then takes about 5 ms. On simulated surface codes, half as much already has most of the gain.
-_REGION_ERRORS = 300
+# A shot then takes about 5 ms. On simulated surface codes, three times the states gain nothing more.
+_REGION_ERRORS = 700
 _STATES = 1500
 
 

@@ -7,7 +7,7 @@ combined (synthesis.py), and each outcome gets the score
     ln(the odds of its likeliest explanation) + VOTE_WEIGHT * ln(the members with that outcome).
 
 Most shots are settled by the first few members. Only a shot with a close second outcome goes on to the next ones,
-and if it is still close after all, sums over many explanations take the place of the likeliest two (degeneracy.py).
+and if it is still close after all, sums over many explanations take the place of the scores (degeneracy.py).
 """
 
 from dataclasses import replace
@@ -100,7 +100,7 @@ class Ensemble:
             first, second = (found.explanations[shot * OUTCOMES + outcome] for outcome in rivals)
             used_edges = unpack(np.bitwise_or.reduce(matchings[shot], keepdims=True), self._num_edges)[0]
             log_sums = self._degeneracy.log_sums(first, second, used_edges)
-            chosen[shot] = rivals[np.argmax(log_sums + from_votes[shot, rivals])]
+            chosen[shot] = rivals[np.argmax(log_sums)]
         return self._flips_of(matchings[shots, found.member[shots, chosen]]), lead
 
     def _matchings(self, events: Packed, start: int, stop: int) -> Packed:
