@@ -80,6 +80,17 @@ def test_training_learns_what_syndromes_cannot_show_for_other_rounds(trained):
     assert errors(trained.decoder(circuit), events, flips) < ideal + 0.25 * (fitted - ideal)
 
 
+def test_a_costlier_circuit_keeps_its_training_and_a_too_wide_one_is_still_decoded(trained, monkeypatch):
+    circuit, true = disguised(rounds=7)
+    events, _ = sample(true, 500, seed=1)
+    expected = trained.decoder(circuit).decode(events)
+    monkeypatch.setattr("demfit.decoding.likelihood._STATES_PER_DETECTOR", 1)
+    assert np.array_equal(trained.decoder(circuit).decode(events), expected)
+    monkeypatch.setattr("demfit.decoding.trellis_steps.MAX_WIDTH", 1)
+    with pytest.warns(demfit.DemfitWarning, match="the untrained decoder runs"):
+        assert 0.5 < np.mean(trained.decoder(circuit).decode(events) == expected) < 1
+
+
 def test_trained_probabilities_are_calibrated(trained):
     circuit, true = disguised(rounds=5)
     events, flips = sample(true, 6000, seed=2)

@@ -18,12 +18,12 @@ _STATES_PER_DETECTOR = 150_000  # The most that a trellis may cost: about 8 micr
 LARGEST_EDGE_ODDS = 1e3  # The trellis multiplies several odds between two rescalings, in float32.
 
 
-def affordable_trellis(errors: Mechanisms, template: Template) -> Trellis | None:
-    """The trellis of these errors, or None if it would be too slow."""
+def affordable_trellis(errors: Mechanisms, template: Template, *, at_any_cost: bool = False) -> Trellis | None:
+    """The trellis of these errors, or None if it would be too slow. `at_any_cost`, only if it is too wide."""
     trellis = Trellis.of(errors, template.num_detectors, template.num_observables, template.geometry)
-    if trellis is None or trellis.cost > _STATES_PER_DETECTOR * template.num_detectors:
-        return None
-    return trellis
+    if trellis is None or at_any_cost:
+        return trellis
+    return trellis if trellis.cost <= _STATES_PER_DETECTOR * template.num_detectors else None
 
 
 def _error_odds(template: Template) -> Floats:

@@ -20,10 +20,13 @@ METHODS = {
 """For each decoder that can be trained, its methods from the most accurate."""
 
 
-def trainable(method: Method, lattice: Lattice, start: Template) -> Trainable | None:
-    """That method's decoder, or None if it needs a trellis and the experiment is too large for one."""
+def trainable(method: Method, lattice: Lattice, start: Template, *, is_trained: bool = False) -> Trainable | None:
+    """That method's decoder, or None if it needs a trellis and the experiment is too large for one.
+
+    A longer experiment has a slightly costlier trellis. Once the method `is_trained`, that is no reason to drop it.
+    """
     if method is Method.EXACT:
-        trellis = affordable_trellis(start.table.mechanisms, start)
+        trellis = affordable_trellis(start.table.mechanisms, start, at_any_cost=is_trained)
         return None if trellis is None else TrainableExact(lattice, start, trellis)
     if not start.splitter.complete:
         raise InputError(
@@ -37,7 +40,7 @@ def trainable(method: Method, lattice: Lattice, start: Template) -> Trainable | 
         )
     if method is Method.BELIEFS_THEN_MATCHING:
         return TrainableBeliefs(lattice, graph, None)
-    trellis = affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), start)
+    trellis = affordable_trellis(graph.edges.take(np.flatnonzero(graph.deciding)), start, at_any_cost=is_trained)
     if method is Method.TWO_MATCHINGS:
         return TrainableCorrelated(lattice, graph, trellis)
     return None if trellis is None else TrainableBeliefs(lattice, graph, trellis)

@@ -73,7 +73,7 @@ class Trained:
         write_trained(path, self.name, self._patches)
 
     def _for_circuit(self, circuit: TemplateLike) -> tuple[TrainedPatch, Template, Trainable | None]:
-        """(Its patch, its starting model, its decoder unless training did not help)."""
+        """(Its patch, its starting model, its decoder unless the untrained one must run)."""
         template = Template.load(circuit)
         check_one_observable(template)
         lattice = Lattice.of(template)
@@ -93,12 +93,14 @@ class Trained:
         start = patch.start.template_for(lattice)
         if not patch.helped:
             return patch, start, None
-        decoder = trainable(patch.method, lattice, start)
+        decoder = trainable(patch.method, lattice, start, is_trained=True)
         if decoder is None:
-            raise InputError(
+            message = (
                 f"{template.source}: it is too large for the method of {self._source} ({patch.method}), which was "
-                "chosen for shorter experiments. Train with one that is as long as this."
+                "chosen for shorter circuits or fewer errors, so the untrained decoder runs. Train on one like this."
             )
+            warnings.warn(message, DemfitWarning, stacklevel=3)
+            return patch, start, None
         decoder.number_weights(patch.names)
         return patch, start, decoder
 
