@@ -87,9 +87,9 @@ def _correlated_causes(subject: Subject, survey: Survey | None, evidence: Eviden
     return causes
 
 
-def _imbalances(subject: Subject, faults: Causes, balance: Balance) -> list[_Cause]:
+def _imbalances(subject: Subject, faults: Causes, balance: Balance, *, leaks: bool) -> list[_Cause]:
     """The worst places. Each accounts for any excess of its own X and Y, and the last for the unnamed places too."""
-    findings = wording.xy_imbalances(balance, symptom=False)
+    findings = wording.xy_imbalances(balance, symptom=False, leaks=leaks)
     causes = []
     for rank, finding in enumerate(findings):
         places = balance.worst_first[rank:] if rank == len(findings) - 1 else [balance.worst_first[rank]]
@@ -120,7 +120,7 @@ def findings_of(subject: Subject, survey: Survey | None, evidence: Evidence) -> 
             [change] = [cause for cause in correlated if cause.finding.kind == changes[0].kind]
             change.symptoms += wording.xy_imbalances(replace(balance, outlier=explained_places), symptom=True)
             balance = replace(balance, outlier=balance.outlier & ~explained_places)
-        causes += _imbalances(subject, subject.causes, balance)
+        causes += _imbalances(subject, subject.causes, balance, leaks=bool(evidence.leakage))
     causes += correlated
 
     negative = evidence.negative

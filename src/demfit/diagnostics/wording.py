@@ -139,7 +139,7 @@ def long_time_correlation(subject: Subject, found: LongTimeCorrelation) -> Findi
     return Finding(Kind.LONG_TIME_CORRELATION.value, text, details, found.events)
 
 
-def _xy_imbalance(balance: Balance, place: int, unnamed: int, symptom: bool) -> Finding:
+def _xy_imbalance(balance: Balance, place: int, unnamed: int, symptom: bool, leaks: bool) -> Finding:
     p_x = balance.x.p[place]
     p_y = balance.y.p[place]
     sigma = abs(balance.sigma[place])
@@ -155,17 +155,19 @@ def _xy_imbalance(balance: Balance, place: int, unnamed: int, symptom: bool) -> 
     )
     if not symptom:
         text += f" {expected}, so suspect a control error or crosstalk."
+    if leaks:
+        text += f" Leakage can do this too, and {command('calibrate')} allows for it."
     if unnamed:
         text += f" {unnamed} more {'place is' if unnamed == 1 else 'places are'} out of balance."
     details = {"qubit": qubit, "place": where, "p_x": p_x, "p_y": p_y, "sigma": sigma}
     return Finding(Kind.XY_IMBALANCE.value, text, details, float(balance.events[place]))
 
 
-def xy_imbalances(balance: Balance, *, symptom: bool) -> list[Finding]:
+def xy_imbalances(balance: Balance, *, symptom: bool, leaks: bool = False) -> list[Finding]:
     """One finding for each of the worst places. The last says how many more there are."""
     named = balance.worst_first[:_MOST_IMBALANCES]
     unnamed = len(balance.worst_first) - len(named)
-    return [_xy_imbalance(balance, place, unnamed if place == named[-1] else 0, symptom) for place in named]
+    return [_xy_imbalance(balance, place, unnamed if place == named[-1] else 0, symptom, leaks) for place in named]
 
 
 def _clearest_correlations(subject: Subject, sets: Anomalies, count: int) -> str:

@@ -47,7 +47,7 @@ def run_sample(simulation: SimulatedDevice, shots: int, out: Path) -> list[str]:
         record |= {"shots": shots, "runs": attempts, "kept_fraction": shots / attempts}
         write_json(stage / "sample.json", record)
     lines = [f"Wrote {shots:,} shots of {simulation.circuit.num_detectors} detectors to {out}"]
-    if simulation.model.leaks:
+    if simulation.model.leaks and simulation.model.reject != "none":
         lines.append(
             f"Leakage rejection kept {shots:,} of {attempts:,} runs: a kept fraction of {shots / attempts:.4f}."
         )

@@ -127,7 +127,7 @@ def run_validate(
     stats["compared_with"] = reference or "stim's error model of the simulated circuit"
     stats["kept_fraction"] = shots / stream.attempts
     verdict = _verdict(stats, shots, reference)
-    if simulation.model.leaks:
+    if simulation.model.leaks and simulation.model.reject != "none":
         verdict.append(f"Leakage rejection kept a fraction {stats['kept_fraction']:.4f} of the runs.")
     diagnosis = diagnose(estimate, stream, bit_packed=True, quick=not report)
     scores = _gamma_sweep(simulation, estimate)
