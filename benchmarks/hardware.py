@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import stim
+
+import demfit
 from benchmarks.measure import data, python
 
 DEVICES = {
@@ -30,8 +33,20 @@ def _summary(folder: Path) -> dict[str, Any]:
     return dict(json.loads((out / "summary.json").read_text()))
 
 
-def _column(summary: dict[str, Any]) -> dict[str, str]:
+def _errors_without_a_fit(series: Path) -> int:
+    """Of `best` on the odd shots, with the noise that Google gives with each circuit."""
+    errors = 0
+    for path in sorted(series.glob("*/circuit_noisy.stim")):
+        circuit = stim.Circuit.from_file(path)
+        events = demfit.read_shots(path.with_name("detection_events.b8"), circuit.num_detectors)
+        flips = demfit.read_shots(path.with_name("obs_flips_actual.01"), 1)
+        errors += int((demfit.Decoder(circuit, "best").decode(events[1::2]) != flips[1::2]).sum())
+    return errors
+
+
+def _column(folder: Path) -> dict[str, str]:
     """One device's figures, by the title of their row."""
+    summary = _summary(folder)
     totals = {row["decoder"]: row for row in summary["decoders"]}
     column = {"Odd shots": f"{totals['best']['shots']:,}", "Errors: `matching`": f"{totals['matching']['errors']:,}"}
     for name in ("correlated", "best"):
@@ -40,6 +55,7 @@ def _column(summary: dict[str, Any]) -> dict[str, str]:
         column[f"Errors: `{name}`"] = f"{before:,}"
         column[f"Errors: `{name}`, trained"] = f"{after:,} ({after / before - 1:+.1%})"
     if NETWORK in totals:
+        column["Errors: `best`, with Google's noisy circuit and no fit"] = f"{_errors_without_a_fit(folder):,}"
         column["Errors: Google's tensor network"] = f"{totals[NETWORK]['errors']:,}"
         series = {row["decoder"]: row for row in summary["series"]}
         for name, title in (("best", "`best`"), ("trained best", "`best`, trained")):
@@ -54,6 +70,6 @@ def _column(summary: dict[str, Any]) -> dict[str, str]:
 
 def run() -> Iterator[dict[str, str]]:
     folders = {title: data(name) for name, title in DEVICES.items()}
-    columns = {title: _column(_summary(folder)) for title, folder in folders.items() if folder is not None}
+    columns = {title: _column(folder) for title, folder in folders.items() if folder is not None}
     for row in dict.fromkeys(row for column in columns.values() for row in column):
         yield {"": row} | {title: column.get(row, "") for title, column in columns.items()}

@@ -16,14 +16,15 @@ FOLDER = Path(__file__).parents[1] / "results" / "paper"
 
 
 @cache
-def _finished_run() -> Path:
+def finished_run() -> Path:
+    """The folder of the run."""
     series = data("series")
     python("-m", "experiments", "--out", FOLDER, *(["--hardware", series.parent] if series else []))
     return FOLDER
 
 
 def _rows(name: str) -> list[Cells]:
-    with (_finished_run() / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+    with (finished_run() / f"{name}.csv").open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
 
 

@@ -1,3 +1,4 @@
+import json
 import re
 import shlex
 import subprocess
@@ -11,6 +12,7 @@ from demfit.noise.parameters import NoiseModel
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BAD_GATES = {"walk-through.md": {"Z3", "D5"}, "qiskit.md": {"X2", "D5"}}  # Each page says that it is the first repair.
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -35,6 +37,9 @@ def test_examples_run(cli, tmp_path, monkeypatch, page):
                     subprocess.run(
                         [Path(sys.executable).with_name(program), *arguments], check=True, capture_output=True
                     )
+    if page.name in BAD_GATES:
+        first = json.loads(Path("calibration/summary.json").read_text())["repairs"][0]
+        assert set(first["name"].split("-")) == BAD_GATES[page.name]
 
 
 def test_links_lead_somewhere():

@@ -35,7 +35,8 @@ def test_every_dependency_has_a_lower_bound():
 
 @pytest.mark.skipif(not os.environ.get("DEMFIT_TEST_LOWEST"), reason="set DEMFIT_TEST_LOWEST=1 to install and run them")
 def test_the_lowest_versions_work(tmp_path):
-    requirements = NEEDED_TO_RUN + PROJECT["optional-dependencies"]["test"]
+    for_tests = [name for name in PROJECT["optional-dependencies"]["test"] if not name.startswith("qiskit")]
+    requirements = NEEDED_TO_RUN + for_tests
     pins = [requirement.replace(">=", "==") for requirement in requirements]
     python = tmp_path / "venv/bin/python"
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}

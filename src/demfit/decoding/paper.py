@@ -1,4 +1,4 @@
-"""The correlated decoder of Remm et al., as the paper describes it. Faithful, and slow.
+"""The correlated decoder of Remm et al., step by step, and slow. docs/decoders.md lists where it departs from the text.
 
 1. Match each stabilizer type on its own, with path sums as weights: see path_sums.py.
 2. For each matched edge e, give each edge f of another type that shares an error with it the probability

@@ -234,7 +234,7 @@ register(
 register(
     DecoderEntry(
         "paper",
-        "the decoder of Remm et al., faithful and slow",
+        "the decoder of Remm et al., step by step and slow",
         Models.GRAPHLIKE,
         _build_paper,
         options=("gamma", "iterate"),
