@@ -94,6 +94,12 @@ def test_real_drift_is_found_beside_a_burst(surface17):
     assert kinds(findings(surface17.circuit, with_ray(shots, 100))) == ["burst", "drift"]
 
 
+@pytest.mark.parametrize("noise", ["excess_x", "excess_x+leakage"])
+def test_an_imbalance_names_leakage_as_a_suspect_only_if_there_is_some(surface17, noise):
+    found = causes(findings(surface17.circuit, demfit.Simulation(noise=noise).sample(SHOTS).detectors))
+    assert {"Leakage" in finding.message for finding in found if finding.kind == "xy_imbalance"} == {"leakage" in noise}
+
+
 def test_an_excess_of_x_beside_strong_drift_is_its_own_finding(surface17):
     found = causes(findings(surface17.circuit, demfit.Simulation(noise="excess_x+drift").sample(SHOTS).detectors))
     assert [finding.details["qubit"] for finding in found if finding.kind == "xy_imbalance"] == ["D2"]

@@ -13,7 +13,7 @@ from demfit.decoding.registry import Predictor
 from demfit.decoding.trials import fails_on_single_errors, mean_events, trial_shots, winner
 from demfit.support.errors import DemfitWarning, InputError
 
-# Tesseract's time grows steeply with the events of a shot. At this many it takes about 0.1 s.
+# Tesseract's time grows steeply with the events of a shot. With 25, in the 72-qubit code, it takes nearly 0.1 s.
 _MOST_EVENTS_TO_SEARCH = 60
 _EVENTS_OF_SEARCH_TRIAL = 15_000  # A search takes 20 to 100 times as long as matching.
 

@@ -88,7 +88,7 @@ def _checked_pubs_of_json(saved: Any, source: object) -> list[_Pub]:
         raise
     except KeyError as error:
         raise InputError(f"{source}: not a Sampler result, since it has no {error}. {_HOW_TO_SAVE}") from None
-    except (TypeError, ValueError, zlib.error) as error:
+    except (TypeError, ValueError, OverflowError, zlib.error) as error:
         raise InputError(f"{source}: not a whole Sampler result ({first_lines(error, 1)}). {_HOW_TO_SAVE}") from None
 
 
