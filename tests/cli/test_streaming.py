@@ -1,5 +1,6 @@
 """The peak of what Python and NumPy allocate does not grow with the shots."""
 
+import subprocess
 import tracemalloc
 
 import numpy as np
@@ -51,3 +52,25 @@ def test_validate_holds_one_batch(cli, tmp_path):
         peak(cli, *options, shots)[0] for shots in (1000, 1_200_000, 4_000_000)
     ]  # Bursts are sought in 2^20 shots.
     assert peaks[2] < peaks[1] + 4_000_000  # Keeping the events would add 8,400,000.
+
+
+@pytest.mark.parametrize("piped", ["--dets", "--measurements", "--keep"])
+def test_a_pipe_that_is_needed_twice_gives_what_its_file_gives(cli, tmp_path, monkeypatch, piped):
+    """The shots are several chunks, which two readers of one pipe would share out between them."""
+    monkeypatch.chdir(tmp_path)
+    CIRCUIT.to_file("c.stim")
+    shots = 1 << 18
+    CIRCUIT.compile_detector_sampler(seed=0).sample_write(shots, filepath="dets", format="b8", append_observables=True)
+    CIRCUIT.compile_sampler(seed=0).sample_write(shots, filepath="measurements", format="b8")
+    (np.arange(shots) % 3 > 0).tofile("keep")
+    flags = (
+        ["--measurements", "measurements"]
+        if piped == "--measurements"
+        else ["--dets", "dets", "--appended-observables"]
+    )
+    arguments = ["decode", "--circuit", "c.stim", *flags, "--keep", "keep", "--format", "b8", "--out", "f.b8"]
+    expected = cli(*arguments).splitlines()[-1]
+    assert "of 174762 shots" in expected
+    with subprocess.Popen(["cat", piped[2:]], stdout=subprocess.PIPE) as source:
+        arguments[arguments.index(piped) + 1] = f"/dev/fd/{source.stdout.fileno()}"
+        assert cli(*arguments).splitlines()[-1] == expected

@@ -98,7 +98,7 @@ def test_a_sweep_records_the_choice(outside_decoders, tmp_path):
 
 @pytest.mark.parametrize("name", ["auto", "best", "tesseract", "chromobius", "bplsd"])
 def test_without_the_extra_the_message_gives_the_command(no_extra, name):
-    with pytest.raises(demfit.InputError, match=r"pip install '\.\[decoders\]'"):
+    with pytest.raises(demfit.InputError, match=r"pip install 'demfit\[decoders\]'"):
         demfit.Decoder(truth.generated("color_code:memory_xyz", 7, 4), name)
 
 

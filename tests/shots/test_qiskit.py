@@ -96,6 +96,16 @@ def test_results_and_other_shots_are_not_taken_for_each_other():
         read(PrimitiveResult([SamplerPubResult(DataBin(evs=np.zeros(2)))]), 3)
 
 
+def test_registers_in_a_wrong_order_get_a_hint(cli, tmp_path):
+    circuit = demfit.Simulation(rounds=3).circuit
+    circuit.to_file(tmp_path / "c.stim")
+    bits = circuit.compile_sampler(seed=0).sample(1000)
+    path = saved(result_of({"final": bits[:, -9:], "cycles": bits[:, :-9]}), tmp_path / "job.json")
+    fit = ["fit", "--circuit", tmp_path / "c.stim", "--measurements", path, "--no-report", "--out", tmp_path / "fit"]
+    assert "See --registers" in cli(*fit)
+    assert "See --registers" not in cli(*fit, "--registers", "cycles", "final")
+
+
 def test_parameter_sets_are_read_in_order_with_a_warning():
     bits = random_bits(12, 10)
     with pytest.warns(demfit.DemfitWarning, match="3 sets of parameters"):

@@ -31,7 +31,7 @@ def decode(
         Path | None, Option(metavar="FILE", help="Also write the model that gives this decoder in PyMatching itself.")
     ] = None,
     out_format: Annotated[
-        str | None, Option(metavar="F", help="The format of --out.  [default: its extension]")
+        str | None, Option(metavar="F", help="The format of --out.  [default: its extension, or else --format]")
     ] = None,
     probabilities: Annotated[
         Path | None,

@@ -44,7 +44,7 @@ Format = Annotated[
     Option(
         "--format",
         metavar="F",
-        help="b8, r8, ptb64, 01, hits, dets, csv, npy or npz.  [default: the extension]",
+        help="b8, r8, ptb64, 01, hits, dets, csv, npy, npz, or Qiskit's json.  [default: the extension]",
     ),
 ]
 Appended = Annotated[bool, Option("--appended-observables", help="Each shot's observables follow its detectors.")]

@@ -53,7 +53,7 @@ def fast_decoder(template: Template) -> tuple[str, Predictor]:
     if matcher is None:
         return "tesseract-quick", OnAllCores(outside.quick_tesseract(template))
     if outside.has_colours(template) and not outside.is_installed("chromobius"):
-        _warn_of_missing("Chromobius", template)
+        _warn_of_missing("Chromobius or Tesseract", template)
     elif fails_on_single_errors(template, matcher):
         if not outside.is_installed("tesseract_decoder"):
             _warn_of_missing("Tesseract", template)

@@ -19,7 +19,7 @@ from demfit.dem.projection import projected
 from demfit.support.arrays import Packed, pack, unpack
 from demfit.support.errors import InputError, first_lines
 
-INSTALL = "Install the extra `decoders`: run pip install '.[decoders]' in demfit's checkout."
+INSTALL = "Install the extra `decoders`: pip install 'demfit[decoders]', or '.[decoders]' in a checkout."
 _SMALLEST_P = 1e-15  # Keeps the weights of all three in a range that they can add up.
 
 

@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -37,7 +38,7 @@ def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Iterat
         flips = (packed for file in files for packed in appended_chunks(file, layout))
     else:
         return None
-    return streams.selected(flips, inputs.beside(inputs.keep))
+    return streams.selected(flips, inputs.beside(inputs.keep), of=streams.describe(obs, unnamed=""))
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class _Totals:
     """Sums over the shots that have passed so far."""
 
     shots: int = 0
-    errors: int = 0
+    errors: int | None = None
     expected_errors: float = 0.0
 
     def noting_probabilities(
@@ -103,6 +104,7 @@ class _Totals:
             yield pack(batch.flips)
 
     def counting_errors(self, predicted: Iterable[Packed], actual: Iterable[Packed], name: str) -> Iterator[Packed]:
+        self.errors = 0
         for flips, true_flips in streams.side_by_side(predicted, actual, name):
             self.errors += int((flips != true_flips).any(axis=1).sum())
             yield flips
@@ -113,6 +115,34 @@ class _Totals:
             yield flips
         if not self.shots:
             raise InputError(f"{mask_name}: the mask keeps no shot. A 1 keeps a shot, and a 0 drops it.")
+
+
+class _Outputs(NamedTuple):
+    flips: Path
+    format: str
+    probabilities: Path | None
+
+
+def _decode_into_files(
+    machine: Decoder, template: Template, given: Inputs, obs: list[Path], outputs: _Outputs
+) -> _Totals:
+    """Holds one batch at a time. The true flips are a second stream, so whatever they share is read twice."""
+    has_own_flips = not obs and bool(given.measurements or given.appended_observables)
+    totals = _Totals()
+    with ExitStack() as opened:  # The probabilities take their place only once the flips have.
+        inputs = opened.enter_context(given.readable_twice(shots=has_own_flips, mask=has_own_flips or bool(obs)))
+        keep = inputs.beside(inputs.keep)
+        if outputs.probabilities:
+            write = opened.enter_context(_probability_writer(outputs.probabilities))
+            predicted = totals.noting_probabilities(predictions_in_batches(machine, inputs.shots(), False, keep), write)
+        else:
+            predicted = flips_in_batches(machine, inputs.shots(), False, keep)
+        actual = _actual_flips(inputs, obs, template)
+        if actual is not None:
+            predicted = totals.counting_errors(predicted, actual, streams.describe(obs))
+        predicted = totals.counting_shots(predicted, streams.describe(given.keep))
+        write_shots(outputs.flips, predicted, template.num_observables, outputs.format, observables=True)
+    return totals
 
 
 def run_decode(
@@ -127,31 +157,21 @@ def run_decode(
     if export and settings.name not in (None, registry.DEFAULT_DECODER, *registry.exporting()):
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
     _check_outputs([out, export, probabilities], [*inputs.paths, *obs, settings.trained])
-    shots = inputs.shots()
+    inputs.shots()  # Refuses a wrong choice of flags, before the model is read.
     template = inputs.template()
     if not out_format and extension(out) not in FORMATS:
         out_format = inputs.format
     out_format = format_of(out, out_format, flag="--out-format")
     for path in filter(None, (out, probabilities)):
         check_uncompressed(path)
+    if probabilities and extension(probabilities) in FORMATS and extension(probabilities) not in ("npy", "csv"):
+        raise InputError(f"{probabilities}: probabilities are written as text or as .npy. Use another extension.")
     machine, exported = _decoder(template, settings, export=export is not None)
     if not template.num_observables:
         raise InputError(
             f"{template.source}: it has no observables, so there is nothing to predict. Use another model."
         )
-    actual = _actual_flips(inputs, obs, template)
-    keep = inputs.beside(inputs.keep)
-    totals = _Totals()
-    with ExitStack() as outputs:  # The probabilities take their place only once the flips have.
-        if probabilities:
-            write = outputs.enter_context(_probability_writer(probabilities))
-            predicted = totals.noting_probabilities(predictions_in_batches(machine, shots, False, keep), write)
-        else:
-            predicted = flips_in_batches(machine, shots, False, keep)
-        if actual is not None:
-            predicted = totals.counting_errors(predicted, actual, streams.describe(obs))
-        predicted = totals.counting_shots(predicted, streams.describe(inputs.keep))
-        write_shots(out, predicted, template.num_observables, out_format, observables=True)
+    totals = _decode_into_files(machine, template, inputs, obs, _Outputs(out, out_format, probabilities))
     used = f"{machine.name} from {settings.trained}" if settings.trained else machine.name
     lines = [f"Decoded {totals.shots} shots with {used}, and wrote the predicted flips to {out}"]
     if machine.method != machine.name:
@@ -163,6 +183,6 @@ def run_decode(
         with staged_file(export) as stage:
             stage.write_text(f"{exported}\n", encoding="utf-8")
         lines.append(f"Wrote the model for PyMatching's correlated mode to {export}")
-    if actual is not None:
+    if totals.errors is not None:
         lines.append(f"Logical errors: {totals.errors} of {totals.shots} shots ({totals.errors / totals.shots:.3%})")
     return lines

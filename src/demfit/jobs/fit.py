@@ -8,6 +8,7 @@ import numpy as np
 
 from demfit.circuits.template import Template
 from demfit.diagnostics.diagnosis import diagnose
+from demfit.diagnostics.findings import Kind
 from demfit.inference.counts import Counts, plan_of
 from demfit.inference.estimate import Estimate, details_of, with_hyperedges
 from demfit.inference.fitted_model import new_signatures
@@ -126,6 +127,9 @@ def run_fit(
     if keep_hyperedges:
         estimate = with_hyperedges(estimate)
     estimate = replace(estimate, notes=(*estimate.notes, *_note_on_hyperedges(estimate)))
+    if inputs.is_from_qiskit and any(finding.kind == Kind.DEAD_DETECTOR for finding in diagnosis.findings):
+        note = Note("Qiskit's registers in a wrong order also make detectors fire half the time. See --registers.")
+        estimate = replace(estimate, notes=(*estimate.notes, note))
     if _has_duplicates(summary["inputs"], [*inputs.dets, *inputs.measurements, *counts]):
         note = Note("Some input files are identical, so their shots count more than once.")
         estimate = replace(estimate, notes=(*estimate.notes, note))

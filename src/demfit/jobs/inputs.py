@@ -1,13 +1,35 @@
 """The files that name a command's template and shots."""
 
-from dataclasses import dataclass
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from demfit.circuits.template import Template
 from demfit.shots.files import FORMATS, QISKIT, ShotFile, bits_per_shot
 from demfit.shots.streams import Measurements, Shots
 from demfit.support.errors import InputError
 from demfit.support.reading import extension
+
+
+def _readable_twice(paths: list[Path], scratch: Path) -> list[Path]:
+    """The same files, with a copy in `scratch` in the place of each pipe."""
+    files = []
+    for path in paths:
+        if path.exists() and not path.is_file() and not path.is_dir():
+            copy = Path(tempfile.mkdtemp(dir=scratch), path.name)
+            try:
+                with path.open("rb") as source, copy.open("wb") as target:
+                    shutil.copyfileobj(source, target)
+            except OSError as error:
+                raise InputError(f"{path}: can't keep it in {scratch} ({error}). Set TMPDIR, or give a file.") from None
+            files.append(copy)
+        else:
+            files.append(path)
+    return files
 
 
 @dataclass(frozen=True)
@@ -34,6 +56,18 @@ class Inputs:
     def can_be_read_again(self) -> bool:
         """False if some input is a pipe."""
         return all(path.is_file() for path in (*self.dets, *self.measurements, *self.sweep, *self.keep))
+
+    @property
+    def is_from_qiskit(self) -> bool:
+        return any(QISKIT in (self.format, extension(path)) for path in self.measurements)
+
+    @contextmanager
+    def readable_twice(self, *, shots: bool, mask: bool) -> Iterator["Inputs"]:
+        """The same inputs, with the pipes among the `shots` or the `mask` copied to temporary files."""
+        names = (["dets", "measurements", "sweep"] if shots else []) + (["keep"] if mask else [])
+        with tempfile.TemporaryDirectory() as scratch:
+            copies: dict[str, Any] = {name: _readable_twice(getattr(self, name), Path(scratch)) for name in names}
+            yield replace(self, **copies)
 
     def _files(self, paths: list[Path], appended: bool = False) -> list[ShotFile]:
         formats = [QISKIT if extension(path) == QISKIT and self.measurements else self.format for path in paths]

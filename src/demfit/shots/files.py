@@ -28,6 +28,8 @@ QISKIT = "json"  # Only read, and only as raw measurements.
 
 def format_of(path: PathLike, given: str | None = None, *, flag: str = "--format") -> str:
     """The format that is `given`, else the one of the path's extension. `flag` gives it on the command line."""
+    if given == "tsv":
+        return "csv"
     if given is not None:
         check_choice("shot format", given, FORMATS)
         return given

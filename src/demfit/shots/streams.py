@@ -186,13 +186,15 @@ def side_by_side(stream: Iterable[Packed], other: Iterable[Packed], name: str) -
         raise InputError(f"{name}: expected {expected} shots, but found {found}. Use files from the same run.")
 
 
-def selected(stream: Iterable[Packed], keep: Shots | None) -> Iterator[Packed]:
-    """The shots whose bit in the post-selection mask `keep` is set."""
-    for packed, _ in selected_with_numbers(stream, keep):
+def selected(stream: Iterable[Packed], keep: Shots | None, *, of: str = "") -> Iterator[Packed]:
+    """The shots whose bit in the post-selection mask `keep` is set. `of` names the stream if their lengths differ."""
+    for packed, _ in selected_with_numbers(stream, keep, of=of):
         yield packed
 
 
-def selected_with_numbers(stream: Iterable[Packed], keep: Shots | None) -> Iterator[tuple[Packed, Ints]]:
+def selected_with_numbers(
+    stream: Iterable[Packed], keep: Shots | None, *, of: str = ""
+) -> Iterator[tuple[Packed, Ints]]:
     """Chunks of the kept shots, each with the shots' numbers in the whole stream, from 0."""
     start = 0
     if keep is None:
@@ -201,6 +203,8 @@ def selected_with_numbers(stream: Iterable[Packed], keep: Shots | None) -> Itera
             start += len(packed)
         return
     name = describe(keep, unnamed="the mask")
+    if of:
+        name += f", as the mask of {of}"
     for packed, mask in side_by_side(stream, chunks(keep, Layout(1, "mask bits")), name):
         kept = np.flatnonzero(mask[:, 0])
         yield packed[kept], start + kept
