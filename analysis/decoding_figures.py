@@ -71,12 +71,12 @@ def small_gamma(data: Data) -> Drawn:
         "Logical errors against plain matching", len(devices) * len(sources), (3.6, 3.2), len(sources)
     )
     for ax, (source, device) in zip(axes, product(sources, devices)):
+        ax.sharey(axes[len(devices) * sources.index(source)])
         for condition, colour in colours.items():
             own = where(rows, device=device, source=source, condition=condition)
             if own:
                 intervals(ax, own, "gamma", "error_change", 100, color=colour, label=condition)
         ax.axhline(0, color="grey", lw=0.8)
-        ax.sharey(axes[0])
         ax.set(xlabel="Update strength gamma", ylabel="More errors (%)", title=f"{device}, {source}")
     figure.legend(*axes[-1].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside lower center")
     return figure, rows
