@@ -1,10 +1,12 @@
 """Time and memory of the commands, at their start and as shots and signatures grow. It needs Linux or macOS."""
 
+import compileall
 import json
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import demfit
 from benchmarks.measure import DEMFIT, Cost, Row, cost, data, python, seconds, timed
 
 _SHOTS = (1_000_000, 10_000_000)
@@ -23,6 +25,7 @@ def _start_up(out: str) -> Iterator[Row]:
         return
     fit = [*DEMFIT, "fit", "--circuit", folder / "circuit_noisy.stim", "--dets", folder / "detection_events.b8"]
     fit += ["--out", out]
+    compileall.compile_dir(Path(demfit.__file__).parent, quiet=1)  # As pip does, and as it has done for the peers.
     imports = seconds(lambda: python("-c", "import stim, pymatching"), 7)
     first = min(cost("env", f"NUMBA_CACHE_DIR={out}/cache{run}", *fit).seconds for run in range(3))
     yield timed("first fit of Sycamore d5 r11 / importing stim and pymatching", first, imports, "<= 10")

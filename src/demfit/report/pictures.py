@@ -19,7 +19,7 @@ Draw = Callable[[Axes], object]
 
 _INCHES = (5.4, 3.9)
 _DPI = 130
-_USUAL_MARGINS = {"left": 0.16, "right": 0.96, "bottom": 0.185, "top": 0.97}
+_USUAL_MARGINS = {"left": 0.155, "right": 0.935, "bottom": 0.185, "top": 0.97}
 _RIM = 8  # Pixels. That is more than the gap between an axis's ticks and its label.
 _WHITE = 255
 _COMPRESSION = 3  # Of 9. It takes half the time of the default, for a file that is a tenth larger.

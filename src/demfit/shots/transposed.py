@@ -20,6 +20,9 @@ _WORDS_TO_COUNT = 400_000
 
 LaneCounts = NDArray[np.uint16]
 
+# Places in a set. numba would compile `_member` once more for each plain integer that it is called with.
+_FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH = np.arange(5, dtype=np.int64)
+
 
 @kernel
 def _transpose(words: Keys, bits: Keys, start: int, stop: int) -> None:
@@ -75,7 +78,7 @@ def transpose(packed: Packed, first_lane: int = 0) -> Keys:
 
 
 @light_kernel
-def _member(rows: Ints, index: int, place: int) -> int:
+def _member(rows: Ints, index: int, place: np.int64) -> int:
     """A set's detector at that place, or -1 beyond its last. Row -1 of the bits is zero, and changes no parity."""
     return int(rows[index, place]) if place < rows.shape[1] else -1
 
@@ -83,20 +86,20 @@ def _member(rows: Ints, index: int, place: int) -> int:
 @light_kernel
 def _fold(bits: Keys, rows: Ints, index: int, rest: Keys) -> bool:
     """If a set has over four detectors, writes the XOR of their bits from the fourth on to `rest`, and says so."""
-    k = 4
+    k = _FIFTH
     while _member(rows, index, k) >= 0:
         e = bits[_member(rows, index, k)]
         f = bits[_member(rows, index, k + 1)]
         g = bits[_member(rows, index, k + 2)]
-        if k == 4:
-            d = bits[rows[index, 3]]
+        if k == _FIFTH:
+            d = bits[rows[index, _FOURTH]]
             for i in range(len(rest)):
                 rest[i] = d[i] ^ e[i] ^ f[i] ^ g[i]
         else:
             for i in range(len(rest)):
                 rest[i] ^= e[i] ^ f[i] ^ g[i]
         k += 3
-    return k > 4
+    return bool(k > _FIFTH)
 
 
 @kernel
@@ -104,10 +107,10 @@ def _count_totals(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -
     """counts[s] += sum over the words i of popcount(XOR over the detectors d of set s of bits[d, i])."""
     rest = np.empty(bits.shape[1], np.uint64)
     for index in range(start, stop):
-        a = bits[_member(rows, index, 0)]
-        b = bits[_member(rows, index, 1)]
-        c = bits[_member(rows, index, 2)]
-        d = rest if _fold(bits, rows, index, rest) else bits[_member(rows, index, 3)]
+        a = bits[_member(rows, index, _FIRST)]
+        b = bits[_member(rows, index, _SECOND)]
+        c = bits[_member(rows, index, _THIRD)]
+        d = rest if _fold(bits, rows, index, rest) else bits[_member(rows, index, _FOURTH)]
         odd = np.uint64(0)
         for i in range(len(rest)):
             odd += popcount(a[i] ^ b[i] ^ c[i] ^ d[i])
@@ -120,10 +123,10 @@ def _count_lanes(bits: Keys, rows: Ints, counts: LaneCounts, start: int, stop: i
     rest = np.empty(bits.shape[1], np.uint64)
     total = np.empty(LANES, np.uint64)
     for index in range(start, stop):
-        a = bits[_member(rows, index, 0)]
-        b = bits[_member(rows, index, 1)]
-        c = bits[_member(rows, index, 2)]
-        d = rest if _fold(bits, rows, index, rest) else bits[_member(rows, index, 3)]
+        a = bits[_member(rows, index, _FIRST)]
+        b = bits[_member(rows, index, _SECOND)]
+        c = bits[_member(rows, index, _THIRD)]
+        d = rest if _fold(bits, rows, index, rest) else bits[_member(rows, index, _FOURTH)]
         total[:] = 0
         for base in range(0, len(rest), LANES):
             for lane in range(LANES):
