@@ -2,7 +2,11 @@
 
 import compileall
 import json
+import statistics
+import subprocess
+import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,6 +23,10 @@ def _fit(folder: str, *simulation: object) -> tuple[Cost, int]:
     return cost(*DEMFIT, "fit", *files), json.loads(Path(folder, "summary.json").read_text())["signatures"]
 
 
+def _wait(*command: object) -> float:
+    return seconds(lambda: subprocess.run(list(map(str, command)), check=True, capture_output=True), 1)
+
+
 def _start_up(out: str) -> Iterator[Row]:
     folder = data("sycamore/surface_code_bZ_d5_r11_center_5_5")
     if folder is None:
@@ -26,11 +34,20 @@ def _start_up(out: str) -> Iterator[Row]:
     fit = [*DEMFIT, "fit", "--circuit", folder / "circuit_noisy.stim", "--dets", folder / "detection_events.b8"]
     fit += ["--out", out]
     compileall.compile_dir(Path(demfit.__file__).parent, quiet=1)  # As pip does, and as it has done for the peers.
-    imports = seconds(lambda: python("-c", "import stim, pymatching"), 7)
-    first = min(cost("env", f"NUMBA_CACHE_DIR={out}/cache{run}", *fit).seconds for run in range(3))
-    yield timed("first fit of Sycamore d5 r11 / importing stim and pymatching", first, imports, "<= 10")
-    for name, options, target in (("later fits", [], "<= 4"), ("later fits, `--no-report`", ["--no-report"], "<= 3")):
-        yield timed(f"{name} / the same", min(cost(*fit, *options).seconds for _ in range(7)), imports, target)
+    _wait(*fit)  # Compiles.
+    times: dict[str, list[float]] = defaultdict(list)
+    for run in range(7):  # In turns, since a machine's speed drifts.
+        times["imports"].append(_wait(sys.executable, "-c", "import stim, pymatching"))
+        times["first"].append(_wait("env", f"NUMBA_CACHE_DIR={out}/cache{run}", *fit))
+        times["later"].append(_wait(*fit))
+        times["no page"].append(_wait(*fit, "--no-report"))
+    typical = {name: statistics.median(values) for name, values in times.items()}
+    for name, title, target in (
+        ("first", "first fit of Sycamore d5 r11 / importing stim and pymatching", "<= 10"),
+        ("later", "later fits / the same", "<= 4"),
+        ("no page", "later fits, `--no-report` / the same", "<= 3"),
+    ):
+        yield timed(title, typical[name], typical["imports"], target)
 
 
 def _growth_with_shots(folder: str) -> Iterator[Row]:

@@ -40,6 +40,7 @@ def fit(
 ) -> None:
     """Fit an error model to shots."""
     from demfit.jobs.fit import FitSettings, run_fit
+    from demfit.report.ahead import page_maker
 
     inputs = shared.inputs(
         circuit=circuit,
@@ -55,7 +56,10 @@ def fit(
         num_detectors=num_detectors,
     )
     settings = FitSettings(method, pool, signatures, drift_block)
-    lines = run_fit(inputs, counts or [], settings, out, report=report, obs=obs or [], keep_hyperedges=keep_hyperedges)
+    with page_maker(wanted=report) as maker:
+        lines = run_fit(
+            inputs, counts or [], settings, out, page_maker=maker, obs=obs or [], keep_hyperedges=keep_hyperedges
+        )
     print(*lines, sep="\n")
 
 

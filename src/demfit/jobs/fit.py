@@ -16,6 +16,7 @@ from demfit.inference.fitting import fit
 from demfit.jobs import results
 from demfit.jobs.inputs import Inputs
 from demfit.moments.plan import Family
+from demfit.report.ahead import PageMaker
 from demfit.shots.files import ShotFile, appended_chunks
 from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
@@ -98,7 +99,7 @@ def run_fit(
     settings: FitSettings,
     out: Path,
     *,
-    report: bool,
+    page_maker: PageMaker | None,
     obs: Sequence[Path] = (),
     keep_hyperedges: bool = False,
 ) -> list[str]:
@@ -120,7 +121,7 @@ def run_fit(
         wanted = keep_hyperedges and settings.signatures != Family.TEMPLATE
         outcomes = _outcomes(inputs, list(obs), template, from_shots=wanted)
         estimate = fit(template, shots, keep=keep, observables=outcomes, bit_packed=True, **asdict(settings))
-    diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=not report)
+    diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=page_maker is None)
     used: dict[str, object] = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "counts": counts}
     used |= {"obs": list(obs), "keep_hyperedges": keep_hyperedges}
     summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts, *obs])
@@ -134,4 +135,4 @@ def run_fit(
         note = Note("Some input files are identical, so their shots count more than once.")
         estimate = replace(estimate, notes=(*estimate.notes, note))
     headline = f"Fitted {len(estimate.p_raw):,} signatures to {estimate.num_shots:,} shots."
-    return [headline, *results.save(out, estimate, diagnosis, summary, report=report)]
+    return [headline, *results.save(out, estimate, diagnosis, summary, page_maker=page_maker)]

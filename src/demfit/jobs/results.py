@@ -12,6 +12,7 @@ from demfit.diagnostics.findings import LeftOut, finding_lines
 from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
 from demfit.inference.estimate import Estimate, details_of
+from demfit.report.ahead import PageMaker
 from demfit.support.notes import Note
 from demfit.support.reading import sha256
 from demfit.support.versions import versions
@@ -39,7 +40,7 @@ def save(
     diagnosis: Diagnosis,
     summary: dict[str, Any],
     *,
-    report: bool,
+    page_maker: PageMaker | None,
     comparison: Comparison | None = None,
     scores: dict[float, PairedScore] | None = None,
 ) -> list[str]:
@@ -67,10 +68,9 @@ def save(
         (stage / "model.dem").write_text(details_of(estimate).dem_text, encoding="utf-8")
         write_csv(stage / "signatures.csv", table)
         write_json(stage / "summary.json", summary)
-        if report:
-            from demfit.report.contents import page
-
-            (stage / "report.html").write_text(page(summary, diagnosis, comparison, scores or {}), encoding="utf-8")
+        if page_maker is not None:
+            html = page_maker(summary, diagnosis, comparison, scores or {})
+            (stage / "report.html").write_text(html, encoding="utf-8")
             write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
         names = ", ".join(sorted(path.name for path in stage.iterdir()))
     lines = finding_lines(diagnosis.findings)

@@ -16,6 +16,7 @@ from demfit.jobs import results
 from demfit.jobs.outcome import Outcome
 from demfit.jobs.simulate import simulation_files
 from demfit.noise.parameters import NoiseModel
+from demfit.report.ahead import page_here
 from demfit.simulation.batches import Sample
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Packed
@@ -146,6 +147,7 @@ def run_validate(
         {"gamma": gamma, **asdict(score), "relative_improvement": asdict(score.relative_improvement)}
         for gamma, score in scores.items()
     ]
-    saved = results.save(out, estimate, diagnosis, summary, report=report, comparison=comparison, scores=scores)
+    maker = page_here if report else None
+    saved = results.save(out, estimate, diagnosis, summary, page_maker=maker, comparison=comparison, scores=scores)
     failed = not stats["pulls"] or (reference is None and not stats["passed"])
     return Outcome([*verdict, *saved], failed)

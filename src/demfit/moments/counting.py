@@ -16,7 +16,7 @@ from demfit.shots.streams import Shots
 from demfit.shots.transposed import LANES, LaneCounts, count_odd, transpose
 from demfit.support.arrays import Floats, Ints, Keys, Packed
 from demfit.support.errors import InputError
-from demfit.support.kernels import in_parallel, kernel
+from demfit.support.kernels import array_kernel, in_parallel
 from demfit.support.options import option
 from demfit.support.progress import progress
 
@@ -32,7 +32,7 @@ def detector_chunks(template: Template, shots: Shots, bit_packed: bool, keep: Sh
     return streams.rechunk(stream, layout.chunk_shots)
 
 
-@kernel
+@array_kernel
 def _sum_counts(
     base: Ints,
     excess: LaneCounts,

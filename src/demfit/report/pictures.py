@@ -4,6 +4,7 @@ import base64
 import io
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -55,11 +56,13 @@ def pictures(plots: Sequence[Draw]) -> list[str]:
     with tempfile.TemporaryDirectory() as scratch:
         paths = [Path(scratch, f"{number}.png") for number in range(len(plots))]
 
-        def draw_share(core: int) -> None:
-            for plot, path in list(zip(plots, paths))[core::cores]:
-                unfinished = path.with_suffix(".part")
-                unfinished.write_bytes(png(plot))
-                unfinished.rename(path)
+        def draw_share(_core: int) -> None:
+            for plot, path in reversed(list(zip(plots, paths))):  # The slowest plots end the page.
+                with suppress(FileExistsError):
+                    path.with_suffix(".taken").touch(exist_ok=False)
+                    unfinished = path.with_suffix(".part")
+                    unfinished.write_bytes(png(plot))
+                    unfinished.rename(path)
 
         with helpers(cores - 1, draw_share):
             draw_share(0)

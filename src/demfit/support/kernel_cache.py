@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from numba.core import caching, serialize
+from numba.core.runtime.nrt import rtsys
 
 
 class _Checksummed(caching.CompileResultCacheImpl):
@@ -36,9 +37,12 @@ class ForgivingCache(caching.FunctionCache):
 
     _impl_class: Any = _Checksummed
 
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        return super().load_overload(sig, target_context)
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            return self._load(sig, target_context)
         except Exception:  # Unpickling damaged bytes can raise any exception.
             with suppress(OSError):
                 self.flush()  # Empties the index, so that the next save mends the cache.
@@ -47,3 +51,14 @@ class ForgivingCache(caching.FunctionCache):
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):  # Saving also reads the index, which may be damaged and read-only.
             super().save_overload(sig, data)
+
+
+class ArrayCodeCache(ForgivingCache):
+    """For code that calls nothing of numba's but its memory runtime.
+
+    numba would first load all that it needs to compile, which takes a fifth of a short fit.
+    """
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        return self._load_overload(sig, target_context)

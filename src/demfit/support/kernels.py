@@ -15,18 +15,27 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import intrinsic
 
-from demfit.support.kernel_cache import ForgivingCache
+from demfit.support.kernel_cache import ArrayCodeCache, ForgivingCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def kernel(function: Function) -> Function:
-    """Compiles on first use, and caches beside the source or else in the user's cache folder."""
+def _cached(function: Function, cache_class: type[ForgivingCache]) -> Function:
     compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
     with suppress(RuntimeError, OSError):  # Nowhere to write: compile in every process.
         # This is what numba's cache=True does, with its own class.
-        compiled._cache = ForgivingCache(function)  # type: ignore[no-untyped-call]
+        compiled._cache = cache_class(function)
     return cast(Function, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compiles on first use, and caches beside the source or else in the user's cache folder."""
+    return _cached(function, ForgivingCache)
+
+
+def array_kernel(function: Function) -> Function:
+    """A `kernel` of plain loops over arrays, without lists, hashing or random numbers. It loads faster."""
+    return _cached(function, ArrayCodeCache)
 
 
 def light_kernel(function: Function) -> Function:
