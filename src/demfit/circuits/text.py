@@ -53,6 +53,11 @@ def target_words(instruction: stim.CircuitInstruction, count: int) -> list[str]:
     return str(instruction).rsplit(" ", count)[1:]
 
 
+def words_after_arguments(instruction: stim.CircuitInstruction) -> list[str]:
+    """The targets of an instruction that has arguments, as stim writes them."""
+    return str(instruction).rpartition(")")[2].split()
+
+
 def _exact_lines(circuit: stim.Circuit) -> list[str]:
     lines = []
     for item in circuit:

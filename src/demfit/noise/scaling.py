@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import stim
 
 from demfit.circuits.channels import six_digits
-from demfit.circuits.text import line, target_word
+from demfit.circuits.text import line, words_after_arguments
 
 # The total probability at which a channel leaves nothing of its input. It is 1/2 for a flip.
 _FULLY_MIXING = {
@@ -75,12 +75,15 @@ def _scaled_lines(circuit: stim.Circuit, factor: float) -> list[str]:
             chain = [member.gate_args_copy()[0] for member in items[index:stop]]
             in_chains = dict(enumerate(_scaled_chain(chain, factor), index))
         arguments = item.gate_args_copy()
+        if not arguments:
+            lines.append(str(item))
+            continue
         if index in in_chains:
             arguments = [six_digits(in_chains[index])]
         elif stim.gate_data(item.name).is_noisy_gate or item.name == "MPAD":
             changed = scaled_probabilities(item.name, arguments, factor)
             arguments = arguments if list(changed) == arguments else [six_digits(p) for p in changed]
-        lines.append(line(item.name, map(target_word, item.targets_copy()), arguments, item.tag))
+        lines.append(line(item.name, words_after_arguments(item), arguments, item.tag))
     return lines
 
 

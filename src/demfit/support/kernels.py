@@ -39,8 +39,8 @@ def array_kernel(function: Function) -> Function:
 
 
 def light_kernel(function: Function) -> Function:
-    """A step of a kernel that makes no array. It counts no references, which would cost more than its work."""
-    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+    """A step of a kernel that makes no array. A call, or counting references, would cost more than its work."""
+    options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "forceinline": True}
     return cast(Function, numba.njit(**options)(function))
 
 
