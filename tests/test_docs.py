@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 import demfit
+from benchmarks import stored
+from benchmarks.__main__ import TABLES
 from demfit.noise.parameters import NoiseModel
 
 ROOT = Path(__file__).parents[1]
@@ -49,7 +51,7 @@ def test_links_lead_somewhere():
             assert path.exists(), (page.name, target)
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
             assert not anchor or anchor in [
-                heading.lower().replace(" ", "-").replace("`", "") for heading in headings
+                re.sub("[`?]", "", heading.lower().replace(" ", "-")) for heading in headings
             ], (
                 page.name,
                 anchor,
@@ -67,3 +69,11 @@ def test_packages_import_only_those_above_them():
     for path in ROOT.glob("src/demfit/*/*.py"):
         imported = set(re.findall(r"from demfit\.(\w+)", path.read_text()))
         assert imported <= set(layers[: layers.index(path.parent.name) + 1]), path
+
+
+def test_the_tables_show_the_stored_results():
+    """`python -m benchmarks GROUP --save` mends a failure."""
+    pages = [page.read_text() for page in PAGES]
+    assert [stored.with_current_tables(page) for page in pages] == pages
+    shown = [name for page in pages for name in re.findall(r"<!-- benchmark: (\S+) -->\n\|", page)]
+    assert sorted(shown) == sorted(TABLES)
