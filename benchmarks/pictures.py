@@ -13,7 +13,7 @@ from benchmarks.measure import DEMFIT
 from benchmarks.paper import finished_run
 from benchmarks.stored import DOCS
 
-_PAGE_HEIGHTS = {"fit": 780, "calibration": 860, "scores": 1150}  # Pixels, by the walk-through's folder.
+_PAGE_HEIGHTS = {"fit": 795, "calibration": 860, "scores": 1110}  # Pixels, by the walk-through's folder.
 
 
 def _walk_through(folder: str) -> None:

@@ -72,7 +72,7 @@ def _sizes(components: Columns, kind: str) -> dict[str, float]:
 
 def _draw_qubits(chip: Chip, ax: Axes, values: Floats, norm: Normalize | None = None) -> Any:
     """A qubit without a value is white. Returns what a colour bar needs."""
-    style = {"s": 420 * chip.scale**2, "edgecolors": GREY, "linewidths": 0.8}
+    style = {"s": 420 * chip.scale**2, "edgecolors": GREY, "linewidths": 0.8, "clip_on": False}
     for marker, chosen in (("o", ~chip.auxiliary), ("s", chip.auxiliary)):
         x, y = chip.position[chosen].T
         ax.scatter(x, y, marker=marker, color="white", zorder=2, **style)  # type: ignore[arg-type]
