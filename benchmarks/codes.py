@@ -15,7 +15,8 @@ import stim
 from numpy.typing import NDArray
 
 import demfit
-from benchmarks.measure import cpu_seconds, data, python
+from benchmarks.measure import data, python
+from demfit.support.clock import cpu_seconds
 
 Bools = NDArray[np.bool_]
 FITTED_SHOTS = 100_000

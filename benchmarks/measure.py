@@ -96,12 +96,6 @@ def data(name: str) -> Path | None:
     return None
 
 
-def cpu_seconds() -> float:
-    """Of this process and of its children that have ended."""
-    times = os.times()
-    return time.process_time() + times.children_user + times.children_system
-
-
 def stim_code(name: str, distance: int, rounds: int) -> stim.Circuit:
     """One of stim's own circuits, with all four of its noise parameters at 0.003."""
     noise = ("after_clifford_depolarization", "before_round_data_depolarization")

@@ -11,7 +11,8 @@ import numpy as np
 import stim
 
 import demfit
-from benchmarks.measure import SURFACE, Row, cpu_seconds, data, seconds, timed
+from benchmarks.measure import SURFACE, Row, data, seconds, timed
+from demfit.support.clock import cpu_seconds
 
 DECODERS = ("correlated", "best")
 FEW_SHOTS = {"series/bX_d3": "*_r09_*", "series/bZ_d5": "*_r03_*", "ibm_miami": "d3_r10"}
