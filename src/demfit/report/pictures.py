@@ -23,7 +23,7 @@ _DPI = 130
 _USUAL_MARGINS = {"left": 0.155, "right": 0.935, "bottom": 0.185, "top": 0.97}
 _RIM = 8  # Pixels. That is more than the gap between an axis's ticks and its label.
 _WHITE = 255
-_COMPRESSION = 3  # Of 9. It takes half the time of the default, for a file that is a tenth larger.
+_COMPRESSION = 3  # Of 9. Faster than the default, for a somewhat larger file.
 
 
 def _pixels(draw: Draw, *, fit_margins: bool) -> NDArray[np.uint8]:
