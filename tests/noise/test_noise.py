@@ -93,6 +93,14 @@ def test_a_step_and_a_ramp_follow_the_scaled_models():
     assert ramp == pytest.approx(np.linspace(low, high, 32), rel=0.05)
 
 
+def test_a_sine_repeats_with_its_period():
+    """Each mean is over 1,250 shots, as above."""
+    factors = 1 + 0.2 * np.sin(2 * np.pi * (np.arange(32) + 0.5) / 32)
+    low, high = (activity("uniform", scale=scale).mean() for scale in (0.8, 1.2))
+    by_phase = activity("drift", drift="sine", drift_period=32).reshape(-1, 32, 60).mean(axis=(0, 2))
+    assert by_phase == pytest.approx(np.interp(factors, [0.8, 1.2], [low, high]), rel=0.05)
+
+
 def test_telegraph_bursts_and_growth():
     quiet = activity("drift", drift="telegraph", drift_amplitude=1, telegraph_shots=400).sum(axis=1) == 0
     lasting = np.convolve(quiet, np.ones(5), "valid") == 5

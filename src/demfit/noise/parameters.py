@@ -77,8 +77,9 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     leak_jump_by_qubit: dict[str, Fraction] = {}
     episodes: dict[str, Episode] = {}
 
-    drift: Literal["none", "step", "ramp", "telegraph"] = "none"
+    drift: Literal["none", "step", "ramp", "sine", "telegraph"] = "none"
     drift_amplitude: Fraction = 0.0
+    drift_period: Annotated[int, msgspec.Meta(ge=2)] | None = None
     telegraph_shots: Count = 1
     growth: Factor = 0.0
     burst_rate: Probability = 0.0

@@ -6,18 +6,19 @@ from demfit.noise.parameters import NoiseModel
 from demfit.support.arrays import Floats, Ints
 
 RAMP_LEVELS = 32  # Each level costs a compiled sampler, and finer steps don't show.
-_LEVELS = {"none": 1, "step": 2, "ramp": RAMP_LEVELS}
+_LEVELS = {"none": 1, "step": 2, "ramp": RAMP_LEVELS, "sine": RAMP_LEVELS}
 
 
 class Drift:
-    """The factor on every rate, for consecutive shots. A step and a ramp start again after `period` shots.
+    """The factor on every rate, for consecutive shots.
 
-    The factor is 1 + amplitude * level, with a level from -1 to 1, times the scale of any burst.
+    The factor is 1 + amplitude * level, with a level from -1 to 1, times the scale of any burst. A step, a ramp and a
+    sine start again after the model's `drift_period`, or after `period` shots if it has none.
     """
 
     def __init__(self, model: NoiseModel, period: int, random: np.random.Generator) -> None:
         self._model = model
-        self._period = period
+        self._period = model.drift_period or period
         self._random = random
         self._shots_done = 0
         self._switches = int(random.integers(2))
@@ -29,7 +30,7 @@ class Drift:
             return np.zeros(0)
         shot = self._shots_done + np.arange(count)
         self._shots_done += count
-        level = self._telegraph_levels(count) if self._model.drift == "telegraph" else self._rising_levels(shot)
+        level = self._telegraph_levels(count) if self._model.drift == "telegraph" else self._periodic_levels(shot)
         factor = 1 + self._model.drift_amplitude * level
         if self._model.burst_rate:
             starts = self._random.random(count) < self._model.burst_rate
@@ -43,7 +44,9 @@ class Drift:
         self._switches = int(switches[-1])
         return np.where(switches % 2 == 1, 1.0, -1.0)
 
-    def _rising_levels(self, shot: Ints) -> Floats:
+    def _periodic_levels(self, shot: Ints) -> Floats:
         levels = _LEVELS[self._model.drift]
         stair = shot % self._period * levels // self._period
+        if self._model.drift == "sine":
+            return np.sin(2 * np.pi * (stair + 0.5) / levels).round(12)  # Equal levels then share a sampler.
         return np.asarray((2.0 * stair - (levels - 1)) / max(levels - 1, 1))
