@@ -54,8 +54,9 @@ def test_every_name_and_argument_stays(released):
 def test_every_flag_stays(released):
     now = interface()["commands"]
     for flag, before in released["commands"].items():
-        default = WIDENED.get(str(now[flag]["default"]), now[flag]["default"])
-        assert now[flag] | {"required": before["required"], "default": default} == before, flag
+        default = now[flag]["default"]
+        assert before["default"] in (default, WIDENED.get(str(default), default)), flag
+        assert now[flag] | {"required": before["required"], "default": before["default"]} == before, flag
     commands = {flag.split()[0] for flag in released["commands"]}
     required = {flag for flag, form in now.items() if form["required"] and flag.split()[0] in commands}
     assert required <= {flag for flag, form in released["commands"].items() if form["required"]}
