@@ -1,6 +1,9 @@
-"""Writes one file of every stored kind with the demfit that is installed. Run it once for each release.
+"""Writes one file of every stored kind with a release's own code. Run it once for each release, from the checkout.
 
-python -m tests.release.record tests/stored/NAME
+checkout=$PWD release=$(mktemp -d)
+git archive COMMIT | tar -x -C $release
+cp tests/release/*.py $release/tests/release
+cd $release && PYTHONPATH=$release/src $checkout/.venv/bin/python -m tests.release.record $checkout/tests/stored/COMMIT
 """
 
 import json
@@ -9,11 +12,14 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import stim
 
 import demfit
 from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.training.methods import METHODS
 from tests.release.interface import interface
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -33,6 +39,27 @@ extends = "surface17"
 timing.cycle_ns = 1400
 stabilizers.Z3.order = ["D2", "D5", "D3", "D6"]
 """
+# The keys that a calibration may write, each with a value of its own.
+TABLES = """format_version = 1
+extends = "uniform"
+reset_by_qubit = {D1 = 0.011, Z2 = 0.012}
+idle_1q_by_qubit = {D2 = 0.003}
+idle_2q_by_qubit = {D3 = 0.004}
+idle_readout_by_qubit = {D4 = 0.021}
+leak_by_qubit = {D5 = 0.15, Z3 = 0.2}
+seep_by_qubit = {D5 = 0.3, Z3 = 0.4}
+leak_start_by_qubit = {D5 = 0.25}
+leak_own_flip_by_qubit = {D5 = 0.05}
+leak_own_phase_by_qubit = {D5 = 0.06}
+leak_partner_phase_by_gate = {D5-Z2 = 0.07}
+leak_partner_flip_by_gate = {Z3-D5 = 0.35}
+leak_misread_by_qubit = {Z3 = 0.08}
+leak_readout_flip_by_qubit = {Z3 = 0.09}
+leak_jump_by_qubit = {Z3 = 0.9}
+paulis."p2_by_gate.Z2-D5" = {ZZ = 3, XI = 1}
+p2_by_gate = {Z2-D5 = 0.03}
+episodes.A = {start = 0.1, onset = 0.13, recovery = 0.45, strength = {D1 = 0.14, D7 = 0.16}}
+"""
 SWEEP = """max_shots = 1000
 jobs = 2
 [grid]
@@ -50,6 +77,11 @@ GRIDS = [
     "rounds = 2\ndecoder = ['correlated', 'paper']\ncalibration_shots = [0, 100]\nsignatures = ['template', 'pairs']",
     "circuit = ['ideal.stim', 'tagged.stim', 'products.stim']\nnoise = ['uniform', 'depolarizing', 'leakage']",
     "circuit = 'noisy.stim'\nnoise = ['leakage', 'drift']\nset.scale = [1, 0.5, 3]",
+    "rounds = 2\nbasis = ['X', 'Z']\nnoise = ['tables.toml', 'device+tables.toml']",
+    "circuit = 'ideal.stim'\nnoise = ['calibration/device.toml', 'validate_calibrate/device.toml']",
+    "circuit = 'products.stim'\nnoise = 'uniform'\nset.misclassification_by_product.q0-q1 = 0.02",
+    "rounds = 2\ndecoder = ['auto', 'tesseract', 'tesseract-quick', 'bplsd', 'pymatching']",
+    "circuit = ['memory_z.stim', 'colour.stim']\nnoise = 'depolarizing'\ndecoder = ['auto', 'best', 'chromobius']",
 ]
 PRODUCTS = """R 0 1 2
 CX sweep[0] 0
@@ -69,6 +101,18 @@ TICK
 M !0 1 2
 OBSERVABLE_INCLUDE(0) rec[-1]
 """
+# Commands whose folders are stored, by the folder's name. The tests run them again, and compare.
+FOLDERS = {
+    "fit_default": "fit --circuit ideal.stim --dets sample/detection_events.b8",
+    "validate": "validate --circuit noisy.stim --shots 2000",
+    "validate_bias": "validate --circuit noisy.stim --noise leakage --shots 2000",
+    "validate_calibrate": "validate --calibrate --circuit ideal.stim --noise leakage --set leak_data=0.03 --shots 8000",
+    "calibration": "calibrate leaky",
+    "scores": "score runs --decoder matching --decoder best",
+}
+# Noise files whose simulations are stored: the circuit, and its settings.
+DEVICES = {"calibration/device.toml": ("ideal.stim", {}), "tables.toml": ("surface17", {"rounds": 2})}
+DEVICE_SHOTS = 1_000_000
 
 
 def command(line):
@@ -84,10 +128,37 @@ def strong_ids(grid, folder):
     return identities
 
 
+def surface_code(basis, rounds):
+    return stim.Circuit.generated(
+        f"surface_code:rotated_memory_{basis}",
+        distance=3,
+        rounds=rounds,
+        after_clifford_depolarization=0.008,
+        before_measure_flip_probability=0.01,
+    )
+
+
+def misleading_shots(basis, rounds, shots):
+    """(Events, flips) of a device on which training helps: two of a logical operator's three qubits flip together."""
+    pair = {"x": "Z1 Z3", "z": "X1 X8"}[basis]
+    device = stim.Circuit(str(surface_code(basis, rounds)).replace("MR ", f"E(0.06) {pair}\nMR "))
+    return device.compile_detector_sampler(seed=rounds).sample(shots, separate_observables=True)
+
+
+def event_rates(noise, shots):
+    """How often each detector fires under a noise file of DEVICES."""
+    circuit, settings = DEVICES[noise]
+    return demfit.Simulation(circuit, noise=noise, **settings).sample(shots, seed=1).detectors.mean(axis=0)
+
+
 def write_inputs():
     for name, text in {"noise.toml": NOISE, "definition.toml": DEFINITION, "sweep.toml": SWEEP}.items():
         Path(name).write_text(text)
+    Path("tables.toml").write_text(TABLES)
     Path("products.stim").write_text(PRODUCTS)
+    stim.Circuit.generated("color_code:memory_xyz", distance=3, rounds=2).to_file("colour.stim")
+    for basis in "xz":
+        surface_code(basis, rounds=4).without_noise().to_file(f"memory_{basis}.stim")
     noisy = stim.Circuit.generated(
         "repetition_code:memory",
         distance=3,
@@ -123,11 +194,70 @@ def write_results():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
+def write_folders():
+    leaks = "--noise leakage --set reject=none --set leak_data=0.02"
+    command(f"sample --circuit ideal.stim {leaks} --shots 4000 --out leaky")
+    Path("leaky/leakage_flags.b8").unlink()  # A calibration does without them.
+    for distance, rounds in ((3, 2), (3, 4), (5, 2)):
+        run = Path(f"runs/d{distance}_r{rounds}")
+        run.mkdir(parents=True)
+        circuit = stim.Circuit.generated(
+            "repetition_code:memory", distance=distance, rounds=rounds, after_clifford_depolarization=0.1
+        )
+        events, flips = circuit.compile_detector_sampler(seed=1).sample(1000, separate_observables=True)
+        circuit.to_file(run / "circuit.stim")
+        predicted = demfit.Decoder(circuit, "matching").decode(events)
+        files = {"detection_events": events, "obs_flips_actual": flips, "obs_flips_predicted_by_other": predicted}
+        for name, bits in files.items():
+            np.packbits(bits, axis=1, bitorder="little").tofile(run / f"{name}.b8")
+    for name, line in FOLDERS.items():
+        command(f"{line} --no-report --out {name}")
+
+
+def write_devices():
+    devices = {}
+    for noise, (circuit, settings) in DEVICES.items():
+        devices[noise] = {
+            "circuit": str(demfit.Simulation(circuit, noise=noise, **settings).circuit),
+            "event_rates": event_rates(noise, DEVICE_SHOTS).tolist(),
+        }
+    Path("devices.json").write_text(json.dumps(devices, indent=1) + "\n")
+
+
+def write_trained():
+    """A decoder of each method, trained on three rounds, and what it makes of shots of four."""
+    Path("trained").mkdir()
+    events = {basis: misleading_shots(basis, 4, 300)[0] for basis in "xz"}
+    predictions = {f"events_{basis}": shots for basis, shots in events.items()}
+    for name, methods in dict(METHODS).items():
+        bases = "xz" if name == "correlated" else "z"  # The smallest file is the one with two patches.
+        experiments = [
+            demfit.Experiment(surface_code(basis, 3), *misleading_shots(basis, 3, 20_000)) for basis in bases
+        ]
+        for method in methods:
+            with mock.patch.dict(METHODS, {name: (method,)}):  # Otherwise only large circuits get the later methods.
+                trained = demfit.train(experiments, decoder=name)
+            assert trained.helped, trained.lines  # Otherwise its weights are not used.
+            stem = f"{name}-{method.name.lower()}"
+            trained.save(f"trained/{stem}.npz")
+            for basis in bases:
+                decoder = trained.decoder(f"memory_{basis}.stim")
+                predictions[f"{stem}_{basis}_flips"] = decoder.decode(events[basis])
+                if decoder.gives_probabilities:
+                    predictions[f"{stem}_{basis}_p_wrong"] = decoder.decode_with_probabilities(events[basis]).p_wrong
+    np.savez_compressed("predictions.npz", **predictions)
+
+
 def main(folder):
+    if not Path(demfit.__file__).is_relative_to(ROOT):
+        sys.exit(f"This would record {demfit.__file__}. Set PYTHONPATH to {ROOT / 'src'}.")
     folder.mkdir(parents=True)
     os.chdir(folder)
     write_inputs()
     write_results()
+    write_folders()
+    write_devices()
+    write_trained()
     presets = ", ".join(repr(path.stem) for path in sorted((ROOT / "noise_models").glob("*.toml")))
     grids = [grid.format(presets=presets) for grid in GRIDS]
     identities = {grid: strong_ids(grid, Path()) for grid in grids}

@@ -1,9 +1,11 @@
 """What a release stored opens, whole. `record.py` wrote the files."""
 
+import itertools
 import json
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -14,24 +16,67 @@ import stim
 
 import demfit
 from tests import truth
-from tests.release.record import ROOT, strong_ids
+from tests.release.record import DEVICE_SHOTS, DEVICES, FOLDERS, ROOT, event_rates, strong_ids
 
-V1 = Path(__file__).parents[1] / "stored/v1"
+STORED = Path(__file__).parents[1] / "stored"
+RELEASES = sorted(path.parent.name for path in STORED.glob("*/interface.json"))
 SHOTS = "sample/detection_events.b8"
+FORMULA = ["fit", "--circuit", "noisy.stim", "--dets", SHOTS, "--method", "formula", "--pool", "none"]
+TRAINED = ["best-exact", "best-beliefs_then_trellis", "best-beliefs_then_matching", "correlated-two_matchings"]
+# The first release had no calibration, training or scores.
+after_the_first = pytest.mark.parametrize("release", [release for release in RELEASES if release != "v1"])
+# For slow tests of files that have had one form since then.
+only_the_first = pytest.mark.parametrize("release", ["v1"])
+
+
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture
-def stored(tmp_path, monkeypatch):
-    shutil.copytree(V1, tmp_path / "v1")
-    monkeypatch.chdir(tmp_path / "v1")
-    return tmp_path / "v1"
+def stored(release, tmp_path, monkeypatch):
+    shutil.copytree(STORED / release, tmp_path / release)
+    monkeypatch.chdir(tmp_path / release)
+    return tmp_path / release
 
 
-def keys_of(value, prefix=""):
-    """The paths to all keys of nested JSON objects."""
-    if not isinstance(value, dict):
+def read_json(*parts):
+    return json.loads(Path(*parts).read_text())
+
+
+def recorded_grids():
+    """Each grid with its identities, and one of the releases that recorded these."""
+    grids = {}
+    for release in RELEASES:
+        for number, (grid, identities) in enumerate(read_json(STORED, release, "strong_ids.json").items()):
+            grids[grid, *identities] = pytest.param(release, grid, identities, id=f"{release}-{number}")
+    return list(grids.values())
+
+
+def dropped_keys(before, now, path=""):
+    """The paths to the keys of a JSON value that `now` lacks. Findings may come and go, so they are paired by kind."""
+    if isinstance(before, dict):
+        now = now if isinstance(now, dict) else {}
+        gone = {f"{path}/{key}" for key in before.keys() - now.keys()}
+        return gone.union(*(dropped_keys(before[key], now[key], f"{path}/{key}") for key in before.keys() & now.keys()))
+    if not isinstance(before, list):
         return set()
-    return {path for key, item in value.items() for path in (prefix + key, *keys_of(item, f"{prefix}{key}/"))}
+    if not isinstance(now, list):
+        return {f"{path}/*"}
+    if path == "/findings":
+        pairs = [(old, new) for old in before for new in now if old["kind"] == new["kind"]]
+    else:
+        pairs = [(old, new) for old in before if isinstance(old, dict) for new in now or [None]]
+    return set().union(*(dropped_keys(old, new, f"{path}/*") for old, new in pairs))
+
+
+def test_the_check_sees_a_dropped_key_at_any_depth():
+    before = {"a": {"b": 1}, "rows": [{"c": 2}], "findings": [{"kind": "drift", "details": {"d": 3}}]}
+    assert dropped_keys(before, before | {"new": 1, "findings": [{"kind": "bursts"}]}) == set()
+    now = {"a": None, "rows": [{"c": 2}, {}], "findings": [{"kind": "drift", "details": {}}]}
+    assert dropped_keys(before, now) == {"/a/b", "/rows/*/c", "/findings/*/details/d"}
+    assert dropped_keys(before, {"rows": [], "findings": None}) == {"/a", "/rows/*/c", "/findings/*"}
 
 
 def test_a_result_folder_decodes_as_before(cli, stored):
@@ -42,11 +87,16 @@ def test_a_result_folder_decodes_as_before(cli, stored):
     np.testing.assert_array_equal(predicted, demfit.read_shots("flips.b8", 1))
 
 
-def test_a_result_folder_keeps_its_columns_keys_and_values(cli, stored):
-    cli("fit", "--circuit", "noisy.stim", "--dets", SHOTS, "--method", "formula", "--pool", "none", "--out", "again")
-    for name in ("summary.json", "diagnosis.json"):
-        before, now = (json.loads(Path(folder, name).read_text()) for folder in ("fit", "again"))
-        assert keys_of(before) <= keys_of(now)
+@only_the_first
+def test_a_result_folder_keeps_the_keys_of_every_release(cli, stored):
+    cli(*FORMULA, "--out", "again")
+    for release, name in itertools.product(RELEASES, ("summary.json", "diagnosis.json")):
+        assert dropped_keys(read_json(STORED, release, "fit", name), read_json("again", name)) == set(), release
+    assert read_json("again/summary.json")["findings"]  # Or their keys would go unchecked.
+
+
+def test_a_result_folder_keeps_its_columns_and_values(cli, stored):
+    cli(*FORMULA, "--no-report", "--out", "again")
     for before, now in zip(*(truth.read_csv(Path(f, "signatures.csv")) for f in ("fit", "again")), strict=True):
         assert list(now)[: len(before)] == list(before)
         assert (now["detectors"], now["status"]) == (before["detectors"], before["status"])
@@ -61,8 +111,7 @@ def test_a_sample_folder_keeps_its_files_and_keys(cli, stored):
     for path in Path("sample").glob("*.b8"):
         assert path.stat().st_size == Path("b", path.name).stat().st_size
     assert stim.Circuit.from_file("b/circuit.stim") == stim.Circuit.from_file("sample/circuit.stim")
-    before, now = (json.loads(Path(folder, "sample.json").read_text()) for folder in ("sample", "b"))
-    assert keys_of(before) <= keys_of(now)
+    assert dropped_keys(read_json("sample/sample.json"), read_json("b/sample.json")) == set()
 
 
 @pytest.mark.parametrize(
@@ -70,6 +119,7 @@ def test_a_sample_folder_keeps_its_files_and_keys(cli, stored):
     [
         ("noisy", "noisy.stim", "template"),
         ("ideal", "ideal.stim", "template"),
+        ("hexagonal", "hexagonal.stim", "template"),
         ("pairs", "fit/model.dem", "pairs"),
         ("correlated", "noisy.stim", "correlated"),
     ],
@@ -91,15 +141,23 @@ def test_a_noise_file_and_a_definition_give_the_same_circuit(stored):
     assert simulation.circuit == stim.Circuit.from_file("built.stim")
 
 
-@pytest.mark.parametrize(("grid", "identities"), json.loads((V1 / "strong_ids.json").read_text()).items(), ids=range(8))
-def test_tasks_keep_their_identities(stored, grid, identities):
+@pytest.mark.parametrize(("release", "grid", "identities"), recorded_grids())
+def test_tasks_keep_their_identities(request, stored, grid, identities):
+    if "colour.stim" in grid:
+        request.getfixturevalue("outside_decoders")  # The choice of "auto" depends on what is installed.
     assert strong_ids(grid, stored) == identities
 
 
+def test_a_sweeps_shots_still_count(cli, stored):
+    assert "Up to 0 shots remain" in cli("sweep", "sweep.toml", "--out", "sweep", "--dry-run")
+    Path("sweep.toml").write_text(Path("sweep.toml").read_text().replace("1000", "1200"))
+    assert "Up to 400 shots remain" in cli("sweep", "sweep.toml", "--out", "sweep", "--dry-run")
+
+
+@only_the_first
 def test_a_sweep_resumes_without_losing_or_repeating_shots(cli, stored):
     recorded = {path: path.read_bytes() for path in Path("sweep/jobs").iterdir()}
     before = {row.strong_id: row for row in sinter.read_stats_from_csv_files("sweep/stats.csv")}
-    assert "Up to 0 shots remain" in cli("sweep", "sweep.toml", "--out", "sweep", "--dry-run")
     Path("sweep.toml").write_text(Path("sweep.toml").read_text().replace("1000", "1500"))
     cli("sweep", "sweep.toml", "--out", "sweep", "--workers", 1)
     after = {row.strong_id: row for row in sinter.read_stats_from_csv_files("sweep/stats.csv")}
@@ -108,7 +166,78 @@ def test_a_sweep_resumes_without_losing_or_repeating_shots(cli, stored):
     assert all(path.read_bytes().startswith(content) for path, content in recorded.items())
 
 
+@only_the_first
 def test_the_reproductions_data_is_drawn_and_not_run_again(stored):
     command = [sys.executable, "-m", "experiments", "graphs", "--quick", "--out", stored / "study"]
     assert "1 of 1 parts are done" in subprocess.check_output(command, cwd=ROOT, text=True)
     assert (stored / "study/figures/fig_2.png").exists()
+
+
+def run_again(cli, name):
+    """Repeats the command of a stored folder into `again`, which must have all of its files, columns and keys."""
+    cli(*FOLDERS[name].split(), "--no-report", "--out", "again")
+    assert {path.name for path in Path(name).iterdir()} <= {path.name for path in Path("again").iterdir()}
+    assert dropped_keys(read_json(name, "summary.json"), read_json("again/summary.json")) == set()
+    for path in Path(name).glob("*.csv"):
+        before, now = (list(truth.read_csv(table)[0]) for table in (path, Path("again", path.name)))
+        assert now[: len(before)] == before, path
+
+
+@after_the_first
+@pytest.mark.parametrize("name", ["fit_default", "validate", "validate_bias", "validate_calibrate", "calibration"])
+def test_a_commands_folder_keeps_its_files_columns_and_keys(cli, stored, name, monkeypatch):
+    monkeypatch.setattr("demfit.calibration.forecast._MOST_SHOTS", 16_000)  # The forecast takes most of the time.
+    run_again(cli, name)
+
+
+@after_the_first
+def test_scores_keep_their_files_columns_and_keys_and_stored_predictions_their_figures(cli, stored):
+    run_again(cli, "scores")
+    for table, figure in (("decoders", "error_rate"), ("series", "error_per_round"), ("lambdas", "lambda")):
+        columns = [figure, f"{figure}_low", f"{figure}_high"]
+        before, now = (
+            [float(row[column]) for row in truth.read_csv(path) if row["decoder"] == "other" for column in columns]
+            for path in (Path("scores", f"{table}.csv"), Path("again", f"{table}.csv"))
+        )
+        assert before and now == pytest.approx(before, rel=1e-6), table
+
+
+@after_the_first
+@pytest.mark.parametrize("noise", DEVICES)
+def test_a_device_is_read_whole_and_simulated_as_before(stored, noise):
+    circuit, settings = DEVICES[noise]
+    simulation = demfit.Simulation(circuit, noise=noise, **settings)
+    written = tomllib.loads(Path(noise).read_text())
+    for key in written.keys() - {"format_version", "extends"}:
+        assert simulation.settings["noise_parameters"][key] == written[key], key
+    before = read_json("devices.json")[noise]
+    assert simulation.circuit.approx_equals(stim.Circuit(before["circuit"]), atol=1e-7)  # The text has six digits.
+    # Leaks are not in the circuit. stim's shots differ between processors, so they must agree to five standard errors.
+    shots, rates = 200_000, np.array(before["event_rates"])
+    stderr = np.sqrt(rates * (1 - rates) * (1 / shots + 1 / DEVICE_SHOTS))
+    np.testing.assert_array_less(abs(event_rates(noise, shots) - rates), 5 * stderr)
+
+
+@after_the_first
+@pytest.mark.parametrize("stem", TRAINED)
+def test_a_trained_decoder_is_read_whole_and_predicts_as_before(stored, stem):
+    trained = demfit.Trained.load(f"trained/{stem}.npz")
+    assert (trained.name, trained.helped) == (stem.split("-")[0], True)
+    trained.save("again.npz")
+    with np.load(f"trained/{stem}.npz") as before, np.load("again.npz") as now:
+        for array in before.keys() - {"format_version"}:
+            np.testing.assert_array_equal(now[array], before[array], array)
+    with np.load("predictions.npz") as before:
+        for basis in "xz" if trained.name == "correlated" else "z":
+            decoder, events = trained.decoder(f"memory_{basis}.stim"), before[f"events_{basis}"]
+            assert np.sum(decoder.decode(events) != before[f"{stem}_{basis}_flips"]) <= 1  # A tie may fall either way.
+            if f"{stem}_{basis}_p_wrong" in before:
+                p_wrong = decoder.decode_with_probabilities(events).p_wrong
+                assert p_wrong == pytest.approx(before[f"{stem}_{basis}_p_wrong"], abs=1e-4)
+
+
+@after_the_first
+def test_the_reproductions_data_has_had_one_form(release):
+    """Once this fails, the test that draws the first release's data must draw this one's too."""
+    first, later = (read_json(STORED, name, "study/data/graphs-all.json") for name in ("v1", release))
+    assert dropped_keys(first, later) == dropped_keys(later, first) == set()
