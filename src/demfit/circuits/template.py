@@ -11,7 +11,9 @@ import numpy as np
 import stim
 
 from demfit.circuits.channels import with_placeholder_noise
+from demfit.circuits.exclusive import ExclusiveErrors, exclusive_errors
 from demfit.circuits.faults import Faults
+from demfit.circuits.qubits import qubit_names
 from demfit.dem import limits
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
@@ -149,6 +151,29 @@ class Template:
     @cached_property
     def geometry(self) -> Geometry | None:
         return Geometry.from_coordinates(self.coordinates)
+
+    @cached_property
+    def qubit_at_site(self) -> list[str | None]:
+        """The name of the qubit at each site, where the circuit gives one."""
+        circuit = self.circuit
+        named = {}
+        if circuit is not None:
+            names = qubit_names(circuit)
+            places = circuit.get_final_qubit_coordinates().items()
+            named = {tuple(place[:2]): names[qubit] for qubit, place in places if names[qubit] != f"q{qubit}"}
+        positions = self.geometry.position.tolist() if self.geometry else []
+        return [named.get((x, y)) for x, y in positions]
+
+    @cached_property
+    def site_names(self) -> list[str]:
+        """The name of the qubit at each site, or else its coordinates."""
+        positions = self.geometry.position.tolist() if self.geometry else []
+        return [name or f"({x:g}, {y:g})" for name, (x, y) in zip(self.qubit_at_site, positions)]
+
+    @cached_property
+    def exclusive_errors(self) -> ExclusiveErrors | None:
+        """The circuit's errors that exclude each other. If there are any, `dem` is approximate."""
+        return None if self.circuit is None else exclusive_errors(self.circuit)
 
     @cached_property
     def faults(self) -> Faults | None:

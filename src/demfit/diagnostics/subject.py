@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from demfit.circuits.classes import Causes, causes_of
-from demfit.circuits.qubits import qubit_names
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.diagnostics.catalogue import Catalogue, catalogue_of
@@ -74,23 +73,13 @@ class Subject:
         heads = self.details.pool_heads
         return heads[self.trusted[heads]]
 
-    @cached_property
+    @property
     def qubit_at_site(self) -> list[str | None]:
-        """The name of the qubit at each site, where the circuit gives one."""
-        circuit = self.plan.template.circuit
-        named = {}
-        if circuit is not None:
-            names = qubit_names(circuit)
-            places = circuit.get_final_qubit_coordinates().items()
-            named = {tuple(place[:2]): names[qubit] for qubit, place in places if names[qubit] != f"q{qubit}"}
-        positions = self.geometry.position.tolist() if self.geometry else []
-        return [named.get((x, y)) for x, y in positions]
+        return self.plan.template.qubit_at_site
 
-    @cached_property
+    @property
     def site_names(self) -> list[str]:
-        """The name of the qubit at each site, or else its coordinates."""
-        positions = self.geometry.position.tolist() if self.geometry else []
-        return [name or f"({x:g}, {y:g})" for name, (x, y) in zip(self.qubit_at_site, positions)]
+        return self.plan.template.site_names
 
     def _cycles_and_names(self, detectors: Iterable[int]) -> list[tuple[float, str]]:
         geometry = self.geometry

@@ -1,4 +1,4 @@
-"""Moments of detection events, from counts or exactly from a model, with their sampling noise.
+"""Moments of detection events, from counts, with their sampling noise.
 
 The moment of a set B of detectors is the mean over shots
 
@@ -10,15 +10,12 @@ where x_d is 1 if detector d fired, and else 0.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.dem import signatures as sig
-from demfit.dem.signatures import Rows
-from demfit.dem.table import ErrorTable
 from demfit.moments.counting import Tally
 from demfit.moments.lattice import Signs, SubsetLists
 from demfit.shots.transposed import LANES
@@ -27,6 +24,8 @@ from demfit.support.kernels import array_kernel
 
 _SUBSETS_AT_ONCE = 1 << 14  # Their noise takes 8 MB.
 _LARGEST_LOG_BIAS = 1 / 8  # The bias is a first-order term. It reaches this where m is two standard errors from 0.
+
+StoredNoise = NDArray[np.float32]  # Seven digits are plenty for an error bar, at half the memory.
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ def from_tally(tally: Tally) -> Moments:
 
 
 @array_kernel
-def _sum_rows(noise: NDArray[np.float32], offsets: Ints, sets: Ints, signs: Signs, sums: Floats) -> None:
+def _sum_rows(noise: StoredNoise, offsets: Ints, sets: Ints, signs: Signs, sums: Floats) -> None:
     """sums[i] += signs[s] * noise[s] for each set s of list i."""
     for index in range(len(sums)):
         for row in sets[offsets[index] : offsets[index + 1]]:
@@ -99,7 +98,18 @@ def _sum_rows(noise: NDArray[np.float32], offsets: Ints, sets: Ints, signs: Sign
                 sums[index, lane] += signs[row] * noise[row, lane]
 
 
-def _add_noise(block: Moments, total: NDArray[np.float32]) -> None:
+def with_stored_noise(mean: Floats, noise: StoredNoise, shots: float) -> Moments:
+    """Moments whose noise of -ln|m| is given, with shape (subsets, LANES)."""
+
+    def summed_noise(lists: SubsetLists, signs: Signs) -> Floats:
+        sums = np.zeros((len(lists.offsets) - 1, LANES))
+        _sum_rows(noise, *lists, signs, sums)
+        return sums
+
+    return Moments(mean, summed_noise, shots)
+
+
+def _add_noise(block: Moments, total: StoredNoise) -> None:
     """Adds the noise of each subset, times the block's shots."""
     signs = np.ones(len(total), np.int8)
     for start in range(0, len(total), _SUBSETS_AT_ONCE):
@@ -120,7 +130,7 @@ def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
     shots: float = 0
     log_sum = np.zeros(1)
     sign_sum = np.zeros(1)
-    noise_sum = np.zeros((0, LANES), np.float32)  # Seven digits are plenty for an error bar, at half the memory.
+    noise_sum = np.zeros((0, LANES), np.float32)
     for block in blocks:
         if not shots:
             noise_sum = np.zeros((len(block.mean), LANES), np.float32)
@@ -135,28 +145,5 @@ def within_blocks(blocks: Iterable[Moments]) -> Moments | None:
         return None
     has_one_sign = np.abs(sign_sum) == shots
     mean = np.where(has_one_sign, np.sign(sign_sum) * np.exp(log_sum / shots), 0.0)
-
-    def summed_noise(lists: SubsetLists, signs: Signs) -> Floats:
-        sums = np.zeros((len(lists.offsets) - 1, LANES))
-        _sum_rows(noise_sum, *lists, signs, sums)
-        return sums / shots
-
-    return Moments(mean, summed_noise, shots)
-
-
-def exact_means(tables: Sequence[ErrorTable], rows: Rows) -> Floats:
-    """The moments of the detector sets `rows` in an even mixture of error models.
-
-    In one model, m(B) is the product of 1 - 2p over the errors that flip an odd part of B.
-    """
-    num_detectors = max(int(rows.max(initial=0)) + 1, *(table.num_detectors for table in tables))
-    members = sig.incidence(rows, num_detectors)
-    total = np.zeros(len(rows))
-    for table in tables:
-        flips_parity = members @ sig.incidence(table.signatures, num_detectors).T
-        flips_parity.data %= 2
-        negative_factors = flips_parity @ np.where(table.p > 0.5, 1, 0)
-        sign = np.where(negative_factors % 2 == 1, -1, 1)
-        attenuation = sig.attenuation(np.minimum(table.p, 1 - table.p))
-        total += sign * np.exp(-(flips_parity @ attenuation))
-    return total / len(tables)
+    noise_sum /= shots
+    return with_stored_noise(mean, noise_sum, shots)
