@@ -27,9 +27,8 @@ def fit(
     counts: Annotated[
         list[Path] | None, Option(metavar="FILE...", help="Files from `demfit count`, in place of shots.")
     ] = None,
-    drift_block: Annotated[
-        int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")
-    ] = None,
+    drift_block: shared.DriftBlock = None,
+    remove_drift: shared.RemoveDrift = False,
     obs: Annotated[
         list[Path] | None, Option(metavar="FILE...", help="The observable flips, to learn those of new signatures.")
     ] = None,
@@ -55,7 +54,7 @@ def fit(
         appended=appended,
         num_detectors=num_detectors,
     )
-    settings = FitSettings(method, pool, signatures, drift_block)
+    settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
     with page_maker(wanted=report) as maker:
         lines = run_fit(
             inputs, counts or [], settings, out, page_maker=maker, obs=obs or [], keep_hyperedges=keep_hyperedges

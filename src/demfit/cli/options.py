@@ -52,6 +52,8 @@ Appended = Annotated[bool, Option("--appended-observables", help="Each shot's ob
 Method = Annotated[str, Option(metavar="formula|regularized", help="How to estimate.")]
 Pool = Annotated[str, Option(metavar="cycles|none", help="Whether cycles share their estimates.")]
 Signatures = Annotated[str, Option(metavar="template|pairs|correlated|discover", help="What to estimate.")]
+DriftBlock = Annotated[int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")]
+RemoveDrift = Annotated[bool, Option("--remove-drift", help="Find and remove drift of any speed.")]
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
 Folders = Annotated[
     list[Path], Argument(metavar="FOLDER...", help="Experiments, each with its circuit and shots, or folders of them.")

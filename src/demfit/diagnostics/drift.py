@@ -4,7 +4,7 @@ All three leave the bursts out. Each result has its significance `sigma`, and `r
 of the change in the events per shot.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -163,17 +163,18 @@ def _fast_drift(blocks: _Blocks, squared_jumps: float, num_jumps: int) -> FastDr
 
 
 def find_drift(subject: Subject, survey: Survey) -> Drift | None:
-    """The result of the first of the three tests that sees drift."""
+    """The result of the test that sees the largest drift, or of the broader one of the first two."""
     timeline = survey.timeline
     usable = timeline.quiet_histograms.any(axis=1)
     blocks = _blocks(timeline.quiet_histograms[usable])
     if usable.sum() < 2 or blocks.mean * survey.block_shots[0] < _FEWEST_EVENTS or not blocks.variance > 0:
         raise NotApplicableError("There are too few shots or events to test for drift.")
-    return (
-        _chip_drift(blocks, timeline.edges[:-1][usable])
-        or _local_drift(subject, survey)
-        or _fast_drift(blocks, timeline.squared_jumps, timeline.num_jumps)
-    )
+    slow = _chip_drift(blocks, timeline.edges[:-1][usable]) or _local_drift(subject, survey)
+    fast = _fast_drift(blocks, timeline.squared_jumps, timeline.num_jumps)
+    if slow and fast and fast.rms_events > slow.rms_events:
+        # Fast drift makes the blocks differ too. Its variances within and between them add.
+        return replace(fast, rms_events=float(np.hypot(fast.rms_events, slow.rms_events)))
+    return slow or fast
 
 
 def block_table(survey: Survey) -> Table:

@@ -77,7 +77,8 @@ def _correlated_causes(subject: Subject, survey: Survey | None, evidence: Eviden
         cause.most_removed = np.full(len(subject.plan), np.inf)  # Its many heavy errors add up, on every stabilizer.
         causes.append(cause)
     if changes:
-        causes.append(_with_correlations(subject, changes[0], sets.select(common)))
+        is_removed = bool(subject.estimate.drift)  # Its correlations are then in the shots, but bias nothing.
+        causes.append(_with_correlations(subject, changes[0], sets.select(common & (not is_removed))))
         causes += [_Cause(finding) for finding in changes[1:]]
     for distant in (False, True):
         own = sets.select(~leaked & ~common & (evidence.unmodelled.distant == distant))

@@ -21,7 +21,7 @@ from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.thresholds import sigmas
 from demfit.support.arrays import Bools, Ints
 from demfit.support.notes import Note
-from demfit.support.options import command, option
+from demfit.support.options import command, is_validating, option
 
 # How many of each a finding names.
 _MOST_DETECTORS = 6
@@ -31,7 +31,6 @@ _MOST_IMBALANCES = 3
 _MOST_CORRELATIONS = 3
 _MOST_DETAILS = 20
 
-_SUGGESTED_DRIFT_BLOCK = 4096
 _FAILURES = {  # For one detector, and for several.
     Failure.NEVER_FIRES: ("never fires", "never fire"),
     Failure.ALWAYS_FIRES: ("always fires", "always fire"),
@@ -68,6 +67,13 @@ def dead_detector(subject: Subject, broken: BrokenDetectors) -> Finding:
     return Finding(Kind.DEAD_DETECTOR.value, text, details, float(events.sum()))
 
 
+def _effect_of_drift(subject: Subject) -> str:
+    record = subject.details.drift
+    if record is None:
+        return f"Drift adds false correlations, which a fit with {option('remove_drift', True)} takes out."
+    return "The fit has taken it out." if record.drifts else "That is too little to bias the estimates."
+
+
 def drift(subject: Subject, found: Drift) -> Finding:
     details: dict[str, Any]
     if isinstance(found, ChipDrift):
@@ -90,10 +96,7 @@ def drift(subject: Subject, found: Drift) -> Finding:
             "The rates drift quickly: the event counts of consecutive shots have a correlation of "
             f"{found.correlation:.2g}"
         )
-    text += (
-        f" ({found.sigma:.0f} sigma). Drift adds false correlations, which a fit with "
-        f"{option('drift_block', _SUGGESTED_DRIFT_BLOCK)} removes if the change is slower than that."
-    )
+    text += f" ({found.sigma:.0f} sigma). {_effect_of_drift(subject)}"
     return Finding(Kind.DRIFT.value, text, details | {"sigma": found.sigma}, found.rms_events)
 
 
@@ -104,9 +107,10 @@ def burst(subject: Subject, bursts: list[Burst]) -> Finding:
     opening = "There is a burst" if len(bursts) == 1 else f"There are {len(bursts):,} bursts"
     text = (
         f"{opening} of errors across the chip, with up to {factor:.1f} times the usual events over "
-        f"{WINDOW_SHOTS} shots ({sigma:.0f} sigma), in shots {listing(spans, len(bursts))}. "
-        f"A mask ({option('keep')}) can leave them out."
+        f"{WINDOW_SHOTS} shots ({sigma:.0f} sigma), in shots {listing(spans, len(bursts))}."
     )
+    if not is_validating():
+        text += f" A mask ({option('keep')}) can leave them out."
     details = {
         "first_shots": [one.first_loud for one in bursts],
         "spans": [(one.start, one.stop) for one in bursts],

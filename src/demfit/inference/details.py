@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from demfit.inference.drift_record import DriftRecord
 from demfit.inference.fitted_model import FittedModel, Measured, fitted_model, model_text
 from demfit.inference.formula import Solution
 from demfit.moments.plan import Plan
@@ -23,6 +24,7 @@ class FitDetails:
         significant: Shape (signatures,), whether a signature that the template lacks may enter that model.
         measured: What the logical outcomes, if there were any, say of those signatures.
         keeps_hyperedges: Whether the model gets them even if matching can't use them.
+        drift: The drift that was found and taken out, if `remove_drift` was asked for.
     """
 
     plan: Plan
@@ -32,6 +34,7 @@ class FitDetails:
     significant: Bools
     measured: Measured | None = None
     keeps_hyperedges: bool = False
+    drift: DriftRecord | None = None
 
     @cached_property
     def pool_heads(self) -> Ints:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from demfit.dem import signatures as sig
 from demfit.inference.clipping import LARGEST_P, clipped_formula, clipped_regularized
 from demfit.inference.details import FitDetails
+from demfit.inference.drift_record import DriftRecord
 from demfit.inference.formula import pooled_probabilities, solve
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.moments.moments import Moments
@@ -119,6 +120,17 @@ class Estimate:
         otherwise = np.where(self._details.plan.in_template, "ok", "new")
         return np.select(list(causes.values()), list(causes), otherwise)
 
+    @property
+    def drift(self) -> list[dict[str, Any]] | None:
+        """What `remove_drift` took out, or None without it. The list has an entry for each independent drift.
+
+        `size` is the root mean square of the relative change in the whole chip's error rate, and `local_size` that
+        at `place`, where it is clearest. `correlation_shots` is the time scale. `bursts` says that the rates
+        differed in rare shots alone, which are then left out.
+        """
+        record = self._details.drift
+        return None if record is None else [asdict(found) for found in record.drifts]
+
     def to_dem(self, *, keep_hyperedges: bool = False) -> stim.DetectorErrorModel:
         """The fitted model, for a decoder.
 
@@ -171,6 +183,11 @@ def with_hyperedges(estimate: Estimate) -> Estimate:
     details = estimate._with_hyperedges
     notes = [note for note in estimate.notes if note != _FITTED_APART]
     return replace(estimate, notes=(*notes, *details.model.notes), _details=details)
+
+
+def with_drift(estimate: Estimate, record: DriftRecord) -> Estimate:
+    """The same fit, with the record of the drift that was taken out of its moments."""
+    return replace(estimate, notes=(*record.notes, *estimate.notes), _details=replace(estimate._details, drift=record))
 
 
 def check_settings(method: str, pool: str) -> None:

@@ -1,18 +1,21 @@
 """The entry points of inference."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 
 import numpy as np
 
 from demfit.circuits.template import Template, TemplateLike
 from demfit.dem import signatures as sig
 from demfit.inference import outcomes
-from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate
+from demfit.inference.drift import moments_without_drift
+from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate, with_drift
 from demfit.moments import moments
 from demfit.moments.counting import count, detector_chunks, no_shots
+from demfit.moments.drift_removal import Replay
 from demfit.moments.footprint import Work, check_size
 from demfit.moments.plan import Family, Plan, SignatureChoice
-from demfit.shots.streams import Shots, rechunk, spooled
+from demfit.shots.streams import Shots, can_be_read_again, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError
 from demfit.support.notes import Note
@@ -44,6 +47,24 @@ def _moments(plan: Plan, stream: Iterable[Packed], drift_block: int | None) -> m
     return found
 
 
+def _estimate_without_drift(plan: Plan, replay: Replay, *, method: str, pool: str, notes: list[Note]) -> Estimate:
+    found, record = moments_without_drift(plan, replay)
+    return with_drift(estimate(plan, found, method=method, pool=pool, notes=notes), record)
+
+
+def check_drift_options(drift_block: int | None, remove_drift: bool) -> str | None:
+    """Refuses a block that is too small, and both options at once. Returns the name of the one that is given."""
+    if drift_block is None:
+        return "remove_drift" if remove_drift else None
+    if remove_drift:
+        raise InputError(
+            f"{option('remove_drift', True)} takes out any drift, so drop {option('drift_block', drift_block)}."
+        )
+    if drift_block < _SMALLEST_DRIFT_BLOCK:
+        raise InputError(f"A drift block needs at least {_SMALLEST_DRIFT_BLOCK} shots, but has {drift_block}.")
+    return "drift_block"
+
+
 def _num_detectors(shots: Shots, bit_packed: bool) -> int:
     """The number of detectors, where no template gives it."""
     if not isinstance(shots, np.ndarray) or shots.ndim != 2 or bit_packed:
@@ -54,7 +75,7 @@ def _num_detectors(shots: Shots, bit_packed: bool) -> int:
     return int(shots.shape[1])
 
 
-def _discovered(template: Template, read_events: Callable[[], Iterator[Packed]], work: Work) -> tuple[Plan, Note]:
+def _discovered(template: Template, read_events: Replay, work: Work) -> tuple[Plan, Note]:
     from demfit.inference.discovery import discover
 
     if next(read_events(), None) is None:
@@ -76,6 +97,7 @@ def fit(
     keep: Shots | None = None,
     drift_block: int | None = None,
     observables: Shots | None = None,
+    remove_drift: bool = False,
 ) -> Estimate:
     """Estimates the probability of each error signature from detection events.
 
@@ -83,7 +105,7 @@ def fit(
         circuit_or_dem: The template: a stim circuit or error model, or the path of one. It may be
             None for "discover" and "pairs".
         shots: An array of shape (shots, detectors), a path, a `ShotFile`, `Measurements`, or an
-            iterable of these. It is read once, in chunks.
+            iterable of these. It is read in chunks, and an iterator only once.
         method: "regularized" leans on the template as far as the data warrant. "formula" is the
             paper's, clipped. Either way `p_raw` is the formula's value.
         pool: "cycles" averages signatures that differ by a shift in time; "none" does not.
@@ -96,6 +118,8 @@ def fit(
         observables: The logical outcomes of the same shots: which observables were flipped, of shape
             (shots, observables), in any form that `shots` takes. They tell which observables a new signature
             flips, and change no probability.
+        remove_drift: Find drift of any speed from the correlation of neighbouring shots, and estimate the mean
+            rates without its bias. The shots must be in time order. `Estimate.drift` says what was found.
 
     Returns:
         The probability of each signature with its standard error, and the model for decoding.
@@ -108,13 +132,12 @@ def fit(
     ([(0, 1), (0,)], [0.1, 0.2])
     """
     check_settings(method, pool)
-    if drift_block is not None and drift_block < _SMALLEST_DRIFT_BLOCK:
-        raise InputError(f"A drift block needs at least {_SMALLEST_DRIFT_BLOCK} shots, but has {drift_block}.")
+    drift_option = check_drift_options(drift_block, remove_drift)
     if circuit_or_dem is None:
         template = Template.blank(_num_detectors(shots, bit_packed))
     else:
         template = Template.load(circuit_or_dem)
-    work = Work(regularized=method == "regularized", drift_blocks=drift_block is not None)
+    work = Work(regularized=method == "regularized", drift_option=drift_option)
     family = signatures if isinstance(signatures, str) else Family.GIVEN
     notes = []
     if observables is not None:
@@ -128,14 +151,15 @@ def fit(
         check_size(template, template.table.signatures, work)  # The search can only add to these.
     else:
         plan = Plan.of(template, signatures, work)
-    if observables is None:
-        stream = detector_chunks(template, shots, bit_packed, keep)
-    else:
-        stream = outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
-    if plan is not None and observables is None:
-        return estimate(plan, _moments(plan, stream, drift_block), method=method, pool=pool, notes=notes)
 
-    with spooled(stream) as read_again:
+    def read() -> Iterator[Packed]:
+        if observables is None:
+            return iter(detector_chunks(template, shots, bit_packed, keep))
+        return outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
+
+    needs_copy = plan is None or observables is not None
+    needs_copy |= remove_drift and not (can_be_read_again(shots) and can_be_read_again(keep))
+    with spooled(read()) if needs_copy else nullcontext(read) as read_again:
 
         def read_events() -> Iterator[Packed]:
             return (packed[:, : outcomes.detector_bytes(template)] for packed in read_again())
@@ -143,7 +167,10 @@ def fit(
         if plan is None:
             plan, note = _discovered(template, read_events, work)
             notes.append(note)
-        result = estimate(plan, _moments(plan, read_events(), drift_block), method=method, pool=pool, notes=notes)
+        if remove_drift:
+            result = _estimate_without_drift(plan, read_events, method=method, pool=pool, notes=notes)
+        else:
+            result = estimate(plan, _moments(plan, read_events(), drift_block), method=method, pool=pool, notes=notes)
         return result if observables is None else outcomes.with_outcomes(result, read_again)
 
 
@@ -162,8 +189,11 @@ def exact_moments(truth: TemplateLike | list[TemplateLike], subsets: Iterable[Se
     >>> exact_moments(stim.DetectorErrorModel("error(0.1) D0 D1"), [[0], [0, 1]]).round(6).tolist()
     [0.8, 1.0]
     """
+    from demfit.moments.exact import exact_means
+
     models = truth if isinstance(truth, list) else [truth]
-    return moments.exact_means([Template.load(model).table for model in models], sig.from_tuples(subsets))
+    rows = sig.from_tuples(subsets)
+    return np.asarray(np.mean([exact_means(Template.load(model), rows) for model in models], axis=0))
 
 
 def fit_exact(

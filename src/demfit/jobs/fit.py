@@ -12,7 +12,7 @@ from demfit.diagnostics.findings import Kind
 from demfit.inference.counts import Counts, plan_of
 from demfit.inference.estimate import Estimate, details_of, with_hyperedges
 from demfit.inference.fitted_model import new_signatures
-from demfit.inference.fitting import fit
+from demfit.inference.fitting import check_drift_options, fit
 from demfit.jobs import results
 from demfit.jobs.inputs import Inputs
 from demfit.moments.plan import Family
@@ -22,6 +22,7 @@ from demfit.shots.layout import Layout
 from demfit.shots.streams import Shots
 from demfit.support.errors import InputError
 from demfit.support.notes import Note
+from demfit.support.options import option
 from demfit.support.writing import check_apart
 
 
@@ -31,6 +32,7 @@ class FitSettings:
     pool: str
     signatures: str
     drift_block: int | None
+    remove_drift: bool
 
 
 def _gathered(inputs: Inputs, files: list[Path], signatures: str) -> Counts:
@@ -106,9 +108,11 @@ def run_fit(
     check_apart([out / "model.dem", out / "signatures.csv"], [*inputs.paths, *obs])
     keep = inputs.beside(inputs.keep)
     if counts:
-        if settings.drift_block is not None:
+        drift_option = check_drift_options(settings.drift_block, settings.remove_drift)
+        if drift_option:
             raise InputError(
-                "Counts have lost the order of the shots, which --drift-block needs. Pass the shots alone."
+                f"{counts[0]}: counts have lost the order of the shots in time, which {option(drift_option)} needs. "
+                "Pass the shots alone."
             )
         if obs:
             raise InputError("Counts have lost the single shots, which --obs must go with. Pass the shots alone.")

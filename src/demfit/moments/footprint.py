@@ -23,7 +23,7 @@ _PER_DETECTOR_OF_ROW = 8  # The plan has two int32 for each place in a subset's 
 _PER_TERM = 4
 _PER_SUBSET_COUNTED = 210  # Its counts, and the formula's arrays.
 _COUNTS_OF_SUBSET = 136
-_PER_SUBSET_IN_BLOCKS = 330  # Further: the noise summed over drift blocks.
+_PER_SUBSET_WITHOUT_DRIFT = {"drift_block": 330, "remove_drift": 450}  # Further: its noise, and a second count.
 _PER_SUBSET_SOLVED = 60
 _PER_SIGNATURE_SOLVED = 1700
 _PER_SIGNATURE_REGULARIZED = 4600
@@ -39,11 +39,16 @@ _MOST_TERMS = 25 * limits.MAX_SUBSETS  # They take far less memory than a subset
 
 @dataclass(frozen=True)
 class Work:
-    """What a plan is for, beyond counting and the formula. `counted` says that its counts are in memory."""
+    """What a plan is for, beyond counting and the formula.
+
+    Attributes:
+        counted: Whether its counts are in memory.
+        drift_option: The argument of `fit` that asks to remove drift, if any does.
+    """
 
     regularized: bool = False
     counted: bool = False
-    drift_blocks: bool = False
+    drift_option: str | None = None
 
 
 FORMULA_ALONE = Work()
@@ -115,8 +120,8 @@ class Size:
     def further_bytes(self, work: Work) -> float:
         """The peak of the fit with its diagnosis, above what is held before it."""
         counting = _PER_SUBSET_COUNTED * self.subsets + _PER_SIGNATURE_SOLVED * self.signatures
-        if work.drift_blocks:
-            counting += _PER_SUBSET_IN_BLOCKS * self.subsets
+        if work.drift_option:
+            counting += _PER_SUBSET_WITHOUT_DRIFT[work.drift_option] * self.subsets
         fitting = _DIAGNOSIS_AND_PAGE + _PER_SUBSET_SOLVED * self.subsets
         if work.regularized:
             fitting += _PER_SIGNATURE_REGULARIZED * self.known
@@ -138,8 +143,8 @@ class Size:
             cures.append(f"use {option('signatures', 'template')}")
         elif self.heaviest > 4:
             cures.append("leave the heaviest errors out of the template")
-        if work.drift_blocks:
-            cures.append(f"do without {option('drift_block')}")
+        if work.drift_option:
+            cures.append(f"do without {option(work.drift_option)}")
         if self.further_bytes(replace(work, regularized=False)) < needed * 2 / 3:
             cures.append(f"use {option('method', 'formula')}")
         fit = f"{source}: the fit of its signatures on up to {self.heaviest} detectors"

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option, worded
 from demfit.support.reading import PathLike
 
-_MOST_BYTES_IN_MEMORY = 1 << 27  # A spooled stream moves to a file beyond these 128 MB.
+_MOST_BYTES_IN_MEMORY = 1 << 23  # A spooled stream moves to a file beyond these 8 MB.
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,19 @@ def describe(shots: Shots, *, unnamed: str = "the shots") -> str:
     if isinstance(shots, list | tuple) and shots and isinstance(shots[0], str | os.PathLike | ShotFile):
         return ", ".join(describe(part, unnamed=unnamed) for part in shots)
     return unnamed
+
+
+def can_be_read_again(shots: Shots | None) -> bool:
+    """Whether these are arrays or ordinary files, and no pipe or generator that is used up once it is read."""
+    if isinstance(shots, Measurements):
+        return can_be_read_again(shots.results) and can_be_read_again(shots.sweep)
+    if isinstance(shots, ShotFile):
+        return can_be_read_again(shots.path)
+    if isinstance(shots, str | os.PathLike):
+        return Path(shots).is_file()
+    if isinstance(shots, list | tuple):
+        return _is_table(shots) or all(map(can_be_read_again, shots))
+    return shots is None or _is_table(shots)
 
 
 def _is_table(shots: object) -> bool:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _on_command_line = ContextVar("on_command_line", default=False)
+_validating = ContextVar("validating", default=False)
 
 
 @contextmanager
@@ -17,12 +18,28 @@ def command_line() -> Iterator[None]:
         _on_command_line.reset(token)
 
 
+@contextmanager
+def validating() -> Iterator[None]:
+    """Inside this block the shots are simulated, so that advice must do without files and masks."""
+    token = _validating.set(True)
+    try:
+        yield
+    finally:
+        _validating.reset(token)
+
+
+def is_validating() -> bool:
+    return _validating.get()
+
+
 def command(name: str) -> str:
     """A command, or the function that does its work in Python.
 
     >>> command("calibrate")
     '`demfit.calibrate`'
     """
+    if name == "calibrate" and _on_command_line.get() and is_validating():
+        return option("calibrate", True)
     return f"`demfit {name}`" if _on_command_line.get() else f"`demfit.{name}`"
 
 
