@@ -16,6 +16,8 @@ TABLES = (
     "codes",
     "beyond_matching",
     "findings",
+    "verdict",
+    "drift",
     "accuracy",
     "calibration.recovery",
     "calibration.cost",

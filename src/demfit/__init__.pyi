@@ -20,6 +20,7 @@ from .evaluation.scores import fidelity as fidelity
 from .evaluation.scores import paired_score as paired_score
 from .evaluation.studies import matching_graphs as matching_graphs
 from .evaluation.studies import sweep_gamma as sweep_gamma
+from .evaluation.validation import Validation as Validation
 from .inference.counts import Counts as Counts
 from .inference.estimate import Estimate as Estimate
 from .inference.fitting import exact_moments as exact_moments
@@ -28,6 +29,7 @@ from .inference.fitting import fit_exact as fit_exact
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.score import score as score
 from .jobs.train import train as train
+from .jobs.validate import validate as validate
 from .shots.files import ShotFile as ShotFile
 from .shots.folders import Experiment as Experiment
 from .shots.streams import Measurements as Measurements

@@ -101,7 +101,6 @@ def test_a_full_disk_or_ctrl_c_leaves_the_result_whole(cli, data, monkeypatch, f
         (["--set", "reject=all"], "Choose from: none, auxiliary"),
         (["--noise", "unifrom"], "Did you mean 'uniform'"),
         (["--distance", 5], "rotated"),
-        (["--set", "drift_amplitude=0.5"], "does nothing without drift"),
         (["--rounds", 0], "at least 1"),
         (["--basis", "X", "--state", "1"], "not in the X basis"),
     ],
@@ -138,3 +137,4 @@ def test_strict_validation_fails_on_a_wrong_fit(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("demfit.moments.plan.Plan.subtract_supersets", lambda *_: None)  # Supersets are not taken off.
     assert cli(*command, "--strict", code=1).startswith("FAIL")
     assert cli(*command).startswith("FAIL")
+    assert cli(*command, "--noise", "drift").startswith("FAIL")  # The predicted bias does not excuse it.

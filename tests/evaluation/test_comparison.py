@@ -7,7 +7,7 @@ from scipy import stats
 
 import demfit
 
-SIZE = 400  # Gives a tolerance of 0.175 on the spread, and 0.275 on the mean.
+SIZE = 400  # The spread may then be 1.22.
 NORMAL = stats.norm.ppf((np.arange(SIZE) + 0.5) / SIZE)
 ONE_WILD = np.append(NORMAL[:-1], 9.0)  # Widens the spread by 0.09 only.
 
@@ -25,10 +25,10 @@ def estimate():
 
 @pytest.mark.parametrize(
     ("pulls", "passed"),
-    [(NORMAL, True), (NORMAL + 0.5, False), (1.3 * NORMAL, False), (0.7 * NORMAL, False), (ONE_WILD, False)],
+    [(NORMAL, True), (NORMAL + 0.5, False), (1.3 * NORMAL, False), (0.7 * NORMAL, True), (ONE_WILD, False)],
     ids=["right", "biased", "wide", "narrow", "one wild"],
 )
-def test_each_kind_of_wrong_pulls_fails_alone(estimate, pulls, passed):
+def test_each_kind_of_wrong_pulls_fails_alone_and_wide_error_bars_do_not(estimate, pulls, passed):
     p_true = estimate.p_raw - pulls * estimate.stderr
     comparison = demfit.compare(estimate, model_with(p_true))
     np.testing.assert_allclose(comparison.pulls, pulls, atol=1e-6)

@@ -24,13 +24,24 @@ def validate(
     method: shared.Method = "formula",
     pool: shared.Pool = "none",
     signatures: shared.Signatures = "template",
+    drift_block: shared.DriftBlock = None,
+    remove_drift: shared.RemoveDrift = False,
     report: shared.Report = True,
     calibrate: Annotated[bool, Option("--calibrate", help="Validate the calibration, not the formula.")] = False,
     strict: Annotated[bool, Option("--strict", help="Exit with 1 if the verdict is FAIL.")] = False,
 ) -> None:
     """Simulate, infer, and compare with the truth."""
-    if calibrate and (method, pool, signatures) != ("formula", "none", "template"):
-        raise InputError("--method, --pool and --signatures are for the formula. Drop them, or drop --calibrate.")
+    if calibrate and (method, pool, signatures, drift_block, remove_drift) != (
+        "formula",
+        "none",
+        "template",
+        None,
+        False,
+    ):
+        raise InputError(
+            "--method, --pool, --signatures, --drift-block and --remove-drift are for the formula. "
+            "Drop them, or drop --calibrate."
+        )
     device = shared.simulated_device(
         circuit=circuit,
         distance=distance,
@@ -47,9 +58,11 @@ def validate(
 
         outcome = run_validate_calibration(device, shots, out, report=report)
     else:
+        from demfit.jobs.fit import FitSettings
         from demfit.jobs.validate import run_validate
 
-        outcome = run_validate(device, shots, out, method=method, pool=pool, signatures=signatures, report=report)
+        settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
+        outcome = run_validate(device, shots, settings, out, report=report)
     print(*outcome.lines, sep="\n")
     if strict and outcome.failed:
         raise typer.Exit(1)

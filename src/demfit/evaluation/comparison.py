@@ -11,16 +11,22 @@ import numpy as np
 from demfit.circuits.classes import CLASSES, causes_of
 from demfit.circuits.template import Template, TemplateLike
 from demfit.dem import signatures as sig
+from demfit.evaluation.agreement import Tests
 from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import weighted_sums
 from demfit.moments import families
 from demfit.support.arrays import Floats, sum_by
 
-# The test of `statistics`. A right estimate has pulls of mean 0 and spread 1.
-_SPREAD_TOLERANCE = 0.05  # Error bars from 64 lanes widen the pulls by 2%, and rare events by a little more.
-_SAMPLING_TOLERANCE = 2.5  # Over sqrt(pulls): 3.5 standard errors of the spread of independent pulls.
-_MEAN_TOLERANCE = 0.1  # On top of those two: an estimate and its error bar rise together, which skews the pulls.
-_WILD_PULL = 6.0  # Chance gives it once in 10^7 pulls.
+
+def root_mean_squares(values: Floats, p_true: Floats) -> tuple[float | None, float | None]:
+    """The RMS error of the defined values: on the true signatures, and on the true zeros. None where there are none.
+
+    Many zeros, whose errors are small, would otherwise hide the errors of the rest.
+    """
+    squares = (values - p_true) ** 2
+    groups = (squares[chosen & ~np.isnan(squares)] for chosen in (p_true > 0, p_true == 0))
+    of_true, of_zeros = (float(np.sqrt(group.mean())) if len(group) else None for group in groups)
+    return of_true, of_zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,33 +70,32 @@ class Comparison:
         """Whether the estimate agrees with the truth within its error bars, and by how much it is off.
 
         Returns:
-            `passed`: whether the pulls have mean 0 and spread 1, within `tolerance`, and none is wild.
-            `signatures` and `pulls`: their numbers. If there are pulls, also `pull_mean`, `pull_spread`,
-            `largest_pull`, `rms_error` of `p_raw`, `rms_error_of_fit` of `p_fit`, and `relative_bias`,
-            which is sum(p_raw - p_true) / sum(p_true).
+            `passed`: whether it passes the tests of `validate` on the totals, on the spread of the pulls, which may
+            exceed 1 by `tolerance`, and on outliers. `signatures` and `pulls`: their numbers. If there are pulls,
+            also `pull_mean`, `pull_spread`, `largest_pull`, and `relative_bias`, which is sum(p_raw - p_true) /
+            sum(p_true). `rms_error` of `p_raw` and `rms_error_of_fit` of `p_fit` are over the true signatures, and
+            `rms_error_of_zeros` of `p_raw` is over the others, or None.
         """
         pulls = self.pulls
         defined = ~np.isnan(self.estimate.p_raw)
         if not len(pulls):
             return {"passed": False, "signatures": len(defined), "pulls": 0}
+        tests = Tests(self.estimate, self.p_true > 0, defined)
+        checks = tests.against(self.p_true)
+        of_true, of_zeros = root_mean_squares(self.estimate.p_raw, self.p_true)
+        fit_of_true, fit_of_zeros = root_mean_squares(self.estimate.p_fit, self.p_true)
         error = (self.estimate.p_raw - self.p_true)[defined]
-        mean = float(pulls.mean())
-        spread = float(pulls.std())
-        tolerance = _SPREAD_TOLERANCE + _SAMPLING_TOLERANCE / len(pulls) ** 0.5
-        # A rare event that happens to be missing has a small error bar, so allow for the count that was due.
-        one_event = details_of(self.estimate).solution.one_event[: len(defined)][defined]
-        variance = self.estimate.stderr[defined] ** 2 + np.abs(error) * one_event
-        any_wild = np.any(error**2 > _WILD_PULL**2 * variance)
         return {
-            "passed": bool(abs(mean) < _MEAN_TOLERANCE + tolerance and abs(spread - 1) < tolerance and not any_wild),
+            "passed": bool(checks) and all(check.passed for check in checks),
             "signatures": len(defined),
             "pulls": len(pulls),
-            "pull_mean": mean,
-            "pull_spread": spread,
+            "pull_mean": float(pulls.mean()),
+            "pull_spread": float(pulls.std()),
             "largest_pull": float(np.abs(pulls).max()),
-            "tolerance": tolerance,
-            "rms_error": float(np.sqrt(np.mean(error**2))),
-            "rms_error_of_fit": float(np.sqrt(np.mean((self.estimate.p_fit - self.p_true) ** 2))),
+            "tolerance": tests.spread_tolerance,
+            "rms_error": of_zeros if of_true is None else of_true,
+            "rms_error_of_fit": fit_of_zeros if fit_of_true is None else fit_of_true,
+            "rms_error_of_zeros": of_zeros,
             "relative_bias": float(error.sum() / max(self.p_true[defined].sum(), 1e-300)),
         }
 

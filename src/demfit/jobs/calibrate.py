@@ -138,6 +138,7 @@ def run_validate_calibration(device: SimulatedDevice, shots: int, out: Path, *, 
     )
     summary["verdict"] = list(_verdict(recovery, shots))
     summary["validation"] = {
+        "outcome": "pass" if recovery.passed else "fail",
         "passed": recovery.passed,
         "pulls": len(recovery.pulls),
         "pull_mean": recovery.pulls.mean() if len(recovery.pulls) else None,

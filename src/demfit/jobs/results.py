@@ -9,8 +9,8 @@ import numpy as np
 
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.findings import LeftOut, finding_lines
-from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
+from demfit.evaluation.validation import Validation
 from demfit.inference.estimate import Estimate, details_of
 from demfit.report.ahead import PageMaker
 from demfit.support.notes import Note
@@ -41,7 +41,7 @@ def save(
     summary: dict[str, Any],
     *,
     page_maker: PageMaker | None,
-    comparison: Comparison | None = None,
+    validation: Validation | None = None,
     scores: dict[float, PairedScore] | None = None,
 ) -> list[str]:
     """Writes the model, its table, the summary and the page, all or nothing. Returns the lines to print."""
@@ -57,19 +57,22 @@ def save(
         "detectors": details_of(estimate).plan.template.num_detectors,
         "signatures": len(estimate.p_raw),
         "statuses": dict(zip(statuses.tolist(), counts.tolist())),
+        "drift": estimate.drift,
         "notes": notes,
         "left_out": [note for note in diagnosis.notes if isinstance(note, LeftOut)],
         "findings": [asdict(finding) for finding in diagnosis.findings],
     }
     table = estimate.to_table()
-    if comparison:
-        table["p_true"] = np.append(comparison.p_true, table["p"][len(comparison.p_true) :])
+    if validation:
+        undetectable = table["p"][len(estimate.p_raw) :]
+        table["p_true"] = np.append(validation.comparison.p_true, undetectable)
+        table["p_predicted"] = np.append(validation.p_predicted, np.full(len(undetectable), np.nan))
     with staged_folder(out, replaces=["report.html", "diagnosis.json"]) as stage:
         (stage / "model.dem").write_text(details_of(estimate).dem_text, encoding="utf-8")
         write_csv(stage / "signatures.csv", table)
         write_json(stage / "summary.json", summary)
         if page_maker is not None:
-            html = page_maker(summary, diagnosis, comparison, scores or {})
+            html = page_maker(summary, diagnosis, details_of(estimate).drift, validation, scores or {})
             (stage / "report.html").write_text(html, encoding="utf-8")
             write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
         names = ", ".join(sorted(path.name for path in stage.iterdir()))

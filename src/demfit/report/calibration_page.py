@@ -112,6 +112,7 @@ def calibration_page(calibrated: Calibrated, summary: dict[str, Any], recovery: 
         subtitle=f"{count} experiment{'s' if count > 1 else ''}, {sum(result.experiments['shots']):,} shots, "
         f"{len(result.parameters['name']):,} parameters. No logical outcome was used.",
         verdict=summary["verdict"],
+        outcome=summary["validation"]["outcome"] if recovery else None,
         findings=[asdict(finding) for finding in result.findings] or None,
         notes=result.notes,
         sections=([_against_truth(recovery)] if recovery else []) + _sections(calibrated),

@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.findings import Kind
 from demfit.diagnostics.phrases import plural
-from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
-from demfit.report import budget_plots, device_plots, validation_plots
+from demfit.evaluation.validation import Validation
+from demfit.inference.drift_record import DriftRecord
+from demfit.report import budget_plots, device_plots, validation_page
 from demfit.report.columns import columns_of
+from demfit.report.drift_plots import rate_history
 from demfit.report.page import Panel, Section, Table, render
 
 _MOST_MATRICES = 6
@@ -132,39 +134,43 @@ def _covariance_section(diagnosis: Diagnosis) -> Section:
     return Section("Covariance by time separation", panels, ["Grey cells have no pair of detectors."])
 
 
-def _validation(comparison: Comparison, scores: dict[float, PairedScore]) -> Section:
-    panels = [
-        Panel(
-            "Recovered against true", "Each point is one signature.", partial(validation_plots.recovered, comparison)
-        ),
-        Panel(
-            "Pulls",
-            "Right estimates with honest error bars follow the curve.",
-            partial(validation_plots.pulls, comparison),
-        ),
-        Panel(
-            "Gamma",
-            "The fitted model on fresh shots, with paired 95% intervals.",
-            partial(validation_plots.gamma_sweep, scores),
-        ),
-    ]
-    return Section("Against the truth", panels if scores else panels[:2])
+def _drift_section(record: DriftRecord | None) -> Section:
+    panels = []
+    if record is not None and record.history is not None:
+        caption = "The drift that the fit has removed, in blocks of consecutive shots. Part of the scatter is noise."
+        panels.append(Panel("Rates over the acquisition", caption, partial(rate_history, record.history)))
+    if record is not None and record.close_up is not None:
+        caption = "The drift is too fast for the blocks of the whole acquisition, so these are shorter."
+        panels.append(Panel("Rates over the first shots", caption, partial(rate_history, record.close_up)))
+    return Section("Removed drift", panels, record.notes if record and panels else [])
 
 
 def page(
-    summary: dict[str, Any], diagnosis: Diagnosis, comparison: Comparison | None, scores: dict[float, PairedScore]
+    summary: dict[str, Any],
+    diagnosis: Diagnosis,
+    drift: DriftRecord | None,
+    validation: Validation | None,
+    scores: dict[float, PairedScore],
 ) -> str:
-    """The HTML for a result. `summary` is its `summary.json`; a validation has a `comparison`."""
+    """The HTML for a result. `summary` is its `summary.json`."""
     settings = summary["settings"]
-    names = [Path(entry["path"]).name for entry in summary["inputs"][:_MOST_INPUTS_NAMED]] or [str(settings["circuit"])]
+    sections = [_drift_section(drift), *_sections(diagnosis)]
+    if validation:
+        subject = validation_page.simulated(settings)
+        sections.insert(0, validation_page.section(validation, scores, summary["gamma"]))
+    else:
+        names = [Path(entry["path"]).name for entry in summary["inputs"][:_MOST_INPUTS_NAMED]]
+        subject = f"{', '.join(names) or settings['circuit']}:"
+    shown_with_plots = [note for section in sections for note in section.notes]
     return render(
-        title="demfit validation" if comparison else "demfit report",
-        subtitle=f"{', '.join(names)}: {summary['shots']:,} shots, {summary['detectors']:,} detectors, "
+        title="demfit validation" if validation else "demfit report",
+        subtitle=f"{subject} {summary['shots']:,} shots, {summary['detectors']:,} detectors, "
         f"{summary['signatures']:,} signatures. Method: {settings['method']}; pooling: {settings['pool']}.",
-        verdict=summary.get("verdict", []),
+        verdict=[*summary.get("verdict", []), *summary.get("noise_notes", [])],
+        outcome=validation.outcome if validation else None,
         findings=summary["findings"],
-        notes=[*summary["notes"], *summary["left_out"]],
-        sections=([_validation(comparison, scores)] if comparison else []) + _sections(diagnosis),
+        notes=[note for note in (*summary["notes"], *summary["left_out"]) if note not in shown_with_plots],
+        sections=sections,
         tables=[_table(diagnosis, name) for name in _TABLES if len(diagnosis.tables[name]["detectors"])],
         provenance={key: summary[key] for key in ("settings", "versions", "inputs")},
     )

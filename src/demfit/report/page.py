@@ -24,15 +24,6 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Section:
-    """A heading, then notes, then a grid of figures. A section with neither is left off the page."""
-
-    title: str
-    panels: Sequence[Panel] = ()
-    notes: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
 class Table:
     """Equally long columns by heading, which the reader can sort and search."""
 
@@ -43,6 +34,16 @@ class Table:
     @property
     def rows(self) -> list[tuple[Any, ...]]:
         return list(zip(*self.columns.values()))
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading, notes, a grid of figures, and whole tables. Without figures or notes it is left off the page."""
+
+    title: str
+    panels: Sequence[Panel] = ()
+    notes: Sequence[str] = ()
+    tables: Sequence[Table] = ()
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ def render(
     title: str,
     subtitle: str,
     verdict: Sequence[str] = (),
+    outcome: str | None = None,
     findings: Sequence[dict[str, Any]] | None = None,
     notes: Sequence[str] = (),
     leading_tables: Sequence[Table] = (),
@@ -81,6 +83,7 @@ def render(
 
     Args:
         verdict: Lines for a box at the top.
+        outcome: That of a validation, which gives the box its colour and makes the first line its heading.
         findings: As in `summary.json`. If it is empty the page says that all tests passed; None omits the heading.
         notes: Caveats, in small print below the findings.
         leading_tables: Tables that are shown whole, above the figures. The others follow the figures.
@@ -94,6 +97,7 @@ def render(
         title=title,
         subtitle=subtitle,
         verdict=verdict,
+        outcome=outcome,
         causes=None if findings is None else _by_cause(findings),
         heading=_heading,
         notes=notes,

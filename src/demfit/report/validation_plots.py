@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
-from demfit.report.style import BLUE, COLOURS, GREY, diagonal, finish
+from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, diagonal, finish
 from demfit.support.arrays import Floats
 
 _MOST_ERROR_BARS = 4000
@@ -72,6 +72,23 @@ def pull_histogram(values: Floats, ax: Axes, *, bins: int) -> None:
     ax.plot(x, len(values) * bin_width * density, "k", lw=1, label="standard normal")
     ax.margins(y=0.2)
     finish(ax, "Pull: (recovered - true) / standard error", "Estimates")
+
+
+def class_bias(classes: dict[str, dict[str, float]], ax: Axes) -> None:
+    """The measured and the predicted bias of each class's total, from the `classes` of a validation."""
+    true, measured, stderr, predicted = (
+        np.array([total[key] for total in classes.values()]) for key in ("true", "recovered", "stderr", "predicted")
+    )
+    x = np.arange(len(classes))
+    ax.plot(x, 100 * (predicted / true - 1), "_", color=ORANGE, ms=18, mew=2, label="predicted")
+    ax.errorbar(x, 100 * (measured / true - 1), 100 * stderr / true, fmt="o", ms=4, color=BLUE, label="measured")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    by_weight = all(name.startswith("weight") for name in classes)
+    ax.set_xticks(x, [name.removeprefix("weight ") for name in classes], fontsize="small")
+    ax.set_xlim(-0.6, len(x) - 0.4)
+    ax.margins(y=0.2)
+    finish(ax, "Detectors in the signature" if by_weight else "Class", "Bias of the total (%)", legend=False)
+    ax.legend(ncols=2, fontsize="small", frameon=False, loc="upper center")
 
 
 def gamma_sweep(scores: Mapping[float, PairedScore], ax: Axes) -> None:

@@ -7,7 +7,7 @@ from demfit.noise.chain_sampler import ChainSampler
 from demfit.noise.scaling import scaled
 from demfit.simulation.batches import Batch
 from demfit.simulation.drift import Drift
-from demfit.support.arrays import Packed
+from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError
 
 _SMALLEST_KEPT_FRACTION = 1e-3  # Below this, sampling would seem to hang.
@@ -26,9 +26,9 @@ class Acquisition:
         self._random = random
         self._samplers: dict[float, stim.CompiledDetectorSampler] = {}
 
-    def _pauli(self, shots: int) -> tuple[Packed, Packed]:
+    def _pauli(self, factors: Floats) -> tuple[Packed, Packed]:
         """(Detectors, observables). Each level of the drift has a sampler of its own."""
-        factors = self._drift.factors(shots)
+        shots = len(factors)
         detectors = np.empty((shots, (self._circuit.num_detectors + 7) // 8), np.uint8)
         observables = np.empty((shots, (self._circuit.num_observables + 7) // 8), np.uint8)
         for factor in np.unique(factors).tolist():
@@ -45,10 +45,12 @@ class Acquisition:
         """Makes `runs` runs, or fewer once `most_kept` of them have passed rejection."""
         shots = min(runs, most_kept or runs)
         if self._leakage is None:
-            return Batch(*self._pauli(shots), np.zeros((shots, 0), np.uint8), shots)
+            factors = self._drift.factors(shots)
+            return Batch(*self._pauli(factors), np.zeros((shots, 0), np.uint8), shots, factors)
         leaks = self._leakage.sample(shots, runs, self._random)
-        detectors, observables = self._pauli(len(leaks.detectors))
-        return Batch(detectors ^ leaks.detectors, observables ^ leaks.observables, leaks.flags, leaks.attempts)
+        factors = self._drift.factors(len(leaks.detectors))
+        detectors, observables = self._pauli(factors)
+        return Batch(detectors ^ leaks.detectors, observables ^ leaks.observables, leaks.flags, leaks.attempts, factors)
 
     def take(self, shots: int) -> Batch:
         """Makes runs until `shots` have passed rejection."""

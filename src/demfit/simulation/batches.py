@@ -8,17 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 import stim
 
-from demfit.support.arrays import Bools, Packed, unpack
+from demfit.support.arrays import Bools, Floats, Packed, unpack
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Packed shots. `attempts` counts the rejected ones too; `flags` has no columns without leakage."""
+    """Packed shots. `attempts` counts the rejected ones too; `flags` has no columns without leakage.
+
+    `factors` has the drift's factor on the rates of each shot.
+    """
 
     detectors: Packed
     observables: Packed
     flags: Packed
     attempts: int
+    factors: Floats
 
     def __len__(self) -> int:
         return len(self.detectors)

@@ -6,7 +6,7 @@ from typing import Any
 import stim
 
 from demfit.simulation.batches import Sample
-from demfit.simulation.device import load_device
+from demfit.simulation.device import SimulatedDevice, load_device
 from demfit.support.reading import PathLike
 
 
@@ -22,7 +22,8 @@ class Simulation:
         state: "0", "1", "+" or "-". It implies the basis.
         reset: Whether auxiliary qubits are reset after readout.
         noise: Presets or TOML files, as a list or joined by "+". By default "uniform".
-        overrides: Noise parameters to change, such as {"p2": 0.01}.
+        overrides: Noise parameters to change, such as {"p2": 0.01}. One that has no effect on this
+            circuit brings a `DemfitWarning`, and so does such a key in a file of your own.
         seed: Fixes the device's drawn rates, and by default its shots.
 
     Attributes:
@@ -75,3 +76,8 @@ class Simulation:
             The detection events, observable flips and leakage flags, each with a row for each shot.
         """
         return Sample.gather(self._device.batches(shots, seed), self.circuit)
+
+
+def device_of(simulation: Simulation) -> SimulatedDevice:
+    """What stands behind a simulation, for the rest of the library."""
+    return simulation._device
