@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import demfit
+from demfit.circuits.operations import operations
 from demfit.circuits.template import read_stim_file
 from demfit.circuits.text import circuit_text
 from tests import truth
@@ -87,7 +88,7 @@ def test_a_tag_is_no_fault_number():
     """The rate is 0.001, with a standard error of 1e-4. Leakage is on other qubits."""
     busy = "CZ 2 3\nTICK\n" * 60
     circuit = stim.Circuit(f"{busy}MZZ[200](0.001) 0 1\nDETECTOR rec[-1]\nM 2 3")
-    shots = demfit.Simulation(circuit, noise="leakage", overrides={"leak_data": 0.5, "reject": "none"}).sample(100_000)
+    shots = demfit.Simulation(circuit, overrides={"leak_by_qubit": {"q2": 0.5, "q3": 0.5}}).sample(100_000)
     assert shots.detectors.mean() == pytest.approx(0.001, abs=4e-4)
 
 
@@ -129,6 +130,8 @@ def test_a_rotation_about_a_product_has_two_qubit_noise(product, pairs):
         ("E(0.1) Z0\nELSE_CORRELATED_ERROR(1) X0", 2, 0.8),
         ("E(0.2) Z0\nELSE_CORRELATED_ERROR(0.25) X0", 2, 0.4),
         ("HERALDED_ERASE(0.4) 0", 2, 0.4),
+        ("E[tag with spaces](0.1) X0*X1", 2, 0.2),
+        ("E[a (b) c](0.1) Z0*X1*X2\nELSE_CORRELATED_ERROR[d e](0.25) X0*X1", 2, 0.45),
     ],
 )
 def test_a_scaled_channel_keeps_its_meaning(channel, scale, expected):
@@ -136,6 +139,11 @@ def test_a_scaled_channel_keeps_its_meaning(channel, scale, expected):
     circuit = stim.Circuit(f"REPEAT 1 {{\n{channel}\n}}\nM 0\nDETECTOR rec[-1]")
     shots = demfit.Simulation(circuit, overrides={"scale": scale}).sample(100_000).detectors
     assert shots.mean() == pytest.approx(expected, abs=0.008 if expected < 1 else 0)
+
+
+def test_a_tag_with_spaces_is_no_target():
+    circuit = stim.Circuit("CZ 0 1\nE[tag with spaces](0.1) X0*X1\nM 0 1\nDETECTOR rec[-1]\nDETECTOR rec[-2]")
+    assert [(op.tag, op.targets) for op in operations(circuit) if op.name == "E"] == [("tag with spaces", ["X0", "X1"])]
 
 
 def test_a_file_is_read_as_what_it_is(tmp_path):

@@ -16,10 +16,12 @@ from demfit.noise.pauli_channels import attenuations_of, probabilities_of
 from demfit.noise.rates import Names, Rates
 from demfit.noise.reading import merge_into, nested
 from tests import truth
+from tests.circuits.examples import without_ticks
 
 IDEAL = {
     "pipelined": demfit.Simulation(rounds=3).circuit.without_noise(),
     "with reset": truth.generated("surface_code:rotated_memory_x", 3, 3).without_noise(),
+    "no ticks": without_ticks(truth.generated("surface_code:rotated_memory_z", 3, 2).without_noise()),
     "both directions": stim.Circuit(
         "R 0 1 2\nTICK\nCX 0 1\nTICK\nCX 1 0\nTICK\nYCZ 2 1\nTICK\nMZZ 0 1\nTICK\nM 0 1 2\n"
         + "".join(f"DETECTOR rec[-{k}]\n" for k in range(1, 5))
@@ -39,8 +41,7 @@ def random_table(noise_map, largest, *, depolarizing):
 
 
 def rates_of(table, faults):
-    locations = faults.locations(Place.GATE2) + faults.locations(Place.PRODUCT_READOUT)
-    return Rates(NoiseModel(**table), Names(faults.circuit, locations))
+    return Rates(NoiseModel(**table), Names(faults.circuit, faults.ops))
 
 
 @pytest.mark.parametrize("name", IDEAL)

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from demfit.circuits.channels import six_digits
-from demfit.circuits.definition import Basis, Definition, Timing, load_definition
-from demfit.circuits.operations import ACTING, Kind, Operation
+from demfit.circuits.definition import Basis, Definition, load_definition
+from demfit.circuits.operations import Kind, Operation
+from demfit.circuits.waits import wait
 from demfit.dem import limits
 from demfit.support.errors import InputError, check_choice
 from demfit.support.reading import PathLike
@@ -14,10 +14,6 @@ from demfit.support.reading import PathLike
 _PAPERS_ROUNDS = 16
 _BASIS_OF_STATE: dict[str, Basis] = {"0": "Z", "1": "Z", "+": "X", "-": "X"}
 _TICK = Operation(Kind.TICK, "TICK")
-
-
-def _wait(qubits: list[int], ns: float) -> Operation:
-    return Operation(Kind.IDLE, "I", qubits=qubits, duration_ns=six_digits(ns))
 
 
 class _Schedule:
@@ -47,7 +43,7 @@ class _Schedule:
             self.readout_left_ns[qubit] = max(left - ns, 0)
             if qubit not in active and ns > left:
                 waiting.setdefault(ns - left, []).append(self.index[qubit])
-        self.ops += [_wait(together, duration) for duration, together in waiting.items()]
+        self.ops += [wait(together, duration) for duration, together in waiting.items()]
         self.ops.append(_TICK)
 
     def measure(self, name: str, qubits: list[str], cycle: int, ns: float) -> None:
@@ -167,28 +163,3 @@ class Memory:
             results += [(name, last)] if self.reset else [(name, last), (name, last - 1)]
             schedule.annotate("DETECTOR", [*stabilizer.position, last], results)
         schedule.annotate("OBSERVABLE_INCLUDE", [0], [(qubit, last) for qubit in definition.logical[self.basis]])
-
-
-def with_idling(ops: list[Operation], timing: Timing) -> list[Operation]:
-    """Adds waits to a circuit from elsewhere. Each layer lasts as long as its slowest gate.
-
-    A layer with nothing but `I` is a wait as long as a one-qubit gate.
-    """
-    duration_ns = {Kind.GATE2: timing.cz_ns, Kind.READOUT: timing.readout_ns, Kind.PRODUCT_READOUT: timing.readout_ns}
-    used = {qubit for op in ops if op.kind in ACTING or op.name == "I" for qubit in op.qubits}
-    timed = []
-    waiting = set(used)
-    layer_ns = 0.0
-    for op in ops:
-        if op.kind is Kind.TICK:
-            if layer_ns and waiting:
-                timed.append(_wait(sorted(waiting), layer_ns))
-            waiting = set(used)
-            layer_ns = 0.0
-        elif op.qubits and op.kind in ACTING:
-            layer_ns = max(layer_ns, duration_ns.get(op.kind, timing.gate_ns))
-            waiting -= set(op.qubits)
-        elif op.qubits and op.name == "I":
-            layer_ns = max(layer_ns, timing.gate_ns)
-        timed.append(op)
-    return timed

@@ -5,15 +5,16 @@ A location has a few elementary faults, and every Pauli error there is a product
     two-qubit gate     X and Z on its first qubit, then X and Z on its second, just after it
     one-qubit gate     X and Z, just after it; the same for an idle period
     readout            a wrong result, and a flip afterwards; without reset, both together are a flip before
-    product readout    a wrong result
+    product readout    a wrong result; for each of its qubits, a flip afterwards; for each pair, those of a gate
     reset              a flip afterwards
 
-At a two-qubit gate, Paulis are named as for a CZ: on each qubit, Z is the Pauli that commutes with the gate.
+At a two-qubit gate, Paulis are named as for a CZ: on each qubit, Z is the Pauli that commutes with the gate, or
+with the product that is measured.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -21,6 +22,7 @@ import numpy as np
 import stim
 
 from demfit.circuits.channels import Channel, Misread, Noise, with_noise
+from demfit.circuits.cycles import auxiliary_qubits
 from demfit.circuits.locations import IDLES, Location, Place, active_locations, idle_locations
 from demfit.circuits.operations import Kind, Operation, operations
 from demfit.circuits.qubits import qubit_names
@@ -28,6 +30,7 @@ from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.dem.text import numbered_errors
 from demfit.support.arrays import Bools, Floats, Ints, Keys
+from demfit.support.errors import InputError, first_lines
 
 ONE_QUBIT_PAULIS = ("X", "Z", "Y")
 TWO_QUBIT_PAULIS = tuple(first + second for second in "IXZY" for first in "IXZY")[1:]
@@ -35,7 +38,8 @@ TWO_QUBIT_PAULIS = tuple(first + second for second in "IXZY" for first in "IXZY"
 
 _TWO_QUBIT_CHANNELS = ("DEPOLARIZE2", "PAULI_CHANNEL_2")
 _ANY_PROBABILITY = 0.125
-_FAULTS_AT = {Place.GATE2: 4, Place.RESET: 1, Place.PRODUCT_READOUT: 1}  # All other places have two.
+# All other places have two.
+_FAULTS_AT = {Place.GATE2: 4, Place.PRODUCT_PAIR: 4, Place.RESET: 1, Place.PRODUCT_READOUT: 1, Place.PRODUCT_QUBIT: 1}
 
 
 @cache
@@ -50,9 +54,8 @@ def _axes_of_gate(name: str) -> tuple[str, str] | None:
 
 def _axes(op: Operation, pair: Sequence[int]) -> tuple[str, str] | None:
     """The Pauli on each qubit that a controlled gate leaves alone: Z and Z for CZ, Z and X for CX."""
-    if op.name.startswith("SPP"):
-        product = stim.PauliString(op.targets[0].replace("!", ""))
-        return "ZXYZ"[product[pair[0]]], "ZXYZ"[product[pair[1]]]
+    if op.name.startswith("SPP") or op.kind is Kind.PRODUCT_READOUT:
+        return op.pauli_on(pair[0]), op.pauli_on(pair[1])
     return _axes_of_gate(op.name)
 
 
@@ -84,13 +87,20 @@ def numbered_effects(ops: Sequence[Operation], faults: dict[int, Noise], count: 
     """
     nothing = Noise()
     circuit = with_noise(map(_noiseless, ops), [faults.get(index, nothing) for index in range(len(ops))])
-    return numbered_errors(circuit.detector_error_model(), _ANY_PROBABILITY, count)
+    try:
+        dem = circuit.detector_error_model()
+    except ValueError as error:
+        raise InputError(
+            f"stim can't tell what the faults of this circuit flip ({first_lines(error, 1)}). "
+            "Its detectors and observables must be deterministic without noise."
+        ) from None
+    return numbered_errors(dem, _ANY_PROBABILITY, count)
 
 
 def _add_faults(location: Location, op: Operation, first: int, noise: Noise) -> None:
     """Adds a location's elementary faults to the noise of its operation, numbered from `first`."""
     qubit = location.qubits[0]
-    if location.place is Place.GATE2:
+    if location.place in (Place.GATE2, Place.PRODUCT_PAIR):
         for side, (qubit, names) in enumerate(zip(location.qubits, physical_paulis(op, location.qubits))):
             noise.after.append(numbered_fault(first + 2 * side, names["X"], qubit))
             noise.after.append(numbered_fault(first + 2 * side + 1, names["Z"], qubit))
@@ -99,6 +109,8 @@ def _add_faults(location: Location, op: Operation, first: int, noise: Noise) -> 
         noise.after.append(numbered_fault(first + 1, op.flip, qubit))
     elif location.place is Place.PRODUCT_READOUT:
         noise.misreads.append(Misread(_ANY_PROBABILITY, str(first)))
+    elif location.place is Place.PRODUCT_QUBIT:
+        noise.after.append(numbered_fault(first, "Z" if op.pauli_on(qubit) == "X" else "X", qubit))
     elif location.place is Place.RESET:
         noise.after.append(numbered_fault(first, op.flip, qubit))
     else:
@@ -173,12 +185,21 @@ class Faults:
             noise = {location.operation: Noise() for location in locations}
             for number, location in enumerate(locations):
                 _add_faults(location, self.ops[location.operation], size * number, noise[location.operation])
-            self._tables[place] = FaultTable(locations, numbered_effects(self.ops, noise, size * len(locations)), size)
+            effects = numbered_effects(self.ops if locations else [], noise, size * len(locations))
+            self._tables[place] = FaultTable(locations, effects, size)
         return self._tables[place]
 
     @property
     def gates(self) -> FaultTable:
         return self.at(Place.GATE2)
+
+    def interactions(self, pairs: Container[frozenset[int]] | None = None) -> FaultTable:
+        """The two-qubit gates, and then the pairs of qubits in measured products: all of them, or those in `pairs`."""
+        products = self.at(Place.PRODUCT_PAIR)
+        chosen = [k for k, pair in enumerate(products.locations) if pairs is None or frozenset(pair.qubits) in pairs]
+        rows = products.size * np.array(chosen, np.int64)[:, None] + np.arange(products.size)
+        locations = self.gates.locations + [products.locations[k] for k in chosen]
+        return FaultTable(locations, self.gates.effects.join(products.effects.take(rows.ravel())), products.size)
 
     @property
     def readouts(self) -> FaultTable:
@@ -192,16 +213,8 @@ class Faults:
 
     @cached_property
     def auxiliary(self) -> Bools:
-        """Whether each qubit is read out before the end of the circuit."""
-        readouts = self.locations(Place.READOUT)
-        auxiliary = np.zeros(len(self.names), np.bool_)
-        for readout in readouts:
-            last = readouts[-1]
-            if readouts[0].time < last.time:
-                auxiliary[readout.qubits] |= readout.time < last.time
-            else:  # All readouts are in one layer, so only their order tells.
-                auxiliary[readout.qubits] |= self.ops[readout.operation].step < self.ops[last.operation].step
-        return auxiliary
+        """Whether each qubit is an auxiliary one."""
+        return np.isin(np.arange(len(self.names)), list(auxiliary_qubits(self.ops)))
 
     @cached_property
     def gate_noise(self) -> Floats:
@@ -213,6 +226,9 @@ class Faults:
                 for pair in op.pairs:
                     latest_gate[frozenset(pair)] = len(noise)
                     noise.append(0.0)
+            elif op.kind is Kind.PRODUCT_READOUT:  # The noise that follows is its own.
+                for pair in op.pairs:
+                    latest_gate.pop(frozenset(pair), None)
             elif op.name in _TWO_QUBIT_CHANNELS:
                 for pair in op.pairs:
                     if frozenset(pair) in latest_gate:

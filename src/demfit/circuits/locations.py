@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from demfit.circuits.operations import ACTING, READOUTS, Kind, Operation, cycle_times
+from demfit.circuits.cycles import cycle_times
+from demfit.circuits.layers import between_ticks, layers_of
+from demfit.circuits.operations import READOUTS, Kind, Operation
 
 
 class Place(Enum):
@@ -14,6 +16,8 @@ class Place(Enum):
     RESET = auto()
     READOUT = auto()
     PRODUCT_READOUT = auto()
+    PRODUCT_QUBIT = auto()  # Each qubit of a product that is measured.
+    PRODUCT_PAIR = auto()  # Each of those qubits with the next, which interact as in a two-qubit gate.
     IDLE_1Q = auto()  # A qubit sits out a layer of one-qubit gates or resets.
     IDLE_2Q = auto()  # It sits out a layer with two-qubit gates.
     IDLE_READOUT = auto()  # It sits out a layer with readouts, or waits after its own.
@@ -28,7 +32,7 @@ class Location:
     """One gate, reset, readout or idle period.
 
     Attributes:
-        operation: The index of its operation. For an idle period, that of the last one in its layer.
+        operation: The index of its operation. For an idle period, that of one which it follows.
         time: In cycles.
         result: A readout's place in the measurement record.
     """
@@ -40,14 +44,6 @@ class Location:
     result: int = -1
 
 
-def _groups(op: Operation) -> list[tuple[int, ...]]:
-    """The qubits of each gate or readout of an operation."""
-    if op.kind is Kind.GATE2:
-        return list(op.pairs)
-    size = len(op.qubits) // op.num_results if op.kind is Kind.PRODUCT_READOUT else 1
-    return [tuple(op.qubits[start : start + size]) for start in range(0, len(op.qubits), size)]
-
-
 def active_locations(ops: list[Operation]) -> list[Location]:
     """Every gate, reset and readout, in order. A readout with reset is both."""
     found = []
@@ -55,27 +51,18 @@ def active_locations(ops: list[Operation]) -> list[Location]:
     for index, (op, time) in enumerate(zip(ops, cycle_times(ops))):
         if op.kind in READOUTS:
             place = _PLACE_OF.get(op.kind, Place.PRODUCT_READOUT)
-            found += [Location(place, qubits, index, time, results + k) for k, qubits in enumerate(_groups(op))]
+            found += [Location(place, qubits, index, time, results + k) for k, qubits in enumerate(op.groups)]
             if op.resets:
-                found += [Location(Place.RESET, qubits, index, time) for qubits in _groups(op)]
-        elif op.kind in (Kind.GATE1, Kind.GATE2, Kind.RESET):
-            place = _PLACE_OF.get(op.kind, Place.GATE2)
-            found += [Location(place, qubits, index, time) for qubits in _groups(op)]
+                found += [Location(Place.RESET, qubits, index, time) for qubits in op.groups]
+            if op.kind is Kind.PRODUCT_READOUT:
+                found += [Location(Place.PRODUCT_QUBIT, (qubit,), index, time) for qubit in op.qubits]
+                found += [Location(Place.PRODUCT_PAIR, pair, index, time) for pair in op.pairs]
+        elif op.kind is Kind.GATE2:
+            found += [Location(Place.GATE2, pair, index, time) for pair in op.pairs]
+        elif op.kind in (Kind.GATE1, Kind.RESET):
+            found += [Location(_PLACE_OF[op.kind], qubits, index, time) for qubits in op.groups]
         results += op.num_results
     return found
-
-
-def _layers(ops: list[Operation]) -> list[list[int]]:
-    """The indices of the acting operations between TICKs. Without TICKs, each step is a layer."""
-    has_ticks = any(op.kind is Kind.TICK for op in ops)
-    layers: dict[int, list[int]] = {}
-    ticks = 0
-    for index, op in enumerate(ops):
-        if op.kind is Kind.TICK:
-            ticks += 1
-        elif op.kind in ACTING and op.kind is not Kind.IDLE:
-            layers.setdefault(ticks if has_ticks else op.step, []).append(index)
-    return list(layers.values())
 
 
 def _idle_place(kinds_in_layer: set[Kind]) -> Place:
@@ -90,18 +77,22 @@ def idle_locations(ops: list[Operation]) -> list[Location]:
     The wait after a reset is part of that reset. The wait after a readout is one location, however long.
     """
     times = cycle_times(ops)
-    layers = _layers(ops)
-    last_layer = {
-        qubit: number for number, layer in enumerate(layers) for index in layer for qubit in ops[index].qubits
-    }
+    stretches = [layers_of(ops, stretch) for stretch in between_ticks(ops)]
+    layers = [(layer, len(stretch) > 1) for stretch in stretches for layer in stretch]
+    last_layer = {qubit: number for number, (layer, _) in enumerate(layers) for gate in layer for qubit in gate.qubits}
+    latest_operation: dict[int, int] = {}
     in_use: set[int] = set()
     found = []
-    for number, layer in enumerate(layers):
-        last_kind = {qubit: ops[index].kind for index in layer for qubit in ops[index].qubits}
-        place = _idle_place({ops[index].kind for index in layer})
-        just_read = {qubit for qubit, kind in last_kind.items() if kind in READOUTS}
-        idle = [qubit for qubit in sorted((in_use - last_kind.keys()) | just_read) if last_layer[qubit] > number]
-        found += [Location(place, (qubit,), layer[-1], times[layer[-1]]) for qubit in idle]
-        in_use |= last_kind.keys()
-        in_use -= {qubit for qubit, kind in last_kind.items() if kind in (Kind.READOUT, Kind.RESET)}
+    for number, (layer, is_part_of_stretch) in enumerate(layers):
+        acted = {qubit: gate.operation for gate in layer for qubit in gate.qubits}
+        latest_operation |= acted
+        place = _idle_place({ops[gate.operation].kind for gate in layer})
+        just_read = {qubit for qubit, index in acted.items() if ops[index].kind in READOUTS}
+        for qubit in sorted((in_use - acted.keys()) | just_read):
+            if last_layer[qubit] > number:
+                # The layers of one stretch need not be in the order of its lines.
+                follows = latest_operation[qubit] if is_part_of_stretch else layer[-1].operation
+                found.append(Location(place, (qubit,), follows, times[follows]))
+        in_use |= acted.keys()
+        in_use -= {qubit for qubit, index in acted.items() if ops[index].kind in (Kind.READOUT, Kind.RESET)}
     return found

@@ -4,12 +4,11 @@ Tags and lines that do nothing change no property of any operation. That takes s
 joins neighbouring instructions of one name and tag: a tag or an `I` can cut one gate layer in two.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cache
-from itertools import accumulate, pairwise
-from statistics import median
+from itertools import pairwise
 
 import stim
 
@@ -38,6 +37,7 @@ READOUTS = (Kind.READOUT, Kind.PRODUCT_READOUT)
 
 _IDENTITIES = ("I", "II", "I_ERROR", "II_ERROR")
 _ON_PRODUCTS = ("MPP", "SPP", "SPP_DAG")
+_CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Operation:
         qubits: The qubits acted on, in order. Classical controls are left out.
         step: Acting operations have the same number if only their tags keep them apart.
         duration_ns: Of an idle operation.
+        idle_layers: How many layers an idle operation spans. The rest of a layer after a short gate is none.
     """
 
     kind: Kind
@@ -59,17 +60,42 @@ class Operation:
     tag: str = ""
     step: int = 0
     duration_ns: float = 0.0
+    idle_layers: int = 0
 
     @property
     def text(self) -> str:
         return line(self.name, self.targets, self.arguments, self.tag)
 
     @property
-    def pairs(self) -> list[tuple[int, int]]:
-        """The pairs of qubits that interact. A rotation about a longer product couples each qubit to the next."""
+    def groups(self) -> list[tuple[int, ...]]:
+        """The qubits of each of its gates, resets or readouts."""
+        size = 1
         if self.name in _ON_PRODUCTS:
-            return list(pairwise(self.qubits))
-        return list(zip(self.qubits[::2], self.qubits[1::2]))
+            size = len(self.qubits) // len(self.targets)
+        elif _gate(self.name).is_two_qubit_gate and self.kind is not Kind.GATE1:
+            size = 2
+        return [tuple(self.qubits[start : start + size]) for start in range(0, len(self.qubits), size)]
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The pairs of qubits that interact. A longer product of Paulis couples each qubit to the next."""
+        return [pair for group in self.groups for pair in pairwise(group)]
+
+    def pauli_on(self, qubit: int) -> str:
+        """The factor on one qubit of the product that this measures, or rotates about."""
+        if self.name not in _ON_PRODUCTS:
+            return self.name[-1]
+        factors = [word.lstrip("!") for target in self.targets for word in target.split("*")]
+        return next(factor[0] for factor in factors if factor[1:] == str(qubit))
+
+    def check(self, qubits: tuple[int, ...]) -> Hashable:
+        """What one of its readouts measures, however that is written: a qubit, or a product of Paulis."""
+        return qubits[0] if len(qubits) == 1 else frozenset((qubit, self.pauli_on(qubit)) for qubit in qubits)
+
+    @property
+    def controlling_results(self) -> list[int]:
+        """How far back in the measurement record each result lies that controls this gate."""
+        return [int(target[len("rec[-") : -1]) for target in self.targets if target.startswith("rec")]
 
     @property
     def flip(self) -> str:
@@ -135,6 +161,8 @@ def _operation(instruction: stim.CircuitInstruction) -> Operation:
     given = instruction.targets_copy()
     if name in _ON_PRODUCTS:
         targets = ["*".join(map(target_word, group)) for group in instruction.target_groups()]
+    elif name in _CORRELATED:
+        targets = [target_word(target) for target in given if not target.is_combiner]
     else:
         targets = target_words(instruction, len(given))
     if kind in (Kind.TICK, Kind.ANNOTATION):
@@ -223,24 +251,3 @@ def without_no_ops(circuit: stim.Circuit) -> stim.Circuit:
         elif _operation(item).kind is not Kind.NO_OP:
             bare.append(item)
     return bare
-
-
-def cycle_times(ops: list[Operation]) -> list[float]:
-    """When each operation happens, in cycles. A cycle is the usual time between a qubit's readouts.
-
-    The clock counts TICKs, or steps in a circuit that has none.
-    """
-    if any(op.kind is Kind.TICK for op in ops):
-        clock = list(accumulate(1 if op.kind is Kind.TICK else 0 for op in ops))
-    else:
-        clock = list(accumulate((op.step for op in ops), max))
-    last_readout: dict[int, int] = {}
-    gaps = []
-    for op, now in zip(ops, clock):
-        if op.kind in READOUTS:
-            for qubit in op.qubits:
-                if last_readout.get(qubit, now) < now:
-                    gaps.append(now - last_readout[qubit])
-                last_readout[qubit] = now
-    cycle = median(gaps) if gaps else max([*clock, 1])
-    return [now / cycle for now in clock]

@@ -7,10 +7,10 @@ set B of detectors, each chain adds one term to the logarithm of the moment:
               + sum over chains of ln E[ product over faults f that flip B oddly of (1 - 2 r(f)) ^ z(t(f)) ]
 
 Here r(f) is the fault's strength, and z(t) is 1 while the chain is leaked. A jump's factor
-counts where z has changed since the previous event. The first line is the
-formula of Remm et al. Rejecting the runs in which a readout finds the qubit leaked is one more
-factor, with r = 1/2, for every B. The term of the empty set is then the logarithm of the kept
-fraction, and is subtracted from all others.
+counts where z has changed since the previous event, or since a reset that started the chain afresh.
+The first line is the formula of Remm et al. Rejecting the runs in which a readout finds the qubit leaked
+is one more factor, with r = 1/2, for every B. The term of the empty set is then the logarithm of the
+kept fraction, and is subtracted from all others.
 """
 
 from collections.abc import Sequence
@@ -22,19 +22,29 @@ from scipy import sparse
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.noise.chains import Chains
-from demfit.support.arrays import Bools, Floats, Ints
-from demfit.support.kernels import in_parallel, kernel
+from demfit.support.arrays import Floats, Ints
+from demfit.support.kernels import in_parallel, kernel, light_kernel
 
 REJECTED = 0.5
 """The strength of a readout at which every leaked qubit is found, and its run rejected."""
+
+_FAULT, _JUMP, _RESET = range(3)  # The kinds of step.
+_NEGLIGIBLE = 1e-8  # A wait with a smaller k t takes the limit k -> 0, where the formula is 0 / 0.
+
+
+@light_kernel
+def _after_wait(unleaked: float, leaked: float, leaks: float, seeps: float) -> tuple[float, float]:
+    """Moves the share `leaks` of the first weight to the second, and the share `seeps` back."""
+    moved = leaks * unleaked - seeps * leaked
+    return unleaked - moved, leaked + moved
 
 
 @kernel
 def _expectations(
     bounds: Ints,
-    fault: Ints,
+    steps: Ints,
     time: Floats,
-    is_jump: Bools,
+    kind: Ints,
     factor: Floats,
     rates: Floats,
     logs: Floats,
@@ -45,62 +55,76 @@ def _expectations(
 ) -> None:
     """The logarithm of each expectation, and its derivatives by the chain's rates and by each factor.
 
-    Item i has the faults `fault[bounds[i] : bounds[i + 1]]`, in order of time, and the start
-    probability, leak rate and seep rate `rates[i]`. Let U and L be the expectation so far, from the
-    paths that are now unleaked and leaked. They begin as 1 - start and start. For each fault, with t
-    the time since the last one, k = leak + seep and s = (1 - exp(-k t)) / k:
+    Item i has the steps `steps[bounds[i] : bounds[i + 1]]`, in order of time, and the start probability,
+    leak rate and seep rate `rates[i]`. The expectation so far is split by the paths that give it: UL is the
+    part from those that were unleaked at the last event and are leaked now, and so on. At first UU = 1 - start
+    and LL = start. In the time t before a step, with k = leak + seep and s = (1 - exp(-k t)) / k, the share
+    `leak s` goes from UU to UL and from LU to LL, and the share `seep s` goes back. Then, with the step's factor f:
 
-        U <- (1 - leak s) U + j seep s L
-        L <- c (j leak s U + (1 - seep s) L)
+        fault:  UU <- UU + LU        LL <- f (LL + UL)    UL, LU <- 0
+        jump:   UU <- UU + f LU      LL <- LL + f UL      UL, LU <- 0
+        reset:  all four are multiplied by f = 1 - removal, and UU gains what they lose
 
-    A jump has j as its factor and c = 1, and any other fault the reverse. The expectation is U + L.
-    The derivatives come from going through the same steps backwards.
+    The expectation is the sum of the four. The derivatives come from going through the same steps backwards.
     """
     longest = np.max(np.diff(bounds[first : stop + 1])) if stop > first else 0
-    unleaked = np.empty(longest + 1)
-    leaked = np.empty(longest + 1)
+    before = np.empty((longest, 4))
     waits = np.empty(longest)
     spans = np.empty(longest)
     for item in range(first, stop):
-        faults = fault[bounds[item] : bounds[item + 1]]
+        own = steps[bounds[item] : bounds[item + 1]]
         start, leak, seep = rates[item]
         k = leak + seep
-        unleaked[0] = 1 - start
-        leaked[0] = start
+        uu, ul, lu, ll = 1 - start, 0.0, 0.0, start
         now = 0.0
-        for step, f in enumerate(faults):
-            waits[step] = time[f] - now
-            now = time[f]
-            s = spans[step] = (1 - np.exp(-k * waits[step])) / k if waits[step] > 0 else 0.0
-            j = factor[f] if is_jump[f] else 1.0
-            c = 1.0 if is_jump[f] else factor[f]
-            unleaked[step + 1] = (1 - leak * s) * unleaked[step] + j * seep * s * leaked[step]
-            leaked[step + 1] = c * (j * leak * s * unleaked[step] + (1 - seep * s) * leaked[step])
-        total = unleaked[len(faults)] + leaked[len(faults)]
+        for n, step in enumerate(own):
+            before[n, 0], before[n, 1], before[n, 2], before[n, 3] = uu, ul, lu, ll
+            t = waits[n] = time[step] - now
+            now = time[step]
+            s = spans[n] = -np.expm1(-k * t) / k if k * t > _NEGLIGIBLE else t
+            uu, ul = _after_wait(uu, ul, leak * s, seep * s)
+            lu, ll = _after_wait(lu, ll, leak * s, seep * s)
+            f = factor[step]
+            if kind[step] == _FAULT:
+                uu, ul, lu, ll = uu + lu, 0.0, 0.0, f * (ll + ul)
+            elif kind[step] == _JUMP:
+                uu, ul, lu, ll = uu + f * lu, 0.0, 0.0, ll + f * ul
+            else:
+                uu, ul, lu, ll = uu + (1 - f) * (ul + lu + ll), f * ul, f * lu, f * ll
+        total = uu + ul + lu + ll
         logs[item] = np.log(total)
 
-        by_unleaked = by_leaked = 1 / total
+        by_uu = by_ul = by_lu = by_ll = 1 / total
         by_leak = by_seep = by_k = 0.0
-        for step in range(len(faults) - 1, -1, -1):
-            f = faults[step]
-            s = spans[step]
-            j = factor[f] if is_jump[f] else 1.0
-            if is_jump[f]:
-                derivative = s * (by_unleaked * seep * leaked[step] + by_leaked * leak * unleaked[step])
+        for n in range(len(own) - 1, -1, -1):
+            s = spans[n]
+            uu, ul = _after_wait(before[n, 0], before[n, 1], leak * s, seep * s)
+            lu, ll = _after_wait(before[n, 2], before[n, 3], leak * s, seep * s)
+            f = factor[own[n]]
+            if kind[own[n]] == _FAULT:
+                derivative = by_ll * (ll + ul)
+                by_ul, by_lu, by_ll = f * by_ll, by_uu, f * by_ll
+            elif kind[own[n]] == _JUMP:
+                derivative = by_uu * lu + by_ll * ul
+                by_ul, by_lu = f * by_ll, f * by_uu
             else:
-                derivative = by_leaked * (leak * s * unleaked[step] + (1 - seep * s) * leaked[step])
-                by_leaked *= factor[f]
-            by_factor[bounds[item] + step] = derivative
+                derivative = (by_ul - by_uu) * ul + (by_lu - by_uu) * lu + (by_ll - by_uu) * ll
+                from_uu = (1 - f) * by_uu
+                by_ul, by_lu, by_ll = from_uu + f * by_ul, from_uu + f * by_lu, from_uu + f * by_ll
+            by_factor[bounds[item] + n] = derivative
             if s > 0:
-                gain_if_leaking = j * by_leaked - by_unleaked
-                gain_if_seeping = j * by_unleaked - by_leaked
-                by_leak += gain_if_leaking * unleaked[step] * s
-                by_seep += gain_if_seeping * leaked[step] * s
-                by_s = gain_if_leaking * unleaked[step] * leak + gain_if_seeping * leaked[step] * seep
-                by_k += by_s * (waits[step] * (1 - k * s) - s) / k
-                by_unleaked += gain_if_leaking * leak * s
-                by_leaked += gain_if_seeping * seep * s
-        by_rate[item, 0] = by_leaked - by_unleaked
+                t = waits[n]
+                gain_from_u = by_ul - by_uu  # Of moving weight to the leaked state, for paths that were unleaked.
+                gain_from_l = by_ll - by_lu
+                by_leaking = gain_from_u * before[n, 0] + gain_from_l * before[n, 2]
+                by_seeping = -gain_from_u * before[n, 1] - gain_from_l * before[n, 3]
+                by_leak += by_leaking * s
+                by_seep += by_seeping * s
+                s_by_k = (t * (1 - k * s) - s) / k if k * t > _NEGLIGIBLE else -t * t / 2
+                by_k += (by_leaking * leak + by_seeping * seep) * s_by_k
+                by_uu, by_ul = by_uu + gain_from_u * leak * s, by_ul - gain_from_u * seep * s
+                by_lu, by_ll = by_lu + gain_from_l * leak * s, by_ll - gain_from_l * seep * s
+        by_rate[item, 0] = by_ll - by_uu
         by_rate[item, 1] = by_leak + by_k
         by_rate[item, 2] = by_seep + by_k
 
@@ -111,6 +135,15 @@ def reach(chains: Chains, chain: int) -> Ints:
     faults = np.append(chains.fault[events], chains.jump_fault[events])
     detectors = chains.effects.detectors[faults[faults >= 0]]
     return np.unique(detectors[detectors >= 0])
+
+
+def _next_jumps(chains: Chains) -> Ints:
+    """For each event but a reset, the jump of the next such event of its chain. Else -1."""
+    events = np.flatnonzero(chains.removal < 0)
+    chain = chains.of_event[events]
+    jumps = np.full(len(chains.time), -1)
+    jumps[events[:-1]] = np.where(chain[1:] == chain[:-1], chains.jump_fault[events[1:]], -1)
+    return jumps
 
 
 @dataclass(frozen=True)
@@ -132,24 +165,25 @@ class ChainMoments:
         """`items` has, for each chain, the rows of `sets` that it is wanted for."""
         self.num_values = len(chains.parameters) + 1
         self._rates = np.repeat(chains.rates[list(items)], [len(rows) for rows in items.values()], axis=0)
-        # The fault that stands for rejection flips a made-up detector, which is in every set.
+        # Rejection and resets count for every set. So they flip a made-up detector, which is in all of them.
         everywhere = max(int(sets.max(initial=0)), int(chains.effects.detectors.max(initial=0))) + 1
         members = sig.incidence(np.hstack([sets, np.full((len(sets), 1), everywhere)]), everywhere + 1)
         effects = sig.stack(chains.effects.detectors, np.array([[everywhere], [-1]]))
         is_checked = (chains.result >= 0) & np.repeat(rejects, np.diff(chains.bounds))
 
-        # An event becomes a row of steps: a wait until the previous event, which marks where a jump counts
-        # from; the jump; its other faults; and rejection.
+        # An event becomes a row of steps: its reset; its jump; its other faults; rejection; and a fault with the
+        # factor 1, which marks the time that the next jump counts from, and is needed only with that jump.
         none = np.full(len(is_checked), -1)
         rejection = np.where(is_checked, len(effects) - 2, -1)
-        effect = np.column_stack([chains.jump_fault, chains.jump_fault, chains.fault, rejection])
+        reset = np.where(chains.removal >= 0, len(effects) - 2, -1)
+        effect = np.column_stack([reset, chains.jump_fault, chains.fault, rejection, _next_jumps(chains)])
         steps = effect.shape[1]
-        self._strength = np.column_stack([none, chains.jump_strength, chains.strength, none + self.num_values]).ravel()
-        time = np.repeat(chains.time[:, None], steps, axis=1)
-        time[1:, 0] = chains.time[:-1]
-        time[chains.bounds[:-1][np.diff(chains.bounds) > 0], 0] = 0
-        self._time = time.ravel()
-        self._is_jump = np.tile(np.arange(steps) == 1, len(time))
+        strength = [chains.removal, chains.jump_strength, chains.strength, none + self.num_values, none]
+        self._strength = np.column_stack(strength).ravel()
+        self._time = np.repeat(chains.time, steps)
+        self._kind = np.tile(np.array([_RESET, _JUMP] + [_FAULT] * (steps - 2), np.int8), len(none))
+        self._factor_slope = np.where(self._strength < 0, 0, np.where(self._kind == _RESET, -1, -2)).astype(np.int8)
+        """Each step's factor is 1 + this * its strength."""
 
         faults = [np.zeros(0, np.int32)]
         lengths = [np.zeros(1, np.int64)]
@@ -172,7 +206,7 @@ class ChainMoments:
         """Finds where each derivative of the kernel goes in the sparse Jacobian, whose pattern never changes."""
         item = np.repeat(np.arange(len(self)), np.diff(self._bounds))
         strength = self._strength[self._fault]
-        self._slope = np.where(strength >= 0, -2, 0).astype(np.int8)  # Of each factor, by its strength.
+        self._slope = self._factor_slope[self._fault]
         cells = np.concatenate(
             [
                 (np.arange(len(self))[:, None] * self.num_values + self._rates).ravel(),
@@ -188,10 +222,10 @@ class ChainMoments:
         self._pattern = (column.astype(np.int32), np.searchsorted(row, np.arange(len(self) + 1)).astype(np.int32))
 
     def evaluate(self, values: Floats) -> ChainLogs:
-        """The terms at these values. Leak and seep probabilities are per cycle, and must not both be zero."""
+        """The terms at these values. Leak and seep probabilities are per cycle."""
         rates = values[self._rates]
         rates[:, 1:] = -np.log1p(-rates[:, 1:])
-        factor = np.where(self._strength >= 0, 1 - 2 * values[self._strength], 1.0)
+        factor = 1 + self._factor_slope * values[self._strength]
         logs = np.empty(len(self))
         derivatives = np.empty(rates.size + len(self._fault))
         by_rate = derivatives[: rates.size].reshape(-1, 3)
@@ -202,7 +236,7 @@ class ChainMoments:
                 self._bounds,
                 self._fault,
                 self._time,
-                self._is_jump,
+                self._kind,
                 factor,
                 rates,
                 logs,

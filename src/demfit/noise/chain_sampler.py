@@ -29,6 +29,8 @@ class _Table(NamedTuple):
     has_partner_flips: bool
     jump_fault: Ints
     jump_strength: Floats
+    is_reset: Bools
+    removal: Floats
     bits_of_fault: Ints
 
 
@@ -43,6 +45,23 @@ def _flip(table: _Table, fault: int, row: Packed) -> None:
 def _jump(random: np.random.Generator, table: _Table, event: int, row: Packed) -> None:
     if table.jump_strength[event] > 0 and random.random() < table.jump_strength[event]:
         _flip(table, table.jump_fault[event], row)
+
+
+@light_kernel
+def _starts_afresh(random: np.random.Generator, table: _Table, reset: int) -> bool:
+    return bool(table.removal[reset] > 0 and random.random() < table.removal[reset])
+
+
+@light_kernel
+def _come_back(random: np.random.Generator, table: _Table, first: int, stop: int, row: Packed) -> bool:
+    """Passes over events at which a chain is no longer leaked. Returns whether its jump is still to come."""
+    for event in range(first, stop):
+        if not table.is_reset[event]:
+            _jump(random, table, event, row)
+            return False
+        if _starts_afresh(random, table, event):
+            return False
+    return True
 
 
 @light_kernel
@@ -84,7 +103,8 @@ def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Pack
     starts_leaked = start > 0 and random.random() < start
     score = 1.0 if starts_leaked else -start / (1 - start)
     now = 0.0
-    back_at = event if starts_leaked else -1  # The event after the last one at which the chain was leaked.
+    was_leaked = starts_leaked  # At the previous event, which is what a jump compares with.
+    back_at = event  # The event after the last one at which the chain was leaked.
     while event < stop:
         if not starts_leaked:
             wait = random.standard_exponential() / table.leak_rate[chain]
@@ -99,11 +119,16 @@ def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Pack
             event += 1
         now += random.standard_exponential() / table.seep_rate[chain]
         while event < stop and table.time[event] < now:
-            if event != back_at:
-                if back_at >= 0:
-                    _jump(random, table, back_at, row)
-                _jump(random, table, event, row)
-            _fire(random, table, event, row)
+            was_leaked = was_leaked and _come_back(random, table, back_at, event, row)
+            if table.is_reset[event]:
+                if _starts_afresh(random, table, event):
+                    was_leaked = False
+                    now = table.time[event]  # This ends the leak, and so the loop.
+            else:
+                if not was_leaked:
+                    _jump(random, table, event, row)
+                was_leaked = True
+                _fire(random, table, event, row)
             flag = table.flag_bit[event]
             if flag >= 0:
                 if table.rejects[chain]:
@@ -111,8 +136,8 @@ def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Pack
                 row[flag >> 3] |= 1 << (flag & 7)
             event += 1
             back_at = event
-    if 0 <= back_at < stop:
-        _jump(random, table, back_at, row)
+    if was_leaked:
+        _come_back(random, table, back_at, stop, row)
     return float(score)
 
 
@@ -180,6 +205,8 @@ class ChainSampler:
             has_partner_flips=bool(strength[:, -1].any()),
             jump_fault=chains.jump_fault,
             jump_strength=np.where(chains.jump_strength >= 0, values[chains.jump_strength], 0.0),
+            is_reset=chains.removal >= 0,
+            removal=np.where(chains.removal >= 0, values[chains.removal], 0.0),
             bits_of_fault=sig.tidy(np.hstack([chains.effects.detectors, observable_bits])),
         )
 

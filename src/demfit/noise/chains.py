@@ -9,18 +9,25 @@ Each event has one more fault, the *jump*, which can happen if the qubit has lea
 its previous event. It flips what the qubit reads. So a leaked qubit that reads as 1, where it should
 read 0, has a jump of strength 1 and no misreads.
 
+The measurement of a product of Paulis is a readout of each of its qubits, and a gate between each and the next.
+It shows no leak to the experimenter, so it neither sets a flag nor rejects a run.
+
+A *reset* is a row of the table too, but has no faults. With some probability it starts the chain afresh: unleaked,
+and with no jump to come from whatever happened before. Otherwise it does nothing at all.
+
 An *episode* is a chain that belongs to no qubit. Its events are all two-qubit gates of the chip.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
 
 from demfit.circuits.faults import Faults
+from demfit.circuits.locations import Location, Place
 from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.noise.parameters import NoiseModel
@@ -37,6 +44,7 @@ class Role(Enum):
     START = "leak_start_by_qubit"
     LEAK = "leak_by_qubit"
     SEEP = "seep_by_qubit"
+    REMOVAL = "leak_removal_by_qubit"
     OWN_FLIP = "leak_own_flip_by_qubit"
     OWN_PHASE = "leak_own_phase_by_qubit"
     PARTNER_PHASE = "leak_partner_phase_by_gate"
@@ -84,10 +92,11 @@ class ChainParameter:
 
 @dataclass(frozen=True)
 class _Event:
-    time: float
+    location: Location
     faults: list[tuple[int, ChainParameter]]
     jump: tuple[int, ChainParameter] | None = None
     result: int = -1
+    removal: ChainParameter | None = None
 
 
 @dataclass(frozen=True)
@@ -103,6 +112,7 @@ class Chains:
         fault: Shape (events, SLOTS): rows of `effects`, or -1.
         strength: Shape (events, SLOTS): the parameter that is each fault's probability, or -1.
         jump_fault, jump_strength: The same for each event's jump.
+        removal: For a reset, the parameter that is its chance to start the chain afresh. For other events -1.
         auxiliary: Whether each qubit is an auxiliary one.
     """
 
@@ -115,29 +125,42 @@ class Chains:
     strength: Ints
     jump_fault: Ints
     jump_strength: Ints
+    removal: Ints
     effects: Mechanisms
     auxiliary: Bools
 
     @staticmethod
-    def of(faults: Faults, episodes: Sequence[str] = ()) -> Chains:
-        """The chains of a circuit's qubits, and of episodes with these names."""
-        effects = faults.gates.effects.join(faults.readouts.effects).join(_flips_before_readouts(faults))
-        chains = _qubit_events(faults)
+    def of(faults: Faults, episodes: Sequence[str] = (), *, removal: bool = False) -> Chains:
+        """The chains of a circuit's qubits, and of episodes with these names.
+
+        Without `removal`, resets are left out. That is the same as a removal of 0, and quicker.
+        """
+        gates = faults.interactions()
+        readouts, readout_effects = _readouts(faults)
+        chains: list[list[_Event]] = [[] for _ in faults.names]
+        _add_readouts(chains, readouts, len(gates.effects))
+        _add_gates(chains, gates.locations)
+        if removal:
+            _add_resets(chains, faults.locations(Place.RESET))
         rates = [
             [ChainParameter(role, (q,)) for role in (Role.START, Role.LEAK, Role.SEEP)] for q in range(len(chains))
         ]
         for name in episodes:
-            chains.append(_episode_events(faults, name))
+            chains.append(_episode_events(gates.locations, name))
             roles = (Role.EPISODE_START, Role.EPISODE_ONSET, Role.EPISODE_RECOVERY)
             rates.append([ChainParameter(role, episode=name) for role in roles])
 
         index = {parameter: number for number, parameter in enumerate(p for chain in rates for p in chain)}
-        events = [event for chain in chains for event in sorted(chain, key=lambda event: event.time)]
+        # The sort is stable: within one operation, a readout comes before its gates and its reset.
+        events = [event for chain in chains for event in sorted(chain, key=lambda event: event.location.operation)]
         fault = np.full((len(events), SLOTS), -1)
         strength = np.full((len(events), SLOTS), -1)
         jump_fault = np.full(len(events), -1)
         jump_strength = np.full(len(events), -1)
+        removals = np.full(len(events), -1)
         for number, event in enumerate(events):
+            if event.removal:
+                removals[number] = index.setdefault(event.removal, len(index))
             if event.jump:
                 jump_fault[number] = event.jump[0]
                 jump_strength[number] = index.setdefault(event.jump[1], len(index))
@@ -148,13 +171,14 @@ class Chains:
             parameters=list(index),
             rates=np.arange(3 * len(chains)).reshape(-1, 3),
             bounds=np.cumsum([0, *map(len, chains)]),
-            time=np.array([event.time for event in events], np.float64),
+            time=np.array([event.location.time for event in events], np.float64),
             result=np.array([event.result for event in events], np.int64),
             fault=fault,
             strength=strength,
             jump_fault=jump_fault,
             jump_strength=jump_strength,
-            effects=effects,
+            removal=removals,
+            effects=gates.effects.join(readout_effects),
             auxiliary=faults.auxiliary,
         )
 
@@ -166,29 +190,56 @@ class Chains:
         by_qubit = np.where(self.auxiliary, rule in ("auxiliary", "both"), rule in ("data", "both"))
         return np.append(by_qubit, np.zeros(len(self) - len(by_qubit), np.bool_))
 
+    @property
+    def of_event(self) -> Ints:
+        """The chain of each event."""
+        return np.repeat(np.arange(len(self)), np.diff(self.bounds))
+
     def values(self, model: NoiseModel, names: Names) -> Floats:
         """The value of each parameter under a noise model."""
         tables = _tables(model, names, self.auxiliary)
         return np.array([tables[p.episode, p.role].get(p.qubits) for p in self.parameters])
 
 
-def _flips_before_readouts(faults: Faults) -> Mechanisms:
-    """A flip before a readout is a wrong result, and a flip afterwards unless the qubit is reset."""
-    effects = faults.readouts.effects
-    resets = np.array([faults.ops[readout.operation].resets for readout in faults.readouts.locations], np.bool_)
+def _readouts(faults: Faults) -> tuple[list[Location], Mechanisms]:
+    """Each reading of a qubit, by itself or in a product, with the effects of its three faults.
+
+    They are a wrong result, a flip afterwards, and a flip before. The last is the other two together, unless
+    the qubit is reset. Row `k * len(readings) + i` has fault k of reading i.
+    """
+    singles = faults.readouts
+    products = faults.at(Place.PRODUCT_READOUT)
+    readings = list(singles.locations)
+    product_of = []
+    for number, product in enumerate(products.locations):
+        result = product.result if len(product.qubits) == 1 else -1
+        readings += [replace(product, qubits=(qubit,), result=result) for qubit in product.qubits]
+        product_of += [number] * len(product.qubits)
+    first_rows = 2 * np.arange(len(singles))
+    misread = singles.effects.take(first_rows).join(products.effects.take(np.array(product_of, np.int64)))
+    after = singles.effects.take(first_rows + 1).join(faults.at(Place.PRODUCT_QUBIT).effects)
+    resets = np.array([faults.ops[reading.operation].resets for reading in readings], np.bool_)
     detectors, observables = (
-        sig.tidy(np.hstack([rows[::2], np.where(resets[:, None], -1, rows[1::2])]))
-        for rows in (effects.detectors, effects.observables)
+        sig.tidy(np.hstack([of_misread, np.where(resets[:, None], -1, of_flip)]))
+        for of_misread, of_flip in ((misread.detectors, after.detectors), (misread.observables, after.observables))
     )
-    return Mechanisms(detectors, observables, effects.p[::2])
+    return readings, misread.join(after).join(Mechanisms(detectors, observables, misread.p))
 
 
-def _qubit_events(faults: Faults) -> list[list[_Event]]:
-    """Each qubit's gates and readouts. The rows of `effects` are the gates', the readouts', then flips before them."""
-    chains: list[list[_Event]] = [[] for _ in faults.names]
-    for side in (0, 1):
-        for number, gate in enumerate(faults.gates.locations):
-            qubits = gate.qubits[::-1] if side else gate.qubits
+def _add_readouts(chains: list[list[_Event]], readings: list[Location], first_row: int) -> None:
+    for number, reading in enumerate(readings):
+        misread, flip_after, flip_before = (first_row + k * len(readings) + number for k in range(3))
+        slots = [
+            (misread, ChainParameter(Role.MISREAD, reading.qubits)),
+            (flip_after, ChainParameter(Role.READOUT_FLIP, reading.qubits)),
+        ]
+        jump = (flip_before, ChainParameter(Role.JUMP, reading.qubits))
+        chains[reading.qubits[0]].append(_Event(reading, slots, jump, reading.result))
+
+
+def _add_gates(chains: list[list[_Event]], gates: list[Location]) -> None:
+    for number, gate in enumerate(gates):
+        for side, qubits in enumerate([gate.qubits, gate.qubits[::-1]]):
             own_x = 4 * number + 2 * side
             partner_x = 4 * number + 2 * (1 - side)
             slots = [
@@ -197,25 +248,23 @@ def _qubit_events(faults: Faults) -> list[list[_Event]]:
                 (partner_x + 1, ChainParameter(Role.PARTNER_PHASE, qubits)),
                 (partner_x, ChainParameter(Role.PARTNER_FLIP, qubits)),
             ]
-            chains[qubits[0]].append(_Event(gate.time, slots, (own_x + 1, ChainParameter(Role.JUMP, qubits[:1]))))
-    for number, readout in enumerate(faults.readouts.locations):
-        misread = len(faults.gates.effects) + 2 * number
-        slots = [
-            (misread, ChainParameter(Role.MISREAD, readout.qubits)),
-            (misread + 1, ChainParameter(Role.READOUT_FLIP, readout.qubits)),
-        ]
-        flip_before = len(faults.gates.effects) + len(faults.readouts.effects) + number
-        jump = (flip_before, ChainParameter(Role.JUMP, readout.qubits))
-        chains[readout.qubits[0]].append(_Event(readout.time, slots, jump, readout.result))
-    return chains
+            chains[qubits[0]].append(_Event(gate, slots, (own_x + 1, ChainParameter(Role.JUMP, qubits[:1]))))
 
 
-def _episode_events(faults: Faults, name: str) -> list[_Event]:
+def _add_resets(chains: list[list[_Event]], resets: list[Location]) -> None:
+    """Adds the resets that some event follows. The others can change nothing."""
+    last = [max((event.location.operation for event in chain), default=-1) for chain in chains]
+    for reset in resets:
+        if reset.operation < last[reset.qubits[0]]:
+            chains[reset.qubits[0]].append(_Event(reset, [], removal=ChainParameter(Role.REMOVAL, reset.qubits)))
+
+
+def _episode_events(gates: list[Location], name: str) -> list[_Event]:
     """Every two-qubit gate, with X and Z on each of its qubits."""
     events = []
-    for number, gate in enumerate(faults.gates.locations):
+    for number, gate in enumerate(gates):
         first, second = (ChainParameter(Role.EPISODE_STRENGTH, (qubit,), name) for qubit in gate.qubits)
-        events.append(_Event(gate.time, list(enumerate([first, first, second, second], 4 * number))))
+        events.append(_Event(gate, list(enumerate([first, first, second, second], 4 * number))))
     return events
 
 
@@ -240,6 +289,7 @@ def _tables(model: NoiseModel, names: Names, auxiliary: Bools) -> dict[tuple[str
         Role.START: 0.0,
         Role.LEAK: np.where(auxiliary, model.leak_auxiliary, model.leak_data),
         Role.SEEP: np.where(auxiliary, model.seep_auxiliary, model.seep_data),
+        Role.REMOVAL: model.leak_removal,
         **STANDARD_STRENGTHS,
     }
     by_gate = {Role.PARTNER_PHASE: STANDARD_STRENGTHS[Role.PARTNER_PHASE], Role.PARTNER_FLIP: model.leak_partner_flip}

@@ -91,6 +91,8 @@ class NoiseMap:
         found = {}
         for source in dict.fromkeys(parameter.source for parameter in self.parameters):
             table = self.faults.at(source.place)
+            if source is sources.GATE2:  # A gate's error also follows the measurement of a product on its qubits.
+                table = self.faults.interactions({qubits for owner, qubits in number if owner is source})
             owner = np.array([number[source, frozenset(location.qubits)] for location in table.locations], np.int64)
             pauli = np.tile(np.arange(len(source.paulis)), (len(table), 1))
             if source is sources.GATE2:
@@ -149,4 +151,6 @@ def own_gate_noise(faults: Faults, signatures: Rows) -> sparse.csr_array:
     gates = noise_map.pauli_faults[sources.GATE2]
     size = len(sources.GATE2.paulis)
     slope = attenuation_slopes(np.zeros(size)) @ np.full(size, 1 / size)
-    return count_faults(gates.signatures(signatures), gates.term // size, shape, faults.gate_noise[:, None] * slope)
+    own = slice(len(faults.gates))  # Measured products come after them.
+    weight = faults.gate_noise[:, None] * slope
+    return count_faults(gates.signatures(signatures)[own], gates.term[own] // size, shape, weight)

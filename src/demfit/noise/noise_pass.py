@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import stim
 
 from demfit.circuits.channels import Channel, Misread, Noise, with_noise
+from demfit.circuits.cycles import cycle_times
 from demfit.circuits.faults import numbered_effects, numbered_fault, physical_paulis
 from demfit.circuits.locations import Location, Place, active_locations, idle_locations
-from demfit.circuits.operations import ACTING, Kind, Operation, cycle_times
+from demfit.circuits.operations import ACTING, Kind, Operation
 from demfit.circuits.template import Template
 from demfit.noise import sources
 from demfit.noise.parameters import NoiseModel
@@ -19,6 +20,7 @@ from demfit.support.errors import InputError
 _SHORTEST_WAIT_NS = 1e-4  # Anything shorter is left over from rounding.
 _STIM_PAULIS = [first + second for first in "IXYZ" for second in "IXYZ"][1:]  # The order of PAULI_CHANNEL_2.
 _CHANNEL_AT = {source.place: source for source in (sources.GATE2, sources.GATE1, *sources.IDLING)}
+_CHANNEL_AT[Place.PRODUCT_PAIR] = sources.GATE2
 
 
 def _pauli_channel(source: Source, qubits: tuple[int, ...], op: Operation, rates: Rates) -> Channel:
@@ -44,7 +46,7 @@ def _located(op: Operation, locations: list[Location], rates: Rates) -> Noise:
             noise.misreads.append(Misread(rates.total(sources.PRODUCT_MISREAD, qubits)))
         elif location.place is Place.RESET:
             noise.after.append(Channel(f"{op.flip}_ERROR", (rates.total(sources.RESET, qubits),), qubits))
-        else:
+        elif location.place in _CHANNEL_AT:
             noise.after.append(_pauli_channel(_CHANNEL_AT[location.place], qubits, op, rates))
     return noise
 
@@ -61,11 +63,11 @@ def _add_common_noise(op: Operation, rates: Rates, after: list[Channel]) -> None
     model = rates.model
     if op.kind is Kind.GATE2:
         after += [Channel("DEPOLARIZE2", (model.p,), pair) for pair in op.pairs]
-        for pair in op.pairs:
-            if frozenset(pair) == rates.zz_gate:
-                after.append(Channel("E", (model.zz,), [f"Z{qubit}" for qubit in sorted(pair)]))
     elif op.kind in ACTING and op.qubits:
-        after.insert(0, Channel("DEPOLARIZE1", (model.p,), op.qubits))
+        times = op.idle_layers if op.kind is Kind.IDLE else 1
+        after[:0] = [Channel("DEPOLARIZE1", (model.p,), op.qubits)] * times
+    if rates.zz_gate and op.kind in (Kind.GATE2, Kind.PRODUCT_READOUT) and rates.zz_gate in map(frozenset, op.pairs):
+        after.append(Channel("E", (model.zz,), [f"Z{qubit}" for qubit in sorted(rates.zz_gate)]))
     if op.kind is Kind.IDLE and op.duration_ns >= _SHORTEST_WAIT_NS:
         after += [_relaxation(qubit, op.duration_ns, rates) for qubit in op.qubits]
 
@@ -122,15 +124,13 @@ def _add_excess_x(ops: list[Operation], noise: list[Noise], rates: Rates) -> Non
         noise[place].before.append(Channel("X_ERROR", excess, (qubit,)))
 
 
-def add_noise(ops: list[Operation], named_by: stim.Circuit, model: NoiseModel, seed: int) -> stim.Circuit:
+def add_noise(ops: list[Operation], names: Names, model: NoiseModel, seed: int) -> stim.Circuit:
     """The operations with the Pauli part of the noise model. Leakage and drift act when sampling.
 
-    Args:
-        named_by: A circuit that has the qubits' names.
-        seed: Fixes the drawn rates.
+    `seed` fixes the drawn rates.
     """
     locations = active_locations(ops)
-    rates = Rates(model, Names(named_by, locations), seed)
+    rates = Rates(model, names, seed)
     if any(getattr(model, source.key) for source in sources.IDLING):
         locations += idle_locations(ops)
     by_operation: list[list[Location]] = [[] for _ in ops]
@@ -144,6 +144,6 @@ def add_noise(ops: list[Operation], named_by: stim.Circuit, model: NoiseModel, s
         factor = model.scale * (1 + model.growth * time)
         misreads = [Misread(min(misread.probability * factor, 0.5)) for misread in around.misreads]
         noise.append(Noise(_joined(around.before, factor), misreads, _joined(around.after, factor)))
-    if model.excess_x_ratio > 1:
+    if model.excess_x_ratio > 1 and model.excess_x_qubit:
         _add_excess_x(ops, noise, rates)
     return with_noise(ops, noise)

@@ -63,11 +63,13 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     seep_data: Rate = 0.0
     seep_auxiliary: Rate = 0.0
     leak_partner_flip: Probability = 0.0
+    leak_removal: Fraction = 0.0
     reject: Rejection = "none"
 
     leak_by_qubit: dict[str, Rate] = {}
     seep_by_qubit: dict[str, Rate] = {}
     leak_start_by_qubit: dict[str, Rate] = {}
+    leak_removal_by_qubit: dict[str, Fraction] = {}
     leak_own_flip_by_qubit: dict[str, Probability] = {}
     leak_own_phase_by_qubit: dict[str, Probability] = {}
     leak_partner_phase_by_gate: dict[str, Probability] = {}
@@ -86,6 +88,9 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     burst_scale: Factor = 1.0
     burst_shots: Count = 1
 
+    def is_default(self, key: str) -> bool:
+        return bool(getattr(self, key) == getattr(NoiseModel(), key))
+
     @property
     def leaks(self) -> bool:
         """Whether any qubit can leak, or any episode begin."""
@@ -93,14 +98,17 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
         return any(rates) or any(episode.start or episode.onset for episode in self.episodes.values())
 
     @property
+    def removes_leaks(self) -> bool:
+        """Whether it says what a reset does to a leak."""
+        return bool(self.leak_removal or self.leak_removal_by_qubit)
+
+    @property
     def drifts(self) -> bool:
         """Whether the rates change from shot to shot."""
         return (self.drift != "none" and self.drift_amplitude > 0) or self.burst_rate > 0
 
 
-EFFECT_KEYS = tuple(
-    key
-    for key in NoiseModel.__struct_fields__
-    if key.startswith(("leak", "seep", "reject", "episodes", "drift", "telegraph", "burst"))
-)
+LEAK_KEYS = tuple(key for key in NoiseModel.__struct_fields__ if key.startswith(("leak", "seep", "reject", "episodes")))
+DRIFT_KEYS = tuple(key for key in NoiseModel.__struct_fields__ if key.startswith(("drift", "telegraph", "burst")))
+EFFECT_KEYS = LEAK_KEYS + DRIFT_KEYS
 """The parameters that act when sampling. All others are in the noisy circuit."""

@@ -3,11 +3,12 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import stim
 
-from demfit.circuits.locations import Location, Place
+from demfit.circuits.operations import Kind, Operation
 from demfit.circuits.qubits import qubit_names, qubit_tags
 from demfit.noise import sources
 from demfit.noise.parameters import NoiseModel
@@ -19,15 +20,16 @@ from demfit.support.errors import InputError, suggest
 class Names:
     """Finds the qubits and gates that a noise model names in one circuit."""
 
-    def __init__(self, circuit: stim.Circuit, locations: list[Location]) -> None:
+    def __init__(self, circuit: stim.Circuit, ops: Sequence[Operation]) -> None:
         self.qubits = qubit_names(circuit)
         self._tags = qubit_tags(circuit)
         self._index = {name: qubit for qubit, name in enumerate(self.qubits)}
         self._groups: dict[str, tuple[int, ...]] = {}
-        for location in locations:
-            if location.place in (Place.GATE2, Place.PRODUCT_READOUT):
-                self._groups[self.of(location.qubits)] = location.qubits
-                self._groups[self.of(location.qubits[::-1])] = location.qubits[::-1]
+        coupled = [qubits for op in ops if op.kind in (Kind.GATE2, Kind.PRODUCT_READOUT) for qubits in op.groups]
+        for qubits in dict.fromkeys(coupled):
+            for group in (qubits, *pairwise(qubits)):
+                self._groups[self.of(group)] = group
+                self._groups[self.of(group[::-1])] = group[::-1]
         self._paired = {qubit for group in self._groups.values() for qubit in group}
 
     def of(self, qubits: Sequence[int]) -> str:
@@ -75,11 +77,14 @@ class Rates:
         self._totals: dict[tuple[Source, tuple[int, ...]], float] = {}
         self._t1_us = names.by_qubit(model.t1_us, "t1_us", model.coherence_us)
         self._t2_us = names.by_qubit(model.t2_us, "t2_us", model.coherence_us)
-        self.zz_gate = frozenset(names.gate(model.zz_gate, "zz_gate")) if model.zz else None
+        self.zz_gate = frozenset(names.gate(model.zz_gate, "zz_gate")) if model.zz and model.zz_gate else None
 
     def _table(self, source: Source) -> dict[frozenset[int], float]:
         table = getattr(self.model, source.key)
-        if source.place in (Place.GATE2, Place.PRODUCT_READOUT):
+        if source is sources.GATE2:  # The name of a long product stands for each of its pairs.
+            named = [(self.names.gate(name, source.key), p) for name, p in table.items()]
+            return {frozenset(pair): p for qubits, p in named for pair in pairwise(qubits)}
+        if source is sources.PRODUCT_MISREAD:
             return {frozenset(self.names.gate(name, source.key)): p for name, p in table.items()}
         values = self.names.by_qubit(table, source.key, math.nan).tolist()
         return {frozenset([qubit]): p for qubit, p in enumerate(values) if not math.isnan(p)}

@@ -1,44 +1,48 @@
 """Reading noise models: how presets, files and overrides combine."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from demfit.noise.chains import STANDARD_STRENGTHS, Role
+from demfit.noise.keys import KeyPath, as_tables, settings_in
 from demfit.noise.parameters import NoiseModel
 from demfit.support.errors import InputError
 from demfit.support.options import option
 from demfit.support.reading import PathLike
-from demfit.support.settings import convert, locate, read_toml
+from demfit.support.settings import convert, locate, preset_folder, read_toml
 
-# Each of these does nothing unless one of its partners is set too.
-_NEEDS = {
-    "delta": ("p1_width", "p2_width"),
-    "drift": ("drift_amplitude",),
-    "drift_amplitude": ("drift",),
-    "burst_rate": ("burst_scale",),
-    "zz": ("zz_gate",),
-    "excess_x_ratio": ("excess_x_qubit",),
-}
+# The key ends at the first equals sign that is not in quotes.
+_ASSIGNMENT = re.compile(r"""((?:"(?:[^"\\]|\\.)*"|'[^']*'|[^=])+?)=(.*)""", re.DOTALL)
+_MOST_ENTRIES_NAMED = 8  # A table with more overrides than this counts as one setting.
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """The values of `KEY=VALUE` texts, as TOML reads them. A bare word is text.
+    """The values of `KEY=VALUE` texts, as TOML reads them. A bare word is text. Keys stay as they are written.
 
     >>> parse_overrides(["p2=1e-2", "reject=none", "t1_us.D1=20", "p=.1"])
     {'p2': 0.01, 'reject': 'none', 't1_us.D1': 20, 'p': 0.1}
     """
-    overrides = {}
+    overrides: dict[str, Any] = {}
     for assignment in assignments:
-        key, equals, text = (part.strip() for part in assignment.partition("="))
-        if not (key and equals):
+        match = _ASSIGNMENT.fullmatch(assignment.strip())
+        if not match:
             given = option("overrides", assignment, flag="--set")
             raise InputError(f"{given}: expected KEY=VALUE, such as p2=0.01.")
+        key, text = (part.strip() for part in match.groups())
         number = f"0{text}" if text.startswith(".") else text
         try:
-            overrides[key] = tomllib.loads(f"value = {number}")["value"]
-        except tomllib.TOMLDecodeError:
-            overrides[key] = text
+            value = tomllib.loads(f"value = {number}")["value"]
+        except tomllib.TOMLDecodeError as error:
+            if text.startswith("{"):
+                given = option("overrides", assignment, flag="--set")
+                raise InputError(f"{given}: not valid TOML. Write a table as {{D1 = 0.01, D2 = 0.02}}.") from error
+            value = text
+        earlier = {key: overrides.pop(key)} if key in overrides else {}
+        merge_into(earlier, {key: value})
+        overrides |= earlier
     return overrides
 
 
@@ -48,11 +52,7 @@ def nested(name: str, value: Any) -> dict[str, Any]:
     >>> nested("episodes.A.strength.q1.2", 0.1)
     {'episodes': {'A': {'strength': {'q1.2': 0.1}}}}
     """
-    *tables, last = name.split(".", 3 if name.startswith("episodes.") else 1)
-    entry = {last: value}
-    for key in reversed(tables):
-        entry = {key: entry}
-    return entry
+    return as_tables(name.split(".", 3 if name.startswith("episodes.") else 1), value)
 
 
 def merge_into(table: dict[str, Any], changes: Mapping[str, Any]) -> None:
@@ -64,6 +64,14 @@ def merge_into(table: dict[str, Any], changes: Mapping[str, Any]) -> None:
             merge_into(table[key], value)
         else:
             table[key] = value
+
+
+def _in_tables(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings with each at its own place in the model's tables, however their keys were written."""
+    table: dict[str, Any] = {}
+    for path, value in settings_in(settings):
+        merge_into(table, as_tables(path, value))
+    return table
 
 
 class _Layer(NamedTuple):
@@ -81,6 +89,7 @@ def _layers(path: Path, seen: set[Path], *, is_base: bool = False) -> list[_Laye
     seen.add(path.resolve())
     table = read_toml(path)
     parents = table.pop("extends", [])
+    table = _in_tables(table)
     convert(table, NoiseModel, path)
     layers = []
     for parent in parents if isinstance(parents, list) else [parents]:
@@ -104,16 +113,24 @@ def noise_files(names: PathLike | Sequence[PathLike], *, bases: bool = True) -> 
     return [layer.path for layer in _used_layers(names, bases)]
 
 
-def _check_overrides_act(model: NoiseModel, overrides: Mapping[str, Any]) -> None:
-    def is_set(key: str) -> bool:
-        return bool(getattr(model, key) != getattr(NoiseModel(), key))
+def _worth_naming(table: Mapping[str, Any]) -> list[str]:
+    """A file with each qubit's leaks, as from a calibration, says all that a leak does. Few circuits show all of it."""
+    describes_leaks = Role.LEAK.value in table
+    strengths = {role.value for role in STANDARD_STRENGTHS}
+    return [key for key in table if not (describes_leaks and key in strengths)]
 
-    for key, partners in _NEEDS.items():
-        if key in overrides and is_set(key) and not any(is_set(other) or other in overrides for other in partners):
-            raise InputError(
-                f"The noise setting {key} does nothing without {' or '.join(partners)}. Set "
-                "that too, or add its preset."
-            )
+
+def own_settings(
+    names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any], *, bases: bool = True
+) -> list[KeyPath]:
+    """What the user set, and no preset: the keys of their files, and the keys or entries that they override."""
+    layers = [layer for layer in _used_layers(names, bases) if layer.path.parent != preset_folder("noise_models")]
+    in_files = [(key,) for layer in layers for key in _worth_naming(layer.table)]
+    entries: dict[str, set[KeyPath]] = {}
+    for path, _ in settings_in(overrides):
+        entries.setdefault(path[0], set()).add(path[:2] if path[0] == "paulis" else path)
+    by_key = [sorted(paths) if len(paths) <= _MOST_ENTRIES_NAMED else [(key,)] for key, paths in entries.items()]
+    return list(dict.fromkeys([*in_files, *(path for paths in by_key for path in paths)]))
 
 
 def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any], *, bases: bool = True) -> NoiseModel:
@@ -125,8 +142,5 @@ def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any
     table: dict[str, Any] = {}
     for layer in _used_layers(names, bases):
         merge_into(table, layer.table)
-    for name, value in overrides.items():
-        merge_into(table, nested(name, value))
-    model = convert(table, NoiseModel, "the noise settings")
-    _check_overrides_act(model, overrides)
-    return model
+    merge_into(table, _in_tables(overrides))
+    return convert(table, NoiseModel, "the noise settings")

@@ -85,7 +85,7 @@ def _calibrated_model(circuit: stim.Circuit, simulation: SimulatedDevice, settin
 class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
     def __init__(self, circuit: stim.Circuit, settings: SamplerSettings) -> None:
         _exit_with_parent()
-        simulation = load_device(circuit, noise=[], overrides=settings.noise_overrides())
+        simulation = load_device(circuit, noise=[], overrides=settings.noise_overrides(), warn=False)
         if settings.calibration_shots:
             self.model = _calibrated_model(circuit, simulation, settings)
         else:
