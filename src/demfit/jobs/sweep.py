@@ -1,5 +1,6 @@
 """`demfit sweep`."""
 
+import warnings
 from pathlib import Path
 
 import msgspec
@@ -8,11 +9,12 @@ import sinter
 from demfit.jobs import results
 from demfit.jobs.outcome import Outcome
 from demfit.report import sweep_plots
-from demfit.support.errors import InputError, check_choice
+from demfit.support.errors import DemfitWarning, InputError, check_choice
 from demfit.support.kernels import thread_count
 from demfit.support.writing import staged_folder, write_csv, write_json
 from demfit.sweeps import ledger
 from demfit.sweeps.executors import Job, run_locally
+from demfit.sweeps.identity import set_apart
 from demfit.sweeps.points import Points
 from demfit.sweeps.slurm import run_on_slurm
 from demfit.sweeps.spec import load_spec, make_tasks
@@ -41,6 +43,18 @@ def _merge(out: Path, tasks: list[sinter.Task]) -> None:
             _write_tables_and_plots(points, stage)
 
 
+def _warn_of_rows_set_apart(rows: list[sinter.TaskStats], out: Path) -> None:
+    if rows:
+        warnings.warn(
+            f"{sum(row.shots for row in rows):,} earlier shots in {out} are set apart. They have the settings of "
+            f"{len(rows):,} of these tasks, but another simulation: a circuit or noise file has changed, or an older "
+            "demfit simulated that circuit differently. They stay in jobs/ and stats.csv under their own strong_id, "
+            "and are not added to the new shots, tables or plots.",
+            DemfitWarning,
+            stacklevel=1,
+        )
+
+
 def run_sweep(
     path: Path, out: Path | None, *, executor: str, workers: int | None, only: int | None, dry_run: bool
 ) -> Outcome:
@@ -62,6 +76,7 @@ def run_sweep(
     elif workers is None:
         workers = thread_count()
     stats = ledger.read_stats(out)
+    _warn_of_rows_set_apart(set_apart(stats.values(), tasks), out)
     numbers = range(num_jobs) if only is None else [only]
     jobs = [Job(number, tasks[number::num_jobs], spec, out.resolve(), workers) for number in numbers]
     jobs = [job for job in jobs if job.remaining(stats)]

@@ -1,14 +1,16 @@
 """A sweep's results as a table: what varies, and the logical error rate."""
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
 import sinter
 
 from demfit.evaluation.scores import error_per_cycle, fidelity
+from demfit.sweeps.identity import LEAKAGE_VERSION
 
 _FIRST_AXES = ("gamma", "rounds", "calibration_shots")
-_NOT_AXES = ("effects", "state", "format_version")
+_NOT_AXES = ("effects", "state", "format_version", LEAKAGE_VERSION)
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,14 @@ class Points:
         return columns
 
 
+def _cell(value: Any) -> Any:
+    """A setting as one value of a table. A table of noise settings becomes text."""
+    return json.dumps(value, sort_keys=True) if isinstance(value, dict) else value
+
+
 def _row(task: sinter.TaskStats) -> dict[str, Any]:
     """A task's settings, its counts, and its error rate among the kept shots with the 95% interval."""
-    settings = {key: value for key, value in task.json_metadata.items() if key not in _NOT_AXES}
+    settings = {key: _cell(value) for key, value in task.json_metadata.items() if key not in _NOT_AXES}
     counts = {"shots": task.shots, "discards": task.discards, "errors": task.errors}
     success = fidelity(task.errors, task.shots - task.discards)
     rate = {"error_rate": 1 - success.value, "low": 1 - success.high, "high": 1 - success.low}

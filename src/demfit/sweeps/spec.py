@@ -1,6 +1,7 @@
 """A sweep's TOML spec, and the sinter tasks of its grid."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -19,11 +20,14 @@ from demfit.decoding.folding import fold
 from demfit.dem import limits
 from demfit.inference.estimate import DEFAULT_METHOD, check_settings
 from demfit.moments.plan import FAMILIES
+from demfit.noise.keys import leaves
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
 from demfit.simulation.device import SimulatedDevice, load_device
-from demfit.support.errors import InputError, check_choice, suggest
+from demfit.support.errors import DemfitWarning, InputError, check_choice, suggest
 from demfit.support.reading import PathLike
 from demfit.support.settings import FORMAT_VERSION, convert, read_toml
+from demfit.sweeps.identity import leakage_metadata
+from demfit.sweeps.unused import UnusedSettings
 
 MAX_TASKS = 100_000
 Positive = Annotated[int, msgspec.Meta(ge=1)]
@@ -70,16 +74,15 @@ class Spec(msgspec.Struct, frozen=True):
     slurm: Slurm = Slurm()
 
 
-def _as_lists(table: dict[str, Any], path: PathLike, prefix: str = "") -> dict[str, list[Any]]:
+def _as_lists(table: dict[str, Any], path: PathLike) -> dict[str, list[Any]]:
     """A single value is a list of one. Nested tables become dotted keys."""
     lists: dict[str, list[Any]] = {}
-    for key, value in table.items():
+    for keys, value in leaves(table):
+        name = ".".join(keys)
         if value == []:
-            raise InputError(f"{path}: the grid's {key!r} has no values. Give it some, or remove it.")
-        if isinstance(value, dict):
-            lists |= _as_lists(value, path, f"{prefix}{key}.")
-        else:
-            lists[prefix + key] = value if isinstance(value, list) else [value]
+            raise InputError(f"{path}: the grid's {name!r} has no values. Give it some, or remove it.")
+        if value != {}:
+            lists[name] = value if isinstance(value, list) else [value]
     return lists
 
 
@@ -136,7 +139,7 @@ def _load_simulation(point: dict[str, Any], overrides: dict[str, Any], folder: P
     arguments: dict[str, Any] = point | {"circuit": _beside(point["circuit"], folder)}
     if "noise" in point:
         arguments["noise"] = [_beside(part, folder) for part in point["noise"].split("+")]
-    simulation = load_device(**arguments, overrides=overrides)
+    simulation = load_device(**arguments, overrides=overrides, warn=False)
     if not simulation.task_circuit.num_observables:
         raise InputError(f"{point['circuit']} has no observables, so there is nothing to score. Use another circuit.")
     return simulation
@@ -152,10 +155,10 @@ def _simulation_metadata(
         if key in point:
             metadata[key] = point[key]  # As the spec has it, so that its folder can be moved.
     for key, value in overrides.items():
-        metadata[key] = getattr(simulation.model, key, value)
+        metadata[key] = msgspec.to_builtins(getattr(simulation.model, key, value))
     metadata["effects"] = {key: value for key, value in parameters.items() if key in EFFECT_KEYS}
     metadata["format_version"] = FORMAT_VERSION
-    return metadata
+    return metadata | leakage_metadata(simulation.task_circuit, simulation.model)
 
 
 def _with_decoder_chosen(decodings: list[dict[str, Any]], circuit: stim.Circuit, source: str) -> list[dict[str, Any]]:
@@ -184,17 +187,19 @@ def _task(circuit: stim.Circuit, metadata: dict[str, Any]) -> sinter.Task:
 
 
 def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
-    """The distinct tasks, in a fixed order. Files are found relative to the spec."""
+    """The distinct tasks, in a fixed order. Files are found relative to the spec. Warns of settings without effect."""
     grid = spec.grid
     axes = [*msgspec.structs.astuple(grid), *grid.set.values()]
     size = prod(len(values) for values in axes if isinstance(values, list))
     limits.check_count(path, "tasks", size, MAX_TASKS, "Split the sweep.")
     points = _points({key: getattr(grid, key) for key in _SIMULATION_KEYS})
     tasks = {}
+    unused = UnusedSettings()
     try:
         decodings = list(_decoding_points(grid))
         for point, overrides in product(points, _points(dict(grid.set))):
             simulation = _load_simulation(point, overrides, path.parent)
+            unused.add(point["circuit"], simulation)
             circuit = simulation.task_circuit
             metadata = _simulation_metadata(simulation, point, overrides)
             for decoding in _with_decoder_chosen(decodings, circuit, point["circuit"]):
@@ -202,4 +207,6 @@ def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
                 tasks[task.strong_id()] = task
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    for note in unused.notes():
+        warnings.warn(note, DemfitWarning, stacklevel=2)
     return list(tasks.values())
