@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import demfit
 from demfit.noise.keys import key_text
 from demfit.noise.parameters import NoiseModel
-from demfit.noise.reading import own_settings
+from demfit.noise.reading import NoiseFiles
 from demfit.simulation.device import load_device
 from demfit.support.notes import Severity
 from demfit.support.settings import preset_folder
@@ -114,7 +114,7 @@ def test_a_key_changes_the_shots_or_is_named(key, circuit, background):
         assert "'q0-q1', no gate of this circuit" in str(error)
         return
     before = without_the_key(circuit, background)
-    entries = [key_text(path) for path in own_settings([], noise) if path[0] == key]
+    entries = [key_text(path) for path in NoiseFiles([]).own_settings(noise) if path[0] == key]
     if all(re.search(f" {re.escape(entry)}(,| and| has no| have no)", said) for entry in entries):
         assert largest_difference(shots, before) < 5, said
     else:

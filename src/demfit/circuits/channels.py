@@ -59,24 +59,26 @@ def _readout_lines(op: Operation, misreads: Sequence[Misread]) -> list[str]:
     return lines
 
 
+def noisy_text(op: Operation, around: Noise) -> str:
+    """One operation with its noise, in stim's words. A wait or a plain `I` leaves only its noise."""
+    lines = _channel_lines(around.before)
+    if around.misreads:
+        lines += _readout_lines(op, around.misreads)
+    elif op.name != "I" or op.tag:
+        lines.append(op.text)
+    return "\n".join(lines + _channel_lines(around.after))
+
+
 def with_noise(ops: Iterable[Operation], noise: Iterable[Noise]) -> stim.Circuit:
-    """The circuit of these operations, each with its noise. A wait or a plain `I` leaves only its noise."""
-    lines = []
-    for op, around in zip(ops, noise, strict=True):
-        lines += _channel_lines(around.before)
-        if around.misreads:
-            lines += _readout_lines(op, around.misreads)
-        elif op.name != "I" or op.tag:
-            lines.append(op.text)
-        lines += _channel_lines(around.after)
-    return stim.Circuit("\n".join(lines))
+    """The circuit of these operations, each with its noise."""
+    return stim.Circuit("\n".join(noisy_text(op, around) for op, around in zip(ops, noise, strict=True)))
 
 
 # Typical of superconducting devices. A fit uses them only as a starting guess.
-_PLACEHOLDER_READOUT = 0.005
+PLACEHOLDER_READOUT = 0.005
 _PLACEHOLDER_AFTER_READOUT = 0.001
-_PLACEHOLDER_TWO_QUBITS = 0.005
-_PLACEHOLDER_ONE_QUBIT = 0.002
+PLACEHOLDER_TWO_QUBITS = 0.005
+PLACEHOLDER_ONE_QUBIT = 0.002
 
 
 def _placeholder(op: Operation) -> Noise:
@@ -84,14 +86,14 @@ def _placeholder(op: Operation) -> Noise:
         return Noise()
     if op.kind in READOUTS:
         return Noise(
-            before=[Channel("DEPOLARIZE1", (_PLACEHOLDER_READOUT,), op.qubits)],
-            misreads=[Misread(_PLACEHOLDER_READOUT)] * op.num_results,
+            before=[Channel("DEPOLARIZE1", (PLACEHOLDER_READOUT,), op.qubits)],
+            misreads=[Misread(PLACEHOLDER_READOUT)] * op.num_results,
             after=[Channel("DEPOLARIZE1", (_PLACEHOLDER_AFTER_READOUT,), op.qubits)],
         )
     if op.kind is Kind.GATE2:
         qubits = [qubit for pair in op.pairs for qubit in pair]
-        return Noise(after=[Channel("DEPOLARIZE2", (_PLACEHOLDER_TWO_QUBITS,), qubits)])
-    return Noise(after=[Channel("DEPOLARIZE1", (_PLACEHOLDER_ONE_QUBIT,), op.qubits)])
+        return Noise(after=[Channel("DEPOLARIZE2", (PLACEHOLDER_TWO_QUBITS,), qubits)])
+    return Noise(after=[Channel("DEPOLARIZE1", (PLACEHOLDER_ONE_QUBIT,), op.qubits)])
 
 
 def with_placeholder_noise(circuit: stim.Circuit) -> stim.Circuit:

@@ -5,6 +5,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from demfit.circuits.blinding import blinded
 from demfit.circuits.template import Template
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.evaluation.scores import PairedScore
@@ -66,7 +67,7 @@ class _Resampled:
 
 def _fit(device: SimulatedDevice, stream: _Resampled, shots: int, settings: FitSettings) -> Estimate:
     # The regularized fit leans on its template, which must therefore not be the truth.
-    template = device.template if settings.method == "formula" else Template.load(device.circuit.without_noise())
+    template = device.template if settings.method == "formula" else blinded(device.template)
     signatures: SignatureChoice = settings.signatures
     notes = []
     if signatures == Family.DISCOVER:
@@ -165,7 +166,7 @@ def validate(
     Args:
         simulation: The circuit and its noise. Its seed fixes the shots.
         shots: How many to fit.
-        method: "formula", or "regularized", whose template is then the circuit without its noise.
+        method: "formula", or "regularized", whose template then has the circuit's errors but not their rates.
         pool: "none" or "cycles", as for `fit`.
         signatures: "template", "pairs", "correlated" or "discover", as for `fit`.
         drift_block: As for `fit`.

@@ -21,7 +21,7 @@ from demfit.noise import sources
 from demfit.noise.chain_influence import can_leak, parameters_that_show
 from demfit.noise.chains import Chains, Role
 from demfit.noise.keys import KeyPath, key_text
-from demfit.noise.noise_pass import add_noise
+from demfit.noise.noise_pass import NoisePass
 from demfit.noise.parameters import EFFECT_KEYS, LEAK_KEYS, NoiseModel
 from demfit.noise.rates import Names
 from demfit.support.errors import InputError
@@ -204,7 +204,7 @@ class Influence:
         if path[0] in ("t1_us", "t2_us"):
             model, other = _with_lifetimes_that_fit(path[0], model, other)
         for ops in _openings(timed):
-            first, second = (add_noise(ops, self.names, each, seed=0) for each in (model, other))
+            first, second = (NoisePass(ops, self.names).circuit(each, seed=0) for each in (model, other))
             if not _same_errors(first, second):
                 return None
         return _nothing_to_act_on(path[0], model) if first == second else _INVISIBLE

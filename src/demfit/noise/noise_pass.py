@@ -1,10 +1,11 @@
 """Noise as a pass over an ideal circuit."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
 
 import stim
 
-from demfit.circuits.channels import Channel, Misread, Noise, with_noise
+from demfit.circuits.channels import Channel, Misread, Noise, noisy_text, with_noise
 from demfit.circuits.cycles import cycle_times
 from demfit.circuits.faults import numbered_effects, numbered_fault, physical_paulis
 from demfit.circuits.locations import Location, Place, active_locations, idle_locations
@@ -84,6 +85,14 @@ def _joined(channels: Iterable[Channel], factor: float) -> list[Channel]:
     ]
 
 
+def _noise_of(op: Operation, locations: list[Location], rates: Rates, factor: float) -> Noise:
+    """All the noise around one operation, with `factor` on its rates."""
+    around = _located(op, locations, rates)
+    _add_common_noise(op, rates, around.after)
+    misreads = [Misread(min(misread.probability * factor, 0.5)) for misread in around.misreads]
+    return Noise(_joined(around.before, factor), misreads, _joined(around.after, factor))
+
+
 def _second_gates(ops: list[Operation], rates: Rates) -> list[int]:
     """The operations that are the excess-X qubit's second gate of the chosen parity map."""
     model = rates.model
@@ -109,41 +118,65 @@ def _second_gates(ops: list[Operation], rates: Rates) -> list[int]:
     return found
 
 
-def _add_excess_x(ops: list[Operation], noise: list[Noise], rates: Rates) -> None:
+def _with_excess_x(ops: list[Operation], noise: list[Noise], rates: Rates) -> list[Noise]:
     """Plants X errors between two gates of one qubit, until their signature is that much likelier than Y's."""
     model = rates.model
     places = _second_gates(ops, rates)
     if not places:
-        return
+        return noise
     qubit = rates.names.qubit(model.excess_x_qubit, "excess_x_qubit")
     y_faults = {place: Noise(before=[numbered_fault(number, "Y", qubit)]) for number, place in enumerate(places)}
     y_signatures = numbered_effects(ops, y_faults, len(places)).detectors
     p_y = Template.load(with_noise(ops, noise)).table.p_of(y_signatures)
+    planted = list(noise)
     for place, p in zip(places, p_y.tolist()):
         excess = scaled_probabilities("X_ERROR", [p], model.excess_x_ratio - 1)
-        noise[place].before.append(Channel("X_ERROR", excess, (qubit,)))
+        planted[place] = replace(noise[place], before=[*noise[place].before, Channel("X_ERROR", excess, (qubit,))])
+    return planted
 
 
-def add_noise(ops: list[Operation], names: Names, model: NoiseModel, seed: int) -> stim.Circuit:
-    """The operations with the Pauli part of the noise model. Leakage and drift act when sampling.
+class NoisePass:
+    """Puts the Pauli part of any noise model on one list of operations. Leakage and drift act when sampling.
 
-    `seed` fixes the drawn rates.
+    Rounds repeat, so most operations are like an earlier one. The noise is worked out for the first of each kind.
     """
-    locations = active_locations(ops)
-    rates = Rates(model, names, seed)
-    if any(getattr(model, source.key) for source in sources.IDLING):
-        locations += idle_locations(ops)
-    by_operation: list[list[Location]] = [[] for _ in ops]
-    for location in locations:
-        by_operation[location.operation].append(location)
 
-    noise = []
-    for op, here, time in zip(ops, by_operation, cycle_times(ops)):
-        around = _located(op, here, rates)
-        _add_common_noise(op, rates, around.after)
-        factor = model.scale * (1 + model.growth * time)
-        misreads = [Misread(min(misread.probability * factor, 0.5)) for misread in around.misreads]
-        noise.append(Noise(_joined(around.before, factor), misreads, _joined(around.after, factor)))
-    if model.excess_x_ratio > 1 and model.excess_x_qubit:
-        _add_excess_x(ops, noise, rates)
-    return with_noise(ops, noise)
+    def __init__(self, ops: list[Operation], names: Names) -> None:
+        self._ops = ops
+        self._names = names
+        self._times = cycle_times(ops)
+        self._waiting_qubits = {qubit for op in ops if op.kind is Kind.IDLE for qubit in op.qubits}
+        self._layouts: dict[bool, tuple[list[list[Location]], list[int]]] = {}
+
+    def _layout(self, *, with_idles: bool) -> tuple[list[list[Location]], list[int]]:
+        """For each operation: its locations, and the index of the first operation that is like it."""
+        if with_idles not in self._layouts:
+            locations: list[list[Location]] = [[] for _ in self._ops]
+            for location in active_locations(self._ops) + (idle_locations(self._ops) if with_idles else []):
+                locations[location.operation].append(location)
+            firsts: dict[Hashable, int] = {}
+            likes = []
+            for index, (op, here) in enumerate(zip(self._ops, locations)):
+                places = tuple((location.place, location.qubits) for location in here)
+                likeness = (op.kind, op.text, tuple(op.qubits), op.duration_ns, op.idle_layers, places)
+                likes.append(firsts.setdefault(likeness, index))
+            self._layouts[with_idles] = locations, likes
+        return self._layouts[with_idles]
+
+    def check(self, model: NoiseModel) -> None:
+        """Refuses a model that names what the circuit lacks, or whose lifetimes are impossible. It is quick."""
+        rates = Rates(model, self._names)
+        for qubit in self._waiting_qubits:
+            rates.relaxation(qubit, 1.0)
+
+    def circuit(self, model: NoiseModel, seed: int) -> stim.Circuit:
+        """The noisy circuit. `seed` fixes the drawn rates."""
+        ops = self._ops
+        rates = Rates(model, self._names, seed)
+        locations, likes = self._layout(with_idles=any(getattr(model, source.key) for source in sources.IDLING))
+        keys = [(like, model.scale * (1 + model.growth * time)) for like, time in zip(likes, self._times)]
+        noise = {(k, factor): _noise_of(ops[k], locations[k], rates, factor) for k, factor in dict.fromkeys(keys)}
+        if model.excess_x_ratio > 1 and model.excess_x_qubit:
+            return with_noise(ops, _with_excess_x(ops, [noise[key] for key in keys], rates))
+        text = {(k, factor): noisy_text(ops[k], around) for (k, factor), around in noise.items()}
+        return stim.Circuit("\n".join(text[key] for key in keys))

@@ -108,11 +108,6 @@ def _used_layers(names: PathLike | Sequence[PathLike], bases: bool) -> list[_Lay
     return used
 
 
-def noise_files(names: PathLike | Sequence[PathLike], *, bases: bool = True) -> list[Path]:
-    """Every file that `load_noise` takes keys from."""
-    return [layer.path for layer in _used_layers(names, bases)]
-
-
 def _worth_naming(table: Mapping[str, Any]) -> list[str]:
     """A file with each qubit's leaks, as from a calibration, says all that a leak does. Few circuits show all of it."""
     describes_leaks = Role.LEAK.value in table
@@ -120,27 +115,41 @@ def _worth_naming(table: Mapping[str, Any]) -> list[str]:
     return [key for key in table if not (describes_leaks and key in strengths)]
 
 
-def own_settings(
-    names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any], *, bases: bool = True
-) -> list[KeyPath]:
-    """What the user set, and no preset: the keys of their files, and the keys or entries that they override."""
-    layers = [layer for layer in _used_layers(names, bases) if layer.path.parent != preset_folder("noise_models")]
-    in_files = [(key,) for layer in layers for key in _worth_naming(layer.table)]
-    entries: dict[str, set[KeyPath]] = {}
-    for path, _ in settings_in(overrides):
-        entries.setdefault(path[0], set()).add(path[:2] if path[0] == "paulis" else path)
-    by_key = [sorted(paths) if len(paths) <= _MOST_ENTRIES_NAMED else [(key,)] for key, paths in entries.items()]
-    return list(dict.fromkeys([*in_files, *(path for paths in by_key for path in paths)]))
+class NoiseFiles:
+    """The presets and files that a user names, read once. Later ones override earlier ones.
+
+    Only the first brings along what it extends, and only with `bases`. So `depolarizing+leakage` adds leakage to
+    depolarizing noise, and does not bring back the uniform noise that `leakage` alone starts from.
+
+    Attributes:
+        names: As they were given.
+        paths: Every file that keys are taken from.
+    """
+
+    def __init__(self, names: PathLike | Sequence[PathLike], *, bases: bool = True) -> None:
+        self.names = names
+        self._layers = _used_layers(names, bases)
+        self.paths = [layer.path for layer in self._layers]
+        own = [layer for layer in self._layers if layer.path.parent != preset_folder("noise_models")]
+        self._own_keys = [(key,) for layer in own for key in _worth_naming(layer.table)]
+
+    def own_settings(self, overrides: Mapping[str, Any]) -> list[KeyPath]:
+        """What the user set, and no preset: the keys of their files, and the keys or entries that they override."""
+        entries: dict[str, set[KeyPath]] = {}
+        for path, _ in settings_in(overrides):
+            entries.setdefault(path[0], set()).add(path[:2] if path[0] == "paulis" else path)
+        by_key = [sorted(paths) if len(paths) <= _MOST_ENTRIES_NAMED else [(key,)] for key, paths in entries.items()]
+        return list(dict.fromkeys([*self._own_keys, *(path for paths in by_key for path in paths)]))
+
+    def model(self, overrides: Mapping[str, Any]) -> NoiseModel:
+        """The model of these files, in which `overrides` have the last word."""
+        table: dict[str, Any] = {}
+        for layer in self._layers:
+            merge_into(table, layer.table)
+        merge_into(table, _in_tables(overrides))
+        return convert(table, NoiseModel, "the noise settings")
 
 
 def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any], *, bases: bool = True) -> NoiseModel:
-    """Later models override earlier ones, and `overrides` override all.
-
-    Only the first model brings along what it extends, and only with `bases`. So `depolarizing+leakage` adds leakage to
-    depolarizing noise, and does not bring back the uniform noise that `leakage` alone starts from.
-    """
-    table: dict[str, Any] = {}
-    for layer in _used_layers(names, bases):
-        merge_into(table, layer.table)
-    merge_into(table, _in_tables(overrides))
-    return convert(table, NoiseModel, "the noise settings")
+    """The model of some `NoiseFiles`."""
+    return NoiseFiles(names, bases=bases).model(overrides)
