@@ -18,6 +18,8 @@ TABLES = (
     "findings",
     "verdict",
     "drift",
+    "sweeps.answers",
+    "sweeps.speed",
     "accuracy",
     "calibration.recovery",
     "calibration.cost",

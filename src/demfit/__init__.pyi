@@ -28,6 +28,8 @@ from .inference.fitting import fit as fit
 from .inference.fitting import fit_exact as fit_exact
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.score import score as score
+from .jobs.sweep import SweepResult as SweepResult
+from .jobs.sweep import sweep as sweep
 from .jobs.train import train as train
 from .jobs.validate import validate as validate
 from .shots.files import ShotFile as ShotFile

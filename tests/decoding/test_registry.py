@@ -28,7 +28,8 @@ def test_a_registered_decoder_reaches_python_sinter_sweeps_and_the_command(monke
 
     spec = tmp_path / "spec.toml"
     spec.write_text('max_shots = 1\n[grid]\nrounds = 2\ndecoder = "flips"\ngamma = [0.1, 0.2]')
-    (task,) = make_tasks(load_spec(spec), spec)
+    with pytest.warns(demfit.DemfitWarning, match="gamma has no effect"):
+        (task,) = make_tasks(load_spec(spec), spec)
     assert task.decoder == "demfit-flips"
     assert not {"gamma", "iterate"} & task.json_metadata.keys()
 

@@ -145,6 +145,11 @@ def test_a_noise_file_and_a_definition_give_the_same_circuit(stored):
 def test_tasks_keep_their_identities(request, stored, grid, identities):
     if "colour.stim" in grid:
         request.getfixturevalue("outside_decoders")  # The choice of "auto" depends on what is installed.
+    if "'chromobius']" in grid:  # It decodes neither circuit. Those two tasks never took a shot, and are refused.
+        with pytest.raises(demfit.InputError, match="Chromobius can't decode it"):
+            strong_ids(grid, stored)
+        assert strong_ids(grid.replace(", 'chromobius'", ""), stored) == identities[:2] + identities[3:5]
+        return
     assert strong_ids(grid, stored) == identities
 
 

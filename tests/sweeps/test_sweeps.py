@@ -113,10 +113,37 @@ def test_every_setting_is_in_the_identity(tmp_path):
         ("max_shots = 5\n[grid]\np2 = 0.1", "belongs under [grid.set]"),
         ("max_shots = 5\n[grid]\ngamma = 2", "from 0 to 1"),
         ("max_shots = 5\n[slurm]\npartiton = 'a'", "Did you mean 'partition'"),
+        ("[grid]\nrounds = 2", "max_shots is missing"),
+        ("max_shots = 5\n[grid]\npaired = true", "belongs above [grid]"),
+        ("max_shots = 5\nrepeats = 3", 'repeats needs measure = "recovery"'),
+        ("max_shots = 5\n[grid]\ncalibration_shots = inf", 'needs measure = "recovery"'),
+        ("max_shots = 5\n[grid]\ncalibration_shots = 2.5", "whole number"),
+        ("max_shots = 5\n[grid]\ncalibration_shots = nan", "whole number"),
+        ("max_shots = 5\n[grid]\nmethod = 'calibration'", 'needs measure = "recovery"'),
+        ("max_shots = 5\n[grid]\nrounds = 2\ndecoder = 'chromobius'", "olour"),
+        ("max_shots = 5\n[grid]\nrounds = 2\nset.t1_us.Q7 = [10, 20]", "Q7"),
+        (f"max_shots = 5\npaired = true\n[grid]\nrounds = 2\ngamma = {[k / 200 for k in range(200)]}", "at most 102"),
+        ("measure = 'recovery'\n[grid]\ncalibration_shots = 5", "needs repeats"),
+        ("measure = 'recovery'\nrepeats = 2", "Set calibration_shots"),
+        ("measure = 'recovery'\nrepeats = 2\nmax_shots = 5\n[grid]\ngamma = 1", "remove max_shots, gamma"),
+        (
+            "measure = 'recovery'\nrepeats = 2\n[grid]\ncalibration_shots = inf\nmethod = 'calibration'",
+            "no closed form",
+        ),
+        (
+            "measure = 'recovery'\nrepeats = 2\n[grid]\nrounds = 2\ncalibration_shots = 9\nset.scale = [1, 0]",
+            "no Pauli error",
+        ),
     ],
 )
 def test_a_bad_spec_is_refused(cli, tmp_path, text, message):
     assert message in cli("sweep", spec_file(tmp_path, text), "--dry-run", code=2)
+
+
+def test_an_axis_that_applies_nowhere_is_named(cli, tmp_path):
+    spec = spec_file(tmp_path, "max_shots = 5\n[grid]\nrounds = 2\ndecoder = 'matching'\ngamma = [0, 1]\npool = 'none'")
+    printed = cli("sweep", spec, "--dry-run")
+    assert "gamma has no effect" in printed and "pool has no effect" in printed and "1 tasks" in printed
 
 
 @pytest.mark.parametrize("path", sorted((Path(__file__).parents[2] / "experiments/sweeps").glob("*.toml")), ids=str)

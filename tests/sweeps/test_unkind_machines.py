@@ -5,8 +5,9 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -151,12 +152,20 @@ def test_what_sbatch_is_asked_for(tmp_path, fake_slurm, monkeypatch):
     monkeypatch.setenv("SBATCH_TIMELIMIT", "1")
     job = one_job(tmp_path, 10)
     table = "minutes = 2\ncpus = 4\nsbatch = {exclusive = true, contiguous = false, nice = 0, job-name = 'mine'}"
-    slurm._submit([job], load_spec(write_spec(tmp_path, 10, slurm_table=table)).slurm, job.out, "slurm")
+    table += "\narray_parallelism = 2"
+    slurm._submit([job] * 3, load_spec(write_spec(tmp_path, 10, slurm_table=table)).slurm, job.out, "slurm")
     script = (tmp_path / "script").read_text()
     options = {line.removeprefix("#SBATCH --") for line in script.splitlines()}
-    assert {"exclusive", "nice=0", "job-name=mine", "time=2", "signal=USR2@0", "requeue"} <= options
+    assert {"exclusive", "nice=0", "job-name=mine", "time=2", "signal=USR2@0", "requeue", "array=0-2%2"} <= options
     assert "contiguous" not in script and "job-name=demfit" not in script
     assert (tmp_path / "limit").read_text().strip() == ""
+
+
+def test_too_large_an_array_points_at_jobs(tmp_path, fake_slurm):
+    (tmp_path / "sbatch").write_text("#!/bin/sh\necho 'sbatch: error: Invalid job array specification' >&2; exit 1\n")
+    job = one_job(tmp_path, 10)
+    with pytest.raises(ValueError, match="Lower `jobs`"):
+        slurm._submit([job] * 3, job.spec.slurm, job.out, "slurm")
 
 
 def test_squeues_variables_hide_no_job(fake_slurm, monkeypatch):
@@ -203,3 +212,37 @@ def test_a_real_slurm_job_uses_its_time_and_resumes(tmp_path):
         assert first_runs_shots > 0
         wait_for(lambda: recorded(tmp_path) > first_runs_shots)
         assert sweep.poll() is None
+
+
+GOALS = {
+    "paired": ("paired = true\nmax_shots = {}", "gamma = [0, 0.5, 1]", 10_000_000),
+    "recovery": ("measure = 'recovery'\nrepeats = {}", "calibration_shots = 200000\nmethod = 'formula'", 700),
+}
+
+
+@real_slurm
+def test_a_real_slurm_finishes_both_kinds_through_a_killed_worker_and_a_time_limit(tmp_path):
+    """Each has more than a minute's work for its one CPU."""
+    with ExitStack() as stack:
+        sweeps = {}
+        for kind, (head, grid, goal) in GOALS.items():
+            (tmp_path / kind).mkdir()
+            spec = tmp_path / kind / "spec.toml"
+            spec.write_text(f"{head.format(goal)}\n[grid]\nrounds = 6\n{grid}\n[slurm]\nminutes = 1")
+            sweeps[kind] = stack.enter_context(running(spec, "--executor", "slurm"))
+        for kind in GOALS:
+            wait_for(partial(recorded, tmp_path / kind))
+            os.kill(workers(tmp_path / kind)[0], signal.SIGKILL)
+        for sweep in sweeps.values():
+            printed = sweep.communicate(timeout=4 * PATIENCE_SECONDS)[0]
+            assert sweep.returncode == 0, printed
+
+    for kind, (_, _, goal) in GOALS.items():
+        logs = "".join(path.read_text() for path in (tmp_path / kind / "out/slurm").glob("*_log.*"))
+        assert "was killed" in logs and logs.count("Starting with") >= 2
+        [stats] = ledger.read_stats(tmp_path / kind / "out").values()
+        assert stats.shots == goal
+        if kind == "paired":
+            assert stats.custom_counts["0"] == stats.errors
+        else:
+            assert stats.custom_counts["all/square_error/n"] == goal

@@ -1,7 +1,7 @@
 """A calibration from start to end."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -140,7 +140,16 @@ def _experiment_table(fit: DeviceFit, runs: list[Run]) -> dict[str, list[Any]]:
     }
 
 
-def calibrate_recorded(recorded: list[Recorded], *, reject: str | None, seed: int) -> Calibrated:
+class Searched(NamedTuple):
+    """The fit of a device, before its forecast. `known_rule` is that of rejection, if it was given."""
+
+    fit: DeviceFit
+    search: Search
+    experiments: list[Counted]
+    known_rule: str | None
+
+
+def fit_device(recorded: list[Recorded], *, reject: str | None, seed: int) -> Searched:
     if seed < 0:
         raise InputError(f"{option('seed')} must not be negative, but is {seed}.")
     known_rule = _rejection(recorded, reject)
@@ -157,7 +166,11 @@ def calibrate_recorded(recorded: list[Recorded], *, reject: str | None, seed: in
         fit = search.run(known_rule)
         for anchoring in range(0 if fit.is_good else _ANCHORINGS):
             fit = search.fit(fit.parts, isolated_events(fit, experiments, [seed, 1 + anchoring]))
+    return Searched(fit, search, experiments, known_rule)
 
+
+def calibrate_recorded(recorded: list[Recorded], *, reject: str | None, seed: int) -> Calibrated:
+    fit, search, experiments, known_rule = fit_device(recorded, reject=reject, seed=seed)
     rule = known_rule or ("data" if fit.rejects_data else "none")
     random = _random_readouts(experiments)
     parameters = _with_random_readouts(fitted_parameters(fit, search.held_stderr), fit, random)

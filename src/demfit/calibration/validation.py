@@ -1,16 +1,25 @@
 """A calibration of simulated shots, beside the device that made them."""
 
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
 from demfit.calibration.calibration import Calibrated
+from demfit.calibration.fitting import DeviceFit
+from demfit.calibration.least_squares import Errors
 from demfit.circuits.classes import causes_of
 from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
+from demfit.evaluation.simulated_fit import Resampled
 from demfit.noise import sources
 from demfit.noise.chains import Role
 from demfit.noise.rates import Rates
+from demfit.shots.folders import Recorded
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Floats
 
@@ -64,6 +73,21 @@ class Recovery:
         return bool(pulls_pass) and all(total.passed for total in (*self.means.values(), *self.classes.values()))
 
 
+@contextmanager
+def simulated_experiment(device: SimulatedDevice, stream: Resampled) -> Iterator[Recorded]:
+    """The device's shots as a lab would bring them: in a file, with the circuit and the rule of rejection."""
+    with tempfile.TemporaryDirectory() as scratch:
+        events = Path(scratch, "detection_events.b8")
+        shots = 0
+        with events.open("wb") as file:
+            for packed in stream:
+                file.write(packed.tobytes())
+                shots += len(packed)
+        rule = device.model.reject if device.model.leaks else "none"
+        ideal = device.circuit.without_noise()
+        yield Recorded("the simulation", ideal, events, None, reject=rule, kept_fraction=shots / stream.attempts)
+
+
 def _true_values(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, float]:
     """The truth of each gate error, leak rate and seepage, by name."""
     model = device.model
@@ -100,22 +124,32 @@ def _means(calibrated: Calibrated, device: SimulatedDevice, truth: dict[str, flo
     return means
 
 
+def signature_probabilities(fit: DeviceFit, rows: Rows) -> tuple[Floats, Errors]:
+    """The probability of the Pauli errors with each signature of the first experiment, and its errors.
+
+    The attenuation a is linear in the parameters, and p = (1 - exp(-a)) / 2 changes by (1/2 - p) da.
+    """
+    noise_map = fit.model.noise_maps[0]
+    by_value = noise_map.incidence(rows) @ fit.model.selection(np.arange(noise_map.num_terms))
+    p = sig.probability(by_value @ fit.values)
+    errors = fit.errors(by_value)
+    slope = (0.5 - p)[:, None]
+    return p, Errors(slope * errors.shots, slope * errors.prior)
+
+
 def _classes(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, Total]:
     template = calibrated.runs[0].experiment.template
     rows = template.table.signatures
     causes = causes_of(template, rows)
     if causes is None:
         return {}
-    fit = calibrated.fit
-    noise_map = fit.model.noise_maps[0]
-    by_value = noise_map.incidence(rows) @ fit.model.selection(np.arange(noise_map.num_terms))
-    recovered = sig.probability(by_value @ fit.values)
+    recovered, errors = signature_probabilities(calibrated.fit, rows)
     true = device.template.table.p_of(rows)
     totals = {}
     for name in np.unique(causes.classes).tolist():
         members = np.flatnonzero(causes.classes == name)
         if true[members].sum() > _LEAST_CLASS * true.sum():
-            stderr = fit.errors(by_value[members]).of_mean() * len(members) / 2
+            stderr = Errors(errors.shots[members], errors.prior[members]).of_mean() * len(members)
             totals[name] = Total(float(true[members].sum()), float(recovered[members].sum()), stderr)
     return totals
 

@@ -77,6 +77,16 @@ def _best_on_edges(template: Template) -> Predictor:
     return OnAllCores(plain_matcher(template))  # As in a repetition code: it finds the likeliest errors already.
 
 
+def missing_for_best(template: Template) -> list[str]:
+    """The packages that are not installed, and with which `best_decoder` might choose another decoder."""
+    from demfit.decoding.likelihood import affordable_trellis
+
+    missing = [package for package in ("chromobius", "tesseract_decoder") if not outside.is_installed(package)]
+    if not missing or template.splitter.by_type or affordable_trellis(template.table.mechanisms, template):
+        return []
+    return missing
+
+
 def best_decoder(template: Template) -> Predictor:
     """The first of these that applies, and is fast enough.
 

@@ -20,6 +20,8 @@ import numpy as np
 from scipy import special
 
 from demfit.circuits.classes import CLASSES, causes_of
+from demfit.circuits.template import Template
+from demfit.dem.signatures import Rows
 from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import probabilities, weighted_sums
 from demfit.moments.moments import degrees_of_freedom
@@ -62,12 +64,11 @@ class Groups(NamedTuple):
     multiplicity: Ints | int = 1
 
 
-def classes_or_weights(estimate: Estimate) -> Groups:
+def classes_or_weights(template: Template, signatures: Rows) -> Groups:
     """The paper's classes, or the weights if the template gives no classes."""
-    plan = details_of(estimate).plan
-    causes = causes_of(plan.template, plan.signatures)
+    causes = causes_of(template, signatures)
     if causes is None:
-        weights, number = np.unique(plan.signature_weight, return_inverse=True)
+        weights, number = np.unique((signatures >= 0).sum(axis=1), return_inverse=True)
         return Groups([f"weight {weight}" for weight in weights], number)
     names = [name for name in CLASSES if name in causes.classes]
     return Groups(names, np.array([names.index(name) for name in causes.classes.tolist()]))
@@ -118,7 +119,8 @@ class Tests:
     @cached_property
     def classes(self) -> Groups:
         """Each pool has the class of its first member."""
-        groups = classes_or_weights(self._estimate)
+        plan = details_of(self._estimate).plan
+        groups = classes_or_weights(plan.template, plan.signatures)
         _, first, pool = np.unique(self._pools, return_index=True, return_inverse=True)
         return Groups(groups.names, groups.number[first][pool])
 

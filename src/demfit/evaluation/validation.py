@@ -19,7 +19,7 @@ from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
 from demfit.moments.uncertain import TINY
 from demfit.simulation.device import SimulatedDevice
-from demfit.simulation.limit import FactorTally, at_factor, each_apart, limit_means
+from demfit.simulation.limit import FactorTally, at_factor, limit_means
 from demfit.support.arrays import Floats
 
 _LARGEST_P = 0.4  # Keeps every moment positive.
@@ -62,7 +62,7 @@ def _limit(estimate: Estimate, device: SimulatedDevice, factors: FactorTally) ->
     blocks = factors.blocks
     if estimate.drift:
         left_out_bursts = any(drift["bursts"] for drift in estimate.drift)
-        blocks = each_apart(factors.between_bursts(device.model) if left_out_bursts else factors.shots_by_factor())
+        blocks = factors.without_drift(device.model, leave_out_bursts=left_out_bursts)
     return limit_means(device, details_of(estimate).plan.subsets.rows, blocks)
 
 
@@ -79,12 +79,6 @@ def _predicted(plan: Plan, means: Floats, p_true: Floats) -> Floats:
     independent = np.minimum(p_true, _LARGEST_P)
     fault = formula(independent_means(plan.signatures, independent, plan.subsets.rows)) - independent
     return formula(means) - np.nan_to_num(fault)
-
-
-def _mean_factor(device: SimulatedDevice, factors: FactorTally) -> float:
-    """A telegraph spends unequal times at its two levels. No fit could know the rates that it swings around."""
-    shots = factors.between_bursts(device.model)
-    return round(float(np.average(list(shots), weights=list(shots.values()))), 4)
 
 
 def _causes(estimate: Estimate, device: SimulatedDevice) -> list[str]:
@@ -154,7 +148,7 @@ def _errors_of_method(comparison: Comparison) -> dict[str, float | None]:
 def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, drift_block: int | None) -> Validation:
     """The verdict on a fit of the device's shots, whose rates had these `factors`."""
     plan = details_of(estimate).plan
-    comparison = compare(estimate, at_factor(device, _mean_factor(device, factors)))
+    comparison = compare(estimate, at_factor(device, factors.mean(device.model)))
     means = _limit(estimate, device, factors)
     causes = _causes(estimate, device)
     p_predicted = _predicted(plan, means, comparison.p_true) if causes else comparison.p_true

@@ -1,20 +1,20 @@
 """`demfit calibrate`, and `demfit validate --calibrate`."""
 
-import tempfile
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from demfit.calibration.calibration import Calibrated, Calibration, calibrate_recorded
-from demfit.calibration.validation import Recovery, Total, recovery_of
+from demfit.calibration.validation import Recovery, Total, recovery_of, simulated_experiment
 from demfit.calibration.wording import headline
 from demfit.diagnostics.findings import finding_lines
+from demfit.evaluation.simulated_fit import Resampled
 from demfit.jobs import results
 from demfit.jobs.outcome import Outcome
 from demfit.jobs.simulate import simulation_files
 from demfit.noise.writing import noise_text
-from demfit.shots.folders import ExperimentsLike, Recorded, find_experiments
+from demfit.shots.folders import ExperimentsLike, find_experiments
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import InputError
 from demfit.support.notes import Note
@@ -122,15 +122,7 @@ def run_validate_calibration(device: SimulatedDevice, shots: int, out: Path, *, 
     """Simulates shots, calibrates from them and the circuit without noise, and compares with the truth."""
     if device.template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
-    with tempfile.TemporaryDirectory() as scratch:
-        events = Path(scratch, "detection_events.b8")
-        attempts = 0
-        with events.open("wb") as stream:
-            for batch in device.batches(shots):
-                stream.write(batch.detectors.tobytes())
-                attempts += batch.attempts
-        rule = device.model.reject if device.model.leaks else "none"
-        recorded = Recorded("the simulation", device.circuit, events, None, reject=rule, kept_fraction=shots / attempts)
+    with simulated_experiment(device, Resampled(device, shots, [device.seed])) as recorded:
         calibrated = calibrate_recorded([recorded], reject=None, seed=device.seed)
     recovery = recovery_of(calibrated, device)
     summary = results.provenance(
@@ -145,6 +137,6 @@ def run_validate_calibration(device: SimulatedDevice, shots: int, out: Path, *, 
         "pull_spread": recovery.pulls.std() if len(recovery.pulls) else None,
         "means": {name: asdict(total) for name, total in recovery.means.items()},
         "classes": {name: asdict(total) for name, total in recovery.classes.items()},
-        "kept_fraction": shots / attempts,
+        "kept_fraction": recorded.kept_fraction,
     }
     return Outcome(_save(calibrated, summary, out, report=report, recovery=recovery), not recovery.passed)

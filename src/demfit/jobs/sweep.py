@@ -1,97 +1,191 @@
 """`demfit sweep`."""
 
+import math
 import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import sinter
 
 from demfit.jobs import results
-from demfit.jobs.outcome import Outcome
-from demfit.report import sweep_plots
+from demfit.report import sweep_page
 from demfit.support.errors import DemfitWarning, InputError, check_choice
 from demfit.support.kernels import thread_count
+from demfit.support.options import option
+from demfit.support.reading import PathLike
 from demfit.support.writing import staged_folder, write_csv, write_json
-from demfit.sweeps import ledger
+from demfit.sweeps import ledger, pairing
+from demfit.sweeps.answers import answer
+from demfit.sweeps.decoding_tables import decoding_tables
 from demfit.sweeps.executors import Job, run_locally
 from demfit.sweeps.identity import set_apart
+from demfit.sweeps.metadata import TaskKind
 from demfit.sweeps.points import Points
+from demfit.sweeps.recovery_tables import recovery_tables
 from demfit.sweeps.slurm import run_on_slurm
-from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.sweeps.spec import Spec, check_points, load_spec, make_tasks
+from demfit.sweeps.tasks import build_tasks
 
-_DERIVED = ("points.csv", "per_cycle.csv", "curves.png", "heatmap.png")
-
-
-def _write_tables_and_plots(points: Points, folder: Path) -> None:
-    write_csv(folder / "points.csv", points.columns())
-    if "rounds" in points.axes:
-        write_csv(folder / "per_cycle.csv", points.per_cycle())
-    sweep_plots.curves(points).savefig(folder / "curves.png", dpi=130)
-    heat_maps = sweep_plots.heat_maps(points)
-    if heat_maps:
-        heat_maps.savefig(folder / "heatmap.png", dpi=130)
+_TABLES = ("points", "per_cycle", "best_gamma", "lambdas", "crossings", "recovery", "classes")
+_DERIVED = (
+    *(f"{name}.csv" for name in _TABLES),
+    *("stats_by_decoder.csv", "curves.png", "heatmap.png", "improvement.png", "report.html"),
+)
 
 
-def _merge(out: Path, tasks: list[sinter.Task]) -> None:
-    """stats.csv keeps every task ever run here. The tables and plots show the spec's tasks."""
-    stats = ledger.read_stats(out)
-    points = Points.of([stats[task.strong_id()] for task in tasks if task.strong_id() in stats])
-    lines = [sinter.CSV_HEADER, *(row.to_csv_line() for row in stats.values())]
-    with staged_folder(out, replaces=_DERIVED) as stage:
-        (stage / "stats.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
-        if points.rows:
-            _write_tables_and_plots(points, stage)
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepResult:
+    """The result of `sweep`. Printing it gives the answer.
+
+    Attributes:
+        answer: What the sweep has found, as lines of text.
+        tables: Each table that was written, as columns, by the name of its file without `.csv`.
+        failures: The cause for each job that failed, by its number. The tables then lack some of its shots.
+    """
+
+    answer: tuple[str, ...]
+    tables: dict[str, dict[str, list[Any]]]
+    failures: dict[int, str]
+
+    def __repr__(self) -> str:
+        return f"<SweepResult with the tables {', '.join(self.tables)}>"
+
+    def __str__(self) -> str:
+        return "\n".join(self.answer)
 
 
-def _warn_of_rows_set_apart(rows: list[sinter.TaskStats], out: Path) -> None:
-    if rows:
+def _spelt_out(value: Any) -> Any:
+    """With infinity as text, which JSON lacks, and which our tables would leave empty."""
+    if isinstance(value, dict):
+        return {key: _spelt_out(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_spelt_out(item) for item in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+
+def _write_stats(path: Path, rows: Iterable[sinter.TaskStats]) -> None:
+    lines = [sinter.CSV_HEADER, *(row.to_csv_line() for row in rows)]
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _size(spec: Spec, goals: list[int]) -> str:
+    return f"{len(goals):,} tasks in {min(spec.jobs, len(goals))} jobs, up to {sum(goals):,} {spec.unit}."
+
+
+def _merge(whole: Job, provenance: dict[str, Any]) -> tuple[list[str], dict[str, Points]]:
+    """(The answer, the tables). stats.csv keeps every task ever run here. All else shows the spec's tasks."""
+    spec = whole.spec
+    stats = ledger.read_stats(whole.out)
+    ours = [stats[task.strong_id()] for task in whole.tasks if task.strong_id() in stats]
+    tables = recovery_tables(ours) if spec.kind is TaskKind.RECOVERY else decoding_tables(ours, spec.grid)
+    lines = answer(tables)
+    if unfinished := whole.unfinished(stats):
+        lines.insert(0, f"{len(unfinished):,} of {len(whole.tasks):,} tasks are not finished. So far:")
+
+    with staged_folder(whole.out, replaces=_DERIVED) as stage:
+        _write_stats(stage / "stats.csv", stats.values())
+        if spec.kind is TaskKind.PAIRED:
+            _write_stats(stage / "stats_by_decoder.csv", (row for task in ours for row in pairing.by_decoder(task)))
+        for name, table in tables.items():
+            write_csv(stage / f"{name}.csv", _spelt_out(table.columns()))
+    if tables:
+        size = f"{len(ours):,} tasks have {sum(row.shots for row in ours):,} {spec.unit}."
+        with staged_folder(whole.out) as stage:  # The tables are safe, whatever becomes of the plots.
+            for name, figure in sweep_page.plot_files(tables).items():
+                figure.savefig(stage / name, dpi=130)
+            (stage / "report.html").write_text(sweep_page.page(tables, lines, size, provenance), encoding="utf-8")
+    return lines, tables
+
+
+def _jobs_to_run(whole: Job, only: int | None) -> list[Job]:
+    """The jobs that still lack shots. It warns of recorded shots that no longer count."""
+    spec = whole.spec
+    stats = ledger.read_stats(whole.out)
+    if rows := set_apart(stats.values(), whole.tasks):
         warnings.warn(
-            f"{sum(row.shots for row in rows):,} earlier shots in {out} are set apart. They have the settings of "
-            f"{len(rows):,} of these tasks, but another simulation: a circuit or noise file has changed, or an older "
-            "demfit simulated that circuit differently. They stay in jobs/ and stats.csv under their own strong_id, "
-            "and are not added to the new shots, tables or plots.",
+            f"{sum(row.shots for row in rows):,} earlier {spec.unit} in {whole.out} are set apart. They have the "
+            f"settings of {len(rows):,} of these tasks, but not their meaning: a circuit, a noise file, the paired "
+            "decoders or the installed ones have changed, or an older demfit simulated or fitted that circuit "
+            "differently. They stay in jobs/ and stats.csv under their own strong_id, and are not added to the new "
+            "shots, tables or plots.",
             DemfitWarning,
             stacklevel=1,
         )
+    num_jobs = min(spec.jobs, len(whole.tasks))
+    numbers = range(num_jobs) if only is None else [only]
+    jobs = [Job(number, whole.tasks[number::num_jobs], spec, whole.out.resolve(), whole.workers) for number in numbers]
+    return [job for job in jobs if job.remaining(stats)]
+
+
+def _check_job(only: int | None, spec: Spec, tasks: int, path: Path) -> None:
+    num_jobs = min(spec.jobs, tasks)
+    if only is not None and not 0 <= only < num_jobs:
+        raise InputError(f"{option('job')} must be from 0 to {num_jobs - 1} for {path}, but is {only}.")
+
+
+def dry_run(path: Path, out: Path | None, only: int | None) -> list[str]:
+    """Checks a spec, and says how much of it remains to be done in `out`."""
+    spec = load_spec(path)
+    planned = check_points(spec, path)
+    _check_job(only, spec, len(planned), path)
+    goals = [task.goal for task in planned]
+    if out is None:
+        return [_size(spec, goals)]
+    num_jobs = min(spec.jobs, len(goals))
+    if stats := ledger.read_stats(out):
+        remaining = [job.remaining(stats) for job in _jobs_to_run(Job(0, build_tasks(planned), spec, out, 1), only)]
+    else:
+        remaining = [sum(goals[number::num_jobs]) for number in range(num_jobs) if only in (None, number)]
+    return [_size(spec, goals), f"Up to {sum(remaining):,} {spec.unit} remain, in {len(remaining)} jobs."]
 
 
 def run_sweep(
-    path: Path, out: Path | None, *, executor: str, workers: int | None, only: int | None, dry_run: bool
-) -> Outcome:
-    """Runs the jobs that still lack shots, or `only` one of them. It has failed if any job did."""
+    path: Path, out: Path, *, executor: str, workers: int | None, only: int | None
+) -> tuple[SweepResult, str]:
+    """Runs the jobs that still lack shots, or `only` one of them. Returns the result, and a sentence on the size."""
     check_choice("executor", executor, ("local", "slurm"))
+    if workers is not None and workers < 1:
+        raise InputError(f"{option('workers')} must be at least 1, but is {workers}.")
     spec = load_spec(path)
+    if executor == "slurm" and workers is not None:
+        text = f"{option('workers', workers)} has no effect on Slurm: set cpus in the spec's [slurm] table."
+        warnings.warn(text, DemfitWarning, stacklevel=1)
     tasks = make_tasks(spec, path)
-    num_jobs = min(spec.jobs, len(tasks))
-    size = f"{len(tasks):,} tasks in {num_jobs} jobs, up to {len(tasks) * spec.max_shots:,} shots."
-    if only is not None and not 0 <= only < num_jobs:
-        raise InputError(f"--job must be from 0 to {num_jobs - 1} for {path}, but is {only}.")
-    if out is None:
-        if dry_run:
-            return Outcome([size])
-        raise InputError("A sweep needs a folder for its results. Pass --out DIR.")
+    _check_job(only, spec, len(tasks), path)
+    whole = Job(0, tasks, spec, out, spec.slurm.cpus if executor == "slurm" else workers or thread_count())
+    jobs = _jobs_to_run(whole, only)
 
-    if executor == "slurm":
-        workers = spec.slurm.cpus
-    elif workers is None:
-        workers = thread_count()
-    stats = ledger.read_stats(out)
-    _warn_of_rows_set_apart(set_apart(stats.values(), tasks), out)
-    numbers = range(num_jobs) if only is None else [only]
-    jobs = [Job(number, tasks[number::num_jobs], spec, out.resolve(), workers) for number in numbers]
-    jobs = [job for job in jobs if job.remaining(stats)]
-    if dry_run:
-        remaining = sum(job.remaining(stats) for job in jobs)
-        return Outcome([size, f"Up to {remaining:,} shots remain, in {len(jobs)} jobs."])
-
+    provenance = results.provenance("sweep", _spelt_out(msgspec.to_builtins(spec)), [path])
     with staged_folder(out) as stage:
-        write_json(stage / "sweep.json", results.provenance("sweep", msgspec.to_builtins(spec), [path]))
+        write_json(stage / "sweep.json", provenance)
     on_slurm = executor == "slurm" and len(jobs) > 0
     failures = run_on_slurm(jobs, spec.slurm, out.resolve()) if on_slurm else run_locally(jobs)
-    _merge(out, tasks)
+    lines, tables = _merge(whole, provenance)
+    result = SweepResult(tuple(lines), {name: table.columns() for name, table in tables.items()}, failures)
+    return result, _size(spec, [task.collection_options.max_shots for task in tasks])
 
-    lines = [size, f"Wrote stats.csv, with its tables and plots, to {out}"]
-    for number, cause in failures.items():
-        lines.append(f"Job {number} failed: {cause}")
-        lines.append(f"  To run it alone: demfit sweep {path} --executor {executor} --job {number} --out {out}")
-    return Outcome(lines, failed=bool(failures))
+
+def sweep(
+    spec: PathLike, out: PathLike, *, executor: str = "local", workers: int | None = None, job: int | None = None
+) -> SweepResult:
+    """Runs a sweep, or resumes it, as `demfit sweep` does.
+
+    The workers are new processes that import your script. So call it under `if __name__ == "__main__":`.
+
+    Args:
+        spec: The path of its TOML file.
+        out: The folder to write to, or to resume from.
+        executor: "local" or "slurm".
+        workers: The number of local processes. By default there is one for each core.
+        job: Run only the job with this number.
+
+    Returns:
+        The answer and the tables. A job that failed also brings a warning.
+    """
+    result, _ = run_sweep(Path(spec), Path(out), executor=executor, workers=workers, only=job)
+    for number, cause in result.failures.items():
+        warnings.warn(f"Job {number} failed: {cause}", DemfitWarning, stacklevel=2)
+    return result

@@ -1,32 +1,27 @@
 """`demfit validate`."""
 
-from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from demfit.circuits.blinding import blinded
 from demfit.circuits.template import Template
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.evaluation.scores import PairedScore
+from demfit.evaluation.simulated_fit import Resampled, fit_simulated
 from demfit.evaluation.studies import sweep_gamma
 from demfit.evaluation.validation import Validation, judge
 from demfit.evaluation.verdict import Verdict
 from demfit.inference.estimate import Estimate
-from demfit.inference.fitting import check_drift_options, fit
+from demfit.inference.fitting import check_drift_options
 from demfit.jobs import results
 from demfit.jobs.fit import FitSettings
 from demfit.jobs.outcome import Outcome
 from demfit.jobs.simulate import simulation_files
-from demfit.moments.plan import Family, SignatureChoice
 from demfit.report.ahead import page_here
 from demfit.simulation.batches import Sample
-from demfit.simulation.device import Seed, SimulatedDevice
-from demfit.simulation.limit import FactorTally
+from demfit.simulation.device import SimulatedDevice
 from demfit.simulation.simulation import Simulation, device_of
-from demfit.support.arrays import Packed
 from demfit.support.errors import InputError
-from demfit.support.notes import Note
 from demfit.support.options import validating
 from demfit.support.reading import PathLike
 
@@ -38,55 +33,14 @@ _MOST_SCORED_BITS = 2_500_000
 _LEAST_SCORED_SHOTS = 200
 
 
-class _Resampled:
-    """Detection events that are sampled again, from the same seed, each time that they are read.
-
-    Attributes:
-        attempts: The runs before rejection, once all have been read.
-        factors: The drift's factors on their rates, by then.
-    """
-
-    def __init__(self, device: SimulatedDevice, shots: int, seed: Seed, drift_block: int | None = None) -> None:
-        self._device = device
-        self._shots = shots
-        self._seed = seed
-        self._drift_block = drift_block
-        self.attempts = 0
-        self.factors = FactorTally(shots)
-
-    def __iter__(self) -> Iterator[Packed]:
-        attempts = 0
-        factors = FactorTally(self._shots, self._drift_block)
-        for batch in self._device.batches(self._shots, self._seed):
-            attempts += batch.attempts
-            factors.add(batch.factors)
-            yield batch.detectors
-        self.attempts = attempts
-        self.factors = factors
-
-
-def _fit(device: SimulatedDevice, stream: _Resampled, shots: int, settings: FitSettings) -> Estimate:
-    # The regularized fit leans on its template, which must therefore not be the truth.
-    template = device.template if settings.method == "formula" else blinded(device.template)
-    signatures: SignatureChoice = settings.signatures
-    notes = []
-    if signatures == Family.DISCOVER:
-        other_shots = _Resampled(device, shots, [device.seed, 2])
-        found = fit(template, other_shots, method="formula", pool="none", signatures=signatures, bit_packed=True)
-        signatures = found.signatures
-        text = "The signatures were discovered in other shots. A search picks those that chance has raised in its own."
-        notes = [Note(text)]
-    options: dict[str, Any] = asdict(settings) | {"signatures": signatures}
-    estimate = fit(template, stream, bit_packed=True, **options)
-    return replace(estimate, notes=(*notes, *estimate.notes))
-
-
-def _validate(device: SimulatedDevice, shots: int, settings: FitSettings) -> tuple[Validation, _Resampled]:
+def _validate(device: SimulatedDevice, shots: int, settings: FitSettings) -> tuple[Validation, Resampled]:
     check_drift_options(settings.drift_block, settings.remove_drift)
     if device.template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
-    stream = _Resampled(device, shots, device.seed, settings.drift_block)
-    estimate = _fit(device, stream, shots, settings)
+    stream = Resampled(device, shots, [device.seed], settings.drift_block)
+    # The regularized fit leans on its template, which must therefore not be the truth.
+    template = device.template if settings.method == "formula" else blinded(device.template)
+    estimate = fit_simulated(template, stream, asdict(settings))
     validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
     validation.statistics["kept_fraction"] = shots / stream.attempts
     return validation, stream
@@ -115,7 +69,7 @@ def _gamma_line(scores: dict[float, PairedScore]) -> str:
 def _save(
     validation: Validation,
     device: SimulatedDevice,
-    stream: _Resampled,
+    stream: Resampled,
     used: dict[str, object],
     out: Path,
     report: bool,

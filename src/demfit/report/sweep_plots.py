@@ -1,73 +1,163 @@
-"""Curves and heat maps of a sweep."""
+"""Curves and maps of a figure in a sweep's table."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import cycle, product
+from textwrap import fill
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
-from demfit.report.style import COLOURS, finish, literal
-from demfit.sweeps.points import Points, is_number
+from demfit.report.style import COLOURS, GREY, finish, literal
+from demfit.sweeps.points import Points, Row, in_order, interval_in, is_number
 
 _MOST_CURVES = 32
 _MOST_MAPS = 12
+_MOST_TICKS = 14
+_MOST_LABELLED_CELLS = 66
+_TICK_WIDTH = 18  # Characters in a line.
+_DODGE = 0.6  # Of the distance between two names.
 
 
-def _spans_decades(values: list[Any]) -> bool:
+@dataclass(frozen=True)
+class Quantity:
+    """A column to plot, times `factor`. `ideal` is its value, so scaled, where there is nothing to see."""
+
+    key: str
+    label: str
+    factor: float = 1.0
+    ideal: float | None = None
+
+
+ERROR_RATE = Quantity("error_rate", "Logical error rate per kept shot")
+IMPROVEMENT = Quantity("relative_improvement", "Relative improvement (%)", 100, 0)
+
+
+def _spans_decades(values: Iterable[Any]) -> bool:
     """Whether the values call for a logarithmic scale."""
-    return bool(values) and all(map(is_number, values)) and 0 < 30 * min(values) < max(values)
+    values = list(values)
+    return bool(values) and all(map(is_number, values)) and 0 < 10 * min(values) <= max(values)
 
 
-def curves(points: Points) -> Figure:
-    """The error rate against the first axis, with a curve for each value of the others."""
-    x = points.axes[0] if points.axes else "decoder"
-    figure = Figure(figsize=(9.5, 5), layout="constrained")
-    ax = figure.add_subplot()
-    groups = points.grouped(x)
+def _tick(value: Any) -> str:
+    if is_number(value):
+        return "\N{INFINITY}" if value == math.inf else f"{value:g}"
+    return literal(fill(str(value), _TICK_WIDTH, max_lines=3, placeholder="…"))
+
+
+def _name_ticks(axis: Any, values: list[Any]) -> None:
+    """Names the places 0, 1, 2 ... after the values."""
+    step = math.ceil(len(values) / _MOST_TICKS)
+    axis.set_ticks(range(0, len(values), step), [_tick(value) for value in values[::step]], fontsize="small")
+
+
+def draw_curves(ax: Axes, groups: dict[str, list[Row]], x: str, quantity: Quantity, *, legend: bool = True) -> None:
+    """A curve with 95% intervals for each group. An axis with text or infinity has evenly spaced places."""
+    given = [row[x] for rows in groups.values() for row in rows if x in row]
+    xs = in_order(given) if any(map(is_number, given)) else list(dict.fromkeys(given))
+    is_numeric = all(is_number(value) and math.isfinite(value) for value in xs)
+    place_of = {value: value if is_numeric else place for place, value in enumerate(xs)}
+    heights = []
     styles = cycle(product(("o-", "s--", "^:", "d-."), COLOURS))
-    for (label, rows), (line, colour) in zip(list(groups.items())[:_MOST_CURVES], styles):
+    for number, ((label, rows), (line, colour)) in enumerate(zip(groups.items(), styles)):
         if x not in rows[0]:  # Plain matching has no gamma.
-            ax.axhline(rows[0]["error_rate"], color=colour, linestyle=line[1:], label=literal(label))
+            ax.axhline(rows[0][quantity.key] * quantity.factor, color=colour, linestyle="--", label=literal(label))
             continue
-        rows = sorted(rows, key=lambda row: row[x])
-        rate, low, high = (np.array([row[key] for row in rows]) for key in ("error_rate", "low", "high"))
-        places = [row[x] if is_number(row[x]) else literal(str(row[x])) for row in rows]
-        ax.errorbar(places, rate, (rate - low, high - rate), fmt=line, ms=4, lw=1, color=colour, label=literal(label))
-    if _spans_decades([row[x] for row in points.rows if x in row]):
+        rows = sorted(rows, key=lambda row: place_of[row[x]])
+        figures = [interval_in(row, quantity.key) for row in rows]
+        value, low, high = quantity.factor * np.array([(each.value, each.low, each.high) for each in figures]).T
+        value[np.isinf(value)] = np.nan
+        bars = np.nan_to_num([value - low, high - value], nan=0, posinf=0).clip(0)
+        places = [place_of[row[x]] for row in rows]
+        style = line
+        if not all(map(is_number, xs)):  # Names have no order, so their points stand side by side without lines.
+            places = [place + _DODGE * ((number + 0.5) / len(groups) - 0.5) for place in places]
+            style = line[0]
+        ax.errorbar(places, value, bars, fmt=style, ms=4, lw=1, color=colour, label=literal(label))
+        heights += [height for height in value.tolist() if height == height and height != 0]
+
+    if not is_numeric:
+        _name_ticks(ax.xaxis, xs)
+        ax.set_xlim(-0.5, len(xs) - 0.5)
+    elif _spans_decades(xs) and x != "gamma":
         ax.set_xscale("log")
-    if _spans_decades([row["error_rate"] for row in points.rows if row["errors"]]):
-        ax.set_yscale("log")
-    finish(ax, x, "Logical error rate per kept shot, with 95% intervals", legend=False)
+    elif len(xs) <= _MOST_TICKS and all(isinstance(value, int) for value in xs):
+        ax.set_xticks(xs)
+    if quantity.ideal is not None:
+        ax.axhline(quantity.ideal, color=GREY, linewidth=0.8, zorder=0)
+    elif _spans_decades(heights) or (ax.get_xscale() == "log" and heights):
+        ax.set_yscale("log", nonpositive="mask")
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    finish(ax, literal(x), quantity.label, legend=False)
+    if legend and len(groups) > 1:
+        ax.legend(fontsize="x-small", frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+
+
+def colour_scale(rows: list[Row], quantity: Quantity) -> Normalize:
+    """One scale for all the maps of these rows."""
+    values = [row[quantity.key] * quantity.factor for row in rows if math.isfinite(row[quantity.key])]
+    if quantity.ideal is not None:
+        return CenteredNorm(quantity.ideal, max((abs(value - quantity.ideal) for value in values), default=0) or 1)
+    positive = [value for value in values if value > 0]
+    if _spans_decades(positive):
+        return LogNorm(max(min(positive), max(positive) * 1e-4), max(positive), clip=True)
+    return Normalize(min(values, default=0), max(values, default=1))
+
+
+def draw_map(ax: Axes, rows: list[Row], x: str, y: str, quantity: Quantity, scale: Normalize) -> None:
+    """A coloured cell for each row."""
+    xs, ys = (in_order(row[key] for row in rows) for key in (x, y))
+    cells = np.full((len(ys), len(xs)), np.nan)
+    for row in rows:
+        cells[ys.index(row[y]), xs.index(row[x])] = row[quantity.key] * quantity.factor
+    colours = "viridis" if quantity.ideal is None else "RdBu"
+    image = ax.imshow(cells, origin="lower", aspect="auto", norm=scale, cmap=colours)
+    ax.figure.colorbar(image, ax=ax, label=quantity.label)
+    for (line, column), value in np.ndenumerate(cells if cells.size <= _MOST_LABELLED_CELLS else np.zeros((0, 0))):
+        if np.isfinite(value):
+            is_dark = np.dot(image.to_rgba(np.array([value]))[0, :3], (0.3, 0.6, 0.1)) < 0.5
+            text = f"{round(value, 9):.2g}" if abs(value) < 10 else f"{value:.0f}"
+            ax.text(column, line, text, ha="center", va="center", fontsize=6.5, color="w" if is_dark else "k")
+    _name_ticks(ax.xaxis, xs)
+    _name_ticks(ax.yaxis, ys)
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+
+
+def map_groups(points: Points, x: str, y: str) -> dict[str, list[Row]]:
+    """The rows of each map over two axes."""
+    return {label: rows for label, rows in points.grouped(x, y).items() if x in rows[0] and y in rows[0]}
+
+
+def curves(points: Points, quantity: Quantity) -> Figure:
+    """The quantity against the first axis, with a curve for each value of the others."""
+    x = points.axes[0] if points.axes else "circuit"
+    figure = Figure(figsize=(9.5, 5), layout="constrained")
+    groups = points.grouped(x)
+    draw_curves(figure.add_subplot(), dict(list(groups.items())[:_MOST_CURVES]), x, quantity, legend=False)
     if len(groups) > 1:
         title = f"The first {_MOST_CURVES} of {len(groups)} curves" if len(groups) > _MOST_CURVES else None
         figure.legend(loc="outside right upper", fontsize="x-small", frameon=False, title=title)
     return figure
 
 
-def heat_maps(points: Points) -> Figure | None:
-    """The error rate over the first two axes, with a map for each value of the others."""
+def heat_maps(points: Points, quantity: Quantity) -> Figure | None:
+    """The quantity over the first two axes, with a map for each value of the others."""
     if len(points.axes) < 2:
         return None
     x, y = points.axes[:2]
-    groups = [(label, rows) for label, rows in points.grouped(x, y).items() if x in rows[0] and y in rows[0]]
-    groups = groups[:_MOST_MAPS]
+    groups = list(map_groups(points, x, y).items())[:_MOST_MAPS]
     if not groups:
         return None
     columns = min(len(groups), 3)
     lines = math.ceil(len(groups) / columns)
     figure = Figure(figsize=(5.4 * columns, 4 * lines), layout="constrained")
     for number, (label, rows) in enumerate(groups, 1):
-        xs, ys = (sorted({row[key] for row in rows if key in row}) for key in (x, y))
-        grid = np.full((len(ys), len(xs)), np.nan)
-        for row in rows:
-            grid[ys.index(row[y]), xs.index(row[x])] = row["error_rate"]
         ax = figure.add_subplot(lines, columns, number)
-        norm = LogNorm() if _spans_decades([row["error_rate"] for row in rows]) else Normalize()
-        figure.colorbar(ax.imshow(grid, origin="lower", aspect="auto", norm=norm), label="Logical error rate")
-        ax.set_xticks(range(len(xs)), [literal(str(value)) for value in xs])
-        ax.set_yticks(range(len(ys)), [literal(str(value)) for value in ys])
-        ax.set(xlabel=x, ylabel=y)
+        draw_map(ax, rows, x, y, quantity, colour_scale(rows, quantity))
         ax.set_title(literal(label), fontsize="small", wrap=True)
     return figure

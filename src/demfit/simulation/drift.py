@@ -1,5 +1,7 @@
 """How the error rates change from shot to shot."""
 
+from collections import Counter, defaultdict
+
 import numpy as np
 
 from demfit.noise.parameters import NoiseModel
@@ -7,6 +9,7 @@ from demfit.support.arrays import Floats, Ints
 
 RAMP_LEVELS = 32  # Each level costs a compiled sampler, and finer steps don't show.
 _LEVELS = {"none": 1, "step": 2, "ramp": RAMP_LEVELS, "sine": RAMP_LEVELS}
+_LONGEST_PERIOD = 1 << 20  # In any longer one, all levels have the same share too.
 
 
 class Drift:
@@ -30,7 +33,10 @@ class Drift:
             return np.zeros(0)
         shot = self._shots_done + np.arange(count)
         self._shots_done += count
-        level = self._telegraph_levels(count) if self._model.drift == "telegraph" else self._periodic_levels(shot)
+        if self._model.drift == "telegraph":
+            level = self._telegraph_levels(count)
+        else:
+            level = _periodic_levels(self._model.drift, shot, self._period)
         factor = 1 + self._model.drift_amplitude * level
         if self._model.burst_rate:
             starts = self._random.random(count) < self._model.burst_rate
@@ -44,9 +50,27 @@ class Drift:
         self._switches = int(switches[-1])
         return np.where(switches % 2 == 1, 1.0, -1.0)
 
-    def _periodic_levels(self, shot: Ints) -> Floats:
-        levels = _LEVELS[self._model.drift]
-        stair = shot % self._period * levels // self._period
-        if self._model.drift == "sine":
-            return np.sin(2 * np.pi * (stair + 0.5) / levels).round(12)  # Equal levels then share a sampler.
-        return np.asarray((2.0 * stair - (levels - 1)) / max(levels - 1, 1))
+
+def _periodic_levels(shape: str, shot: Ints, period: int) -> Floats:
+    levels = _LEVELS[shape]
+    stair = shot % period * levels // period
+    if shape == "sine":
+        return np.sin(2 * np.pi * (stair + 0.5) / levels).round(12)  # Equal levels then share a sampler.
+    return np.asarray((2.0 * stair - (levels - 1)) / max(levels - 1, 1))
+
+
+def long_run_shares(model: NoiseModel) -> dict[float, float]:
+    """The share of the shots that have each factor, in a run without end.
+
+    >>> long_run_shares(NoiseModel(drift="telegraph", drift_amplitude=0.5))
+    {0.5: 0.5, 1.5: 0.5}
+    """
+    period = min(model.drift_period or RAMP_LEVELS, _LONGEST_PERIOD)
+    is_telegraph = model.drift == "telegraph"
+    levels = np.array([-1.0, 1.0]) if is_telegraph else _periodic_levels(model.drift, np.arange(period), period)
+    in_burst = 1 - (1 - model.burst_rate) ** model.burst_shots
+    shares: dict[float, float] = defaultdict(float)
+    for factor, count in Counter((1 + model.drift_amplitude * levels).tolist()).items():
+        shares[factor] += count / len(levels) * (1 - in_burst)
+        shares[factor * model.burst_scale] += count / len(levels) * in_burst
+    return dict(shares)

@@ -22,6 +22,7 @@ from demfit.noise.chain_moments import REJECTED, ChainMoments, reach
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.scaling import scaled
 from demfit.simulation.device import SimulatedDevice
+from demfit.simulation.drift import long_run_shares
 from demfit.support.arrays import Floats
 from demfit.support.progress import progress
 
@@ -29,6 +30,7 @@ Mixture = tuple[tuple[float, int], ...]
 """Each factor on the rates, with the number of shots that had it."""
 
 _SETS_AT_ONCE = 1 << 15
+_LONG_RUN = 1 << 50  # Shots.
 
 
 class FactorTally:
@@ -47,6 +49,14 @@ class FactorTally:
         self._block = min(block or shots, shots)
         self._left = shots
         self._current: Counter[float] = Counter()
+
+    @staticmethod
+    def long_run(model: NoiseModel) -> FactorTally:
+        """One block that is long enough to show each factor in its true share."""
+        tally = FactorTally(_LONG_RUN)
+        shots = {factor: round(share * _LONG_RUN) for factor, share in long_run_shares(model).items()}
+        tally.blocks[tuple(sorted((factor, count) for factor, count in shots.items() if count))] = 1
+        return tally
 
     def add(self, factors: Floats) -> None:
         """Takes the factors of the next shots."""
@@ -74,10 +84,15 @@ class FactorTally:
         every = self.shots_by_factor()
         return Counter({factor: shots for factor, shots in every.items() if abs(factor - 1) <= swing}) or every
 
+    def mean(self, model: NoiseModel) -> float:
+        """The mean factor between bursts. No fit could know the rates that a telegraph swings around."""
+        shots = self.between_bursts(model)
+        return round(float(np.average(list(shots), weights=list(shots.values()))), 4)
 
-def each_apart(shots_by_factor: Counter[float]) -> Counter[Mixture]:
-    """Blocks within which the rates don't change: what a fit that removes drift amounts to."""
-    return Counter({((factor, shots),): 1 for factor, shots in shots_by_factor.items()})
+    def without_drift(self, model: NoiseModel, *, leave_out_bursts: bool) -> Counter[Mixture]:
+        """Blocks within which the rates don't change: what a fit that removes drift amounts to."""
+        shots_by_factor = self.between_bursts(model) if leave_out_bursts else self.shots_by_factor()
+        return Counter({((factor, shots),): 1 for factor, shots in shots_by_factor.items()})
 
 
 def at_factor(device: SimulatedDevice, factor: float) -> Template:

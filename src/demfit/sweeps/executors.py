@@ -16,6 +16,8 @@ from demfit.sweeps.workers import WorkerLost, collect
 MAX_FRUITLESS_RUNS = 3
 """A job gives up after this many runs in a row that record nothing. One or two may be bad luck."""
 
+_TASKS_AT_ONCE = 500  # sinter goes through all its tasks at each report, and starting its workers again takes seconds.
+
 
 @dataclass(frozen=True)
 class Job:
@@ -27,16 +29,22 @@ class Job:
     out: Path
     workers: int
 
+    def _lacking(self, task: sinter.Task, stats: dict[str, sinter.TaskStats]) -> int:
+        done = stats.get(task.strong_id(), sinter.AnonTaskStats())
+        has_enough_errors = self.spec.max_errors is not None and done.errors >= self.spec.max_errors
+        return 0 if has_enough_errors else int(max(task.collection_options.max_shots - done.shots, 0))
+
+    def unfinished(self, stats: dict[str, sinter.TaskStats]) -> list[sinter.Task]:
+        return [task for task in self.tasks if self._lacking(task, stats)]
+
     def remaining(self, stats: dict[str, sinter.TaskStats]) -> int:
         """The most shots that are still to be taken."""
-        done = [stats.get(task.strong_id(), sinter.AnonTaskStats()) for task in self.tasks]
-        enough = self.spec.max_errors or float("inf")
-        return sum(max(self.spec.max_shots - row.shots, 0) for row in done if row.errors < enough)
+        return sum(self._lacking(task, stats) for task in self.tasks)
 
     def __call__(self) -> None:
         with ledger.appending(self.out, self.number) as append:
             existing = ledger.read_stats(self.out)
-            with progress(f"Shots of job {self.number}", self.remaining(existing)) as advance:
+            with progress(f"{self.spec.unit.capitalize()} of job {self.number}", self.remaining(existing)) as advance:
 
                 def record(stats: sinter.TaskStats) -> None:
                     append(stats)
@@ -52,8 +60,11 @@ class Job:
         fruitless_runs = 0
         while True:
             remaining_before = self.remaining(existing)
+            tasks = self.unfinished(existing)
             try:
-                collect(self.tasks, self.spec, existing=existing, workers=workers, record=record)
+                for start in range(0, len(tasks), _TASKS_AT_ONCE):
+                    some = tasks[start : start + _TASKS_AT_ONCE]
+                    collect(some, self.spec, existing=existing, workers=workers, record=record)
                 return
             except WorkerLost:
                 existing = ledger.read_stats(self.out)

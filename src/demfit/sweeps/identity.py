@@ -1,8 +1,8 @@
 """Keeping shots apart that were taken under different rules.
 
 sinter knows a task by a hash of its circuit and its metadata. Pauli noise is in the circuit, so a change in it gives
-another task. Leakage acts when sampling, so a task whose leakage differs from that of version 1 says so in its
-metadata. All other tasks keep their identity, and their sweeps resume.
+another task. Leakage, the template of a fit and the installed decoders are not. Where one of them differs from that of
+version 1, a mark in the task's metadata says so. All other tasks keep their identity, and their sweeps resume.
 """
 
 import json
@@ -16,8 +16,12 @@ import stim
 from demfit.circuits.cycles import auxiliary_qubits, clocks, cycle_times, read_before_the_last
 from demfit.circuits.operations import READOUTS, Kind, Operation, operations
 from demfit.noise.parameters import NoiseModel
+from demfit.sweeps.pairing import DECODERS
 
 LEAKAGE_VERSION = "leakage_version"
+TEMPLATE_VERSION = "template_version"
+MISSING_PACKAGES = "missing_packages"
+MARKS = (LEAKAGE_VERSION, TEMPLATE_VERSION, MISSING_PACKAGES)
 
 
 def _times_in_version_1(ops: list[Operation]) -> list[float]:
@@ -40,9 +44,7 @@ def _has_simultaneous_events(ops: list[Operation], times: list[float]) -> bool:
 
 
 def leakage_metadata(circuit: stim.Circuit, model: NoiseModel) -> dict[str, int]:
-    """What a task's metadata needs to tell its leakage from that of version 1. Mostly that is nothing."""
-    if not model.leaks:
-        return {}
+    """What a task's metadata needs to tell the model's leakage from that of version 1. Mostly that is nothing."""
     ops = operations(circuit)
     times = cycle_times(ops)
     differs = (
@@ -57,12 +59,12 @@ def leakage_metadata(circuit: stim.Circuit, model: NoiseModel) -> dict[str, int]
 def _settings(task: sinter.Task | sinter.TaskStats) -> str:
     metadata = task.json_metadata
     if isinstance(metadata, dict):
-        metadata = {key: value for key, value in metadata.items() if key != LEAKAGE_VERSION}
+        metadata = {key: value for key, value in metadata.items() if key not in (*MARKS, DECODERS)}
     return json.dumps([task.decoder, metadata], sort_keys=True)
 
 
 def set_apart(stats: Iterable[sinter.TaskStats], tasks: list[sinter.Task]) -> list[sinter.TaskStats]:
-    """The recorded rows that have the settings of one of the tasks, but came from another simulation."""
+    """The recorded rows that have the settings of one of the tasks, but another simulation or other decoders."""
     identities = {task.strong_id() for task in tasks}
     settings = set(map(_settings, tasks))
     return [row for row in stats if row.strong_id not in identities and _settings(row) in settings]

@@ -1,7 +1,8 @@
 """The settings that a sampler reads from a task's metadata."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from enum import Enum
+from typing import Any
 
 import msgspec
 
@@ -9,8 +10,15 @@ from demfit.decoding.registry import DEFAULT_DECODER
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
 from demfit.noise.reading import load_noise
 from demfit.support.errors import InputError, first_lines
+from demfit.sweeps.grid import FIT_KEYS, Natural
 
-Natural = Annotated[int, msgspec.Meta(ge=0)]
+
+class TaskKind(Enum):
+    """What a task does. The value is its sampler's name, for which a single decoder has its own."""
+
+    SINGLE = "demfit-sampler"
+    PAIRED = "demfit-paired"
+    RECOVERY = "demfit-recovery"
 
 
 class SamplerSettings(msgspec.Struct, frozen=True):
@@ -23,6 +31,7 @@ class SamplerSettings(msgspec.Struct, frozen=True):
     method: str | None = None
     pool: str | None = None
     signatures: str | None = None
+    remove_drift: bool | None = None
     seed: Natural = 0
     effects: str | dict[str, Any] = {}
 
@@ -52,7 +61,7 @@ class SamplerSettings(msgspec.Struct, frozen=True):
 
     def fit_options(self) -> dict[str, Any]:
         """The arguments of `fit` that were given."""
-        options = {"method": self.method, "pool": self.pool, "signatures": self.signatures}
+        options = {key: getattr(self, key) for key in FIT_KEYS}
         return {key: value for key, value in options.items() if value is not None}
 
     def noise_overrides(self) -> dict[str, Any]:

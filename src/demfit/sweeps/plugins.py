@@ -1,31 +1,15 @@
-"""Decoders and samplers for sinter."""
+"""demfit's decoders for sinter, and the names of all its plug-ins."""
 
-import multiprocessing
-import os
-import threading
-import time
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import sinter
 import stim
 
-from demfit.circuits.template import Template
 from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder
-from demfit.inference.fitting import fit
-from demfit.simulation.device import SimulatedDevice, load_device
-from demfit.simulation.drift import RAMP_LEVELS
 from demfit.support.arrays import Packed, pack
-from demfit.support.errors import InputError
-from demfit.sweeps.metadata import SamplerSettings
-
-# A sampler's batches double until one takes about this long, so that sinter hears from it often.
-_BATCH_SECONDS = 0.3
-_FIRST_BATCH = 256
-_LARGEST_BATCH = 1 << 17
+from demfit.sweeps.samplers import SinterSampler
 
 
 class _CompiledDecoder(sinter.CompiledDecoder):  # type: ignore[misc]
@@ -58,76 +42,6 @@ class SinterDecoder(sinter.Decoder):  # type: ignore[misc]
         if not dem.num_detectors:
             return _BlindDecoder(dem)
         return _CompiledDecoder(Decoder(dem, self.name, gamma=self.gamma))
-
-
-@cache
-def _exit_with_parent() -> None:
-    """sinter's workers would otherwise outlive a manager that is killed."""
-    parent = multiprocessing.parent_process()
-    if parent is not None:
-
-        def watch() -> None:
-            parent.join()
-            os._exit(1)
-
-        threading.Thread(target=watch, daemon=True).start()
-
-
-def _calibrated_model(circuit: stim.Circuit, simulation: SimulatedDevice, settings: SamplerSettings) -> Template:
-    """A model that is fitted to shots alone, and never sees the true rates."""
-    batches = simulation.batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
-    events = (batch.detectors for batch in batches)
-    blind = Template.load(circuit.without_noise())
-    fitted = fit(blind, events, bit_packed=True, **settings.fit_options())
-    return Template.load(fitted.to_dem())
-
-
-class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
-    def __init__(self, circuit: stim.Circuit, settings: SamplerSettings) -> None:
-        _exit_with_parent()
-        simulation = load_device(circuit, noise=[], overrides=settings.noise_overrides(), warn=False)
-        if settings.calibration_shots:
-            self.model = _calibrated_model(circuit, simulation, settings)
-        else:
-            self.model = Template.load(circuit)
-        self._decoder = Decoder(self.model, settings.decoder, gamma=settings.gamma, iterate=settings.iterate)
-        # Fresh entropy gives every worker and every resumed run other shots. A short period of
-        # drift lets each batch see all its levels, which is all that an error rate depends on.
-        fresh_seed = np.random.SeedSequence().generate_state(8).tolist()
-        self.acquisition = simulation.acquisition(2 * RAMP_LEVELS, fresh_seed)
-        self._batch = _FIRST_BATCH
-
-    def handles_throttling(self) -> bool:
-        return True
-
-    def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
-        start = time.monotonic()
-        batch = self.acquisition.attempt(max(1, min(suggested_shots, self._batch)))
-        predicted = pack(self._decoder.decode(batch.detectors, bit_packed=True))
-        errors = int((predicted != batch.observables).any(axis=1).sum())
-        seconds = time.monotonic() - start
-        if batch.attempts == self._batch and seconds < _BATCH_SECONDS / 2:
-            self._batch = min(2 * self._batch, _LARGEST_BATCH)
-        discards = batch.attempts - len(batch)
-        return sinter.AnonTaskStats(shots=batch.attempts, errors=errors, discards=discards, seconds=seconds)
-
-
-@dataclass(frozen=True)
-class SinterSampler(sinter.Sampler):  # type: ignore[misc]
-    """Calibrates, simulates and decodes by `settings`, or by the task's metadata if that is None.
-
-    So every setting is either in the sampler's name or in the metadata, both of which sinter hashes.
-    """
-
-    settings: dict[str, Any] | None = field(default=None, hash=False)
-
-    def compiled_sampler_for_task(self, task: sinter.Task) -> _CompiledSampler:
-        settings = task.json_metadata if self.settings is None else self.settings
-        if not isinstance(settings, dict):
-            raise InputError("demfit-sampler takes its settings from the task's metadata. Pass --metadata_func auto.")
-        if task.postselection_mask is not None or task.postselected_observables_mask is not None:
-            raise InputError("demfit's samplers don't apply sinter's postselection masks. Use a demfit decoder.")
-        return _CompiledSampler(task.circuit, SamplerSettings.read(settings))
 
 
 def sinter_decoders() -> dict[str, sinter.Decoder | sinter.Sampler]:

@@ -1,84 +1,92 @@
-"""A sweep's results as a table: what varies, and the logical error rate."""
+"""A sweep's results as a table: a row for each point, with its settings and its figures."""
+
+from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import sinter
 
-from demfit.evaluation.scores import error_per_cycle, fidelity
-from demfit.sweeps.identity import LEAKAGE_VERSION
+from demfit.evaluation.scores import Interval
+from demfit.sweeps.identity import MARKS
+
+Row: TypeAlias = dict[str, Any]
 
 _FIRST_AXES = ("gamma", "rounds", "calibration_shots")
-_NOT_AXES = ("effects", "state", "format_version", LEAKAGE_VERSION)
-
-
-@dataclass(frozen=True)
-class Points:
-    """One row for each task that has kept shots. `axes` are the settings that vary, numbers first."""
-
-    axes: list[str]
-    rows: list[dict[str, Any]]
-
-    @staticmethod
-    def of(stats: list[sinter.TaskStats]) -> "Points":
-        rows = [_row(task) for task in stats if task.shots > task.discards]
-        settings = [key for task in stats for key in task.json_metadata if key not in _NOT_AXES]
-        numeric_axes = []
-        other_axes = []
-        for key in dict.fromkeys([*_FIRST_AXES, *settings]):
-            values = {row[key] for row in rows if key in row and row[key] != []}
-            if len(values) < 2:
-                continue
-            if all(is_number(value) for value in values):
-                numeric_axes.append(key)
-            else:
-                other_axes.append(key)
-        return Points(numeric_axes + other_axes, rows)
-
-    def columns(self) -> dict[str, list[Any]]:
-        """The rows as columns. A setting that does not apply to a row is left empty."""
-        keys = dict.fromkeys(key for row in self.rows for key in row)
-        return {key: [row.get(key, "") for row in self.rows] for key in keys}
-
-    def grouped(self, *free: str) -> dict[str, list[dict[str, Any]]]:
-        """The rows that differ in the `free` axes alone, under a label for the other axes."""
-        groups: dict[str, list[dict[str, Any]]] = {}
-        for row in self.rows:
-            label = ", ".join(f"{key}={row[key]}" for key in self.axes if key not in free and key in row)
-            groups.setdefault(label, []).append(row)
-        return groups
-
-    def per_cycle(self) -> dict[str, list[Any]]:
-        """The error per cycle of each curve against rounds, as columns."""
-        columns: dict[str, list[Any]] = {"curve": [], "error_per_cycle": [], "low": [], "high": []}
-        for label, rows in self.grouped("rounds").items():
-            if not all("rounds" in row for row in rows):
-                continue
-            rounds = [row["rounds"] for row in rows]
-            errors = [row["errors"] for row in rows]
-            kept = [row["shots"] - row["discards"] for row in rows]
-            rate = error_per_cycle(rounds, errors, kept)
-            columns["curve"].append(label)
-            columns["error_per_cycle"].append(rate.value)
-            columns["low"].append(rate.low)
-            columns["high"].append(rate.high)
-        return columns
-
-
-def _cell(value: Any) -> Any:
-    """A setting as one value of a table. A table of noise settings becomes text."""
-    return json.dumps(value, sort_keys=True) if isinstance(value, dict) else value
-
-
-def _row(task: sinter.TaskStats) -> dict[str, Any]:
-    """A task's settings, its counts, and its error rate among the kept shots with the 95% interval."""
-    settings = {key: _cell(value) for key, value in task.json_metadata.items() if key not in _NOT_AXES}
-    counts = {"shots": task.shots, "discards": task.discards, "errors": task.errors}
-    success = fidelity(task.errors, task.shots - task.discards)
-    rate = {"error_rate": 1 - success.value, "low": 1 - success.high, "high": 1 - success.low}
-    return settings | counts | rate
+_LAST_AXES = ("distance", "seed")  # A curve for each, rather than a curve along them.
+_NOT_SETTINGS = ("effects", "state", "format_version", *MARKS)
 
 
 def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def in_order(values: Iterable[Any]) -> list[Any]:
+    """The distinct values: numbers ascending, and then all others by their text."""
+    return sorted(set(values), key=lambda value: (0, value, "") if is_number(value) else (1, 0, str(value)))
+
+
+def settings_of(stats: sinter.TaskStats) -> Row:
+    """A task's settings, each as one value of a table. Lists and tables of noise settings become text."""
+    return {
+        key: json.dumps(value, sort_keys=True) if isinstance(value, dict | list) else value
+        for key, value in stats.json_metadata.items()
+        if key not in _NOT_SETTINGS
+    }
+
+
+def with_interval(name: str, interval: Interval) -> Row:
+    """The three columns of a figure."""
+    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
+
+
+def interval_in(row: Row, name: str) -> Interval:
+    """A figure from its columns. Those of `error_rate` and `error_per_cycle` are plain `low` and `high`."""
+    prefix = f"{name}_" if f"{name}_low" in row else ""
+    return Interval(row[name], row[f"{prefix}low"], row[f"{prefix}high"])
+
+
+@dataclass(frozen=True)
+class Points:
+    """Rows whose columns are `settings` or figures. `axes` are the settings that vary, numbers first."""
+
+    settings: list[str]
+    axes: list[str]
+    rows: list[Row]
+
+    @staticmethod
+    def of(points: Iterable[tuple[Row, Row]]) -> Points:
+        """From each point's (settings, figures)."""
+        points = list(points)
+        rows = [settings | figures for settings, figures in points]
+        keys = list(dict.fromkeys(key for settings, _ in points for key in settings))
+        values = {key: {row[key] for row in rows if key in row} for key in keys}
+        varying = [key for key in dict.fromkeys([*_FIRST_AXES, *keys]) if len(values.get(key, ())) > 1]
+        axes = sorted(varying, key=lambda key: (not all(map(is_number, values[key])), key in _LAST_AXES))
+        return Points(keys, axes, rows)
+
+    def columns(self) -> dict[str, list[Any]]:
+        """The rows as columns, settings first. A setting that does not apply to a row is left empty."""
+        keys = dict.fromkeys([*self.settings, *(key for row in self.rows for key in row)])
+        return {key: [row.get(key, "") for row in self.rows] for key in keys}
+
+    def settings_but(self, row: Row, *free: str) -> Row:
+        return {key: row[key] for key in self.settings if key in row and key not in free}
+
+    def label(self, row: Row, *free: str) -> str:
+        """Where a row is on the axes that are not `free`."""
+        return ", ".join(f"{key}={row[key]}" for key in self.axes if key not in free and key in row)
+
+    def grouped(self, *free: str) -> dict[str, list[Row]]:
+        """The rows that differ in the `free` axes alone, under a label for the other axes."""
+        groups: dict[str, list[Row]] = {}
+        for row in self.rows:
+            groups.setdefault(self.label(row, *free), []).append(row)
+        return groups
+
+    def where(self, key: str) -> Points:
+        """The rows that have this setting or figure."""
+        rows = [row for row in self.rows if key in row and row[key] == row[key]]  # NaN is unequal to itself.
+        return Points.of((self.settings_but(row), row) for row in rows)

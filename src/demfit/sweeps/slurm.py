@@ -116,6 +116,7 @@ def _submit(jobs: list[Job], slurm: Slurm, out: Path, cluster: str) -> dict[int,
         slurm_srun_args=[f"--cpus-per-task={cpus}"],  # In Slurm 22.05, srun does not inherit it from sbatch.
         slurm_signal_delay_s=0,  # See _ResumingJob.
         slurm_setup=slurm.setup,
+        slurm_array_parallelism=slurm.array_parallelism,
         slurm_additional_parameters=options,
     )
     # sbatch prefers its environment to the job's script, so variables that would overrule the spec are unset.
@@ -134,7 +135,10 @@ def _submit(jobs: list[Job], slurm: Slurm, out: Path, cluster: str) -> dict[int,
             handles = executor.submit_array([_ResumingJob(job, job.remaining(stats)) for job in jobs])
     except submitit.core.utils.FailedJobError as error:
         cause = innermost_cause(error)
-        raise InputError(f"Slurm refused the job array ({cause}). Check the spec's [slurm] table.") from None
+        cure = "Check the spec's [slurm] table."
+        if "array" in cause.lower():
+            cure = f"Its {len(jobs):,} jobs may be more than the cluster's MaxArraySize. Lower `jobs` in the spec."
+        raise InputError(f"Slurm refused the job array ({cause}). {cure}") from None
     return {job.number: handle for job, handle in zip(jobs, handles)}
 
 

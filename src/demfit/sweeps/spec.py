@@ -1,59 +1,23 @@
-"""A sweep's TOML spec, and the sinter tasks of its grid."""
+"""A sweep's TOML spec."""
 
-import json
-import warnings
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import product
-from math import prod
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 import sinter
-import stim
 
-from demfit.circuits.template import Template
-from demfit.decoding import registry
-from demfit.decoding.choice import fast_decoder
-from demfit.decoding.folding import fold
 from demfit.dem import limits
-from demfit.inference.estimate import DEFAULT_METHOD, check_settings
-from demfit.moments.plan import FAMILIES
 from demfit.noise.keys import leaves
-from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
-from demfit.simulation.device import SimulatedDevice, load_device
-from demfit.support.errors import DemfitWarning, InputError, check_choice, suggest
+from demfit.noise.parameters import NoiseModel
+from demfit.support.errors import InputError, suggest
 from demfit.support.reading import PathLike
-from demfit.support.settings import FORMAT_VERSION, convert, read_toml
-from demfit.sweeps.identity import leakage_metadata
-from demfit.sweeps.unused import UnusedSettings
+from demfit.support.settings import convert, read_toml
+from demfit.sweeps.grid import DECODER_KEYS, Grid
+from demfit.sweeps.metadata import TaskKind
+from demfit.sweeps.tasks import PlannedTask, build_tasks, plan_tasks
 
 MAX_TASKS = 100_000
 Positive = Annotated[int, msgspec.Meta(ge=1)]
-Natural = Annotated[int, msgspec.Meta(ge=0)]
-_SIMULATION_KEYS = ("circuit", "distance", "rounds", "basis", "reset", "noise", "seed")
-_DECODING_KEYS = ("calibration_shots", "method", "pool", "signatures", "decoder", "gamma", "iterate")
-
-
-class Grid(msgspec.Struct, frozen=True):
-    """Each key lists its values. None leaves a setting at its default."""
-
-    circuit: list[str] = msgspec.field(default_factory=lambda: ["surface17"])
-    distance: list[int] | None = None
-    rounds: list[int] | None = None
-    basis: list[str] | None = None
-    reset: list[bool] | None = None
-    noise: list[str] | None = None
-    seed: list[Natural] | None = None
-    set: dict[str, list[Any]] = {}
-    calibration_shots: list[Natural] = msgspec.field(default_factory=lambda: [0])
-    method: list[str] = msgspec.field(default_factory=lambda: [DEFAULT_METHOD])
-    pool: list[str] = msgspec.field(default_factory=lambda: ["cycles"])
-    signatures: list[str] = msgspec.field(default_factory=lambda: ["template"])
-    decoder: list[str] = msgspec.field(default_factory=lambda: [registry.DEFAULT_DECODER])
-    gamma: list[float] | None = None
-    iterate: list[bool] = msgspec.field(default_factory=lambda: [False])
 
 
 class Slurm(msgspec.Struct, frozen=True):
@@ -64,14 +28,31 @@ class Slurm(msgspec.Struct, frozen=True):
     memory_gb: Annotated[float, msgspec.Meta(gt=0)] | None = None
     setup: list[str] = []
     sbatch: dict[str, str | int | bool] = {}
+    array_parallelism: Positive = 256
 
 
 class Spec(msgspec.Struct, frozen=True):
-    max_shots: Positive
+    """docs/sweeps.md describes the keys."""
+
+    max_shots: Positive | None = None
     max_errors: Positive | None = None
     jobs: Positive = 1
+    paired: bool = False
+    measure: Literal["decoding", "recovery"] = "decoding"
+    repeats: Positive | None = None
     grid: Grid = Grid()
     slurm: Slurm = Slurm()
+
+    @property
+    def kind(self) -> TaskKind:
+        if self.measure == "recovery":
+            return TaskKind.RECOVERY
+        return TaskKind.PAIRED if self.paired else TaskKind.SINGLE
+
+    @property
+    def unit(self) -> str:
+        """What sinter counts as a task's shots."""
+        return "repeats" if self.kind is TaskKind.RECOVERY else "shots"
 
 
 def _as_lists(table: dict[str, Any], path: PathLike) -> dict[str, list[Any]]:
@@ -86,8 +67,27 @@ def _as_lists(table: dict[str, Any], path: PathLike) -> dict[str, list[Any]]:
     return lists
 
 
+def _check_keys_of_measure(spec: Spec, path: PathLike) -> None:
+    """Each measure needs its own goal, and refuses the keys of the other."""
+    if spec.measure == "decoding":
+        if spec.repeats:
+            raise InputError(f'{path}: repeats needs measure = "recovery". Add that, or remove repeats.')
+        if not spec.max_shots:
+            raise InputError(f"{path}: max_shots is missing. Add it, above [grid].")
+        return
+    for_decoding = [key for key in ("max_shots", "max_errors", "paired") if getattr(spec, key)]
+    for_decoding += spec.grid.given(DECODER_KEYS)
+    if for_decoding:
+        raise InputError(
+            f'{path}: measure = "recovery" decodes nothing, so remove {", ".join(for_decoding)}. '
+            "It fits calibration_shots, as often as repeats says."
+        )
+    if not spec.repeats:
+        raise InputError(f'{path}: measure = "recovery" needs repeats. Add it, above [grid].')
+
+
 def load_spec(path: PathLike) -> Spec:
-    """Reads and checks a spec. A key in the wrong table is told where it belongs."""
+    """Reads a spec and checks its keys. A key in the wrong table is told where it belongs."""
     table = read_toml(path)
     for key in table:
         if key in Grid.__struct_fields__:
@@ -103,110 +103,24 @@ def load_spec(path: PathLike) -> Spec:
     for key in axes:
         if key in NoiseModel.__struct_fields__:
             raise InputError(f"{path}: {key!r} is a noise parameter. It belongs under [grid.set].")
+        if key in Spec.__struct_fields__:
+            raise InputError(f"{path}: {key!r} is no axis. It belongs above [grid].")
     checked_grid = convert(axes | {"set": overrides}, Grid, f"{path} [grid]")
-    spec = convert(table, Spec, path)
     checked_slurm = convert(slurm, Slurm, f"{path} [slurm]")
-    return msgspec.structs.replace(spec, grid=checked_grid, slurm=checked_slurm)
+    spec = msgspec.structs.replace(convert(table, Spec, path), grid=checked_grid, slurm=checked_slurm)
+    _check_keys_of_measure(spec, path)
+    return spec
 
 
-def _points(axes: dict[str, list[Any] | None]) -> list[dict[str, Any]]:
-    """Every combination of the axes' values. An axis of None is left out."""
-    given = {key: values for key, values in axes.items() if values is not None}
-    return [dict(zip(given, values)) for values in product(*given.values())]
-
-
-def _decoding_points(grid: Grid) -> Iterator[dict[str, Any]]:
-    """Settings that don't apply to a point are left out of it, and defaults are spelt out."""
-    for point in _points({key: getattr(grid, key) for key in _DECODING_KEYS}):
-        check_settings(point["method"], point["pool"])
-        check_choice("choice of signatures", point["signatures"], FAMILIES)
-        decoder = registry.lookup(point["decoder"], gamma=point.get("gamma"))
-        point["decoder"] = decoder.name
-        if "gamma" in decoder.options:
-            point["gamma"] = decoder.resolve(gamma=point.get("gamma")).gamma
-        unused = [key for key in ("gamma", "iterate") if key not in decoder.options or point[key] is None]
-        if not point["calibration_shots"]:
-            unused += ["method", "pool", "signatures"]
-        yield {key: value for key, value in point.items() if key not in unused}
-
-
-def _beside(name: str, folder: Path) -> str:
-    """The file of this name in the spec's folder, if there is one. Else the name, which may be a preset's."""
-    return str(folder / name) if (folder / name).is_file() else name
-
-
-def _load_simulation(point: dict[str, Any], overrides: dict[str, Any], folder: Path) -> SimulatedDevice:
-    arguments: dict[str, Any] = point | {"circuit": _beside(point["circuit"], folder)}
-    if "noise" in point:
-        arguments["noise"] = [_beside(part, folder) for part in point["noise"].split("+")]
-    simulation = load_device(**arguments, overrides=overrides, warn=False)
-    if not simulation.task_circuit.num_observables:
-        raise InputError(f"{point['circuit']} has no observables, so there is nothing to score. Use another circuit.")
-    return simulation
-
-
-def _simulation_metadata(
-    simulation: SimulatedDevice, point: dict[str, Any], overrides: dict[str, Any]
-) -> dict[str, Any]:
-    """A task's circuit holds the Pauli noise, and this holds all other noise. sinter hashes both."""
-    metadata = dict(simulation.settings)
-    parameters = metadata.pop("noise_parameters")
-    for key in ("circuit", "noise"):
-        if key in point:
-            metadata[key] = point[key]  # As the spec has it, so that its folder can be moved.
-    for key, value in overrides.items():
-        metadata[key] = msgspec.to_builtins(getattr(simulation.model, key, value))
-    metadata["effects"] = {key: value for key, value in parameters.items() if key in EFFECT_KEYS}
-    metadata["format_version"] = FORMAT_VERSION
-    return metadata | leakage_metadata(simulation.task_circuit, simulation.model)
-
-
-def _with_decoder_chosen(decodings: list[dict[str, Any]], circuit: stim.Circuit, source: str) -> list[dict[str, Any]]:
-    """Puts the choice of "auto" in its place, so that a task's results say what ran, and never mix two decoders."""
-    if all(decoding["decoder"] != registry.DEFAULT_DECODER for decoding in decodings):
-        return decodings
-    template = replace(Template.load(circuit), source=source)
-    chosen = "correlated"
-    if not template.splitter.complete:
-        chosen, _ = fast_decoder(fold(template).template)
-    settings = {"decoder": chosen}
-    return [
-        decoding | settings if decoding["decoder"] == registry.DEFAULT_DECODER else decoding for decoding in decodings
-    ]
-
-
-def _task(circuit: stim.Circuit, metadata: dict[str, Any]) -> sinter.Task:
-    # The sampler makes its own model. A bare one keeps the task's identity free of stim's version.
-    bare_model = f"detector D{circuit.num_detectors - 1}\nlogical_observable L{circuit.num_observables - 1}"
-    return sinter.Task(
-        circuit=circuit,
-        decoder=registry.lookup(metadata["decoder"]).sinter_name,
-        detector_error_model=stim.DetectorErrorModel(bare_model),
-        json_metadata=json.loads(json.dumps(metadata, sort_keys=True)),  # As it is read back from a file.
-    )
+def check_points(spec: Spec, path: Path) -> list[PlannedTask]:
+    """Refuses a spec with a point that can't run, and warns of settings without effect. Files are found beside it."""
+    limits.check_count(path, "tasks", spec.grid.size, MAX_TASKS, "Split the sweep.")
+    try:
+        return plan_tasks(spec.grid, spec.kind, spec.max_shots or spec.repeats or 1, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
-    """The distinct tasks, in a fixed order. Files are found relative to the spec. Warns of settings without effect."""
-    grid = spec.grid
-    axes = [*msgspec.structs.astuple(grid), *grid.set.values()]
-    size = prod(len(values) for values in axes if isinstance(values, list))
-    limits.check_count(path, "tasks", size, MAX_TASKS, "Split the sweep.")
-    points = _points({key: getattr(grid, key) for key in _SIMULATION_KEYS})
-    tasks = {}
-    unused = UnusedSettings()
-    try:
-        decodings = list(_decoding_points(grid))
-        for point, overrides in product(points, _points(dict(grid.set))):
-            simulation = _load_simulation(point, overrides, path.parent)
-            unused.add(point["circuit"], simulation)
-            circuit = simulation.task_circuit
-            metadata = _simulation_metadata(simulation, point, overrides)
-            for decoding in _with_decoder_chosen(decodings, circuit, point["circuit"]):
-                task = _task(circuit, metadata | decoding)
-                tasks[task.strong_id()] = task
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    for note in unused.notes():
-        warnings.warn(note, DemfitWarning, stacklevel=2)
-    return list(tasks.values())
+    """The distinct tasks, in a fixed order."""
+    return build_tasks(check_points(spec, path))

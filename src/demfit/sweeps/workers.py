@@ -9,7 +9,9 @@ from contextlib import closing, contextmanager
 import sinter
 
 from demfit.support.environment import changed_environment
-from demfit.sweeps.plugins import SinterSampler
+from demfit.sweeps.metadata import TaskKind
+from demfit.sweeps.recovery_sampler import RecoverySampler
+from demfit.sweeps.samplers import PairedSampler, SinterSampler
 from demfit.sweeps.spec import Spec
 
 # A worker reports at least this often, so a kill costs at most this much of its work. sinter's own
@@ -20,6 +22,7 @@ _CHECK_SECONDS = 0.5
 _CHECKS_UNTIL_LOST = 6
 # There is a worker for each CPU, so further threads would only compete.
 _ONE_THREAD = dict.fromkeys(("DEMFIT_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+SAMPLERS = {TaskKind.SINGLE: SinterSampler, TaskKind.PAIRED: PairedSampler, TaskKind.RECOVERY: RecoverySampler}
 
 
 class WorkerLost(RuntimeError):
@@ -82,10 +85,9 @@ def collect(
         num_workers=workers,
         tasks=tasks,
         additional_existing_data=existing,
-        max_shots=spec.max_shots,
         max_errors=spec.max_errors,
         max_batch_seconds=_REPORT_SECONDS,
-        custom_decoders={task.decoder: SinterSampler() for task in tasks},
+        custom_decoders={task.decoder: SAMPLERS[spec.kind]() for task in tasks},
         # With no CPUs to choose from, sinter pins no worker. Each inherits the CPUs of this process,
         # and the system spreads the workers of all jobs over them.
         allowed_cpu_affinity_ids=[],

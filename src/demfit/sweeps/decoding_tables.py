@@ -1,0 +1,128 @@
+"""The tables of a sweep that decodes: error rates, the best gamma, Lambda, and where the curves cross."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import sinter
+
+from demfit.evaluation.scores import Interval, error_per_cycle, fidelity
+from demfit.evaluation.selection import Contest, best_gamma
+from demfit.evaluation.suppression import crossings, suppression_factor
+from demfit.sweeps import pairing
+from demfit.sweeps.grid import DECODER_KEYS, Grid
+from demfit.sweeps.points import Points, Row, in_order, interval_in, is_number, settings_of, with_interval
+
+
+def _counts(stats: sinter.TaskStats) -> Row:
+    """A task's counts, and its error rate among the kept shots with the 95% interval."""
+    success = fidelity(stats.errors, stats.shots - stats.discards)
+    counts = {"shots": stats.shots, "discards": stats.discards, "errors": stats.errors}
+    return counts | {"error_rate": 1 - success.value, "low": 1 - success.high, "high": 1 - success.low}
+
+
+def _settings(stats: sinter.TaskStats, grid: Grid) -> Row:
+    settings = settings_of(stats)
+    if "method" in settings and any(grid.remove_drift):
+        settings.setdefault("remove_drift", False)
+    return settings
+
+
+def _contests(stats: list[sinter.TaskStats], grid: Grid) -> Iterator[tuple[list[tuple[Row, Row]], Contest]]:
+    """For each simulation and fit: each decoder's (settings, figures), and their contest."""
+    rivals: dict[str, list[sinter.TaskStats]] = {}
+    for task in stats:
+        shared = {key: value for key, value in settings_of(task).items() if key not in DECODER_KEYS}
+        rivals.setdefault(repr(shared), []).append(task)
+    for tasks in rivals.values():
+        is_paired = pairing.DECODERS in tasks[0].json_metadata
+        each = pairing.by_decoder(tasks[0]) if is_paired else tasks
+        errors = np.array([task.errors for task in each])
+        kept = np.array([task.shots - task.discards for task in each])
+        contest = Contest(errors, kept, pairing.disagreements(tasks[0]) if is_paired else None)
+        yield [(_settings(task, grid), _counts(task)) for task in each], contest
+
+
+def _gamma_rows(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int]) -> Iterator[tuple[Row, Row]]:
+    """A row for each decoder with several gammas. Each gamma's improvement is added to its figures."""
+    families: dict[tuple[str, bool], dict[float, int]] = {}
+    for number, (settings, _) in enumerate(rows):
+        if "gamma" in settings:
+            families.setdefault((settings["decoder"], settings.get("iterate", False)), {})[settings["gamma"]] = number
+    plain = next((number for number, (settings, _) in enumerate(rows) if settings["decoder"] == "matching"), None)
+
+    for number_of in families.values():
+        gammas = sorted(gamma for gamma, number in number_of.items() if number in asked)
+        if len(gammas) < 2:
+            continue
+        numbers = [number_of[gamma] for gamma in gammas]
+        figures = with_interval("best_gamma", best_gamma(gammas, contest.among(numbers)))
+        baseline = number_of.get(0.0, plain)
+        gain = Interval(math.nan, math.nan, math.nan) if baseline is None else contest.best_gain(numbers, baseline)
+        figures |= with_interval("gain", gain)
+        as_good = np.array(gammas)[contest.among(numbers).not_ruled_out()]
+        figures |= {"as_good": " ".join(f"{gamma:g}" for gamma in as_good), "shots": int(contest.shots[numbers].min())}
+        for number in numbers if baseline is not None else []:
+            rows[number][1].update(with_interval("relative_improvement", contest.improvement(number, baseline or 0)))
+        yield {key: value for key, value in rows[numbers[0]][0].items() if key != "gamma"}, figures
+
+
+def _error_per_round(rows: list[Row]) -> Interval:
+    errors = [row["errors"] for row in rows]
+    rate = error_per_cycle([row["rounds"] for row in rows], errors, [row["shots"] - row["discards"] for row in rows])
+    return rate if any(errors) else Interval(0.0, 0.0, rate.high)
+
+
+def _per_cycle(points: Points) -> Iterator[tuple[Row, Row]]:
+    """The error per round of each curve against rounds."""
+    for label, rows in points.where("rounds").grouped("rounds").items():
+        rate = _error_per_round(rows)
+        yield {"curve": label}, {"error_per_cycle": rate.value, "low": rate.low, "high": rate.high}
+
+
+def _lambdas(points: Points) -> Iterator[tuple[Row, Row]]:
+    """From each distance to the next. All the rounds of a distance give one error per round."""
+    for rows in points.where("distance").grouped("distance", "rounds").values():
+        distances = in_order(row["distance"] for row in rows)
+        if len(distances) < 2:
+            continue
+        rate = {d: _error_per_round([row for row in rows if row["distance"] == d]) for d in distances}
+        for small, large in pairwise(distances):
+            figures = with_interval("lambda", suppression_factor(rate[small], rate[large], large - small))
+            settings = points.settings_but(rows[0], "distance", "rounds") | {"distance": small}
+            yield settings, {"next_distance": large} | figures
+
+
+def _crossings(lambdas: Points, grid: Grid) -> Iterator[tuple[Row, Row]]:
+    """Along each noise setting that is a number."""
+    for axis in (key for key in lambdas.axes if key in grid.set):
+        for rows in lambdas.grouped(axis).values():
+            finite = [row for row in rows if is_number(row[axis]) and math.isfinite(row[axis])]
+            finite.sort(key=lambda row: row[axis])
+            for found in crossings([row[axis] for row in finite], [interval_in(row, "lambda") for row in finite]):
+                figures = {"next_distance": rows[0]["next_distance"], "axis": axis} | with_interval("crossing", found)
+                yield lambdas.settings_but(rows[0], axis), figures
+
+
+def decoding_tables(stats: list[sinter.TaskStats], grid: Grid) -> dict[str, Points]:
+    """The tables that have rows, by name. Tasks without a kept shot are left out."""
+    shown = []
+    best: list[tuple[Row, Row]] = []
+    for rows, contest in _contests([task for task in stats if task.shots > task.discards], grid):
+        has_added_baseline = contest.disagreements is not None and 0 not in (grid.gamma or [0])
+        asked = [k for k, (settings, _) in enumerate(rows) if not (has_added_baseline and settings.get("gamma") == 0)]
+        best += _gamma_rows(rows, contest, asked)
+        if len(asked) > 1:
+            for number, is_kept in zip(asked, contest.among(asked).not_ruled_out().tolist()):
+                rows[number][1]["may_be_best"] = is_kept
+        shown += [rows[number] for number in asked]
+
+    points = Points.of(shown)
+    tables = {"points": points, "best_gamma": Points.of(best)}
+    if "rounds" in points.axes:
+        tables["per_cycle"] = Points.of(_per_cycle(points))
+    if "distance" in points.axes:
+        tables["lambdas"] = Points.of(_lambdas(points))
+        tables["crossings"] = Points.of(_crossings(tables["lambdas"], grid))
+    return {name: table for name, table in tables.items() if table.rows}

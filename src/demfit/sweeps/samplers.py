@@ -1,0 +1,149 @@
+"""sinter samplers that simulate a task's circuit with its leakage and drift, and decode the shots."""
+
+import multiprocessing
+import os
+import threading
+import time
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+import sinter
+
+from demfit.circuits.template import Template
+from demfit.decoding.choice import missing_for_best
+from demfit.decoding.decoder import Decoder
+from demfit.decoding.folding import fold
+from demfit.inference.fitting import fit
+from demfit.simulation.device import SimulatedDevice, load_device
+from demfit.simulation.drift import RAMP_LEVELS
+from demfit.support.arrays import Bools, Packed, pack
+from demfit.support.errors import InputError
+from demfit.sweeps import pairing
+from demfit.sweeps.identity import MISSING_PACKAGES
+from demfit.sweeps.metadata import SamplerSettings
+from demfit.sweeps.templates import task_model, template_for_decoding
+
+# A sampler's batches double until one takes about this long, so that sinter hears from it often.
+_BATCH_SECONDS = 0.3
+_FIRST_BATCH = 256
+_LARGEST_BATCH = 1 << 17
+
+
+@cache
+def _exit_with_parent() -> None:
+    """sinter's workers would otherwise outlive a manager that is killed."""
+    parent = multiprocessing.parent_process()
+    if parent is not None:
+
+        def watch() -> None:
+            parent.join()
+            os._exit(1)
+
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def start_device(task: sinter.Task, settings: SamplerSettings) -> SimulatedDevice:
+    """A worker's device: the task's circuit with the effects of its settings."""
+    _exit_with_parent()
+    return load_device(task.circuit, noise=[], overrides=settings.noise_overrides(), warn=False)
+
+
+def fresh_seed() -> list[int]:
+    """Fresh entropy, so that no worker and no resumed run repeats another's shots."""
+    return [int(word) for word in np.random.SeedSequence().generate_state(8)]
+
+
+def _calibrated_model(model: Template, device: SimulatedDevice, settings: SamplerSettings) -> Template:
+    """A model that is fitted to shots alone, and never sees the rates of `model`."""
+    batches = device.batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
+    events = (batch.detectors for batch in batches)
+    fitted = fit(template_for_decoding(model), events, bit_packed=True, **settings.fit_options())
+    return Template.load(fitted.to_dem())
+
+
+def _check_packages(task: sinter.Task, model: Template) -> None:
+    """A sweep's task names the packages that "best" must do without. Shots decoded otherwise would not add up."""
+    metadata = task.json_metadata
+    if not (isinstance(metadata, dict) and "format_version" in metadata):
+        return
+    expected = metadata.get(MISSING_PACKAGES, [])
+    missing = missing_for_best(fold(model).template)
+    if missing != expected:
+        different = " and ".join(sorted(set(missing) ^ set(expected)))
+        raise InputError(
+            f"{different} is installed on only one of this machine and the one that made the task, so 'best' would "
+            "be another decoder. Install the same extras on both."
+        )
+
+
+def _touch(bits: Packed, mask: Packed | None) -> Bools:
+    """Shape (shots,): whether each has a bit of the mask."""
+    return np.zeros(len(bits), np.bool_) if mask is None else np.asarray((bits & mask).any(axis=1))
+
+
+class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
+    """`errors` are those of the first decoder. With `paired`, the custom counts have those of all."""
+
+    def __init__(self, task: sinter.Task, decoders: list[SamplerSettings], *, paired: bool) -> None:
+        settings = decoders[0]  # They differ in the decoder alone.
+        device = start_device(task, settings)
+        self.model = task_model(task)
+        if any(each.decoder == "best" for each in decoders):
+            _check_packages(task, self.model)
+        if settings.calibration_shots:
+            self.model = _calibrated_model(self.model, device, settings)
+        self._decoders = [Decoder(self.model, s.decoder, gamma=s.gamma, iterate=s.iterate) for s in decoders]
+        # A short period of drift lets each batch see all its levels, which is all that an error rate depends on.
+        self.acquisition = device.acquisition(2 * RAMP_LEVELS, fresh_seed())
+        self._task = task
+        self._paired = paired
+        self._batch = _FIRST_BATCH
+
+    def handles_throttling(self) -> bool:
+        return True
+
+    def _wrong(self, detectors: Packed, observables: Packed) -> Bools:
+        """Shape (decoders, kept shots). As in sinter, an event or a wrong guess under a mask discards the shot."""
+        kept = ~_touch(detectors, self._task.postselection_mask)
+        events = detectors[kept]
+        mistakes = [pack(decoder.decode(events, bit_packed=True)) ^ observables[kept] for decoder in self._decoders]
+        discarded = np.any([_touch(bits, self._task.postselected_observables_mask) for bits in mistakes], axis=0)
+        return np.array([bits[~discarded].any(axis=1) for bits in mistakes])
+
+    def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
+        start = time.monotonic()
+        batch = self.acquisition.attempt(max(1, min(suggested_shots, self._batch)))
+        wrong = self._wrong(batch.detectors, batch.observables)
+        counts = {"custom_counts": pairing.counts_of(wrong)} if self._paired else {}
+        seconds = time.monotonic() - start
+        if batch.attempts == self._batch and seconds < _BATCH_SECONDS * len(self._decoders) / 2:
+            self._batch = min(2 * self._batch, _LARGEST_BATCH)
+        discards = batch.attempts - wrong.shape[1]
+        errors = int(wrong[0].sum())
+        return sinter.AnonTaskStats(shots=batch.attempts, errors=errors, discards=discards, seconds=seconds, **counts)
+
+
+@dataclass(frozen=True)
+class SinterSampler(sinter.Sampler):  # type: ignore[misc]
+    """Calibrates, simulates and decodes by `settings`, or by the task's metadata if that is None.
+
+    So every setting is either in the sampler's name or in the metadata, both of which sinter hashes.
+    """
+
+    settings: dict[str, Any] | None = field(default=None, hash=False)
+
+    def compiled_sampler_for_task(self, task: sinter.Task) -> _CompiledSampler:
+        settings = task.json_metadata if self.settings is None else self.settings
+        if not isinstance(settings, dict):
+            raise InputError("demfit-sampler takes its settings from the task's metadata. Pass --metadata_func auto.")
+        return _CompiledSampler(task, [SamplerSettings.read(settings)], paired=False)
+
+
+class PairedSampler(sinter.Sampler):  # type: ignore[misc]
+    """All the decoders of a task's metadata decode the same shots, with the same model."""
+
+    def compiled_sampler_for_task(self, task: sinter.Task) -> _CompiledSampler:
+        decoders = [SamplerSettings.read(task.json_metadata | each) for each in task.json_metadata[pairing.DECODERS]]
+        return _CompiledSampler(task, decoders, paired=True)
