@@ -33,6 +33,9 @@ TABLES = (
     "paper.large_gamma",
     "paper.distance",
     "paper.leakage",
+    "studies.formula_holds",
+    "studies.device",
+    "studies.device_gamma",
 )
 GROUPS = tuple(dict.fromkeys(table.partition(".")[0] for table in TABLES))
 

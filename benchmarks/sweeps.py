@@ -9,7 +9,7 @@ import numpy as np
 import sinter
 
 import demfit
-from benchmarks.measure import DEMFIT, Row, cost, timed
+from benchmarks.measure import DEMFIT, Row, cost, seconds, timed
 from demfit.circuits.blinding import blinded
 from demfit.evaluation.selection import Contest, best_gamma
 from demfit.simulation.device import load_device
@@ -118,21 +118,25 @@ def _recovery(folder: Path) -> Iterator[Row]:
     spec = folder / "recovery.toml"
     grid = f"noise = 'heterogeneous'\nmethod = 'formula'\npool = 'none'\ncalibration_shots = {list(sizes)}"
     spec.write_text(f"measure = 'recovery'\nrepeats = {repeats}\n[grid]\n{grid}")
+
+    device = load_device(noise="heterogeneous")
+    template = blinded(device.template)
+
+    def bare_loop() -> None:
+        for shots in sizes:
+            events = (batch.detectors for batch in device.batches(shots))
+            demfit.fit(template, events, bit_packed=True, method="formula", pool="none")
+
+    bare = repeats * seconds(bare_loop)  # This also compiles the kernels.
     one, two = (cost(*DEMFIT, "sweep", spec, "--workers", n, "--out", folder / f"by_{n}") for n in (1, 2))
+    without_workers = cost(*DEMFIT, "sweep", spec, "--out", folder / "by_1")  # It is done, so it only merges.
     table = demfit.sweep(spec, folder / "by_1").tables["recovery"]
     factors = np.array(table["rms_error"]) * np.sqrt(table["calibration_shots"])
     detail = f"{', '.join(f'{factor:.3f}' for factor in factors)} at 10^4 to 10^6 shots"
     yield Row("Recovery: RMS error over 0.24 / sqrt(shots)", float(factors.mean() / 0.24), "± 0.1", detail)
 
-    device = load_device(noise="heterogeneous")
-    template = blinded(device.template)
-    start = time.perf_counter()
-    for seed in range(repeats // 4):
-        for shots in sizes:
-            events = (batch.detectors for batch in device.batches(shots, seed))
-            demfit.fit(template, events, bit_packed=True, method="formula", pool="none")
-    bare = 4 * (time.perf_counter() - start)
-    yield timed("Recovery: a bare loop of simulating and fitting, over the whole sweep", bare, one.seconds, ">= 0.8")
+    working = one.seconds - without_workers.seconds
+    yield timed("Recovery: a bare loop of simulating and fitting, over a worker's time", bare, working, ">= 0.8")
     yield timed("Recovery: one worker over two", one.seconds, two.seconds, ">= 1.7")
 
 

@@ -10,13 +10,15 @@ from experiments.study import Study
 
 
 def main() -> None:
-    from analysis.site import FIGURES, draw
+    from analysis import catalogue
+    from analysis.site import draw
 
     parser = argparse.ArgumentParser(prog="python -m experiments", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"a figure's label, such as fig:3, or: {', '.join(NAMES)}"
+        "names", nargs="*", metavar="NAME", help="a figure's number or label, such as 9b or fig:3, or an experiment"
     )
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to, or resume from")
+    parser.add_argument("--list", action="store_true", help="list the figures, and do nothing else")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write to, or resume from")
     parser.add_argument("--quick", action="store_true", help="far fewer shots")
     parser.add_argument("--redraw", action="store_true", help="only draw the data that the folder has")
     parser.add_argument("--measured", type=Path, metavar="DIR", help="measured shots, to replace the simulated device")
@@ -24,21 +26,23 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 8))
     options = parser.parse_args()
-    wanted = set()
-    for name in options.names or NAMES:
-        by_label = {
-            figure.experiment for figure in FIGURES if name in (figure.label, figure.label.split(" ")[0], figure.name)
-        }
-        if name not in NAMES and not by_label:
-            parser.error(f"unknown name {name!r}. Use a figure's label, such as fig:3, or: {', '.join(NAMES)}")
-        wanted |= by_label or {name}
+    try:
+        asked = [entry for name in options.names for entry in catalogue.asked_for(name)] or None
+    except ValueError as error:
+        parser.error(f"{error} --list shows the figures.")
+    if options.list:
+        print(catalogue.listing())
+        return
+    if options.out is None:
+        parser.error("the figures need a folder. Pass --out DIR.")
+    wanted = {entry.experiment for entry in asked or catalogue.FIGURES}
     if options.measured and not any(options.measured.glob("state=*,rounds=*")):
         parser.error(f"{options.measured} has no folder named like state=0,rounds=16. See docs/reproduction.md.")
     try:
         if not options.redraw:
             study = Study(options.quick, options.seed, options.measured, options.hardware)
             runner.run(study, [name for name in NAMES if name in wanted], options.out, max(options.workers, 1))
-        draw(options.out)
+        draw(options.out, asked)
     except demfit.InputError as error:
         parser.exit(2, f"Error: {error}\n")
     print(f"Open {options.out / 'index.html'}")

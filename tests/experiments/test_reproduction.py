@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import demfit
+from analysis.catalogue import FIGURES, asked_for
 from analysis.claims import BY_EXPERIMENT, Claim, Stated, above, below
-from analysis.site import FIGURES
+from analysis.site import draw
 from experiments import formula, structure
 from experiments.study import Study
 from tests import truth
@@ -39,6 +40,37 @@ def test_the_quick_run_gives_every_figure_and_claim(tmp_path):
     assert claims["Pauli signatures in a cycle, device's gate order"]["verdict"] == "differs"
     assert claims["Decay of covariance per cycle"]["verdict"] == "input"
     assert claims["Best gamma on the device"]["verdict"] == "needs the measured data"
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("9", ["fig:both_matrix a", "fig:both_matrix b"]),
+        ("Fig. 9 (b)", ["fig:both_matrix b"]),
+        ("fig:1", ["fig:1 a", "fig:1 f"]),
+        ("fig:8", ["fig:fidelity"]),
+        ("fig_fidelity", ["fig:fidelity"]),
+        ("table2", ["tab:correlation-expectations"]),
+        ("Table III", ["tab:inferred-probs"]),
+        ("leakage", ["study:leakage-classes", "study:leakage-parameters"]),
+    ],
+)
+def test_a_figure_has_its_number_in_the_pdf_and_its_label(name, labels):
+    assert [entry.label for entry in asked_for(name)] == labels
+
+
+def test_only_what_is_asked_for_is_drawn_and_a_quick_figure_says_so(tmp_path, monkeypatch):
+    reproduce("12", "--quick", "--out", tmp_path)
+    assert {path.stem for path in (tmp_path / "figures").iterdir()} == {"fig_method-numerical-verif"}
+    assert asked_for("12")[0].caption.replace("'", "&#39;") in (tmp_path / "index.html").read_text()
+    titles = []
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda figure, *_, **__: titles.append(figure.get_suptitle())
+    )
+    draw(tmp_path, asked_for("12"))
+    assert titles[0].startswith("QUICK RUN") and "Fig. 12" in titles[0]
+    with pytest.raises(ValueError, match="micrograph"):
+        asked_for("11")
 
 
 def test_resuming_redrawing_and_measured_shots(cli, tmp_path):

@@ -32,7 +32,7 @@ from demfit.sweeps.tasks import build_tasks
 _TABLES = ("points", "per_cycle", "best_gamma", "lambdas", "crossings", "recovery", "classes")
 _DERIVED = (
     *(f"{name}.csv" for name in _TABLES),
-    *("stats_by_decoder.csv", "curves.png", "heatmap.png", "improvement.png", "report.html"),
+    *("stats_by_decoder.csv", "curves.png", "heatmap.png", "improvement.png", "bias.png", "report.html"),
 )
 
 

@@ -1,6 +1,7 @@
 """The page of a sweep, and the plots that it also writes as files."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ _MOST_ROWS = 5000  # For each table.
 _RMS_ERROR = Quantity("rms_error", "RMS error of the true signatures")
 _BIAS = Quantity("relative_bias", "Bias of the total (%)", 100, 0)
 _COVERAGE = Quantity("coverage", "Coverage of the 95% intervals (%)", 100, 95)
+_OVERTAKING = Quantity("bias_overtakes_at", "Shots at which bias overtakes noise")
 _LAMBDA = Quantity("lambda", "Lambda", ideal=1)
 _BEST_GAMMA = Quantity("best_gamma", "Best gamma")
 
@@ -65,7 +67,7 @@ def _maps(points: Points, quantity: Quantity, axes: list[str]) -> list[Panel]:
     """A map over the first two of `axes`, for each value of the other axes. They share their colours."""
     if len(axes) < 2:
         return []
-    points = points.where(quantity.key)
+    points = replace(points, rows=points.where(quantity.key).rows)
     groups = list(sweep_plots.map_groups(points, *axes[:2]).items())
     scale = sweep_plots.colour_scale(points.rows, quantity)
     draw = partial(sweep_plots.draw_map, x=axes[0], y=axes[1], quantity=quantity, scale=scale)
@@ -98,6 +100,12 @@ def _noise_axes(points: Points) -> list[str]:
     return [key for key in others if all(is_number(row[key]) for row in points.rows if key in row)]
 
 
+def _at_most_shots(points: Points) -> Points:
+    """Of the rows that differ only in their shots, the one with the most. There, bias shows best."""
+    groups = points.grouped("calibration_shots").values()
+    return replace(points, rows=[max(rows, key=lambda row: row["calibration_shots"]) for rows in groups])
+
+
 def _recovery_sections(tables: dict[str, Points]) -> list[Section]:
     points = tables["recovery"]
     is_limit = [row["calibration_shots"] == math.inf for row in points.rows]
@@ -108,7 +116,11 @@ def _recovery_sections(tables: dict[str, Points]) -> list[Section]:
     coverage = _curves(sampled, _COVERAGE, f"Right error bars are on the line. {bars}")
     bias = _curves(points, _BIAS, f"Summed over the true signatures. {bars}")
     by_class = _curves(tables["classes"], _BIAS, f"Summed over the true signatures of each class. {bars}", "class")
-    maps = _maps(points, _RMS_ERROR, _noise_axes(points)) + _maps(points, _BIAS, _noise_axes(points))
+    maps = [
+        panel
+        for quantity in (_RMS_ERROR, _BIAS, _OVERTAKING)
+        for panel in _maps(_at_most_shots(points), quantity, _noise_axes(points))
+    ]
     return [Section("Maps", maps), Section("Error and coverage", error + coverage), Section("Bias", bias + by_class)]
 
 
@@ -152,12 +164,18 @@ def page(tables: dict[str, Points], answer: list[str], size: str, provenance: di
 
 def plot_files(tables: dict[str, Points]) -> dict[str, Figure]:
     """The plots that apply, by the name of their file."""
-    quantity = _RMS_ERROR if "recovery" in tables else ERROR_RATE
-    points = tables["recovery" if "recovery" in tables else "points"]
-    plots = {"curves.png": sweep_plots.curves(points, quantity), "heatmap.png": sweep_plots.heat_maps(points, quantity)}
-    improved = points.where(IMPROVEMENT.key)
-    if improved.rows:
-        plots["improvement.png"] = sweep_plots.heat_maps(improved, IMPROVEMENT) or sweep_plots.curves(
-            improved, IMPROVEMENT
-        )
+    plots: dict[str, Figure | None] = {}
+    if "recovery" in tables:
+        best = _at_most_shots(tables["recovery"])
+        plots["curves.png"] = sweep_plots.curves(tables["recovery"], _RMS_ERROR)
+        plots["heatmap.png"] = sweep_plots.heat_maps(best, _RMS_ERROR, _noise_axes(best))
+        plots["bias.png"] = sweep_plots.heat_maps(best, _BIAS, _noise_axes(best))
+    else:
+        points = tables["points"]
+        improved = points.where(IMPROVEMENT.key)
+        plots["curves.png"] = sweep_plots.curves(points, ERROR_RATE)
+        plots["heatmap.png"] = sweep_plots.heat_maps(points, ERROR_RATE, points.axes)
+        if improved.rows:
+            as_map = sweep_plots.heat_maps(improved, IMPROVEMENT, improved.axes)
+            plots["improvement.png"] = as_map or sweep_plots.curves(improved, IMPROVEMENT)
     return {name: figure for name, figure in plots.items() if figure}

@@ -121,7 +121,7 @@ def draw_map(ax: Axes, rows: list[Row], x: str, y: str, quantity: Quantity, scal
     for (line, column), value in np.ndenumerate(cells if cells.size <= _MOST_LABELLED_CELLS else np.zeros((0, 0))):
         if np.isfinite(value):
             is_dark = np.dot(image.to_rgba(np.array([value]))[0, :3], (0.3, 0.6, 0.1)) < 0.5
-            text = f"{round(value, 9):.2g}" if abs(value) < 10 else f"{value:.0f}"
+            text = f"{round(value, 9):.2g}" if not 10 <= abs(value) < 1e4 else f"{value:.0f}"
             ax.text(column, line, text, ha="center", va="center", fontsize=6.5, color="w" if is_dark else "k")
     _name_ticks(ax.xaxis, xs)
     _name_ticks(ax.yaxis, ys)
@@ -145,19 +145,20 @@ def curves(points: Points, quantity: Quantity) -> Figure:
     return figure
 
 
-def heat_maps(points: Points, quantity: Quantity) -> Figure | None:
-    """The quantity over the first two axes, with a map for each value of the others."""
-    if len(points.axes) < 2:
+def heat_maps(points: Points, quantity: Quantity, axes: list[str]) -> Figure | None:
+    """The quantity over the first two of `axes`, with a map for each value of the others."""
+    if len(axes) < 2:
         return None
-    x, y = points.axes[:2]
+    x, y = axes[:2]
     groups = list(map_groups(points, x, y).items())[:_MOST_MAPS]
     if not groups:
         return None
-    columns = min(len(groups), 3)
+    columns = 2 if len(groups) == 4 else min(len(groups), 3)
     lines = math.ceil(len(groups) / columns)
     figure = Figure(figsize=(5.4 * columns, 4 * lines), layout="constrained")
+    scale = colour_scale([row for _, rows in groups for row in rows], quantity)
     for number, (label, rows) in enumerate(groups, 1):
         ax = figure.add_subplot(lines, columns, number)
-        draw_map(ax, rows, x, y, quantity, colour_scale(rows, quantity))
+        draw_map(ax, rows, x, y, quantity, scale)
         ax.set_title(literal(label), fontsize="small", wrap=True)
     return figure

@@ -1,0 +1,58 @@
+"""The manual's tables on the sweeps in experiments/sweeps. They keep their folders in results/, and resume there."""
+
+import math
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import demfit
+from benchmarks.stored import DOCS, Cells
+from experiments import paper_device
+
+ROOT = Path(__file__).parents[1]
+_CASES = {"Neither": (0, 0), "Leaks of 0.002": (0.002, 0), "Drift of 40%": (0, 0.4), "Both": (0.002, 0.4)}
+
+
+def _rows(spec: str, table: str, picture: str) -> list[dict[str, Any]]:
+    """A table of a sweep. One of its pictures goes into the manual."""
+    out = ROOT / "results" / spec
+    columns = demfit.sweep(ROOT / "experiments/sweeps" / f"{spec}.toml", out).tables[table]
+    shutil.copy(out / picture, DOCS / "images" / f"{spec}.png")
+    return [dict(zip(columns, values)) for values in zip(*columns.values())]
+
+
+def _method(row: dict[str, Any]) -> str:
+    with_c = " with C" if row["signatures"] == "correlated" else ""
+    return f"{row['method']}{with_c}{', drift removed' if row['remove_drift'] else ''}"
+
+
+def _cell(sampled: dict[str, Any], limit: dict[str, Any]) -> str:
+    text = f"{1e4 * sampled['rms_error']:.1f}; {sampled['relative_bias']:+.1%}; {sampled['coverage']:.0%}"
+    shots = limit.get("bias_overtakes_at")
+    return f"{text}; from {shots:.0e}".replace("e+0", "e").replace("e+", "e") if shots else text
+
+
+def formula_holds() -> Iterator[Cells]:
+    rows = _rows("formula_holds", "recovery", "bias.png") + _rows("other_methods", "recovery", "bias.png")
+    at = {(_method(r), r["leak_data"], r["drift_amplitude"], r["calibration_shots"] == math.inf): r for r in rows}
+    for method in dict.fromkeys(map(_method, rows)):
+        cells = {
+            name: _cell(at[method, *case, False], at.get((method, *case, True), {})) for name, case in _CASES.items()
+        }
+        yield {"Method": method} | cells
+
+
+def device() -> Iterator[Cells]:
+    for tuned, plain in zip(*(paper_device.figures(noise, 600_000) for noise in ("paper_device", "simulated_device"))):
+        ours = {"`paper_device`": paper_device.text_of(tuned.ours), "`simulated_device`": f"{plain.ours.value:.3g}"}
+        yield {"Figure": tuned.name, "Papers": tuned.paper} | ours
+
+
+def device_gamma() -> Iterator[Cells]:
+    for row in _rows("paper_device", "best_gamma", "improvement.png"):
+        gamma, gain = (
+            demfit.Interval(row[key], row[f"{key}_low"], row[f"{key}_high"]) for key in ("best_gamma", "gain")
+        )
+        point = {"Cycles": str(row["rounds"]), "Fit": str(row["seed"]), "Scored shots": f"{row['shots']:,}"}
+        yield point | {"Best gamma": f"{gamma:g}", "Errors avoided": f"{gain:.1%}"}
