@@ -35,10 +35,10 @@ def _cell(sampled: dict[str, Any], limit: dict[str, Any]) -> str:
 
 def formula_holds() -> Iterator[Cells]:
     rows = _rows("formula_holds", "recovery", "bias.png") + _rows("other_methods", "recovery", "bias.png")
-    at = {(_method(r), r["leak_data"], r["drift_amplitude"], r["calibration_shots"] == math.inf): r for r in rows}
+    at = {(_method(r), r["leak_data"], r["drift_amplitude"], r["calibration_shots"]): r for r in rows}
     for method in dict.fromkeys(map(_method, rows)):
         cells = {
-            name: _cell(at[method, *case, False], at.get((method, *case, True), {})) for name, case in _CASES.items()
+            name: _cell(at[method, *case, 200_000], at.get((method, *case, math.inf), {})) for name, case in _CASES.items()
         }
         yield {"Method": method} | cells
 
