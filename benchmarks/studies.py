@@ -38,7 +38,8 @@ def formula_holds() -> Iterator[Cells]:
     at = {(_method(r), r["leak_data"], r["drift_amplitude"], r["calibration_shots"]): r for r in rows}
     for method in dict.fromkeys(map(_method, rows)):
         cells = {
-            name: _cell(at[method, *case, 200_000], at.get((method, *case, math.inf), {})) for name, case in _CASES.items()
+            name: _cell(at[method, *case, 200_000], at.get((method, *case, math.inf), {}))
+            for name, case in _CASES.items()
         }
         yield {"Method": method} | cells
 

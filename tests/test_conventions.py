@@ -4,14 +4,17 @@ import ast
 import dataclasses
 import inspect
 import re
+from collections import Counter
 from functools import cached_property
 from pathlib import Path
+
+import networkx
 
 import demfit
 
 LIBRARY = Path(__file__).parents[1] / "src/demfit"
 # These serve the command line alone, or give flags to another program.
-MAY_NAME_FLAGS = ("cli/", "jobs/", "sweeps/slurm.py")
+MAY_NAME_FLAGS = ("cli/", "jobs/", "shots/named_files.py", "sweeps/slurm.py")
 SINTER_FLAGS = {"--metadata_func"}
 
 
@@ -145,3 +148,23 @@ def test_every_public_name_describes_its_arguments_and_its_result():
         else:
             gaps[name] = gaps_of_function(value)
     assert {name: missing for name, missing in gaps.items() if missing} == {}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    modules = {
+        f"demfit.{name[:-3].replace('/', '.')}".removesuffix(".__init__"): tree for name, tree in sources().items()
+    }
+    imports = networkx.DiGraph()
+    for module, tree in modules.items():
+        for node in ast.walk(tree):  # Also inside functions, and for types alone.
+            for alias in node.names if isinstance(node, ast.ImportFrom) else []:
+                imports.add_edge(
+                    module, min(modules.keys() & {f"{node.module}.{alias.name}"}, default=str(node.module))
+                )
+    assert imports.has_edge("demfit.decoding.decoder", "demfit.decoding.registry")
+    assert [files for files in networkx.strongly_connected_components(imports) if len(files) > 1] == []
+
+
+def test_a_class_name_means_one_thing():
+    names = Counter(node.name for tree in sources().values() for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == [] and names["Experiment"] == 1

@@ -51,7 +51,7 @@ def test_links_lead_somewhere():
             assert path.exists(), (page.name, target)
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
             assert not anchor or anchor in [
-                re.sub("[`?]", "", heading.lower().replace(" ", "-")) for heading in headings
+                re.sub("[`?']", "", heading.lower().replace(" ", "-")) for heading in headings
             ], (
                 page.name,
                 anchor,

@@ -5,10 +5,10 @@ import pytest
 from scipy import optimize
 
 import demfit
-from demfit.calibration.grid import Grid
 from demfit.calibration.isolated import IsolatedTally, Surroundings
 from demfit.calibration.least_squares import bounded_minimum
 from demfit.circuits.faults import Faults
+from demfit.circuits.rounds import readout_geometry
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.noise.map import NoiseMap
@@ -37,7 +37,7 @@ def test_isolated_events_are_those_of_plain_counting():
     device = demfit.Simulation(rounds=3)
     events = device.sample(5001).detectors
     signatures = Template.load(device.circuit).table.signatures
-    surroundings = Surroundings.of(signatures, Grid.of(Faults(IDEAL)))
+    surroundings = Surroundings.of(signatures, readout_geometry(Faults(IDEAL)))
     tally = IsolatedTally(surroundings)
     for chunk in np.split(events, [1234]):
         tally.add(pack(chunk))

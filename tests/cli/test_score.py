@@ -8,7 +8,7 @@ import stim
 
 import demfit
 from demfit.evaluation import held_out
-from demfit.evaluation.labelled import read_labelled
+from demfit.evaluation.labelled import label
 from demfit.evaluation.scorecard import where
 from demfit.shots.folders import find_experiments
 from tests import truth
@@ -109,7 +109,8 @@ def test_lambda_is_for_two_steps_of_distance():
 
 
 def test_the_command_writes_its_tables_and_removes_stale_ones(cli, runs, card, tmp_path):
-    (tmp_path / "reliability.csv").write_text("stale")
+    cli("score", runs / "a", "--decoder", "best", "--halves", "odd", "--no-report", "--out", tmp_path)
+    assert (tmp_path / "reliability.csv").exists()
     options = ["--decoder", "matching", "--decoder", "correlated", "--halves", "odd", "--reference", "matching"]
     printed = cli("score", runs, *options, "--out", tmp_path)
     names = {"decoders.csv", "series.csv", "pairs.csv", "experiments.csv", "summary.json", "report.html"}
@@ -153,7 +154,7 @@ def test_training_sees_only_the_other_half(runs):
         seen.append([(given.shots, given.flips) for given in experiments])
         return SimpleNamespace(lines=["Done."], decoder=lambda circuit: demfit.Decoder(circuit, name))
 
-    experiments = read_labelled(find_experiments(runs))
+    experiments = label(find_experiments(runs))
     entrants = held_out.own_entrants(["correlated"], [], train=True)
     remarks = held_out.decode_held_out(experiments, entrants, [held_out.Half.ODD], train)
     ((_, (events, flips)),) = seen
@@ -168,8 +169,7 @@ def test_training_sees_only_the_other_half(runs):
         ("obs_flips_actual.01", None, "Add them as obs_flips_actual"),
         ("obs_flips_actual.01", "0\n1\n", "obs_flips_actual.01: expected 2001 shots"),
         ("obs_flips_predicted_by_lab.01", "0\n", "by_lab.01: expected 2001 shots"),
-        ("obs_flips_predicted_by_lab.bak", "0\n", "by_lab.bak: its format is unknown"),
-        ("detection_events.01", "0" * 16 + "\n", "too few shots"),
+        ("detection_events.01", "0" * 16 + "\n", "expected 1 shots"),
         ("circuit.stim", "X_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]", "no observables"),
         ("circuit.stim", "error(0.1) D0 L0", "needs the circuit"),
     ],

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import stim
 
 import demfit
 from demfit.circuits.template import Template
@@ -83,7 +84,9 @@ def test_a_search_that_gives_up_is_not_taken_for_no_flips(outside_decoders):
     template = Template.load(HAMMING)
     shots, flips = sample(HAMMING, 1000)
     mechanisms = template.table.mechanisms
-    hopeless = outside.Tesseract(template, mechanisms, outside.Search(5, 1, 1), outside.BpLsd(template, mechanisms))
+    hopeless = outside.Tesseract(
+        template, mechanisms, outside.SearchEffort(5, 1, 1), outside.BpLsd(template, mechanisms)
+    )
     assert errors(unpack(hopeless.predict(pack(shots)), 7), flips) < flips.any(axis=1).sum() / 3
 
 
@@ -108,3 +111,13 @@ def test_without_the_extra_what_splits_is_still_decoded(no_extra):
         with pytest.warns(demfit.DemfitWarning, match="Tesseract may make far fewer errors"):
             decoder = demfit.Decoder(HAMMING, name)
         assert errors(decoder.decode(shots), flips) < flips.any(axis=1).sum()
+
+
+def test_auto_decodes_what_chromobius_cannot(outside_decoders):
+    places = "detector(0,0,0,0) D0\ndetector(1,0,0,2) D1\ndetector(4,0,0,0) D2\ndetector(5,0,0,2) D3\n"
+    rare = demfit.Decoder(stim.DetectorErrorModel(f"{places}error(0.001) D0 D1 L0\nerror(0.00001) D0 D1 D2 D3 L0"))
+    assert rare.decode([[0, 0, 0, 0], [1, 1, 1, 1], [1, 1, 0, 0]]).tolist() == [[False], [True], [True]]
+    wide = colour_code(3, 0.01, 2).detector_error_model() + stim.DetectorErrorModel("logical_observable L64")
+    assert not demfit.Decoder(wide).decode(wide.compile_sampler(seed=0).sample(200)[0])[:, 64].any()
+    with pytest.raises(demfit.InputError, match="takes 64 observables"):
+        demfit.Decoder(wide, "chromobius")

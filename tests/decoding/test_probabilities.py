@@ -28,7 +28,6 @@ def test_the_command_writes_them(cli, files, tmp_path, name, load):
         ("correlated", "p.txt", "gives no probabilities"),
         ("best", "flips.01", "another output"),
         ("best", "model.dem/p.txt", "this is a file"),
-        ("best", "p.txt.gz", "not written"),
     ],
 )
 def test_a_refusal_writes_neither_output(cli, files, tmp_path, decoder, name, message):

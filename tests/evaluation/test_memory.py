@@ -4,11 +4,12 @@ import stim
 import demfit
 from demfit.circuits.template import Template
 from demfit.evaluation.memory import memory_of
+from demfit.shots.experiment import rounds_of
 from tests import truth
 
 
 def described(circuit):
-    return memory_of(circuit, Template.load(circuit))
+    return memory_of(circuit, Template.load(circuit), rounds_of(demfit.Experiment(circuit, [])))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from demfit.dem import signatures as sig
 from demfit.moments import families
 from demfit.moments.footprint import Size, Work, count_subsets
 from demfit.moments.plan import Plan
-from demfit.support import memory
+from demfit.support import machine
 
 
 def heavy_model(errors, weight):
@@ -74,8 +74,8 @@ def test_a_subset_takes_under_400_bytes_as_estimated():
     ],
 )
 def test_a_fit_without_room_is_refused_before_its_plan_and_its_shots(start, monkeypatch):
-    monkeypatch.setenv(memory.SETTING, "1")
-    monkeypatch.setattr(memory, "resident", lambda *_: 200_000_000)
+    monkeypatch.setenv(machine.SETTING, "1")
+    monkeypatch.setattr(machine, "resident", lambda *_: 200_000_000)
     monkeypatch.setattr("demfit.dem.subsets.Subsets.of", None)
     message = r"up to 18 detectors needs about 3\.\d\d GB .* DEMFIT_MEMORY_GB leaves room for 1.00 GB.* heaviest errors"
     with pytest.raises(demfit.InputError, match=message):
@@ -83,15 +83,15 @@ def test_a_fit_without_room_is_refused_before_its_plan_and_its_shots(start, monk
 
 
 def test_a_bad_setting_is_refused(monkeypatch):
-    monkeypatch.setenv(memory.SETTING, "plenty")
+    monkeypatch.setenv(machine.SETTING, "plenty")
     with pytest.raises(demfit.InputError, match="number of gigabytes"):
-        memory.room()
+        machine.room()
 
 
 @pytest.fixture
 def system(tmp_path, monkeypatch):
     """Writes the files of a machine with 64 GB free and no `ulimit`, and then those given."""
-    monkeypatch.delenv(memory.SETTING, raising=False)
+    monkeypatch.delenv(machine.SETTING, raising=False)
     monkeypatch.setattr(resource, "getrlimit", lambda _: (resource.RLIM_INFINITY,) * 2)
 
     def write(files):
@@ -105,9 +105,9 @@ def system(tmp_path, monkeypatch):
 
 def test_the_room_is_the_free_memory_or_what_ulimit_leaves(system, monkeypatch):
     root = system({"proc/self/status": "Name:\tpython\nVmSize:\t 1000000 kB\n"})
-    assert memory.room(root) == (64e9, "this machine's free memory")
+    assert machine.room(root) == (64e9, "this machine's free memory")
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (3e9 if kind == resource.RLIMIT_AS else 9e9, 9e9))
-    assert memory.room(root) == (pytest.approx(1.9e9, abs=0.1e9), "`ulimit -v`")
+    assert machine.room(root) == (pytest.approx(1.9e9, abs=0.1e9), "`ulimit -v`")
 
 
 def test_a_slurm_job_has_the_limit_of_a_group_above_it_and_may_reuse_the_file_cache(system):
@@ -121,7 +121,24 @@ def test_a_slurm_job_has_the_limit_of_a_group_above_it_and_may_reuse_the_file_ca
         f"{job}/memory.current": "1000\n",
         f"{job}/memory.stat": "anon 700\nactive_file 100\ninactive_file 200\n",
     }
-    assert memory.room(system(files)) == (3300, "the memory limit of this job or container")
+    assert machine.room(system(files)) == (3300, "the memory limit of this job or container")
+
+
+def test_a_groups_throttling_limit_and_cpu_quota_count(system, monkeypatch):
+    files = {
+        "proc/self/cgroup": "0::/pod\n",
+        "proc/self/mountinfo": "35 24 0:30 / /sys/fs/cgroup rw shared:9 - cgroup2 cgroup2 rw\n",
+        "sys/fs/cgroup/pod/memory.max": "max\n",
+        "sys/fs/cgroup/pod/memory.high": "3000\n",
+        "sys/fs/cgroup/pod/memory.current": "1000\n",
+        "sys/fs/cgroup/pod/cpu.max": "250000 100000\n",
+        "sys/fs/cgroup/cpu.max": "max 100000\n",
+    }
+    monkeypatch.delenv("DEMFIT_THREADS", raising=False)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)), raising=False)
+    root = system(files)
+    assert (machine.room(root).size, machine.thread_count(root)) == (2000, 3)
 
 
 def test_a_container_with_the_old_groups_has_its_limit_at_the_top(system):
@@ -131,4 +148,4 @@ def test_a_container_with_the_old_groups_has_its_limit_at_the_top(system):
         "sys/fs/cgroup/memory/memory.limit_in_bytes": "5000\n",
         "sys/fs/cgroup/memory/memory.usage_in_bytes": "1000\n",
     }
-    assert memory.room(system(files)).size == 4000
+    assert machine.room(system(files)).size == 4000

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from demfit.circuits.template import Template
-from demfit.inference.rescaling import FactorModel, Observations, gauss_newton_step, rescaled
+from demfit.inference.rescaling import FactorModel, RescalingData, gauss_newton_step, rescaled
 from demfit.inference.sources import Sources, attribution
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import Uncertain
@@ -35,7 +35,7 @@ def measurement(seed):
 def fit(measured):
     """Each observation's noise gets a lane of its own, so the noise of the result is exact."""
     observed = Uncertain(measured, np.diag(SIGMA))
-    return rescaled(SOURCES, Observations(sparse.csr_array(RESPONSE), observed, SIGMA**2, np.zeros(SIZE, int)))
+    return rescaled(SOURCES, RescalingData(sparse.csr_array(RESPONSE), observed, SIGMA**2, np.zeros(SIZE, int)))
 
 
 def test_the_steps_reach_the_least_squares_optimum():
@@ -73,7 +73,7 @@ def test_factors_that_the_data_do_not_need_are_pulled_together():
     chi_squared = []
     for seed in range(10):
         measured = Uncertain(np.random.default_rng(seed).normal(RESPONSE @ uniform, sigma), np.zeros((SIZE, 1)))
-        found = rescaled(SOURCES, Observations(sparse.csr_array(RESPONSE), measured, sigma**2, np.zeros(SIZE, int)))
+        found = rescaled(SOURCES, RescalingData(sparse.csr_array(RESPONSE), measured, sigma**2, np.zeros(SIZE, int)))
         chi_squared.append(np.sum((RESPONSE @ (found.value - uniform) / sigma) ** 2))
     assert np.mean(chi_squared) < 10
 
@@ -83,7 +83,9 @@ def test_observations_that_no_factor_explains_do_not_spoil_the_others():
     weight = np.arange(SIZE) % 2
     scatter = np.where(weight == 1, 0.5, 0.005)
     measured = Uncertain(np.random.default_rng(0).normal(TRUE, scatter * TRUE), np.zeros((SIZE, 1)))
-    found = rescaled(SOURCES, Observations(sparse.eye_array(SIZE, format="csr"), measured, (0.005 * TRUE) ** 2, weight))
+    found = rescaled(
+        SOURCES, RescalingData(sparse.eye_array(SIZE, format="csr"), measured, (0.005 * TRUE) ** 2, weight)
+    )
     assert np.abs(found.value / TRUE - 1).max() < 0.02
 
 

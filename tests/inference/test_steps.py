@@ -143,7 +143,7 @@ def test_a_departure_too_small_for_one_signature_is_seen_in_its_shape():
     prior = np.full(100, 0.01)
 
     def accepted(labels, doubt):
-        groupings = [residuals.Grouping(labels, coarsest=True)]
+        groupings = [residuals.ResidualGroups(labels, coarsest=True)]
         return residuals.shrunk(residual, prior, np.full(100, doubt), groupings, index, 1e9).mean.value
 
     together = np.zeros(100, int)

@@ -29,7 +29,7 @@ def changes(noise, **overrides):
 @pytest.mark.parametrize("preset", sorted(path.stem for path in preset_folder("noise_models").glob("*.toml")))
 def test_every_preset_validates_and_is_reproducible(cli, tmp_path, preset):
     printed = cli("validate", "--noise", preset, "--rounds", 6, "--shots", 50_000, "--no-report", "--out", tmp_path)
-    has_truth = preset not in ("leakage", "drift", "bursts", "simulated_device")
+    has_truth = preset not in ("leakage", "drift", "bursts", "simulated_device", "paper_device")
     assert printed.startswith("PASS" if has_truth else ("PASS", "BIAS"))
     reference = json.loads((tmp_path / "summary.json").read_text())["validation"]["compared_with"]
     assert ("leakage" in reference or "mean rates" in reference) != has_truth

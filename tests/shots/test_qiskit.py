@@ -125,7 +125,7 @@ def test_damaged_files_are_refused_and_pickles_never_loaded(tmp_path):
     for damaged, message in (
         (text[:-20], "not a whole JSON"),
         (text.replace(encoded, encoded[:-16]), "not a whole Sampler result"),
-        ('{"000": 12}', "not a Sampler result"),
+        ('{"shots": 12}', "not a Sampler result"),
         (text.replace('"num_bits": 3', '"num_bits": Infinity'), "not a whole Sampler result"),
         ("[1, 2]", "not a whole Sampler result"),
         (with_array(np.array([{}], object)), "pickled objects"),

@@ -21,7 +21,9 @@ shared_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixt
 
 def write_shots(path, bits):
     """In uneven chunks."""
-    writers.write_shots(path, np.array_split(np.packbits(bits, axis=1, bitorder="little"), 3), bits.shape[1])
+    writers.write_shots(
+        path, np.array_split(np.packbits(bits, axis=1, bitorder="little"), 3), bits.shape[1], path.suffix[1:]
+    )
 
 
 def read(source, bits=11, **options):

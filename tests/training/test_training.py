@@ -9,7 +9,7 @@ import pytest
 import stim
 
 import demfit
-from demfit.training import files, loss
+from demfit.training import loss
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -208,12 +208,12 @@ def test_the_progress_of_other_shots_is_not_resumed(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": files.FORMAT_VERSION + 1}, "Upgrade demfit"),
+        ({"format_version": 2}, "Upgrade demfit"),
         ({"weights_0": np.array([{}], dtype=object)}, "not a whole trained decoder"),
         ({"weights_0": np.zeros(3)}, "one finite number for each name"),
         ({"scale_0": np.nan}, "not finite"),
         ({"method_0": "two matchings"}, "a method is not one of 'best'"),
-        ({"num_patches": 2}, "it has no 'weight_names_1'"),
+        ({"num_patches": 2}, "weight_names_1 is not a file"),
     ],
 )
 def test_a_bad_file_is_refused(trained, tmp_path, change, message):
@@ -230,7 +230,10 @@ def test_bad_experiments_are_refused():
     two_observables = circuit + stim.Circuit("OBSERVABLE_INCLUDE(1) rec[-2]")
     for experiment, message in (
         (demfit.Experiment(circuit, events), "obs_flips_actual"),
-        (demfit.Experiment(circuit, events, flips[:-1]), "200 shots of detection events and 199"),
+        (
+            demfit.Experiment(circuit, events, flips[:-1]),
+            "expected 200 shots, as in its detection events, but found 199",
+        ),
         (demfit.Experiment(circuit, events[:50], flips[:50]), "too few"),
         (demfit.Experiment(two_observables, events, flips), "2 observables"),
     ):

@@ -38,7 +38,7 @@ def isolated_events(fit: DeviceFit, experiments: list[Counted], seed: list[int])
     for number, (experiment, noise_map) in enumerate(zip(experiments, fit.model.noise_maps)):
         tally = IsolatedTally(experiment.surroundings)
         shots = min(_SIMULATED_PER_REAL * experiment.statistics.shots, _MOST_SIMULATED)
-        for batch in SimulatedDevice.of(experiment.layout.circuit, model).batches(shots, [*seed, number]):
+        for batch in SimulatedDevice.of(experiment.faults.circuit, model).batches(shots, [*seed, number]):
             tally.add(batch.detectors)
         real = experiment.isolated
         simulated = tally.result()

@@ -8,8 +8,8 @@ import numpy as np
 from demfit.calibration import wording
 from demfit.calibration.anchoring import isolated_events
 from demfit.calibration.components import Components, components_of
-from demfit.calibration.counted import Counted, Layout, check_one_device, count_experiment
-from demfit.calibration.device_file import Fitted, Status, fitted_parameters, noise_table
+from demfit.calibration.counted import Counted, check_one_device, count_experiment
+from demfit.calibration.device_file import FittedParameter, Status, fitted_parameters, noise_table
 from demfit.calibration.device_model import DeviceModel
 from demfit.calibration.fitting import DeviceFit, Search
 from demfit.calibration.forecast import Run, Shares, run_experiments, scored, shares_of
@@ -17,45 +17,17 @@ from demfit.calibration.least_squares import Data, Errors
 from demfit.calibration.rejected import auxiliary_leakage
 from demfit.calibration.repairs import combination_table, component_table
 from demfit.calibration.response import Response
-from demfit.diagnostics.findings import Finding
-from demfit.evaluation.scores import Z95, Interval, error_per_cycle
+from demfit.calibration.result import Calibration
+from demfit.evaluation.per_round import error_per_cycle
+from demfit.evaluation.scores import Z95, Interval
 from demfit.noise import sources
 from demfit.noise.map import NoiseMap, parameters_of
-from demfit.shots.folders import Recorded
+from demfit.shots.experiment import REJECTIONS, Experiment
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option
 from demfit.support.progress import progress
 
-REJECTIONS = ("none", "auxiliary", "data", "both")
 _ANCHORINGS = 2  # The second leaves the isolated events within their errors.
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
-    """A device as its shots show it. Each table is a dict of equally long columns, as docs/calibration.md lists.
-
-    Attributes:
-        noise: The keys of `device.toml`. `Simulation(circuit, noise=[], overrides=noise)` is the device.
-        parameters: A row for each number of `noise`, with its error bar.
-        combinations: A row for each sum of parameters that the shots can measure, though not its terms.
-        components: A row for each gate, qubit and leak, with what mending it would gain. The best repair is first.
-        experiments: A row for each experiment, with its real and its simulated statistics.
-        error_per_round: The predicted logical error per round, or None if the circuits can't be decoded.
-        findings: What is broken, or beyond the model.
-        notes: Caveats, as sentences.
-    """
-
-    noise: dict[str, Any]
-    parameters: dict[str, list[Any]]
-    combinations: dict[str, list[Any]]
-    components: dict[str, list[Any]]
-    experiments: dict[str, list[Any]]
-    error_per_round: Interval | None
-    findings: tuple[Finding, ...]
-    notes: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        return f"<Calibration of {len(self.parameters['name'])} parameters>"
 
 
 @dataclass(frozen=True)
@@ -68,12 +40,12 @@ class Calibrated:
     reject: str
 
 
-def _rejection(recorded: list[Recorded], given: str | None) -> str | None:
+def _rejection(experiments: list[Experiment], given: str | None) -> str | None:
     """The rule that the caller gives, or else the one that the folders agree on."""
     if given is not None:
         check_choice("rejection", given, REJECTIONS)
         return given
-    rules = {experiment.reject: experiment.name for experiment in recorded if experiment.reject is not None}
+    rules = {experiment.reject: experiment.name for experiment in experiments if experiment.reject is not None}
     if len(rules) > 1:
         listed = " and ".join(f"{rule!r} in {name}" for rule, name in rules.items())
         raise InputError(f"The experiments reject leaked runs by different rules: {listed}. Calibrate them apart.")
@@ -81,8 +53,8 @@ def _rejection(recorded: list[Recorded], given: str | None) -> str | None:
 
 
 def _device_model(experiments: list[Counted]) -> DeviceModel:
-    parameters = parameters_of([experiment.layout.faults for experiment in experiments])
-    noise_maps = [NoiseMap(experiment.layout.faults, parameters) for experiment in experiments]
+    parameters = parameters_of([experiment.faults for experiment in experiments])
+    noise_maps = [NoiseMap(experiment.faults, parameters) for experiment in experiments]
     responses = [Response(m, e.signatures, e.sets, e.observations) for m, e in zip(noise_maps, experiments)]
     return DeviceModel(noise_maps, responses)
 
@@ -94,28 +66,31 @@ def _random_readouts(experiments: list[Counted]) -> set[tuple[int, ...]]:
         site = experiment.grid.site
         saturated = experiment.broken & (experiment.statistics.rates > 0)
         found |= {
-            experiment.grid.qubits[k] for k in np.flatnonzero(np.bincount(site, saturated) > np.bincount(site) / 2)
+            experiment.grid.qubits[int(k)] for k in np.flatnonzero(np.bincount(site, saturated) > np.bincount(site) / 2)
         }
     return found
 
 
-def _with_random_readouts(parameters: list[Fitted], fit: DeviceFit, random: set[tuple[int, ...]]) -> list[Fitted]:
+def _with_random_readouts(
+    parameters: list[FittedParameter], fit: DeviceFit, random: set[tuple[int, ...]]
+) -> list[FittedParameter]:
     misreads = (sources.MISREAD, sources.PRODUCT_MISREAD)
     names = {p.name for p in fit.model.noise_map.parameters if p.source in misreads and p.qubits in random}
-    return [Fitted(p.name, 0.5, 0.0, Status.BROKEN) if p.name in names else p for p in parameters]
+    return [FittedParameter(p.name, 0.5, 0.0, Status.BROKEN) if p.name in names else p for p in parameters]
 
 
 def _error_per_round(runs: list[Run], shares: Shares, components: Components, errors: Errors) -> Interval:
     """Its interval has the simulation's own noise, and that of the components' sizes."""
     rounds = [run.experiment.rounds for run in runs]
-    simulated = error_per_cycle(rounds, [run.errors for run in runs], [run.decoded for run in runs])
+    errors_and_shots = [run.errors for run in runs], [run.decoded for run in runs]
+    simulated = error_per_cycle(rounds, *errors_and_shots, observables=runs[0].experiment.template.num_observables)
     by_size = shares.value / np.maximum(np.maximum(components.size, errors.stderr), 1e-300)
     from_sizes = simulated.value * np.linalg.norm(by_size @ errors.shots)
     stderr = np.hypot((simulated.high - simulated.low) / (2 * Z95), from_sizes)
     return Interval.around(simulated.value, stderr)
 
 
-def _parameter_table(parameters: list[Fitted]) -> dict[str, list[Any]]:
+def _parameter_table(parameters: list[FittedParameter]) -> dict[str, list[Any]]:
     return {
         "name": [parameter.name for parameter in parameters],
         "value": [parameter.value for parameter in parameters],
@@ -149,14 +124,13 @@ class Searched(NamedTuple):
     known_rule: str | None
 
 
-def fit_device(recorded: list[Recorded], *, reject: str | None, seed: int) -> Searched:
+def fit_device(given: list[Experiment], *, reject: str | None, seed: int) -> Searched:
     if seed < 0:
         raise InputError(f"{option('seed')} must not be negative, but is {seed}.")
-    known_rule = _rejection(recorded, reject)
-    layouts = [Layout.of(experiment) for experiment in recorded]
-    check_one_device(layouts)
+    known_rule = _rejection(given, reject)
+    check_one_device(given)
     with progress("Counting shots") as advance:
-        experiments = [count_experiment(layout, advance) for layout in layouts]
+        experiments = [count_experiment(experiment, advance) for experiment in given]
 
     with progress("Steps of the fit") as advance:
         data = Data.joined(
@@ -169,8 +143,8 @@ def fit_device(recorded: list[Recorded], *, reject: str | None, seed: int) -> Se
     return Searched(fit, search, experiments, known_rule)
 
 
-def calibrate_recorded(recorded: list[Recorded], *, reject: str | None, seed: int) -> Calibrated:
-    fit, search, experiments, known_rule = fit_device(recorded, reject=reject, seed=seed)
+def calibrate_device(given: list[Experiment], *, reject: str | None, seed: int) -> Calibrated:
+    fit, search, experiments, known_rule = fit_device(given, reject=reject, seed=seed)
     rule = known_rule or ("data" if fit.rejects_data else "none")
     random = _random_readouts(experiments)
     parameters = _with_random_readouts(fitted_parameters(fit, search.held_stderr), fit, random)

@@ -15,7 +15,7 @@ from demfit.noise.map import Parameter
 from demfit.support.arrays import Floats, Ints
 
 
-class Kind(Enum):
+class ComponentKind(Enum):
     """What a component is. The value is its name in tables."""
 
     GATE = "gate"
@@ -28,12 +28,12 @@ class Kind(Enum):
 
 _CENTRE_QUBITS = 3
 _WORDS = {
-    Kind.GATE: ("gate {}", "error"),
-    Kind.READOUT: ("readout and one-qubit errors of {}", "detected errors per cycle"),
-    Kind.IDLE: ("idling and one-qubit gates of {}", "detected errors per cycle"),
-    Kind.ENDS: ("reset and final readout of {}", "detected errors per run"),
-    Kind.LEAKAGE: ("leakage of {}", "leaks per cycle"),
-    Kind.EPISODE: ("episode {}", "onsets per cycle"),
+    ComponentKind.GATE: ("gate {}", "error"),
+    ComponentKind.READOUT: ("readout and one-qubit errors of {}", "detected errors per cycle"),
+    ComponentKind.IDLE: ("idling and one-qubit gates of {}", "detected errors per cycle"),
+    ComponentKind.ENDS: ("reset and final readout of {}", "detected errors per run"),
+    ComponentKind.LEAKAGE: ("leakage of {}", "leaks per cycle"),
+    ComponentKind.EPISODE: ("episode {}", "onsets per cycle"),
 }
 
 
@@ -47,10 +47,10 @@ class Component:
         members: The names of the noise parameters that make it up.
     """
 
-    kind: Kind
+    kind: ComponentKind
     entry: str
     qubits: tuple[int, ...]
-    peers: tuple[Kind, bool]
+    peers: tuple[ComponentKind, bool]
     members: tuple[str, ...]
 
     @property
@@ -81,12 +81,12 @@ class Components:
     chains: Ints
 
 
-def _kind_of(parameter: Parameter, auxiliary: bool) -> Kind:
+def _kind_of(parameter: Parameter, auxiliary: bool) -> ComponentKind:
     if parameter.source is sources.GATE2:
-        return Kind.GATE
+        return ComponentKind.GATE
     if auxiliary or parameter.source is sources.PRODUCT_MISREAD:
-        return Kind.READOUT
-    return Kind.IDLE if parameter.source in (sources.GATE1, *sources.IDLING) else Kind.ENDS
+        return ComponentKind.READOUT
+    return ComponentKind.IDLE if parameter.source in (sources.GATE1, *sources.IDLING) else ComponentKind.ENDS
 
 
 def _detected_faults(fit: DeviceFit, experiments: list[Counted]) -> Floats:
@@ -104,7 +104,7 @@ def centre_of_episode(fit: DeviceFit, episode: int) -> tuple[int, ...]:
 def components_of(fit: DeviceFit, experiments: list[Counted]) -> Components:
     model = fit.model
     noise_map = model.noise_map
-    members: dict[tuple[Kind, str, tuple[int, ...]], list[int]] = {}
+    members: dict[tuple[ComponentKind, str, tuple[int, ...]], list[int]] = {}
     for number, parameter in enumerate(noise_map.parameters):
         kind = _kind_of(parameter, bool(model.auxiliary[parameter.qubits[0]]))
         members.setdefault((kind, parameter.entry, parameter.qubits), []).append(number)
@@ -122,11 +122,11 @@ def components_of(fit: DeviceFit, experiments: list[Counted]) -> Components:
         )
         terms = np.concatenate([np.arange(*noise_map.term_bounds[k : k + 2]) for k in numbers])
         of_term[terms] = row
-        if kind is Kind.GATE:
+        if kind is ComponentKind.GATE:
             slopes[row, terms] = total_slopes.data[terms]
             sizes.append(channels[numbers[0]].sum())
         else:
-            per_term = detected[terms] / (len(experiments) if kind is Kind.ENDS else cycles)
+            per_term = detected[terms] / (len(experiments) if kind is ComponentKind.ENDS else cycles)
             slopes[row, terms] = per_term
             sizes.append(per_term @ fit.values[terms])
 
@@ -135,15 +135,19 @@ def components_of(fit: DeviceFit, experiments: list[Counted]) -> Components:
     chains = []
     for leak in model.leak_parameters:
         if leak.role is Role.LEAK and fit.in_use[model.index(leak)]:
-            peers = (Kind.LEAKAGE, bool(model.auxiliary[leak.qubits[0]]))
-            listed.append(Component(Kind.LEAKAGE, names[leak.qubits[0]], leak.qubits, peers, (leak.name(names),)))
+            peers = (ComponentKind.LEAKAGE, bool(model.auxiliary[leak.qubits[0]]))
+            listed.append(
+                Component(ComponentKind.LEAKAGE, names[leak.qubits[0]], leak.qubits, peers, (leak.name(names),))
+            )
             places.append(model.index(leak))
             chains.append(leak.qubits[0])
     onset = next(parameter for parameter in model.episode_parameters if parameter.role is Role.EPISODE_ONSET)
     for episode, name in enumerate(EPISODE_NAMES[: fit.parts.episodes]):
         centre = centre_of_episode(fit, episode)
         entry = f"{name} around {', '.join(names[qubit] for qubit in centre)}"
-        listed.append(Component(Kind.EPISODE, entry, centre, (Kind.EPISODE, False), (f"episodes.{name}.onset",)))
+        listed.append(
+            Component(ComponentKind.EPISODE, entry, centre, (ComponentKind.EPISODE, False), (f"episodes.{name}.onset",))
+        )
         places.append(model.index(onset, episode))
         chains.append(len(names) + episode)
     all_slopes = sparse.vstack([slopes, sparse.eye_array(model.size, format="csr")[places]], format="csr")

@@ -1,14 +1,11 @@
 """An experiment reduced to what a calibration needs of it."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
+from itertools import permutations
 
 import numpy as np
-import stim
 
-from demfit.calibration.grid import Grid
 from demfit.calibration.isolated import IsolatedTally, Odds, Surroundings
 from demfit.calibration.observations import Observations
 from demfit.calibration.probes import sets_to_fit
@@ -16,52 +13,33 @@ from demfit.calibration.statistics import ShotStatistics, StatisticsTally
 from demfit.circuits.faults import Faults
 from demfit.circuits.locations import Place
 from demfit.circuits.operations import without_no_ops
-from demfit.circuits.template import Template, check_circuit_size, read_stim_file
+from demfit.circuits.rounds import readout_geometry
+from demfit.circuits.template import Template
+from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
 from demfit.diagnostics.bursts import Burst, block_edges, find_bursts
+from demfit.inference.detector_states import is_broken
 from demfit.moments.counting import Tally, detector_chunks
 from demfit.moments.moments import lane_sizes
-from demfit.shots.folders import Recorded
-from demfit.shots.layout import Layout as BitLayout
+from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files
+from demfit.shots.layout import Layout
+from demfit.shots.order import mixed_if_unordered
 from demfit.shots.streams import chunks, describe, rechunk
 from demfit.support.arrays import Bools, Packed
 from demfit.support.errors import InputError
 
 FEWEST_SHOTS = 1000  # With fewer, most lanes see no event of most signatures.
-_SATURATED = 0.47  # A detector that fires this often says nothing of the errors around it.
 _BURST_STRETCH = 1 << 20
-_EVENTS_DUE = 30  # A detector without any event is dead if the typical one has this many.
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The circuit of an experiment, without any noise."""
-
-    recorded: Recorded
-    faults: Faults
-
-    @staticmethod
-    def of(recorded: Recorded) -> "Layout":
-        given = recorded.circuit
-        circuit = given if isinstance(given, stim.Circuit) else read_stim_file(given)
-        if not isinstance(circuit, stim.Circuit):
-            raise InputError(f"{given}: a calibration needs the circuit, and this is an error model.")
-        check_circuit_size(circuit, recorded.name)
-        return Layout(recorded, Faults(circuit.without_noise()))
-
-    @property
-    def circuit(self) -> stim.Circuit:
-        return self.faults.circuit
-
-    @property
-    def gates(self) -> set[frozenset[int]]:
-        return {frozenset(gate.qubits) for gate in self.faults.locations(Place.GATE2)}
+def gates_of(faults: Faults) -> set[frozenset[int]]:
+    return {frozenset(gate.qubits) for gate in faults.locations(Place.GATE2)}
 
 
-def _difference(first: Layout, second: Layout) -> str | None:
+def _difference(first: Faults, second: Faults) -> str | None:
     """Why two circuits can't be on one device, if they can't."""
-    names = first.faults.names
-    if names != second.faults.names:
+    names = first.names
+    if names != second.names:
         return "their qubits differ in number or in name"
     ours = first.circuit.get_final_qubit_coordinates()
     theirs = second.circuit.get_final_qubit_coordinates()
@@ -69,21 +47,21 @@ def _difference(first: Layout, second: Layout) -> str | None:
         if not np.array_equal(np.round(ours[qubit], 4), np.round(theirs[qubit], 4)):
             return f"qubit {names[qubit]} is at {tuple(ours[qubit])} in one and at {tuple(theirs[qubit])} in the other"
     # A single round may leave out all gates of some qubits, but no other gate.
-    for one, other in ((first, second), (second, first)):
-        coupled = set().union(*other.gates)
-        for gate in sorted(map(sorted, one.gates - other.gates)):
+    for one, other in permutations(map(gates_of, (first, second))):
+        coupled = set().union(*other)
+        for gate in sorted(map(sorted, one - other)):
             if coupled.issuperset(gate):
                 return f"only one of them has a gate on {'-'.join(names[qubit] for qubit in gate)}"
     return None
 
 
-def check_one_device(layouts: list[Layout]) -> None:
-    fullest = max(layouts, key=lambda layout: len(layout.gates))
-    for layout in layouts:
-        difference = _difference(fullest, layout)
+def check_one_device(experiments: list[Experiment]) -> None:
+    fullest = max(experiments, key=lambda experiment: len(gates_of(faults_of(experiment))))
+    for experiment in experiments:
+        difference = _difference(faults_of(fullest), faults_of(experiment))
         if difference:
             raise InputError(
-                f"{fullest.recorded.name} and {layout.recorded.name} are from different devices: {difference}. "
+                f"{fullest.name} and {experiment.name} are from different devices: {difference}. "
                 "Give the experiments of one device at a time."
             )
 
@@ -98,9 +76,9 @@ class Counted:
         bursts: The runs of shots that are left out.
     """
 
-    layout: Layout
+    source: Experiment
     template: Template
-    grid: Grid
+    grid: Geometry
     sets: Rows
     observations: Observations
     statistics: ShotStatistics
@@ -111,14 +89,15 @@ class Counted:
 
     @property
     def name(self) -> str:
-        return self.layout.recorded.name
+        return self.source.name
+
+    @property
+    def faults(self) -> Faults:
+        return faults_of(self.source)
 
     @property
     def rounds(self) -> int:
-        """The most readouts that a qubit or a product has."""
-        faults = self.layout.faults
-        readouts = faults.locations(Place.READOUT) + faults.locations(Place.PRODUCT_READOUT)
-        return max(Counter(readout.qubits for readout in readouts).values(), default=1)
+        return rounds_of(self.source)
 
     @property
     def signatures(self) -> Rows:
@@ -147,52 +126,51 @@ def _without(stream: Iterable[Packed], bursts: list[Burst]) -> Iterator[Packed]:
         first += len(packed)
 
 
-def _check_whole(recorded: Recorded, template: Template, shots: int) -> None:
+def _check_whole(experiment: Experiment, template: Template, shots: int) -> None:
     """A file that is cut between two shots looks whole. The number of logical outcomes, if any, betrays it."""
-    if recorded.folder is None or not isinstance(recorded.flips, Path) or not template.num_observables:
+    if not shot_files(experiment.flips) or not template.num_observables:
         return
     try:
-        outcomes = sum(map(len, chunks(recorded.flips, BitLayout(template.num_observables, "observables"))))
+        outcomes = sum(map(len, chunks(experiment, Layout(template.num_observables, "observables"))))
     except InputError:
         return  # A calibration does not need them.
     if outcomes > shots:
         raise InputError(
-            f"{describe(recorded.shots)}: it has {shots:,} shots, but {recorded.flips.name} has {outcomes:,}. "
+            f"{describe(experiment)}: it has {shots:,} shots, but {describe(experiment.flips)} has {outcomes:,}. "
             "Check that it is whole."
         )
 
 
-def count_experiment(layout: Layout, advance: Callable[[int], None]) -> Counted:
+def count_experiment(experiment: Experiment, advance: Callable[[int], None]) -> Counted:
     """Reads the shots twice: to find the bursts, and to count the rest."""
-    recorded = layout.recorded
-    try:
-        template = Template.load(without_no_ops(layout.circuit))
-    except InputError as error:
-        raise InputError(f"{recorded.name}: {error}") from None
+    faults = faults_of(experiment)
+    template = Template.load(without_no_ops(faults.circuit), experiment.name)
 
-    bursts = _bursts(detector_chunks(template, recorded.shots, False, None))
-    grid = Grid.of(layout.faults)
-    sets = sets_to_fit(template.table.signatures, layout.faults, grid)
+    def read() -> Iterator[Packed]:
+        return mixed_if_unordered(detector_chunks(template, experiment, False, None))
+
+    bursts = _bursts(read())
+    grid = readout_geometry(faults)
+    sets = sets_to_fit(template.table.signatures, faults, grid)
     surroundings = Surroundings.of(template.table.signatures, grid)
     tally = Tally(sets)
     statistics_tally = StatisticsTally(grid)
     isolated_tally = IsolatedTally(surroundings)
-    for packed in _without(detector_chunks(template, recorded.shots, False, None), bursts):
+    for packed in _without(read(), bursts):
         tally.add(packed)
         statistics_tally.add(packed)
         isolated_tally.add(packed)
         advance(len(packed))
-    _check_whole(recorded, template, tally.shots + sum(burst.stop - burst.start for burst in bursts))
+    _check_whole(experiment, template, tally.shots + sum(burst.stop - burst.start for burst in bursts))
     if tally.shots < FEWEST_SHOTS:
-        raise InputError(f"{recorded.name}: it has {tally.shots:,} shots, and a calibration needs {FEWEST_SHOTS:,}.")
+        raise InputError(f"{experiment.name}: it has {tally.shots:,} shots, and a calibration needs {FEWEST_SHOTS:,}.")
     statistics = statistics_tally.result()
-    events = statistics.rates * tally.shots
-    broken = (statistics.rates > _SATURATED) | ((events == 0) & (np.median(events) > _EVENTS_DUE))
+    broken = is_broken(template.table.signatures, template.table.p, statistics.rates, tally.shots)
     observations = Observations.of(sets, tally.odd, lane_sizes(tally.shots), grid, broken)
-    if not events.any() or not len(observations.value):
+    if not statistics.rates.any() or not len(observations.value):
         raise InputError(
-            f"{recorded.name}: its detectors fire either never or half the time, so there is nothing to fit. "
+            f"{experiment.name}: its detectors fire either never or half the time, so there is nothing to fit. "
             "Check that the shots are detection events of this circuit."
         )
     isolated = isolated_tally.result()
-    return Counted(layout, template, grid, sets, observations, statistics, broken, surroundings, isolated, bursts)
+    return Counted(experiment, template, grid, sets, observations, statistics, broken, surroundings, isolated, bursts)

@@ -36,7 +36,7 @@ class Status(Enum):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedParameter:
     """One parameter of the noise model.
 
     Attributes:
@@ -76,22 +76,24 @@ def _shares(paulis: tuple[str, ...], channel: Floats) -> dict[str, float] | None
     return {pauli: round(max(float(share), 0.0), 5) for pauli, share in zip(paulis, channel / channel.sum())}
 
 
-def _values(fit: DeviceFit) -> list[Fitted]:
+def _values(fit: DeviceFit) -> list[FittedParameter]:
     """The Pauli channels, and then the chains, without errors."""
     noise_map = fit.model.noise_map
     found = []
     for number, parameter in enumerate(noise_map.parameters):
         channel = probabilities_of(fit.values[noise_map.terms_of(number)])
         total = six_digits(float(np.clip(channel.sum(), 0, _LARGEST_PROBABILITY)))
-        found.append(Fitted(parameter.name, total, shares=_shares(parameter.source.paulis, channel)))
+        found.append(FittedParameter(parameter.name, total, shares=_shares(parameter.source.paulis, channel)))
     unknowns_of_value = fit.free.slopes @ fit.free.slopes.sum(axis=0)  # How many values share its unknown.
     for chain_parameter, place in _chain_places(fit).items():
         status = {0: Status.STANDARD, 1: Status.MEASURED}.get(int(unknowns_of_value[place]), Status.SHARED)
-        found.append(Fitted(chain_parameter.name(noise_map.faults.names), six_digits(fit.values[place]), status=status))
+        found.append(
+            FittedParameter(chain_parameter.name(noise_map.faults.names), six_digits(fit.values[place]), status=status)
+        )
     return found
 
 
-def fitted_parameters(fit: DeviceFit, held_stderr: dict[int, float]) -> list[Fitted]:
+def fitted_parameters(fit: DeviceFit, held_stderr: dict[int, float]) -> list[FittedParameter]:
     """Every parameter with its error. `held_stderr` has the errors of values that were tested and then held."""
     parameters = _values(fit)
     places = _chain_places(fit)
@@ -117,11 +119,11 @@ def fitted_parameters(fit: DeviceFit, held_stderr: dict[int, float]) -> list[Fit
     for leak in fit.model.leak_parameters:
         place = fit.model.index(leak)
         if leak.role is Role.LEAK and place in held_stderr and not fit.in_use[place]:
-            parameters.append(Fitted(leak.name(names_of_qubits), 0.0, held_stderr[place], Status.STANDARD))
+            parameters.append(FittedParameter(leak.name(names_of_qubits), 0.0, held_stderr[place], Status.STANDARD))
     return parameters
 
 
-def noise_table(parameters: list[Fitted], reject: str) -> dict[str, Any]:
+def noise_table(parameters: list[FittedParameter], reject: str) -> dict[str, Any]:
     """The keys of a noise file."""
     table: dict[str, Any] = {} if reject == "none" else {"reject": reject}
     for parameter in parameters:

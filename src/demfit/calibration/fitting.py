@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse, special
 
 from demfit.calibration.device_model import MOST_EPISODES, DeviceModel, Parts
-from demfit.calibration.least_squares import Data, Errors, Solution, is_good_fit, minimize
+from demfit.calibration.least_squares import Data, Errors, Optimum, is_good_fit, minimize
 from demfit.calibration.response import Prediction
 from demfit.calibration.unknowns import Free, Unknowns, typical_terms
 from demfit.noise.chain_moments import REJECTED
@@ -51,7 +51,7 @@ class DeviceFit:
     parts: Parts
     in_use: Bools
     free: Free
-    solution: Solution
+    solution: Optimum
     pulls: Floats
 
     @cached_property

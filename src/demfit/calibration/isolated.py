@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.grid import Grid
 from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
 from demfit.shots.transposed import LANES, transpose
 from demfit.support.arrays import Floats, Ints, Keys, Packed
@@ -73,14 +73,14 @@ class Surroundings:
     pool: Ints
 
     @staticmethod
-    def of(signatures: Rows, grid: Grid) -> "Surroundings":
+    def of(signatures: Rows, grid: Geometry) -> "Surroundings":
         rows = np.ascontiguousarray(signatures[sig.weights(signatures) <= _HEAVIEST, :_HEAVIEST])
         everything = sig.incidence(signatures, len(grid.site))
         members = sig.incidence(rows, len(grid.site))
         around = sparse.csr_array((members @ (everything.T @ everything) > 0).astype(np.int8) - members)
         around.eliminate_zeros()
-        first, last = grid.span(rows)
-        at_ends = (np.minimum(first, 1), np.minimum(grid.num_cycles - 1 - last, 1))
+        first, last = grid.round_span(rows)
+        at_ends = (np.minimum(first, 1), np.minimum(grid.num_rounds - 1 - last, 1))
         return Surroundings(rows, around, sig.group(sig.combine(grid.shapes(rows), *at_ends))[0])
 
 

@@ -85,7 +85,7 @@ def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats)
 
 
 @dataclass(frozen=True)
-class Solution:
+class Optimum:
     """Parameters `x` with what they predict."""
 
     x: Floats
@@ -178,12 +178,12 @@ class Errors:
 
 def minimize(
     predict: Callable[[Floats], Prediction], data: Data, prior: Prior, start: Floats, advance: Callable[[int], None]
-) -> Solution:
+) -> Optimum:
     """The method of Levenberg and Marquardt. `advance` is called at each step."""
 
-    def at(x: Floats) -> Solution:
+    def at(x: Floats) -> Optimum:
         x = np.clip(x, prior.low, prior.high)
-        return Solution(x, predict(x), data, prior)
+        return Optimum(x, predict(x), data, prior)
 
     best = at(start)
     damping = _FIRST_DAMPING

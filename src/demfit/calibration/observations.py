@@ -12,43 +12,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.grid import Grid
 from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
+from demfit.moments.lattice import moebius_matrix
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Bools, Floats, Ints
 
 _SMALLEST_MOMENT_SIGMAS = 5.0  # Below this, the logarithm of a moment is far from normal.
 
 
-def moebius_matrix(sets: Rows) -> sparse.csr_array:
-    """The matrix that turns ln m into g, for a family that holds all subsets of its sets, with the empty one."""
-    keys = sig.keys(sets)
-    weights = sig.weights(sets)
-    rows = []
-    subset_keys = []
-    values = []
-    for weight in range(1, int(weights.max()) + 1):
-        index = np.flatnonzero(weights == weight)
-        subsets = np.zeros((len(index), 1), np.uint64)
-        for member in sig.member_keys(sets[index, :weight]).T:
-            subsets = np.hstack([subsets, subsets ^ member[:, None]])
-        signs = (-1.0) ** np.bitwise_count(np.arange(2**weight))
-        rows.append(np.repeat(index, 2**weight))
-        subset_keys.append(subsets.ravel())
-        values.append(np.tile(2.0 ** (1 - weight) * signs, len(index)))
-    columns = sig.find(keys, np.concatenate(subset_keys))
-    return sparse.csr_array((np.concatenate(values), (np.concatenate(rows), columns)), (len(sets), len(sets)))
-
-
-def _pools(sets: Rows, grid: Grid) -> Ints:
+def _pools(sets: Rows, grid: Geometry) -> Ints:
     """Numbers the sets that are summed: those of one shape, in spans of cycles that double from the start.
 
     Leakage builds up over the first cycles, and the last ones have the readout of the data.
     """
-    first, last = grid.span(sets)
+    first, last = grid.round_span(sets)
     from_start = np.floor(np.log2(first + 0.5)).astype(np.int64) + 1
-    to_end = np.minimum(grid.num_cycles - 1 - last, 2)
+    to_end = np.minimum(grid.num_rounds - 1 - last, 2)
     return sig.group(sig.combine(grid.shapes(sets), from_start, to_end))[0]
 
 
@@ -72,7 +53,7 @@ class Observations:
     moebius: sparse.csr_array
 
     @staticmethod
-    def of(sets: Rows, odd: Ints, lane_shots: Ints, grid: Grid, broken: Bools) -> "Observations":
+    def of(sets: Rows, odd: Ints, lane_shots: Ints, grid: Geometry, broken: Bools) -> "Observations":
         """From the shots of odd parity, of shape (sets, LANES). Sets with a broken detector are left out."""
         shots = int(lane_shots.sum())
         total = odd.sum(axis=1)

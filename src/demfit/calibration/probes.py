@@ -10,9 +10,9 @@ from itertools import combinations, product
 
 import numpy as np
 
-from demfit.calibration.grid import Grid
 from demfit.circuits.faults import Faults
 from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
 from demfit.dem.subsets import Subsets
 from demfit.support.arrays import Ints
@@ -24,7 +24,7 @@ _FAR_LAGS = (1, 3, 6, 12)
 _FAR_PARTNERS = 24  # Of each site. That is all of them up to distance 5, and keeps the cost linear beyond.
 
 
-def _groups(faults: Faults, grid: Grid) -> set[tuple[int, ...]]:
+def _groups(faults: Faults, grid: Geometry) -> set[tuple[int, ...]]:
     """For each qubit, the sites that see it leaked: those that its partners' dephasing or its readout flips."""
     seen: list[set[int]] = [set() for _ in faults.names]
     site = np.append(grid.site, -1)
@@ -43,7 +43,7 @@ def _as_rows(site_tuples: set[tuple[int, ...]], size: int) -> Ints:
     return np.array(sorted(site_tuples), np.int64).reshape(-1, size)
 
 
-def near_probes(faults: Faults, grid: Grid) -> Rows:
+def near_probes(faults: Faults, grid: Geometry) -> Rows:
     groups = _groups(faults, grid)
     pairs = _as_rows({pair for group in groups for pair in product(group, repeat=2)}, 2)
     triples = _as_rows({triple for group in groups for triple in combinations(group, 3)}, 3)
@@ -56,7 +56,7 @@ def near_probes(faults: Faults, grid: Grid) -> Rows:
     )
 
 
-def far_probes(grid: Grid) -> Rows:
+def far_probes(grid: Geometry) -> Rows:
     count = len(grid.qubits)
     site = np.arange(count)[:, None]
     steps = np.unique(np.linspace(1, max(count - 1, 1), _FAR_PARTNERS).round().astype(np.int64))
@@ -68,7 +68,7 @@ def far_probes(grid: Grid) -> Rows:
     )
 
 
-def sets_to_fit(signatures: Rows, faults: Faults, grid: Grid) -> Rows:
+def sets_to_fit(signatures: Rows, faults: Faults, grid: Geometry) -> Rows:
     """The signatures and the probes, with all their subsets. The last row is the empty set."""
     is_heavy = sig.weights(signatures) > _HEAVIEST
     seeds = sig.union(

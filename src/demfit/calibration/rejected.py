@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from scipy.optimize import brentq
 
 from demfit.calibration.counted import Counted
-from demfit.calibration.device_file import Fitted, Status, noise_model_of
+from demfit.calibration.device_file import FittedParameter, Status, noise_model_of
 from demfit.calibration.fitting import DeviceFit
 from demfit.circuits.channels import six_digits
 from demfit.noise.chain_moments import REJECTED, ChainMoments
@@ -19,19 +19,19 @@ _USUAL_SEEPAGE = 0.1  # Per cycle, for a device whose data qubits show no leakag
 _FASTEST_LEAK = 0.5
 
 
-def auxiliary_leakage(fit: DeviceFit, experiments: list[Counted], reject: str) -> list[Fitted]:
+def auxiliary_leakage(fit: DeviceFit, experiments: list[Counted], reject: str) -> list[FittedParameter]:
     """`leak_auxiliary` from the experiment that lost most runs, and `seep_auxiliary` as on the data qubits."""
-    known = [experiment for experiment in experiments if (experiment.layout.recorded.kept_fraction or 1) < 1]
+    known = [experiment for experiment in experiments if (experiment.source.kept_fraction or 1) < 1]
     if not known:
         return []
-    experiment = min(known, key=lambda experiment: experiment.layout.recorded.kept_fraction or 1)
-    kept = experiment.layout.recorded.kept_fraction or 1
+    experiment = min(known, key=lambda experiment: experiment.source.kept_fraction or 1)
+    kept = experiment.source.kept_fraction or 1
     seep = _USUAL_SEEPAGE
     if fit.parts.data_leaks:
         seep = float(np.mean(fit.values[fit.model.places(Role.SEEP, auxiliary=False)]))
 
     model = replace(noise_model_of(fit), seep_auxiliary=seep, seep_data=seep)
-    device = SimulatedDevice.of(experiment.layout.circuit, model)
+    device = SimulatedDevice.of(experiment.faults.circuit, model)
     chains = device.chains
     empty_set = {chain: np.array([0]) for chain in range(len(chains))}
     moments = ChainMoments(chains, np.full((1, 1), -1), empty_set, chains.rejects(reject).tolist())
@@ -55,6 +55,6 @@ def auxiliary_leakage(fit: DeviceFit, experiments: list[Counted], reject: str) -
         errors.append(from_data * fit.errors(fit.model.selection(data_leaks)).of_mean() / fit.values[data_leaks].mean())
     stderr = leak * np.linalg.norm(errors) / (from_data - np.log(kept))
     return [
-        Fitted("leak_auxiliary", six_digits(leak), float(stderr), Status.SHARED),
-        Fitted("seep_auxiliary", six_digits(seep), seep / 2, Status.NOT_MEASURED),
+        FittedParameter("leak_auxiliary", six_digits(leak), float(stderr), Status.SHARED),
+        FittedParameter("seep_auxiliary", six_digits(seep), seep / 2, Status.NOT_MEASURED),
     ]

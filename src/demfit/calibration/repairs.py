@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.components import Components, Kind
+from demfit.calibration.components import ComponentKind, Components
 from demfit.calibration.forecast import Shares
 from demfit.calibration.least_squares import MOSTLY_PRIOR, Errors
 from demfit.dem import signatures as sig
@@ -23,10 +23,12 @@ _INTERCHANGEABLE = -0.7  # The correlation of two sizes below which a repair nam
 
 
 def _targets(components: Components) -> Floats:
-    sizes: dict[tuple[Kind, bool], list[float]] = {}
+    sizes: dict[tuple[ComponentKind, bool], list[float]] = {}
     for component, size in zip(components.listed, components.size.tolist()):
         sizes.setdefault(component.peers, []).append(size)
-    medians = {peers: 0.0 if peers[0] is Kind.EPISODE else np.median(listed) for peers, listed in sizes.items()}
+    medians = {
+        peers: 0.0 if peers[0] is ComponentKind.EPISODE else np.median(listed) for peers, listed in sizes.items()
+    }
     return np.array([medians[component.peers] for component in components.listed])
 
 
@@ -62,7 +64,7 @@ def component_table(components: Components, errors: Errors, shares: Shares | Non
     """A row for each component, the largest gain first. Without shares, the furthest above its peers first."""
     size = components.size
     target = _targets(components)
-    is_episode = np.array([component.kind is Kind.EPISODE for component in components.listed])
+    is_episode = np.array([component.kind is ComponentKind.EPISODE for component in components.listed])
     removed = np.where(is_episode, 1.0, np.maximum(1 - target / np.maximum(size, 1e-300), 0))
     removed[(size == 0) & ~is_episode] = 0
     removed_stderr = np.minimum(target * errors.stderr / np.maximum(size, 1e-100) ** 2, 1)

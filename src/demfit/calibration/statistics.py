@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from demfit.calibration.grid import Grid
 from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
 from demfit.moments.counting import Tally
 from demfit.support.arrays import Floats, Ints, Packed, sum_by
 
@@ -44,7 +44,7 @@ class ShotStatistics:
 class StatisticsTally:
     """Gathers `ShotStatistics` from one chunk of shots after another."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Geometry) -> None:
         self._size = len(grid.site)
         sites = np.repeat(np.arange(len(grid.qubits))[:, None], 2, axis=1)
         pairs = [grid.shifted(sites, (0, lag)) for lag in range(1, _LONGEST_LAG + 1)]

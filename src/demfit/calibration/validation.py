@@ -19,7 +19,7 @@ from demfit.evaluation.simulated_fit import Resampled
 from demfit.noise import sources
 from demfit.noise.chains import Role
 from demfit.noise.rates import Rates
-from demfit.shots.folders import Recorded
+from demfit.shots.experiment import Experiment
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Floats
 
@@ -74,7 +74,7 @@ class Recovery:
 
 
 @contextmanager
-def simulated_experiment(device: SimulatedDevice, stream: Resampled) -> Iterator[Recorded]:
+def simulated_experiment(device: SimulatedDevice, stream: Resampled) -> Iterator[Experiment]:
     """The device's shots as a lab would bring them: in a file, with the circuit and the rule of rejection."""
     with tempfile.TemporaryDirectory() as scratch:
         events = Path(scratch, "detection_events.b8")
@@ -85,7 +85,7 @@ def simulated_experiment(device: SimulatedDevice, stream: Resampled) -> Iterator
                 shots += len(packed)
         rule = device.model.reject if device.model.leaks else "none"
         ideal = device.circuit.without_noise()
-        yield Recorded("the simulation", ideal, events, None, reject=rule, kept_fraction=shots / stream.attempts)
+        yield Experiment(ideal, events, name="the simulation", reject=rule, kept_fraction=shots / stream.attempts)
 
 
 def _true_values(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, float]:

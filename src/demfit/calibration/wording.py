@@ -1,22 +1,20 @@
 """What a calibration says in words."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from demfit.calibration.components import centre_of_episode
-from demfit.calibration.counted import Counted
-from demfit.calibration.device_file import EPISODE_NAMES, Fitted, Status
+from demfit.calibration.counted import Counted, gates_of
+from demfit.calibration.device_file import EPISODE_NAMES, FittedParameter, Status
 from demfit.calibration.fitting import DeviceFit
 from demfit.calibration.forecast import Run, scored
+from demfit.calibration.result import Calibration
 from demfit.diagnostics.findings import Finding
 from demfit.noise.chains import Role
 from demfit.support.notes import Note, Severity
 from demfit.support.options import option
-
-if TYPE_CHECKING:
-    from demfit.calibration.calibration import Calibration
 
 _NAMED = 5
 _REPAIRS = 3
@@ -42,8 +40,8 @@ def _broken(experiments: list[Counted]) -> Iterator[Finding]:
             rates.setdefault(qubits, []).append(experiment.statistics.rates[detector])
     if not rates:
         return
-    names = experiments[0].layout.faults.names
-    gates = set().union(*(experiment.layout.gates for experiment in experiments))
+    names = experiments[0].faults.names
+    gates = set().union(*(gates_of(experiment.faults) for experiment in experiments))
     sites = ["-".join(names[qubit] for qubit in qubits) for qubits in rates]
     partners = [{other for gate in gates if gate & set(qubits) for other in gate} - set(qubits) for qubits in rates]
     shared = sorted({qubit for k, ours in enumerate(partners) for theirs in partners[:k] for qubit in ours & theirs})
@@ -93,7 +91,9 @@ def findings(fit: DeviceFit, experiments: list[Counted], table: dict[str, list[A
     return [*_broken(experiments), *_odd_experiments(table), *_episodes(fit)]
 
 
-def _rejection_notes(fit: DeviceFit, parameters: list[Fitted], rule: str, is_rule_known: bool) -> Iterator[Note]:
+def _rejection_notes(
+    fit: DeviceFit, parameters: list[FittedParameter], rule: str, is_rule_known: bool
+) -> Iterator[Note]:
     if rule == "data" and not is_rule_known:
         yield Note(
             "No data qubit's leak lasts to the end, so runs are taken to be rejected on their leakage flags. "
@@ -108,7 +108,9 @@ def _rejection_notes(fit: DeviceFit, parameters: list[Fitted], rule: str, is_rul
         yield Note("The shots show no leakage, so the device has none.")
 
 
-def notes(fit: DeviceFit, runs: list[Run], parameters: list[Fitted], rule: str, *, is_rule_known: bool) -> list[Note]:
+def notes(
+    fit: DeviceFit, runs: list[Run], parameters: list[FittedParameter], rule: str, *, is_rule_known: bool
+) -> list[Note]:
     found = list(_rejection_notes(fit, parameters, rule, is_rule_known))
     for run in runs:
         bursts = run.experiment.bursts
@@ -163,7 +165,7 @@ def _repair(row: dict[str, Any]) -> str:
     return text + "."
 
 
-def headline(result: "Calibration") -> list[str]:
+def headline(result: Calibration) -> list[str]:
     """The first sentences: the logical error, how far the simulated device can be trusted, and the best repairs."""
     error_per_round = result.error_per_round
     components = result.components

@@ -87,16 +87,16 @@ class Template:
     guessed: bool = False
 
     @staticmethod
-    def load(given: TemplateLike) -> Template:
-        """The template of a circuit, an error model, or a file of either."""
+    def load(given: TemplateLike, source: str | None = None) -> Template:
+        """The template of a circuit, an error model, or a file of either. `source` names it in messages."""
         if isinstance(given, Template):
             return given
         if isinstance(given, str | os.PathLike):
-            return Template._of(read_stim_file(given), str(given))
-        if isinstance(given, stim.Circuit):
-            return Template._of(given, "the circuit")
-        if isinstance(given, stim.DetectorErrorModel):
-            return Template._of(given, "the error model")
+            return Template._of(read_stim_file(given), source or str(given))
+        if isinstance(given, stim.Circuit | stim.DetectorErrorModel):
+            return Template._of(
+                given, source or f"the {'circuit' if isinstance(given, stim.Circuit) else 'error model'}"
+            )
         raise InputError(
             f"Expected a stim.Circuit, a stim.DetectorErrorModel or a path, but got {type(given).__name__}."
         )

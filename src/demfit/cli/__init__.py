@@ -8,6 +8,7 @@ from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.notes import NoteWarning
 from demfit.support.options import command_line
 from demfit.support.progress import show_progress
+from demfit.support.staging import cleaning_up_on_kill
 from demfit.support.terminal import print_any_character
 
 _TAKE_MANY = ("--dets", "--measurements", "--registers", "--sweep", "--obs", "--keep", "--counts")
@@ -42,7 +43,7 @@ def run(arguments: list[str]) -> None:
 
     print_any_character()
     try:
-        with show_progress(), command_line(), warnings.catch_warnings():
+        with show_progress(), command_line(), cleaning_up_on_kill(), warnings.catch_warnings():
             warnings.showwarning = _print_warning
             warnings.simplefilter("default", DemfitWarning)
             warnings.simplefilter("ignore", NoteWarning)

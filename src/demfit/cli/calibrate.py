@@ -1,15 +1,17 @@
 """The options of `demfit calibrate`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from demfit.cli import options as shared
 
 
+@shared.gathered("files", shared.named_files, without=["num_detectors", "dem"])
 def calibrate(
-    folders: shared.Folders,
     out: shared.OutFolder,
+    files: Any,
+    folders: shared.Folders = None,
     reject: Annotated[
         str | None,
         Option(
@@ -23,4 +25,5 @@ def calibrate(
     """Fit every gate and leak of a device to its experiments."""
     from demfit.jobs.calibrate import run_calibrate
 
-    print(*run_calibrate(folders, out, reject=reject, seed=seed, report=report)[1], sep="\n")
+    with shared.experiments(folders, files) as experiments:
+        shared.say(run_calibrate(experiments, out, reject=reject, seed=seed, report=report)[1])

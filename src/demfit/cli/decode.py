@@ -1,7 +1,7 @@
 """The options of `demfit decode`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Context, Option
 
@@ -9,20 +9,12 @@ from demfit.cli import options as shared
 from demfit.decoding import registry
 
 
+@shared.gathered("files", shared.named_files, without=["rounds", "num_detectors"])
 def decode(
     context: Context,
     out: shared.OutFile,
-    dem: shared.Dem = None,
-    circuit: shared.CircuitFile = None,
-    dets: shared.Dets = None,
-    measurements: shared.RawMeasurements = None,
-    registers: shared.Registers = None,
-    pub: shared.Pub = None,
-    sweep: shared.Sweep = None,
-    keep: shared.Keep = None,
-    obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips, to count errors.")] = None,
-    file_format: shared.Format = None,
-    appended: shared.Appended = False,
+    files: Any,
+    folder: shared.Folder = None,
     decoder: Annotated[str, Option(metavar="NAME", help=registry.describe_all())] = registry.DEFAULT_DECODER,
     trained: Annotated[Path | None, Option(metavar="FILE", help="Use this decoder from `demfit train`.")] = None,
     gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
@@ -42,22 +34,10 @@ def decode(
     ] = None,
 ) -> None:
     """Predict each shot's observable flips."""
-    from demfit.jobs.decode import DecoderSettings, run_decode
+    from demfit.jobs.decode import DecoderSettings, Outputs, run_decode
 
-    inputs = shared.inputs(
-        circuit=circuit,
-        dem=dem,
-        dets=dets,
-        measurements=measurements,
-        registers=registers,
-        pub=pub,
-        sweep=sweep,
-        keep=keep,
-        file_format=file_format,
-        appended=appended,
-    )
     source = context.get_parameter_source("decoder")
     is_default = source is not None and source.name == "DEFAULT"
     settings = DecoderSettings(None if is_default else decoder, gamma, iterate, trained)
-    lines = run_decode(inputs, obs or [], settings, out, out_format, export_model, probabilities)
-    print(*lines, sep="\n")
+    lines = run_decode(folder, files, settings, Outputs(out, out_format, export_model, probabilities))
+    shared.say(lines, out, export_model, probabilities)

@@ -1,26 +1,18 @@
 """The options of `demfit fit` and `demfit count`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from demfit.cli import options as shared
 
 
+@shared.gathered("files", shared.named_files, without=["rounds"])
 def fit(
     out: shared.OutFolder,
-    circuit: shared.CircuitFile = None,
-    dem: shared.Dem = None,
-    dets: shared.Dets = None,
-    measurements: shared.RawMeasurements = None,
-    registers: shared.Registers = None,
-    pub: shared.Pub = None,
-    sweep: shared.Sweep = None,
-    keep: shared.Keep = None,
-    file_format: shared.Format = None,
-    appended: shared.Appended = False,
-    num_detectors: Annotated[int | None, Option(min=1, help="The size of a shot, if there is no template.")] = None,
+    files: Any,
+    folder: shared.Folder = None,
     method: shared.Method = "regularized",
     pool: shared.Pool = "cycles",
     signatures: shared.Signatures = "template",
@@ -29,9 +21,6 @@ def fit(
     ] = None,
     drift_block: shared.DriftBlock = None,
     remove_drift: shared.RemoveDrift = False,
-    obs: Annotated[
-        list[Path] | None, Option(metavar="FILE...", help="The observable flips, to learn those of new signatures.")
-    ] = None,
     keep_hyperedges: Annotated[
         bool, Option("--keep-hyperedges", help="Keep new signatures that matching can't use.")
     ] = False,
@@ -39,58 +28,20 @@ def fit(
 ) -> None:
     """Fit an error model to shots."""
     from demfit.jobs.fit import FitSettings, run_fit
-    from demfit.report.ahead import page_maker
 
-    inputs = shared.inputs(
-        circuit=circuit,
-        dem=dem,
-        dets=dets,
-        measurements=measurements,
-        registers=registers,
-        pub=pub,
-        sweep=sweep,
-        keep=keep,
-        file_format=file_format,
-        appended=appended,
-        num_detectors=num_detectors,
-    )
     settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
-    with page_maker(wanted=report) as maker:
-        lines = run_fit(
-            inputs, counts or [], settings, out, page_maker=maker, obs=obs or [], keep_hyperedges=keep_hyperedges
-        )
-    print(*lines, sep="\n")
+    shared.say(run_fit(folder, files, counts or [], settings, out, report=report, keep_hyperedges=keep_hyperedges))
 
 
+@shared.gathered("files", shared.named_files, without=["rounds", "obs", "num_detectors"])
 def count(
     out: shared.OutFile,
-    circuit: shared.CircuitFile = None,
-    dem: shared.Dem = None,
-    dets: shared.Dets = None,
-    measurements: shared.RawMeasurements = None,
-    registers: shared.Registers = None,
-    pub: shared.Pub = None,
-    sweep: shared.Sweep = None,
-    keep: shared.Keep = None,
-    file_format: shared.Format = None,
-    appended: shared.Appended = False,
+    files: Any,
+    folder: shared.Folder = None,
     signatures: Annotated[str, Option(metavar="template|pairs|correlated", help="What to count for.")] = "template",
     counts: Annotated[list[Path] | None, Option(metavar="FILE...", help="Earlier counts, to merge.")] = None,
 ) -> None:
     """Reduce shots to a small file of counts, to merge and fit later."""
     from demfit.jobs.fit import run_count
 
-    inputs = shared.inputs(
-        circuit=circuit,
-        dem=dem,
-        dets=dets,
-        measurements=measurements,
-        registers=registers,
-        pub=pub,
-        sweep=sweep,
-        keep=keep,
-        file_format=file_format,
-        appended=appended,
-    )
-    lines = run_count(inputs, counts or [], signatures, out)
-    print(*lines, sep="\n")
+    shared.say(run_count(folder, files, counts or [], signatures, out), out)

@@ -1,13 +1,15 @@
 """Options that several commands share, and the objects that they describe."""
 
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-if TYPE_CHECKING:
-    from demfit.jobs.inputs import Inputs
-    from demfit.simulation.device import SimulatedDevice
+from demfit.support.staging import is_standard_output
 
 CircuitName = Annotated[
     str,
@@ -55,69 +57,89 @@ Signatures = Annotated[str, Option(metavar="template|pairs|correlated|discover",
 DriftBlock = Annotated[int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")]
 RemoveDrift = Annotated[bool, Option("--remove-drift", help="Find and remove drift of any speed.")]
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
+Folder = Annotated[Path | None, Argument(metavar="[FOLDER]", help="An experiment. Options override its files.")]
 Folders = Annotated[
-    list[Path], Argument(metavar="FOLDER...", help="Experiments, each with its circuit and shots, or folders of them.")
+    list[Path] | None,
+    Argument(metavar="[FOLDER]...", help="Experiments, or folders of them. Options override their files."),
 ]
 OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write to.")]
-OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write.")]
+OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to write, or - for standard output.")]
+
+
+Command = Callable[..., None]
+
+
+def gathered(name: str, gather: Callable[..., Any], *, without: Iterable[str] = ()) -> Callable[[Command], Command]:
+    """Gives a command the options of `gather`, and passes it what that makes of them as the argument `name`."""
+    options = {key: option for key, option in inspect.signature(gather).parameters.items() if key not in without}
+
+    def decorate(command: Command) -> Command:
+        def run(**values: Any) -> None:
+            made = gather(**{key: values.pop(key) for key in options})
+            command(**values, **{name: made})
+
+        own = inspect.signature(command).parameters
+        every = [option for key in own for option in (options.values() if key == name else [own[key]])]
+        signature = inspect.Signature([option.replace(kind=option.KEYWORD_ONLY) for option in every])
+        run.__dict__["__signature__"] = signature  # typer reads this, the annotations and the docstring.
+        run.__annotations__ = {option.name: option.annotation for option in every}
+        run.__doc__ = command.__doc__
+        return run
+
+    return decorate
 
 
 def simulated_device(
-    *,
-    circuit: str,
-    distance: int | None,
-    rounds: int | None,
-    basis: str | None,
-    state: str | None,
-    reset: bool,
-    noise: list[str] | None,
-    overrides: list[str] | None,
-    seed: int,
-) -> "SimulatedDevice":
-    """The simulation that a command's options describe."""
+    circuit: CircuitName = "surface17",
+    distance: Distance = None,
+    rounds: Rounds = None,
+    basis: Basis = None,
+    state: State = None,
+    reset: Reset = False,
+    noise: Noise = None,
+    overrides: Set = None,
+    seed: Seed = 0,
+) -> Any:
+    """The `SimulatedDevice` that these options describe."""
     from demfit.noise.reading import parse_overrides
     from demfit.simulation.device import load_device
 
-    return load_device(
-        circuit,
-        distance=distance,
-        rounds=rounds,
-        basis=basis,
-        state=state,
-        reset=reset,
-        noise=noise,
-        overrides=parse_overrides(overrides or []),
-        seed=seed,
-    )
+    size: dict[str, Any] = {"distance": distance, "rounds": rounds, "basis": basis, "state": state, "reset": reset}
+    return load_device(circuit, **size, noise=noise, overrides=parse_overrides(overrides or []), seed=seed)
 
 
-def inputs(
-    *,
-    circuit: Path | None,
-    dem: Path | None,
-    dets: list[Path] | None,
-    measurements: list[Path] | None,
-    sweep: list[Path] | None,
-    keep: list[Path] | None,
-    file_format: str | None,
-    appended: bool,
-    registers: list[str] | None,
-    pub: int | None,
-    num_detectors: int | None = None,
-) -> "Inputs":
-    """The template and shots that a command's options name."""
-    from demfit.jobs.inputs import Inputs
+def named_files(
+    circuit: CircuitFile = None,
+    dem: Dem = None,
+    dets: Dets = None,
+    measurements: RawMeasurements = None,
+    registers: Registers = None,
+    pub: Pub = None,
+    sweep: Sweep = None,
+    obs: Annotated[list[Path] | None, Option(metavar="FILE...", help="The true flips of the observables.")] = None,
+    keep: Keep = None,
+    file_format: Format = None,
+    appended: Appended = False,
+    num_detectors: Annotated[int | None, Option(min=1, help="The size of a shot, if there is no template.")] = None,
+    rounds: Annotated[int | None, Option(min=1, help="The rounds that ran.  [default: counted in the circuit]")] = None,
+) -> Any:
+    """The `NamedFiles` of these options."""
+    from demfit.shots.named_files import NamedFiles
 
-    return Inputs(
-        circuit=circuit,
-        dem=dem,
-        dets=dets or [],
-        measurements=measurements or [],
-        sweep=sweep or [],
-        keep=keep or [],
-        format=file_format,
-        appended_observables=appended,
-        num_detectors=num_detectors,
-        registers=[name for names in registers for name in names.split(",")] if registers else None,
-        pub=pub,
-    )
+    lists = (dets or [], measurements or [], sweep or [], obs or [], keep or [])
+    names = [name for names in registers for name in names.split(",")] if registers else None
+    return NamedFiles(circuit, dem, *lists, file_format, appended, num_detectors, names, pub, rounds)
+
+
+@contextmanager
+def experiments(folders: list[Path] | None, files: Any) -> Iterator[Any]:
+    """The experiments of some folders or named files, to be read as often as needed."""
+    from demfit.shots.folders import find_experiments
+
+    with files.readable_twice("dets", "measurements", "sweep", "obs", "keep") as copies:
+        yield find_experiments(folders or [], copies)
+
+
+def say(lines: Iterable[str], *outputs: Path | None) -> None:
+    """Prints to standard output, unless one of the `outputs` is written there."""
+    print(*lines, sep="\n", file=sys.stderr if any(map(is_standard_output, filter(None, outputs))) else sys.stdout)

@@ -1,6 +1,6 @@
 """The options of `demfit score`."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -8,9 +8,11 @@ from demfit.cli import options as shared
 from demfit.decoding import registry
 
 
+@shared.gathered("files", shared.named_files, without=["num_detectors"])
 def score(
-    folders: shared.Folders,
     out: shared.OutFolder,
+    files: Any,
+    folders: shared.Folders = None,
     decoder: Annotated[
         list[str] | None,
         Option(
@@ -38,4 +40,5 @@ def score(
     from demfit.jobs.score import ScoreSettings, run_score
 
     settings = ScoreSettings(decoder or None, gamma or [], train, halves, reference)
-    print(*run_score(folders, settings, out, report=report)[1], sep="\n")
+    with shared.experiments(folders, files) as experiments:
+        shared.say(run_score(experiments, settings, out, report=report)[1])

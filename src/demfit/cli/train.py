@@ -1,16 +1,18 @@
 """The options of `demfit train`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from demfit.cli import options as shared
 
 
+@shared.gathered("files", shared.named_files, without=["num_detectors", "rounds"])
 def train(
-    folders: shared.Folders,
     out: shared.OutFile,
+    files: Any,
+    folders: shared.Folders = None,
     decoder: Annotated[str, Option(metavar="best|correlated", help="The decoder to train.")] = "best",
     noise: Annotated[
         Path | None, Option(metavar="FILE", help="Start from a calibration's device.toml, and not from the fit.")
@@ -19,5 +21,6 @@ def train(
     """Train a decoder on the logical outcomes of experiments. The same command resumes after a kill."""
     from demfit.jobs import train as job
 
-    trained = job.train(folders, decoder=decoder, noise=noise, out=out)
-    print(*trained.lines, f"Wrote the decoder to {out}", sep="\n")
+    with shared.experiments(folders, files) as experiments:
+        trained = job.train(experiments, decoder=decoder, noise=noise, out=out)
+    shared.say([*trained.lines, f"Wrote the decoder to {out}"], out)

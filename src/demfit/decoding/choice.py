@@ -9,7 +9,7 @@ from demfit.decoding import outside
 from demfit.decoding.cores import OnAllCores
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import correlated_matcher, plain_matcher
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.decoding.trials import fails_on_single_errors, mean_events, trial_shots, winner
 from demfit.support.errors import DemfitWarning, InputError
 
@@ -48,7 +48,9 @@ def fast_decoder(template: Template) -> tuple[str, Predictor]:
 
     chromobius = _working_chromobius(template) if outside.has_colours(template) else None
     if chromobius is not None and (matcher is None or winner(template, [matcher, chromobius]) == 1):
-        return "chromobius", OnAllCores(chromobius)
+        return "chromobius", OnAllCores(
+            outside.Chromobius(template, lambda: matcher or outside.quick_tesseract(template))
+        )
 
     if matcher is None:
         return "tesseract-quick", OnAllCores(outside.quick_tesseract(template))

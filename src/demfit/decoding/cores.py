@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.support.arrays import Packed
 from demfit.support.forks import helpers, usable_cores
 

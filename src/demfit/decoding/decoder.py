@@ -16,9 +16,10 @@ from demfit.decoding.folding import FoldedModel, fold
 from demfit.decoding.matching import correlated_matcher
 from demfit.decoding.possible_shots import conserved_sets, impossible
 from demfit.decoding.predictions import Predictions
+from demfit.decoding.predictor import Predictor
 from demfit.shots import streams
+from demfit.shots.experiment import Shots
 from demfit.shots.layout import Layout
-from demfit.shots.streams import Shots
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.progress import progress
@@ -55,6 +56,7 @@ class Decoder:
         name: The decoder's name. For "auto", that of the one that was chosen.
         method: What it runs on this model, in a few words.
         gamma: The gamma that it uses, or None.
+        discarded: The rows of the latest `decode` that a `sinter.Decoder` has marked for discarding.
 
     >>> model = stim.DetectorErrorModel("error(0.1) D0 L0 \\n error(0.1) D0 D1 \\n error(0.1) D1")
     >>> Decoder(model).decode([[1, 0], [1, 1]]).tolist()
@@ -78,10 +80,11 @@ class Decoder:
         else:
             self._set_up(folded, entry.name, options.gamma, entry.build(folded.template, options))
 
-    def _set_up(self, folded: FoldedModel, name: str, gamma: float | None, predictor: registry.Predictor) -> None:
+    def _set_up(self, folded: FoldedModel, name: str, gamma: float | None, predictor: Predictor) -> None:
         self.name = name
         self.method = predictor.method
         self.gamma = gamma
+        self.discarded: list[int] = []
         self._folded = folded
         self._template = folded.template
         self._predictor = predictor
@@ -193,8 +196,13 @@ class Decoder:
 def flips_in_batches(decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
     """`Decoder.decode` as a stream, which holds one batch at a time."""
     certain = pack(decoder._folded.flips[None])
+    decoder.discarded = []
+    done = 0
     for events in decoder._batches(shots, bit_packed, keep):
-        yield decoder._predictor.predict(events)[:, : certain.shape[1]] ^ certain
+        flips, marks = np.hsplit(decoder._predictor.predict(events), [certain.shape[1]])
+        decoder.discarded += (done + np.flatnonzero(marks.any(axis=1))).tolist()
+        done += len(events)
+        yield flips ^ certain
 
 
 def predictions_in_batches(
@@ -210,7 +218,7 @@ def predictions_in_batches(
         yield Predictions(batch.flips ^ decoder._folded.flips, batch.p_wrong)
 
 
-def decoder_from(model: TemplateLike, name: str, build: Callable[[Template], registry.Predictor]) -> Decoder:
+def decoder_from(model: TemplateLike, name: str, build: Callable[[Template], Predictor]) -> Decoder:
     """A `Decoder` that reads and checks shots as usual, for a predictor that is not in the registry.
 
     `build` gets the model with no probability above 1/2. A model without noise brings no warning, since the

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from demfit.decoding.pruned_trellis import Problem, outcome_weights
-from demfit.decoding.synthesis import Errors
+from demfit.decoding.synthesis import ErrorArrays
 from demfit.dem import signatures as sig
 from demfit.support.arrays import Bools, Floats, Ints
 
@@ -22,7 +22,7 @@ _STATES = 1500
 class Degeneracy:
     """The module's sum, for one model."""
 
-    def __init__(self, errors: Errors, num_detectors: int) -> None:
+    def __init__(self, errors: ErrorArrays, num_detectors: int) -> None:
         self._errors = errors
         self._num_detectors = num_detectors
         self._detectors = sig.tidy(errors.detectors)  # Two edges that meet cancel there.

@@ -109,6 +109,6 @@ class SinterPredictor:
         except (ImportError, ValueError) as error:
             raise self._refusal(first_lines(error)) from error
         expected = (len(events), (self._template.num_observables + 7) // 8)
-        if flips.shape != expected:  # One byte more is how sinter's decoders discard shots.
+        if flips.shape not in (expected, (expected[0], expected[1] + 1)):  # One byte more marks the shots to discard.
             raise self._refusal(f"its packed flips have the shape {flips.shape}, and not {expected}")
         return flips.astype(np.uint8)

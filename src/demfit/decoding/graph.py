@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from demfit.circuits.template import Template
-from demfit.decoding.registry import Models
+from demfit.decoding.predictor import Models
 from demfit.dem import signatures as sig
 from demfit.dem.detector_types import components
 from demfit.dem.signatures import Rows

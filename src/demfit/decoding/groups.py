@@ -7,7 +7,8 @@ import numpy as np
 
 from demfit.circuits.template import Template
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
-from demfit.support.kernels import in_parallel, thread_count
+from demfit.support.kernels import in_parallel
+from demfit.support.machine import thread_count
 
 GROUP = 16
 """Shots that are decoded side by side, as the fastest axis of every array. In float32 they fill a cache line."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import stim
 
 from demfit.circuits.template import Template
 from demfit.decoding.graph import LARGEST_P
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.dem import signatures as sig
 from demfit.dem import text
 from demfit.dem.mechanisms import Mechanisms
@@ -20,6 +21,7 @@ from demfit.support.arrays import Packed, pack, unpack
 from demfit.support.errors import InputError, first_lines
 
 INSTALL = "Install the extra `decoders`: pip install 'demfit[decoders]', or '.[decoders]' in a checkout."
+_CHROMOBIUS_OBSERVABLES = 64  # It keeps them in one word, and wraps around without a warning.
 _SMALLEST_P = 1e-15  # Keeps the weights of all three in a range that they can add up.
 
 
@@ -81,7 +83,7 @@ class BpLsd:
         return pack(flips)
 
 
-class Search(NamedTuple):
+class SearchEffort(NamedTuple):
     """How hard Tesseract searches.
 
     Attributes:
@@ -95,8 +97,8 @@ class Search(NamedTuple):
     orders: int
 
 
-QUICK = Search(beam=10, queue=20_000, orders=1)
-THOROUGH = Search(beam=15, queue=200_000, orders=2)
+QUICK = SearchEffort(beam=10, queue=20_000, orders=1)
+THOROUGH = SearchEffort(beam=15, queue=200_000, orders=2)
 
 
 class Tesseract:
@@ -107,7 +109,7 @@ class Tesseract:
 
     batch = 256
 
-    def __init__(self, template: Template, errors: Mechanisms, search: Search, fallback: Predictor) -> None:
+    def __init__(self, template: Template, errors: Mechanisms, search: SearchEffort, fallback: Predictor) -> None:
         library = _imported("tesseract_decoder", template).tesseract
         self.method = "Tesseract"
         if len(errors) < len(template.table.mechanisms):
@@ -139,14 +141,23 @@ class Tesseract:
 
 
 class Chromobius:
-    """Matching on a colour code's Moebius strip (Gidney and Jones, arXiv:2312.08813)."""
+    """Matching on a colour code's Moebius strip (Gidney and Jones, arXiv:2312.08813).
+
+    It refuses some possible shots. Those go to the decoder that `fallback` makes, if there is one.
+    """
 
     batch = 1 << 14
     method = "Chromobius"
 
-    def __init__(self, template: Template) -> None:
+    def __init__(self, template: Template, fallback: Callable[[], Predictor] | None = None) -> None:
         library = _imported("chromobius", template)
         self._source = template.source
+        self._fallback: Predictor | None = None
+        self._make_fallback = fallback
+        if template.num_observables > _CHROMOBIUS_OBSERVABLES:
+            raise InputError(
+                f"{self._source}: Chromobius takes {_CHROMOBIUS_OBSERVABLES} observables. Use 'auto' instead."
+            )
         try:  # It builds its graph from the lightest errors, and needs them even where their probability is 0.
             self._decoder = library.compile_decoder_for_dem(_unsplit_model(template.table.mechanisms, template))
         except ValueError as error:
@@ -162,7 +173,12 @@ class Chromobius:
         try:
             return np.asarray(self._decoder.predict_obs_flips_from_dets_bit_packed(events))
         except ValueError as error:
-            raise self._refusal(error) from None
+            if self._make_fallback is None:
+                raise self._refusal(error) from None
+        if len(events) > 1:
+            return np.concatenate([self.predict(half) for half in np.array_split(events, 2)])
+        self._fallback = self._fallback or self._make_fallback()
+        return self._fallback.predict(events)
 
 
 def has_colours(template: Template) -> bool:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.support.arrays import Bools, Floats, Ints, Keys
-from demfit.support.kernels import kernel, popcount
+from demfit.support.kernels import inner_kernel, kernel, popcount
 
 _PASSES = 6  # Of belief propagation.
 _BIAS_RANGE = (1e-3, 0.9999)  # Inside it, a bias can be divided out again, and no message is 0.
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
     events: Bools
 
 
-@kernel
+@inner_kernel
 def _odds_to_come(problem: Problem) -> Floats:
     """For each connection, the odds that the later errors flip its detector, by the sum-product rule of beliefs.py."""
     odds, _, bounds, detectors, events = problem
@@ -77,7 +77,7 @@ class _Steps(NamedTuple):
     bit: Ints
 
 
-@kernel
+@inner_kernel
 def _steps(problem: Problem) -> _Steps:
     """A detector takes a free bit at its first error, and frees it after its last. Empty if the bits run out."""
     odds, _, bounds, detectors, events = problem
@@ -102,7 +102,7 @@ def _steps(problem: Problem) -> _Steps:
     return _Steps(masks[0], masks[1], masks[2], bit)
 
 
-@kernel
+@inner_kernel
 def _most_promising(states: Ints, weights: Floats, odds_of_bit: Floats, count: int) -> Ints:
     """The indices of `count` states."""
     promise = weights.copy()

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
+from demfit.decoding.predictor import Models, Predictor
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option
 
@@ -18,30 +18,9 @@ if TYPE_CHECKING:
     import sinter
 
     from demfit.circuits.template import Template
-    from demfit.support.arrays import Packed
 
 DEFAULT_DECODER = "auto"
 PAPER_GAMMA = 0.09  # Remm et al., appendix "Correlated MWPM Decoding".
-
-
-class Predictor(Protocol):
-    """A decoder that is set up for one model. `Decoder` reads and checks the shots for it."""
-
-    batch: int
-    """The number of shots that it likes to get at once."""
-    method: str
-    """What it runs, in a few words for the output."""
-
-    def predict(self, events: Packed) -> Packed:
-        """Each shot's observable flips from its detection events. Both are bit-packed, with a row for each shot."""
-
-
-class Models(Enum):
-    """The error models that a decoder takes. The value is for messages and help."""
-
-    GRAPHLIKE = "errors that split into edges of one or two detectors"
-    COLOUR_CODES = "colour codes, with each detector's colour as its fourth coordinate"
-    ANY = "any errors"
 
 
 @dataclass(frozen=True)

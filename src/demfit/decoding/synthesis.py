@@ -17,7 +17,7 @@ from demfit.decoding.graph import MatchingGraph
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.support.arrays import Floats, Ints, Keys, Packed
-from demfit.support.kernels import kernel
+from demfit.support.kernels import inner_kernel, kernel
 
 OUTCOMES = 4
 """The most logical outcomes that are kept for a shot. A new one takes the place of the costliest, if it is cheaper."""
@@ -25,7 +25,7 @@ OUTCOMES = 4
 _LONE_EDGE_SHARE = 0.01  # An edge that never happens alone counts as if this share of its probability did.
 
 
-class Errors(NamedTuple):
+class ErrorArrays(NamedTuple):
     """The errors that explanations are made of: each edge alone, and then each link, which is two edges together.
 
     Attributes:
@@ -43,7 +43,7 @@ class Errors(NamedTuple):
     links_from: Ints
 
 
-def errors_of(graph: MatchingGraph) -> Errors:
+def errors_of(graph: MatchingGraph) -> ErrorArrays:
     num_edges = len(graph.edges)
     is_single = sig.weights(graph.parts) == 1
     alone = np.zeros(num_edges)
@@ -55,7 +55,7 @@ def errors_of(graph: MatchingGraph) -> Errors:
     edges: Rows = sig.stack(np.arange(num_edges)[:, None], graph.links[order])
     ends = sig.stack(graph.edges.detectors, np.full((1, 2), -1))  # Edge -1 has no ends,
     flips = np.append(sig.keys(graph.edges.observables), np.uint64(0))  # and flips nothing.
-    return Errors(
+    return ErrorArrays(
         cost=np.log((1 - p) / p),
         edges=edges.astype(np.int64),
         detectors=ends[edges].reshape(len(p), 4).astype(np.int64),
@@ -64,8 +64,8 @@ def errors_of(graph: MatchingGraph) -> Errors:
     )
 
 
-@kernel
-def _as_errors(matched: Packed, errors: Errors) -> Ints:
+@inner_kernel
+def _as_errors(matched: Packed, errors: ErrorArrays) -> Ints:
     """A cheap set of errors that flips the `matched` edges, in order: links join them, the greatest saving first."""
     edges = []
     for byte in range(len(matched)):
@@ -99,7 +99,7 @@ def _as_errors(matched: Packed, errors: Errors) -> Ints:
     return np.sort(np.array(found, np.int64))
 
 
-@kernel
+@inner_kernel
 def _root(parent: Ints, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
@@ -107,8 +107,8 @@ def _root(parent: Ints, node: int) -> int:
     return node
 
 
-@kernel
-def _improved(own: Ints, other: Ints, errors: Errors, last_error_at: Ints) -> Ints:
+@inner_kernel
+def _improved(own: Ints, other: Ints, errors: ErrorArrays, last_error_at: Ints) -> Ints:
     """`own` with the cycles of `other` that make it cheaper. `last_error_at` is -1 for each detector, and stays so."""
     both = np.concatenate((own, other))
     order = np.argsort(both, kind="mergesort")
@@ -150,8 +150,10 @@ def _improved(own: Ints, other: Ints, errors: Errors, last_error_at: Ints) -> In
     return both[kept]
 
 
-@kernel
-def _synthesize(matchings: Packed, errors: Errors, last_error_at: Ints, member_of: Ints, votes: Ints) -> list[Ints]:
+@inner_kernel
+def _synthesize(
+    matchings: Packed, errors: ErrorArrays, last_error_at: Ints, member_of: Ints, votes: Ints
+) -> list[Ints]:
     """One shot's cheapest explanation for each outcome. `matchings` has a row for each member."""
     kept: list[Ints] = [np.zeros(0, np.int64) for _ in range(OUTCOMES)]
     outcomes = np.zeros(OUTCOMES, np.uint64)
@@ -184,7 +186,9 @@ def _synthesize(matchings: Packed, errors: Errors, last_error_at: Ints, member_o
 
 
 @kernel
-def _synthesize_all(matchings: Packed, errors: Errors, num_detectors: int, member_of: Ints, votes: Ints) -> list[Ints]:
+def _synthesize_all(
+    matchings: Packed, errors: ErrorArrays, num_detectors: int, member_of: Ints, votes: Ints
+) -> list[Ints]:
     last_error_at = np.full(num_detectors, -1)
     kept: list[Ints] = [np.zeros(0, np.int64) for _ in range(0)]  # Empty, with a type that numba can infer.
     for shot in range(len(matchings)):
@@ -206,7 +210,7 @@ class Candidates(NamedTuple):
     explanations: list[Ints]
 
 
-def synthesize(matchings: Packed, errors: Errors, num_detectors: int) -> Candidates:
+def synthesize(matchings: Packed, errors: ErrorArrays, num_detectors: int) -> Candidates:
     """`matchings` has shape (shots, members, bytes), with a bit for each edge."""
     votes = np.zeros((len(matchings), OUTCOMES), np.int64)
     member = np.zeros_like(votes)

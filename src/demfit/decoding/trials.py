@@ -6,7 +6,7 @@ import numpy as np
 import stim
 
 from demfit.circuits.template import Template
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.dem import signatures as sig
 from demfit.dem import text
 from demfit.support.arrays import Bools, Packed, pack

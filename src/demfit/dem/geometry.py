@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,11 +29,13 @@ class Geometry:
         site: Shape (detectors,).
         tick: Shape (detectors,), the time in units of 1 / TICKS_PER_CYCLE.
         position: Shape (sites, 2).
+        qubits: Those that are read for each site, if the sites were found from the readouts.
     """
 
     site: Ints
     tick: Ints
     position: Floats
+    qubits: Sequence[tuple[int, ...]] = ()
 
     @staticmethod
     def from_coordinates(coordinates: dict[int, list[float]]) -> Geometry | None:
@@ -51,7 +54,7 @@ class Geometry:
         sites, site = np.unique(np.array(labels), axis=0, return_inverse=True)
 
         tick = np.rint(time / _cycle_length(site, time) * TICKS_PER_CYCLE).astype(np.int64)
-        return Geometry(site, tick, sites[:, :2])
+        return Geometry(site.ravel(), tick, sites[:, :2])
 
     @property
     def num_sites(self) -> int:
@@ -61,6 +64,38 @@ class Geometry:
     def cycle(self) -> Floats:
         """Shape (detectors,), the time in cycles."""
         return self.tick / TICKS_PER_CYCLE
+
+    @cached_property
+    def round(self) -> Ints:
+        """Shape (detectors,), the time in whole numbers from 0 that rise on each site."""
+        rounds: Ints = np.floor(self.cycle - self.cycle.min()).astype(np.int64)
+        for detectors in self.by_site:  # The data may be read in the last round of the auxiliary qubits.
+            count = np.arange(len(detectors))
+            rounds[detectors] = np.maximum.accumulate(rounds[detectors] - count) + count
+        return rounds
+
+    @property
+    def num_rounds(self) -> int:
+        return int(self.round.max()) + 1
+
+    @cached_property
+    def by_round(self) -> Ints:
+        """Shape (sites, rounds): the detector there, or -1."""
+        table = np.full((self.num_sites, self.num_rounds), -1)
+        table[self.site, self.round] = np.arange(len(self.site))
+        return table
+
+    def round_span(self, rows: Rows) -> tuple[Ints, Ints]:
+        """The first and last round of each set of detectors."""
+        rounds = self.round[np.where(rows >= 0, rows, rows[:, :1])]
+        return rounds.min(axis=1), rounds.max(axis=1)
+
+    def shifted(self, sites: Ints, offsets: tuple[int, ...]) -> Rows:
+        """Every set that has one detector on each site of a row of `sites`, these many rounds after a common start."""
+        starts = np.arange(self.num_rounds - max(offsets))
+        members = self.by_round[sites[:, None, :], starts[:, None] + offsets].reshape(-1, len(offsets))
+        members = np.sort(members[(members >= 0).all(axis=1)], axis=1)
+        return members[(np.diff(members, axis=1) > 0).all(axis=1)]
 
     @cached_property
     def by_site(self) -> list[Ints]:

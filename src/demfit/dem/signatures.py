@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from demfit.support.arrays import Bools, Floats, Ints, Keys, run_offsets, sum_by
-from demfit.support.kernels import array_kernel
+from demfit.support.kernels import kernel
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -116,7 +116,7 @@ class Grouping(NamedTuple):
     first: Ints
 
 
-@array_kernel
+@kernel
 def _number(row_keys: Keys, table: Ints, number: Ints, first: Ints) -> int:
     """Fills in a `Grouping`, and returns the count of distinct keys.
 

@@ -14,7 +14,8 @@ from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.survey import Survey
 from demfit.diagnostics.verdicts import findings_of
 from demfit.inference.estimate import Estimate
-from demfit.shots.streams import Shots
+from demfit.shots.experiment import Experiment, Shots
+from demfit.shots.order import mixed_if_unordered
 from demfit.support.notes import Note
 
 
@@ -54,6 +55,8 @@ def diagnose(
     Returns:
         The findings, and the tables that `demfit.plots` draws.
     """
+    if isinstance(shots, Experiment) and keep is None:
+        keep, shots = shots.keep, shots.shots
     subject = Subject(estimate)
     geometry = subject.geometry
     record = Record()
@@ -73,7 +76,7 @@ def diagnose(
             with record.if_applicable():
                 t_prime_plans = plans_for_t_prime(subject)
         survey = Survey(subject, t_prime_plans)
-        survey.read(mask.kept_chunks(shots, bit_packed, keep))
+        survey.read(mixed_if_unordered(mask.kept_chunks(shots, bit_packed, keep)))
         selected = mask.selected()
     if selected.any():
         record.notes.append(wording.mask_note(subject, selected, certain=shots is not None))

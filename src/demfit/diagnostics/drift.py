@@ -68,7 +68,7 @@ Drift = ChipDrift | LocalDrift | FastDrift
 
 
 @dataclass(frozen=True)
-class _Blocks:
+class _BlockRates:
     """The events per shot: for each block its `shots` and `means`, and the `variance` within blocks."""
 
     shots: Ints
@@ -80,15 +80,15 @@ class _Blocks:
         return float(self.means @ self.shots / self.shots.sum())
 
 
-def _blocks(histograms: Ints) -> _Blocks:
+def _blocks(histograms: Ints) -> _BlockRates:
     events = np.arange(histograms.shape[1], dtype=np.float64)
     shots = histograms.sum(axis=1)
     means = histograms @ events / shots
     squares = histograms.sum(axis=0) @ events**2 - shots @ means**2
-    return _Blocks(shots, means, squares / max(shots.sum() - len(shots), 1))
+    return _BlockRates(shots, means, squares / max(shots.sum() - len(shots), 1))
 
 
-def _chip_drift(blocks: _Blocks, first_shots: Ints) -> ChipDrift | None:
+def _chip_drift(blocks: _BlockRates, first_shots: Ints) -> ChipDrift | None:
     """The more significant of an analysis of variance between the blocks, and the best single step."""
     total = blocks.shots.sum()
     count = len(blocks.shots)
@@ -151,7 +151,7 @@ def _local_drift(subject: Subject, survey: Survey) -> LocalDrift | None:
     return LocalDrift(worst, rates.min(), rates.max(), sigmas(p_value), float(np.std(by_block[worst] / shots)))
 
 
-def _fast_drift(blocks: _Blocks, squared_jumps: float, num_jumps: int) -> FastDrift | None:
+def _fast_drift(blocks: _BlockRates, squared_jumps: float, num_jumps: int) -> FastDrift | None:
     """Von Neumann's test: the mean squared jump between consecutive shots is 2 variance (1 - correlation)."""
     if blocks.mean * num_jumps <= _FEWEST_EVENTS_FOR_JUMPS:
         return None

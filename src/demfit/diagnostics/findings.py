@@ -11,7 +11,7 @@ Table = dict[str, Any]
 """Equally long columns, by name."""
 
 
-class Kind(StrEnum):
+class FindingKind(StrEnum):
     """The kinds of finding, which docs/diagnosis.md describes. A `Finding` holds the plain string."""
 
     DEAD_DETECTOR = "dead_detector"

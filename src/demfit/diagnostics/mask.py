@@ -6,7 +6,7 @@ import numpy as np
 
 from demfit.diagnostics.subject import Subject
 from demfit.moments.counting import detector_chunks
-from demfit.shots.streams import Shots
+from demfit.shots.experiment import Shots
 from demfit.support.arrays import Bools, Packed
 
 

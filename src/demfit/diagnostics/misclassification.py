@@ -11,7 +11,7 @@ from demfit.inference.formula import solve, weighted_sums
 from demfit.moments import families, moments
 from demfit.moments.counting import Tally
 from demfit.moments.plan import Plan
-from demfit.support.memory import TooLargeError
+from demfit.support.machine import TooLargeError
 
 _MOST_SUBSETS = 700_000  # Each takes some 300 bytes, in each of two plans.
 

@@ -14,7 +14,7 @@ from demfit.diagnostics.bursts import WINDOW_SHOTS, Burst
 from demfit.diagnostics.covariance import LongTimeCorrelation
 from demfit.diagnostics.deviations import SMALLEST_FACTOR, possible_causes
 from demfit.diagnostics.drift import ChipDrift, Drift, LocalDrift
-from demfit.diagnostics.findings import Finding, Kind
+from demfit.diagnostics.findings import Finding, FindingKind
 from demfit.diagnostics.goodness import BrokenDetectors, Failure, Overdispersion
 from demfit.diagnostics.phrases import listing, plural
 from demfit.diagnostics.subject import Subject
@@ -64,7 +64,7 @@ def dead_detector(subject: Subject, broken: BrokenDetectors) -> Finding:
     )
     details = {"detectors": broken.detectors.tolist(), "rates": broken.rates}
     events = np.maximum(broken.rates, np.nanmedian(subject.solution.rate))  # False ones, or those that are missed.
-    return Finding(Kind.DEAD_DETECTOR.value, text, details, float(events.sum()))
+    return Finding(FindingKind.DEAD_DETECTOR.value, text, details, float(events.sum()))
 
 
 def _effect_of_drift(subject: Subject) -> str:
@@ -97,7 +97,7 @@ def drift(subject: Subject, found: Drift) -> Finding:
             f"{found.correlation:.2g}"
         )
     text += f" ({found.sigma:.0f} sigma). {_effect_of_drift(subject)}"
-    return Finding(Kind.DRIFT.value, text, details | {"sigma": found.sigma}, found.rms_events)
+    return Finding(FindingKind.DRIFT.value, text, details | {"sigma": found.sigma}, found.rms_events)
 
 
 def burst(subject: Subject, bursts: list[Burst]) -> Finding:
@@ -118,7 +118,7 @@ def burst(subject: Subject, bursts: list[Burst]) -> Finding:
         "sigma": sigma,
     }
     events = sum(one.excess_events for one in bursts) / subject.estimate.num_shots
-    return Finding(Kind.BURST.value, text, details, events)
+    return Finding(FindingKind.BURST.value, text, details, events)
 
 
 def long_time_correlation(subject: Subject, found: LongTimeCorrelation) -> Finding:
@@ -140,7 +140,7 @@ def long_time_correlation(subject: Subject, found: LongTimeCorrelation) -> Findi
         "This fit has no model of leakage, so its error budget is biased. "
         f"{command('calibrate')} fits the leakage together with the gates and readouts."
     )
-    return Finding(Kind.LONG_TIME_CORRELATION.value, text, details, found.events)
+    return Finding(FindingKind.LONG_TIME_CORRELATION.value, text, details, found.events)
 
 
 def _xy_imbalance(balance: Balance, place: int, unnamed: int, symptom: bool, leaks: bool) -> Finding:
@@ -164,7 +164,7 @@ def _xy_imbalance(balance: Balance, place: int, unnamed: int, symptom: bool, lea
     if unnamed:
         text += f" {unnamed} more {'place is' if unnamed == 1 else 'places are'} out of balance."
     details = {"qubit": qubit, "place": where, "p_x": p_x, "p_y": p_y, "sigma": sigma}
-    return Finding(Kind.XY_IMBALANCE.value, text, details, float(balance.events[place]))
+    return Finding(FindingKind.XY_IMBALANCE.value, text, details, float(balance.events[place]))
 
 
 def xy_imbalances(balance: Balance, *, symptom: bool, leaks: bool = False) -> list[Finding]:
@@ -210,7 +210,7 @@ def _correlation_finding(subject: Subject, sets: Anomalies, text: str) -> Findin
     }
     # One heavy error shows in many pairs, so each detector counts once.
     events = sets.largest_p(subject.plan.template.num_detectors).sum()
-    return Finding(Kind.UNMODELLED_CORRELATION.value, text, details, float(events))
+    return Finding(FindingKind.UNMODELLED_CORRELATION.value, text, details, float(events))
 
 
 def overdispersion(found: Overdispersion) -> Finding:
@@ -219,7 +219,7 @@ def overdispersion(found: Overdispersion) -> Finding:
         f"{found.predicted:.3g} ({found.sigma:.0f} sigma). Some shots are noisier than others across the chip."
     )
     details = {"observed": found.observed, "predicted": found.predicted, "sigma": found.sigma}
-    return Finding(Kind.OVERDISPERSION.value, text, details, float(np.sqrt(found.observed - found.predicted)))
+    return Finding(FindingKind.OVERDISPERSION.value, text, details, float(np.sqrt(found.observed - found.predicted)))
 
 
 def negative_estimate(subject: Subject, sets: Anomalies, *, symptom: bool) -> Finding:
@@ -231,7 +231,7 @@ def negative_estimate(subject: Subject, sets: Anomalies, *, symptom: bool) -> Fi
     if not symptom:
         text += " Errors on more detectors than the model has, or errors that are not independent, cause this."
     details = {"count": len(sets), "detectors": worst[worst >= 0], "sigma": sets.sigma[0]}
-    return Finding(Kind.NEGATIVE_ESTIMATE.value, text, details, sets.events)
+    return Finding(FindingKind.NEGATIVE_ESTIMATE.value, text, details, sets.events)
 
 
 def template_mismatch(subject: Subject, sets: Anomalies, *, symptom: bool) -> Finding:
@@ -245,4 +245,4 @@ def template_mismatch(subject: Subject, sets: Anomalies, *, symptom: bool) -> Fi
     if gates and not symptom:
         text += f" It can come from {gates}."
     details = {"count": len(sets), "detectors": sig.to_tuples(sets.rows[:_MOST_DETAILS]), "sigma": sets.sigma[0]}
-    return Finding(Kind.TEMPLATE_MISMATCH.value, text, details, sets.events)
+    return Finding(FindingKind.TEMPLATE_MISMATCH.value, text, details, sets.events)

@@ -17,7 +17,7 @@ from demfit.decoding.decoder import Decoder
 from demfit.evaluation.labelled import Labelled
 from demfit.evaluation.scores import failures
 from demfit.inference.fitting import fit
-from demfit.shots.folders import Recorded
+from demfit.shots.experiment import Experiment
 from demfit.support.arrays import Bools, Floats, Packed, unpack
 from demfit.support.clock import cpu_seconds
 from demfit.support.errors import InputError
@@ -50,7 +50,7 @@ class Half(Enum):
         return self.name.lower()
 
 
-class Source(Enum):
+class Origin(Enum):
     """Where a row's predictions come from."""
 
     FIT = "fit"
@@ -58,7 +58,7 @@ class Source(Enum):
     FILE = "file"
 
 
-class Trained(Protocol):
+class TrainingResult(Protocol):
     """What a training gives."""
 
     @property
@@ -67,7 +67,7 @@ class Trained(Protocol):
     def decoder(self, circuit: Any) -> Decoder: ...
 
 
-Trainer = Callable[[list[Recorded], str], Trained]
+Trainer = Callable[[list[Experiment], str], TrainingResult]
 """Trains the decoder of this name on all the experiments."""
 
 
@@ -80,11 +80,12 @@ class Entrant:
         methods: What it ran, over all experiments.
         wrong: By experiment, shape (shots,). An experiment without its file is missing.
         p_wrong: The same, for the experiments in which it gives probabilities.
-        decode_seconds, learn_seconds: CPU time. All rows of `Source.FIT` share one fit, and each has its time.
+        decode_seconds, learn_seconds: CPU time. All rows of `Origin.FIT` share one fit, and each has its time.
+        discards, discarded_errors: The shots that it would discard, and its errors among them.
     """
 
     label: str
-    source: Source
+    source: Origin
     decoder: str | sinter.Decoder
     gamma: float | None = None
     methods: list[str] = field(default_factory=list)
@@ -92,6 +93,8 @@ class Entrant:
     p_wrong: dict[int, Floats] = field(default_factory=dict)
     decode_seconds: float = 0.0
     learn_seconds: float = 0.0
+    discards: int = 0
+    discarded_errors: int = 0
 
 
 @dataclass
@@ -116,13 +119,13 @@ def own_entrants(decoders: Sequence[str | sinter.Decoder], gammas: Sequence[floa
         if name in names:  # Two objects of one class.
             name += f" {len(names) + 1}"
         names.append(name)
-        entrants.append(Entrant(name, Source.FIT, decoder))
+        entrants.append(Entrant(name, Origin.FIT, decoder))
         if "gamma" in entry.options:
             for gamma in dict.fromkeys(gammas):
                 entry.resolve(gamma=gamma)
-                entrants.append(Entrant(f"{name}, gamma {gamma:.10g}", Source.FIT, name, gamma))
+                entrants.append(Entrant(f"{name}, gamma {gamma:.10g}", Origin.FIT, name, gamma))
         if train and name in TRAINABLE:
-            entrants.append(Entrant(f"trained {name}", Source.TRAINED, name))
+            entrants.append(Entrant(f"trained {name}", Origin.TRAINED, name))
     if len(gammas) and all(entrant.gamma is None for entrant in entrants):
         others = " or ".join(repr(entry.name) for entry in registry.taking("gamma"))
         raise InputError(
@@ -139,7 +142,7 @@ def published_entrants(experiments: list[Labelled], taken: Sequence[str]) -> lis
     entrants = []
     for name in sorted({name for experiment in experiments for name in experiment.published}):
         label = f"{name} (file)" if name in taken else name
-        entrant = Entrant(label, Source.FILE, name, decode_seconds=math.nan, learn_seconds=math.nan)
+        entrant = Entrant(label, Origin.FILE, name, decode_seconds=math.nan, learn_seconds=math.nan)
         for number, experiment in enumerate(experiments):
             if name in experiment.published:
                 entrant.wrong[number] = failures(experiment.published[name], experiment.flips)
@@ -154,7 +157,7 @@ def _explained(experiment: Labelled, entrant: Entrant) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(
-            f"{experiment.recorded.name}: {entrant.label!r} can't decode it, so leave out one of the two. {error}"
+            f"{experiment.source.name}: {entrant.label!r} can't decode it, so leave out one of the two. {error}"
         ) from None
 
 
@@ -187,7 +190,9 @@ def _trained_decoders(
     halves = []
     for experiment in experiments:
         events = unpack(experiment.events[half.shots], experiment.template.num_detectors)
-        halves.append(replace(experiment.recorded, shots=events, flips=experiment.flips[half.shots].copy()))
+        halves.append(
+            Experiment(experiment.template, events, experiment.flips[half.shots], name=experiment.source.name)
+        )
     start = cpu_seconds()
     trained = train(halves, entrant.decoder)
     entrant.learn_seconds += cpu_seconds() - start
@@ -195,7 +200,7 @@ def _trained_decoders(
     decoders = []
     for experiment in experiments:
         with _explained(experiment, entrant):
-            decoders.append(trained.decoder(experiment.recorded.circuit))
+            decoders.append(trained.decoder(experiment.template))
     return decoders
 
 
@@ -227,6 +232,8 @@ def _decode(
     entrant.decode_seconds += cpu_seconds() - start
     wrong = entrant.wrong.setdefault(number, np.zeros(shots, np.bool_))
     wrong[half.shots] = failures(predicted, experiment.flips[half.shots])
+    entrant.discards += len(decoder.discarded)
+    entrant.discarded_errors += int(wrong[half.shots][decoder.discarded].sum())
 
 
 def decode_held_out(
@@ -238,10 +245,10 @@ def decode_held_out(
     """
     remarks = Remarks()
     for half in scored:
-        fitted = [entrant for entrant in entrants if entrant.source is Source.FIT]
+        fitted = [entrant for entrant in entrants if entrant.source is Origin.FIT]
         decoders = _fitted_decoders(experiments, fitted, half.other, remarks)
         for entrant in entrants:
-            if entrant.source is Source.TRAINED:
+            if entrant.source is Origin.TRAINED:
                 decoders[entrant.label] = _trained_decoders(experiments, entrant, half.other, train, remarks)
         total = sum(len(experiment.flips[half.shots]) for experiment in experiments)
         for entrant in entrants:

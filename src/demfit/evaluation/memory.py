@@ -11,10 +11,11 @@ from demfit.circuits.template import Template
 Place = tuple[float, ...]
 Support = tuple[tuple[int, str], ...]
 """A product of Paulis, as (qubit, letter) pairs."""
+Observables = tuple[Support, ...]
 
 
 @dataclass(frozen=True)
-class Memory:
+class MemoryFacts:
     """A circuit as a memory experiment.
 
     Attributes:
@@ -22,14 +23,16 @@ class Memory:
         logical: Each observable just after the last entangling gate. It is the same for any number of rounds.
         basis: The commonest Pauli of the observables. In the XZZX code, that makes XZXZX the X basis.
         distance: The fewest errors that flip an observable unseen, or None if that is not known.
-        rounds: The most readouts that one qubit or one product has.
+        is_memory: Whether the observables last through all rounds unchanged, unlike in a stability experiment or
+            a logical gate.
     """
 
     qubits: tuple[tuple[int, Place], ...]
-    logical: tuple[Support, ...]
+    logical: Observables
     basis: str
     distance: int | None
     rounds: int
+    is_memory: bool
 
     @property
     def patch(self) -> str:
@@ -52,21 +55,26 @@ def _qubit_groups(instruction: stim.CircuitInstruction) -> list[tuple[int, ...]]
     return [tuple(t.qubit_value for t in group if t.qubit_value is not None) for group in groups]
 
 
-def _observables_before(instructions: list[stim.CircuitInstruction], position: int) -> tuple[Support, ...]:
-    """The Paulis whose values, just before this instruction, make up each observable."""
-    rest = stim.Circuit()
-    for index, instruction in enumerate(instructions):
-        if index == position:
-            rest.append("TICK")
-        rest.append(instruction)
-    regions = rest.detecting_regions(targets=["L"], ignore_anticommutation_errors=True)
-    paulis = [regions[observable][0] for observable in sorted(regions, key=str) if regions[observable]]
-    return tuple(tuple((qubit, "IXYZ"[pauli[qubit]]) for qubit in pauli.pauli_indices()) for pauli in paulis)
+def _observables_before(instructions: list[stim.CircuitInstruction], positions: set[int]) -> dict[int, Observables]:
+    """The Paulis whose values, just before each of these instructions, make up each observable."""
+    marked = stim.Circuit("\n".join("TICK\n" * (k in positions) + str(item) for k, item in enumerate(instructions)))
+    regions = marked.detecting_regions(targets=["L"], ignore_anticommutation_errors=True)
+    found = {}
+    for tick, position in enumerate(sorted(positions)):
+        paulis = [regions[observable].get(tick, stim.PauliString(0)) for observable in sorted(regions, key=str)]
+        found[position] = tuple(tuple((qubit, "IXYZ"[p[qubit]]) for qubit in p.pauli_indices()) for p in paulis)
+    return found
 
 
-def _commonest_letters(observables: tuple[Support, ...]) -> str:
+def _is_memory(at_readouts: list[Observables]) -> bool:
+    """Each observable is there at every layer of readouts, and ends with a weight that it had early on."""
+    weights = [tuple(map(len, observables)) for observables in at_readouts]
+    return all(map(all, weights)) and (len(weights) < 4 or weights[-2] in weights[: len(weights) // 2])
+
+
+def _commonest_letters(observables: Observables) -> str:
     letters = set()
-    for support in observables:
+    for support in filter(None, observables):
         counts = Counter(letter for _, letter in support)
         letters |= {letter for letter, count in counts.items() if count == max(counts.values())}
     return "".join(sorted(letters)) or "?"
@@ -81,38 +89,37 @@ def _distance(template: Template) -> int | None:
         return None
 
 
-def memory_of(circuit: stim.Circuit, template: Template) -> Memory:
+def memory_of(circuit: stim.Circuit, template: Template, rounds: int) -> MemoryFacts:
     """Describes a circuit. `template` is its own, and gives the distance."""
     flat = circuit.without_noise().flattened()
     instructions = [item for item in flat if isinstance(item, stim.CircuitInstruction) and item.name != "TICK"]
     qubits: set[int] = set()
-    times_read: Counter[tuple[int, ...]] = Counter()
-    first_readout = 0
+    layers: dict[int, int] = {}  # The position of the first readout after each entangling instruction.
     after_entangling = 0
     for position, instruction in enumerate(instructions):
         groups = _qubit_groups(instruction)
         qubits.update(*groups)
+        if instruction.num_measurements and groups:
+            layers.setdefault(after_entangling, position)
         if any(len(group) > 1 for group in groups):
             after_entangling = position + 1
-        if instruction.num_measurements and groups:
-            if not times_read:
-                first_readout = position
-            times_read.update(groups)
-    rounds = max(times_read.values(), default=1)
 
     # The basis is that of the stored state, as it waits for the first readout of the stabilizers. With one round,
     # an XZZX code's data qubits are turned for their own readout by then, and only the earlier form shows it.
-    logical = _observables_before(instructions, after_entangling)
-    stored = _observables_before(instructions, first_readout)
+    before = _observables_before(instructions, {after_entangling, *layers.values()})
+    at_readouts = [before[position] for position in layers.values()]
+    logical = tuple(filter(None, before[after_entangling]))
+    stored = at_readouts[0]
     is_mixed = len({letter for support in logical for _, letter in support}) > 1
     if rounds == 1 and is_mixed:
         stored = logical
 
     coordinates = circuit.get_final_qubit_coordinates()
-    return Memory(
+    return MemoryFacts(
         qubits=tuple((qubit, tuple(coordinates.get(qubit, ()))) for qubit in sorted(qubits)),
         logical=logical,
         basis=_commonest_letters(stored),
         distance=_distance(template),
         rounds=rounds,
+        is_memory=_is_memory(at_readouts),
     )

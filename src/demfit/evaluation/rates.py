@@ -12,10 +12,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from demfit.evaluation.per_round import PerRound, fit_per_round
 from demfit.evaluation.scores import Interval
 from demfit.support.arrays import Bools, Floats, Ints
 
@@ -36,24 +37,7 @@ class Derived:
         return Derived(value, np.mean([term.gradient for term in terms], axis=0))
 
 
-@dataclass(frozen=True)
-class PerRound:
-    """The line ln(1 - 2E) = intercept + rounds * ln(1 - 2 epsilon).
-
-    Attributes:
-        used: The experiments that it was fitted to.
-        free_intercept: False if they have only one number of rounds, so that the intercept is held at 0.
-        chi_squared: Per degree of freedom. NaN if there is none.
-    """
-
-    epsilon: Derived
-    intercept: float
-    used: list[int]
-    free_intercept: bool
-    chi_squared: float
-
-
-class Rates:
+class FailureRates:
     """The logical error rates of some decoders on some experiments.
 
     Args:
@@ -74,7 +58,9 @@ class Rates:
         return math.sqrt(max(np.einsum("xk,xkl,xl->", gradient, self._covariance, gradient), 0.0))
 
     def interval(self, derived: Derived) -> Interval:
-        return Interval.around(derived.value, self._stderr(derived.gradient))
+        """Of a probability."""
+        found = Interval.around(derived.value, self._stderr(derived.gradient))
+        return replace(found, low=float(np.maximum(found.low, 0)))
 
     def ratio(self, top: Derived, bottom: Derived, power: float = 1.0) -> Interval:
         """(top / bottom)^power, with an interval that is symmetric in its logarithm."""
@@ -92,36 +78,21 @@ class Rates:
         gradient[rows, decoder] = self.shots[rows]
         return Derived(float(self.errors[rows, decoder].sum()), gradient)
 
-    def per_round(self, rounds: dict[int, int], decoder: int) -> PerRound:
-        """The weighted least-squares line through some experiments, which `rounds` maps to their rounds.
+    def per_round(self, rounds: dict[int, int], decoder: int, observables: int) -> tuple[PerRound, Derived]:
+        """The fit to some experiments, which `rounds` maps to their rounds, and its epsilon as a function of the rates.
 
-        One round has no bulk, so such experiments are left out if there are longer ones. So is an experiment
-        with E >= 1/2, which has no logarithm: its weight falls to zero as E nears 1/2.
+        Epsilon is undefined if too few of them do better than guessing.
         """
-        chosen = [experiment for experiment in rounds if rounds[experiment] > 1] or list(rounds)
-        free_intercept = len({rounds[experiment] for experiment in chosen}) > 1
-        used = [experiment for experiment in chosen if self.rate[experiment, decoder] < 0.5]
-        n = np.array([rounds[experiment] for experiment in used], float)
-        design = np.column_stack([n, np.ones(len(n))]) if free_intercept else n[:, None]
+        rows = list(rounds)
+        fit = fit_per_round(
+            [*rounds.values()], self.errors[rows, decoder].tolist(), self.shots[rows].tolist(), observables
+        )
+        informative = fit.used & (self.rate[rows, decoder] < 1 - 0.5**observables)
+        if len({rounds[row] for row in np.array(rows)[informative]}) < 1 + fit.free_intercept:
+            fit = replace(fit, epsilon=math.nan, intercept=math.nan, chi_squared=math.nan)
         gradient = np.zeros_like(self.rate)
-        if len(set(n)) < design.shape[1]:
-            return PerRound(Derived(math.nan, gradient), math.nan, used, free_intercept, math.nan)
-
-        rate = self.rate[used, decoder]
-        y = np.log1p(-2 * rate)
-        dy_by_rate = -2 / (1 - 2 * rate)
-        root_weight = 1 / np.sqrt(dy_by_rate**2 * self._covariance[used, decoder, decoder])
-        solver = np.linalg.pinv(design * root_weight[:, None]) * root_weight  # Takes y to (slope, intercept).
-        line = solver @ y
-        slope = line[0]
-        epsilon = -math.expm1(slope) / 2 + 0.0  # Adding zero turns -0.0 into 0.0.
-        gradient[used, decoder] = -math.exp(slope) / 2 * solver[0] * dy_by_rate
-
-        freedom = len(used) - len(line)
-        misfit = float(np.sum((root_weight * (y - design @ line)) ** 2))
-        intercept = float(line[1]) if free_intercept else 0.0
-        chi_squared = misfit / freedom if freedom else math.nan
-        return PerRound(Derived(epsilon, gradient), intercept, used, free_intercept, chi_squared)
+        gradient[rows, decoder] = fit.gradient
+        return fit, Derived(fit.epsilon, gradient)
 
 
 def _covariance_of_means(wrong: Bools) -> Floats:

@@ -3,8 +3,8 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise, permutations
+from dataclasses import dataclass, replace
+from itertools import compress, pairwise, permutations
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ import numpy as np
 from demfit.evaluation import confidence
 from demfit.evaluation.held_out import Entrant
 from demfit.evaluation.labelled import Labelled
-from demfit.evaluation.rates import UNDEFINED, Derived, PerRound, Rates
-from demfit.evaluation.scores import Interval, fidelity
+from demfit.evaluation.per_round import PerRound
+from demfit.evaluation.rates import UNDEFINED, Derived, FailureRates
+from demfit.evaluation.scores import Interval, error_rate, with_interval
 from demfit.support.arrays import Floats
 
 Row = dict[str, Any]
@@ -62,14 +63,8 @@ def series_of(experiments: list[Labelled]) -> list[Series]:
     return sorted(found, key=lambda series: (series.distance or 0, series.name))
 
 
-def _columns(name: str, interval: Interval) -> Row:
-    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
-
-
 def _error_rate(errors: int, shots: int) -> Row:
-    right = fidelity(errors, shots)
-    rate = Interval(errors / shots, 1 - right.high, 1 - right.low)
-    return {"shots": shots, "errors": errors} | _columns("error_rate", rate)
+    return {"shots": shots, "errors": errors} | with_interval("error_rate", error_rate(errors, shots))
 
 
 class Tables:
@@ -90,11 +85,17 @@ class Tables:
             absent = np.zeros(len(experiment.flips), np.bool_)
             wrong.append(np.array([entrant.wrong.get(number, absent)[shots] for entrant in entrants]))
         self._wrong = wrong
-        self._rates = Rates(wrong)
-        self._lines: dict[tuple[str, int], PerRound] = {}
+        self._rates = FailureRates(wrong)
+        self._fits: dict[tuple[str, int], PerRound] = {}
+        self._per_round: dict[tuple[str, int], Derived] = {}
         for series in self._series:
+            members = [experiments[number] for number in series.rounds]
             for k in self._covering(list(series.rounds)):
-                self._lines[series.name, k] = self._rates.per_round(series.rounds, k)
+                fit, epsilon = self._rates.per_round(series.rounds, k, members[0].template.num_observables)
+                if not all(member.memory.is_memory for member in members):
+                    fit = replace(fit, intercept=math.nan, chi_squared=math.nan, used=fit.used & False)
+                    epsilon = replace(epsilon, value=math.nan)
+                self._fits[series.name, k], self._per_round[series.name, k] = fit, epsilon
 
     def _covering(self, members: list[int]) -> list[int]:
         return [k for k, entrant in enumerate(self._entrants) if set(members) <= set(entrant.wrong)]
@@ -124,9 +125,9 @@ class Tables:
         return self._rates.ratio(self._rates.total(shared, k), self._rates.total(shared, baseline))
 
     def _per_round_ratio(self, series: str, k: int, baseline: int) -> Interval:
-        if (series, baseline) not in self._lines:
+        if (series, baseline) not in self._fits:
             return UNDEFINED
-        return self._rates.ratio(self._lines[series, k].epsilon, self._lines[series, baseline].epsilon)
+        return self._rates.ratio(self._per_round[series, k], self._per_round[series, baseline])
 
     def _log_loss_change(self, members: list[int], k: int, baseline: int) -> Interval:
         changes = [ours - theirs for ours, theirs in zip(self._losses(members, k), self._losses(members, baseline))]
@@ -140,7 +141,9 @@ class Tables:
         for k, entrant in enumerate(self._entrants):
             members = sorted(entrant.wrong)
             row = {"decoder": entrant.label, "source": entrant.source.value, "experiments": len(members)}
-            yield row | self._counts(members, k) | _columns("error_ratio", self._error_ratio(members, k, reference))
+            yield (
+                row | self._counts(members, k) | with_interval("error_ratio", self._error_ratio(members, k, reference))
+            )
 
     def experiments(self) -> Iterator[Row]:
         for series in self._series:
@@ -154,14 +157,14 @@ class Tables:
         for series in self._series:
             members = list(series.rounds)
             for k in self._covering(members):
-                line = self._lines[series.name, k]
+                line = self._fits[series.name, k]
                 row: Row = {"series": series.name, "patch": series.patch, "basis": series.basis}
                 row |= {"distance": series.distance, "decoder": self._entrants[k].label}
                 row |= self._counts(members, k)
-                row |= _columns("error_ratio", self._error_ratio(members, k, reference))
-                row |= _columns("error_per_round", self._rates.interval(line.epsilon))
-                row |= _columns("per_round_ratio", self._per_round_ratio(series.name, k, reference))
-                row["fitted_rounds"] = " ".join(map(str, sorted({series.rounds[number] for number in line.used})))
+                row |= with_interval("error_ratio", self._error_ratio(members, k, reference))
+                row |= with_interval("error_per_round", self._rates.interval(self._per_round[series.name, k]))
+                row |= with_interval("per_round_ratio", self._per_round_ratio(series.name, k, reference))
+                row["fitted_rounds"] = " ".join(map(str, sorted(set(compress(series.rounds.values(), line.used)))))
                 row["free_intercept"] = line.free_intercept
                 yield row | {"intercept": line.intercept, "chi_squared": line.chi_squared}
 
@@ -169,18 +172,18 @@ class Tables:
         for name, members in self._groups.items():
             for k, baseline in permutations(self._covering(members), 2):
                 row = {"series": name, "decoder": self._entrants[k].label, "baseline": self._entrants[baseline].label}
-                row |= _columns("error_ratio", self._error_ratio(members, k, baseline))
-                row |= _columns("per_round_ratio", self._per_round_ratio(name, k, baseline))
-                yield row | _columns("log_loss_change", self._log_loss_change(members, k, baseline))
+                row |= with_interval("error_ratio", self._error_ratio(members, k, baseline))
+                row |= with_interval("per_round_ratio", self._per_round_ratio(name, k, baseline))
+                yield row | with_interval("log_loss_change", self._log_loss_change(members, k, baseline))
 
     def _mean_per_round(self, k: int, distance: int, bases: list[str]) -> Derived | None:
         """The mean over the bases of the mean over the patches. None if the decoder lacks one of the series."""
         means = []
         for basis in bases:
             names = [series.name for series in self._series if (series.distance, series.basis) == (distance, basis)]
-            if any((name, k) not in self._lines for name in names):
+            if any((name, k) not in self._fits for name in names):
                 return None
-            means.append(Derived.mean([self._lines[name, k].epsilon for name in names]))
+            means.append(Derived.mean([self._per_round[name, k] for name in names]))
         return Derived.mean(means)
 
     def lambdas(self) -> Iterator[Row]:
@@ -204,7 +207,7 @@ class Tables:
                     bottom = self._mean_per_round(k, large, chosen)
                     if top and bottom:
                         row = {"basis": name, "distance": small, "next_distance": large, "decoder": entrant.label}
-                        yield row | _columns("lambda", self._rates.ratio(top, bottom, 2 / (large - small)))
+                        yield row | with_interval("lambda", self._rates.ratio(top, bottom, 2 / (large - small)))
 
     def _with_probabilities(self) -> Iterator[tuple[Row, list[Floats], list[Any]]]:
         """(The start of a row, each experiment's probabilities, whether each of its shots was wrong)."""

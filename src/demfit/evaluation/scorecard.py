@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from demfit.evaluation.held_out import Entrant, Half, Remarks, Source
+from demfit.evaluation.held_out import Entrant, Half, Origin, Remarks
 from demfit.evaluation.labelled import Labelled
 from demfit.evaluation.score_tables import Row, Tables
 
@@ -51,7 +51,7 @@ def where(rows: list[Row], **values: object) -> list[Row]:
 
 def _default_reference(entrants: list[Entrant], num_experiments: int, shots: slice) -> Entrant:
     """Of the files that all experiments have, the one with the fewest errors. Without any, the first decoder."""
-    files = [entrant for entrant in entrants if entrant.source is Source.FILE and len(entrant.wrong) == num_experiments]
+    files = [entrant for entrant in entrants if entrant.source is Origin.FILE and len(entrant.wrong) == num_experiments]
     if not files:
         return entrants[0]
     return min(files, key=lambda entrant: sum(int(wrong[shots].sum()) for wrong in entrant.wrong.values()))
@@ -60,6 +60,9 @@ def _default_reference(entrants: list[Entrant], num_experiments: int, shots: sli
 def _notes_on_series(rows: list[Row]) -> Iterator[str]:
     for name in dict.fromkeys(row["series"] for row in rows):
         own = where(rows, series=name)
+        if not own[0]["fitted_rounds"]:
+            yield f"{name}: it is no memory, since its observables don't last unchanged. So it has no error per round."
+            continue
         if not own[0]["free_intercept"]:
             yield (
                 f"{name}: one number of rounds can't tell preparation and readout from the rounds, so its error "
@@ -67,7 +70,7 @@ def _notes_on_series(rows: list[Row]) -> Iterator[str]:
             )
         undefined = [row["decoder"] for row in own if math.isnan(row["error_per_round"])]
         if undefined:
-            yield f"{name}: no error per round for {'; '.join(undefined)}, as half the shots or more are wrong."
+            yield f"{name}: no error per round for {'; '.join(undefined)}, as guessing would do as well."
         misfit = max((row["chi_squared"] for row in own if row["chi_squared"] > _POOR_FIT), default=None)
         if misfit:
             yield (
@@ -83,6 +86,11 @@ def _notes(card: Scorecard, entrants: list[Entrant], num_experiments: int, half:
                 f"Only {len(entrant.wrong)} of {num_experiments} experiments have the predictions of {entrant.label}. "
                 "Ratios with it are over those, and a series that lacks one has no row for it."
             )
+    for entrant in (entrant for entrant in entrants if entrant.discards):
+        yield (
+            f"{entrant.label} would discard {entrant.discards:,} shots, in which it makes {entrant.discarded_errors:,} "
+            "of its errors. The tables count all shots, so that the rows can be compared."
+        )
     yield from _notes_on_series(where(card.series, half=half))
     in_lines = [row for row in where(card.experiments, half=half) if row["rounds"] > 1]
     sparse = list(dict.fromkeys(row["experiment"] for row in in_lines if row["errors"] < _FEW_ERRORS))
@@ -119,6 +127,7 @@ def scorecard(
         for row, entrant in zip(tables.decoders(baseline), entrants):
             # The clock ran over all the work, so only the rows that count all of it have times.
             seconds = {"decode_seconds": entrant.decode_seconds, "learn_seconds": entrant.learn_seconds}
+            seconds["discards"] = entrant.discards
             row["method"] = "; ".join(entrant.methods)
             card.decoders.append(start | row | (seconds if half == widest else dict.fromkeys(seconds, math.nan)))
         card.series.extend(start | row for row in tables.series(baseline))

@@ -1,7 +1,7 @@
 """Logical error rates and decoder comparisons, with 95% intervals."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,6 @@ from demfit.support.errors import InputError
 Z95 = 1.959964  # A normal value is within this many standard errors of its mean 95% of the time.
 
 _TINY = 1e-300  # Stands in for zero under a logarithm or a division.
-_COARSE_EPSILONS = np.geomspace(1e-10, 0.5, 60)  # Each is about 1.5 times the one before.
 
 
 @dataclass(frozen=True)
@@ -70,68 +69,14 @@ def fidelity(errors: int, shots: int) -> Interval:
     return Interval(value, min(float(wilson.low), value), max(float(wilson.high), value))
 
 
-def error_per_cycle(cycles: Sequence[int], errors: Sequence[int], shots: Sequence[int]) -> Interval:
-    """The epsilon of the binomial best fit of fidelity = (1 + A (1 - 2 epsilon)^cycles) / 2.
-
-    A allows for preparation and readout. It is 1 if only one number of cycles is given.
-
-    Args:
-        cycles: The number of cycles of each experiment.
-        errors: The logical errors of each.
-        shots: The shots of each.
-
-    Returns:
-        Epsilon with its profile-likelihood interval: where -2 ln L, at the best A, is within 1.96^2 of its least.
-
-    >>> round(error_per_cycle([2], [18_000], [100_000]).value, 6)
-    0.1
-    """
-    from scipy.optimize import brentq
-    from scipy.special import xlogy
-
-    n = np.asarray(cycles, float)
-    wrong = np.asarray(errors, float)
-    total = np.asarray(shots, float)
-    same_lengths = len(n) == len(wrong) == len(total) > 0
-    if not (same_lengths and n.min() > 0 and np.all((wrong >= 0) & (wrong <= total))):
-        raise InputError("Expected equally many cycles, error counts and shot counts, with no more errors than shots.")
-
-    def deviance(epsilon: float, amplitude: float) -> float:
-        """-2 ln L, up to a constant."""
-        p = np.clip((1 - amplitude * (1 - 2 * epsilon) ** n) / 2, _TINY, 0.5)
-        return float(-2 * np.sum(xlogy(wrong, p) + xlogy(total - wrong, 1 - p)))
-
-    def profile(epsilon: float) -> float:
-        """The deviance at the best A."""
-        if np.ptp(n) == 0:
-            return deviance(epsilon, 1.0)
-        # At this A, the shortest experiment would have no errors. The two caps keep it finite.
-        largest_amplitude = max(1 - 2 * epsilon, 1e-9) ** -min(n.min(), 8)
-        amplitude = _minimum_at(lambda amplitude: deviance(epsilon, amplitude), largest_amplitude)
-        return deviance(epsilon, amplitude)
-
-    # Far too large a rate gives a flat profile, so a coarse search comes first.
-    coarse = int(np.argmin([profile(epsilon) for epsilon in _COARSE_EPSILONS]))
-    just_above = _COARSE_EPSILONS[min(coarse + 1, len(_COARSE_EPSILONS) - 1)]
-    best = _minimum_at(profile, just_above)
-    least = profile(best)
-
-    def excess(epsilon: float) -> float:
-        return profile(epsilon) - least - Z95**2
-
-    def end_towards(limit: float) -> float:
-        if excess(limit) <= 0:
-            return limit
-        return float(brentq(excess, min(limit, best), max(limit, best), xtol=1e-14))
-
-    return Interval(best, end_towards(0.0), end_towards(0.5))
+def error_rate(errors: int, shots: int) -> Interval:
+    right = fidelity(errors, shots)
+    return Interval(errors / shots, min(1 - right.high, errors / shots), max(1 - right.low, errors / shots))
 
 
-def _minimum_at(function: Callable[[float], float], top: float) -> float:
-    """Where the function is least, between 0 and `top`."""
-    from scipy.optimize import minimize_scalar
-
-    return float(minimize_scalar(function, bounds=(0, top), method="bounded", options={"xatol": 1e-13}).x)
+def with_interval(name: str, interval: Interval) -> dict[str, Any]:
+    """The three columns of a figure."""
+    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
 
 
 @dataclass(frozen=True)

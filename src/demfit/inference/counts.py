@@ -12,7 +12,8 @@ from demfit.moments import moments
 from demfit.moments.counting import Tally, count, detector_chunks, no_shots
 from demfit.moments.footprint import Size, Work
 from demfit.moments.plan import Plan, SignatureChoice
-from demfit.shots.streams import Shots
+from demfit.shots.experiment import Shots
+from demfit.shots.order import mixed_if_unordered
 from demfit.support.errors import InputError
 from demfit.support.options import option
 from demfit.support.reading import PathLike
@@ -51,7 +52,8 @@ class Counts:
             bit_packed: Whether arrays are uint8 of shape (shots, ceil(detectors / 8)), as from stim.
             keep: A post-selection mask, with one bit per shot. Shots with a 1 are used.
         """
-        added = count(self._plan.subsets.rows, detector_chunks(self._plan.template, shots, bit_packed, keep))
+        stream = mixed_if_unordered(detector_chunks(self._plan.template, shots, bit_packed, keep))
+        added = count(self._plan.subsets.rows, stream)
         if self.num_shots:
             self._tally.extend(added, added.shots)
         else:
@@ -112,10 +114,8 @@ class Counts:
             The counts, ready to add to, merge or fit.
         """
         given = None if circuit_or_dem is None else Template.load(circuit_or_dem)
-        stored = read_counts(path, given)
         counts = Counts.__new__(Counts)
-        counts._plan = stored.plan
-        counts._tally = stored.tally
+        counts._plan, counts._tally = read_counts(path, given)
         return counts
 
 

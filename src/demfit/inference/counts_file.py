@@ -1,10 +1,8 @@
 """The file that holds counts: an .npz archive with the template in it. docs/formats.md describes it."""
 
-import zipfile
-import zlib
 from dataclasses import replace
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import stim
@@ -17,25 +15,18 @@ from demfit.moments.counting import Tally, batches
 from demfit.moments.moments import lane_sizes
 from demfit.moments.plan import Family, Plan, SignatureChoice
 from demfit.shots.transposed import LANES
+from demfit.support.archives import open_own_archive, write_archive
 from demfit.support.arrays import Ints
-from demfit.support.errors import InputError, first_lines
-from demfit.support.reading import PathLike, open_bytes
-from demfit.support.writing import staged_file
+from demfit.support.errors import InputError
+from demfit.support.reading import PathLike
 
-FORMAT_VERSION = 1
+COUNTS_ARRAY = "odd"  # No other archive of ours has it.
 
 
 class _TemplateKind(StrEnum):
     DEM = "dem"
     CIRCUIT = "circuit"
     GUESSED = "guessed"  # A circuit that had no noise, stored with the noise that was inserted.
-
-
-class Counted(NamedTuple):
-    """A plan, and the tally of its subsets."""
-
-    plan: Plan
-    tally: Tally
 
 
 def write_counts(path: PathLike, plan: Plan, tally: Tally) -> None:
@@ -52,7 +43,6 @@ def write_counts(path: PathLike, plan: Plan, tally: Tally) -> None:
     for sets in batches(len(tally)):
         odd[sets] = tally[sets]
     arrays: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
         "template_kind": kind.value,
         "template": np.frombuffer(text.encode(), np.uint8),
         "family": plan.family.value,
@@ -61,20 +51,13 @@ def write_counts(path: PathLike, plan: Plan, tally: Tally) -> None:
         "subsets": plan.subsets.rows,
         "odd": odd,
     }
-    with staged_file(path) as stage, stage.open("wb") as stream:
-        np.savez_compressed(stream, **arrays)
+    write_archive(path, arrays, COUNTS_ARRAY)
 
 
-def read_counts(path: PathLike, given: Template | None) -> Counted:
+def read_counts(path: PathLike, given: Template | None) -> tuple[Plan, Tally]:
     """Reads a file. A `given` template must be the one that was counted with."""
-    try:
-        with open_bytes(path) as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-            return _from_archive(archive, path, given)
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, IndexError, zipfile.BadZipFile, zlib.error) as error:
-        cause = first_lines(error, 1)
-        raise InputError(f"{path}: not a whole counts file ({cause}). Write it with `demfit count`.") from None
+    with open_own_archive(path, "counts file", "Write it with `demfit count`.") as archive:
+        return _from_archive(archive, path, given)
 
 
 def _stored_rows(plan: Plan, subsets: Rows) -> Ints:
@@ -82,13 +65,7 @@ def _stored_rows(plan: Plan, subsets: Rows) -> Ints:
     return sig.find(sig.keys(subsets), sig.keys(plan.subsets.rows))
 
 
-def _from_archive(archive: Any, path: PathLike, given: Template | None) -> Counted:
-    version = int(archive["format_version"])
-    if version != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format_version is {version}, and this demfit reads {FORMAT_VERSION}. Upgrade demfit."
-        )
-
+def _from_archive(archive: Any, path: PathLike, given: Template | None) -> tuple[Plan, Tally]:
     kind = _TemplateKind(str(archive["template_kind"]))
     text = archive["template"].tobytes().decode()
     stored = stim.DetectorErrorModel(text) if kind == _TemplateKind.DEM else stim.Circuit(text)
@@ -118,4 +95,4 @@ def _from_archive(archive: Any, path: PathLike, given: Template | None) -> Count
         raise ValueError("its counts don't fit its number of shots")
     tally = Tally(plan.subsets.rows)
     tally.extend(odd, shots, rows)
-    return Counted(plan, tally)
+    return plan, tally

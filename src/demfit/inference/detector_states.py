@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from demfit.dem.signatures import Rows
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, sum_by
@@ -27,13 +28,13 @@ def is_saturated(rate: Floats, shots: float) -> Bools:
     return np.asarray(np.abs(1 - 2 * rate) < _SATURATION_SIGMAS * shots**-0.5)
 
 
-def _is_silent(plan: Plan, rate: Floats, shots: float) -> Bools:
+def _is_silent(signatures: Rows, p_template: Floats, rate: Floats, shots: float) -> Bools:
     """Whether a detector never fires, though the template, scaled to the other detectors, expects many events."""
     never_fires: Bools = rate == 0
     if not never_fires.any():
         return never_fires
-    signature, member = np.nonzero(plan.signatures >= 0)
-    expected_rate = sum_by(plan.signatures[signature, member], plan.p_template[signature], len(rate))
+    signature, member = np.nonzero(signatures >= 0)
+    expected_rate = sum_by(signatures[signature, member], p_template[signature], len(rate))
     if not expected_rate.any():
         expected_rate = np.ones(len(rate))
     should_fire = expected_rate > 0
@@ -42,9 +43,9 @@ def _is_silent(plan: Plan, rate: Floats, shots: float) -> Bools:
     return np.asarray(never_fires & (expected_events > _MISSING_EVENTS))
 
 
-def is_broken(plan: Plan, rate: Floats, shots: float) -> Bools:
+def is_broken(signatures: Rows, p_template: Floats, rate: Floats, shots: float) -> Bools:
     """Whether a detector fires half the time or more, or never though it should."""
-    return (rate > 0.5) | is_saturated(rate, shots) | _is_silent(plan, rate, shots)
+    return (rate > 0.5) | is_saturated(rate, shots) | _is_silent(signatures, p_template, rate, shots)
 
 
 def changes_sign(plan: Plan, rate: Floats) -> Bools:

@@ -12,7 +12,6 @@ from demfit.moments.drift_patterns import NeighbourCovariance, Pattern, Regions,
 from demfit.moments.drift_removal import RemovedDrift, Replay, without_drift
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import TINY
-from demfit.shots.order import lost_order
 from demfit.shots.streams import spooled
 from demfit.support.arrays import Floats, Ints, Packed, sum_by
 from demfit.support.errors import InputError
@@ -144,12 +143,6 @@ def moments_without_drift(plan: Plan, read: Replay) -> tuple[moments.Moments, Dr
         return moments.from_tally(tally), DriftRecord([])
 
     with spooled(read()) as replay:  # Text is then parsed no more.
-        sign = lost_order(replay())  # Sorted shots always look like drift, so only these need the test.
-        if sign:
-            raise InputError(
-                f"These shots have no order in time: {sign}. Drift shows only in that order, so give the shots as "
-                f"they were taken, or drop {option('remove_drift', True)}."
-            )
         patterns = _search(replay, Regions.of(plan.template), tally.shots)
         if not patterns:
             return moments.from_tally(tally), DriftRecord([])

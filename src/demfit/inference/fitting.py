@@ -1,7 +1,9 @@
 """The entry points of inference."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +17,10 @@ from demfit.moments.counting import count, detector_chunks, no_shots
 from demfit.moments.drift_removal import Replay
 from demfit.moments.footprint import Work, check_size
 from demfit.moments.plan import Family, Plan, SignatureChoice
-from demfit.shots.streams import Shots, can_be_read_again, rechunk, spooled
+from demfit.shots.experiment import Experiment, Shots, has_flips, template_of
+from demfit.shots.folders import one_experiment
+from demfit.shots.order import mixed_if_unordered
+from demfit.shots.streams import can_be_read_again, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError
 from demfit.support.notes import Note
@@ -87,8 +92,8 @@ def _discovered(template: Template, read_events: Replay, work: Work) -> tuple[Pl
 
 
 def fit(
-    circuit_or_dem: TemplateLike | None,
-    shots: Shots,
+    circuit_or_dem: TemplateLike | Experiment | None,
+    shots: Shots | None = None,
     *,
     method: str = DEFAULT_METHOD,
     pool: str = "cycles",
@@ -103,7 +108,7 @@ def fit(
 
     Args:
         circuit_or_dem: The template: a stim circuit or error model, or the path of one. It may be
-            None for "discover" and "pairs".
+            None for "discover" and "pairs". Or an `Experiment` or its folder, which bring the shots too.
         shots: An array of shape (shots, detectors), a path, a `ShotFile`, `Measurements`, or an
             iterable of these. It is read in chunks, and an iterator only once.
         method: "regularized" leans on the template as far as the data warrant. "formula" is the
@@ -133,6 +138,20 @@ def fit(
     """
     check_settings(method, pool)
     drift_option = check_drift_options(drift_block, remove_drift)
+    if shots is None:
+        if keep is not None or not isinstance(circuit_or_dem, Experiment | str | os.PathLike):
+            raise InputError("Pass the template and the shots, or an Experiment or a folder alone.")
+        experiment = one_experiment(circuit_or_dem)
+        circuit_or_dem, shots, keep = template_of(experiment), experiment.shots, experiment.keep
+        if (
+            observables is None
+            and signatures != "template"
+            and circuit_or_dem.num_observables
+            and has_flips(experiment)
+        ):
+            observables = replace(experiment, keep=None)
+    if isinstance(circuit_or_dem, Experiment):
+        raise InputError("An Experiment brings its own shots. Pass it alone.")
     if circuit_or_dem is None:
         template = Template.blank(_num_detectors(shots, bit_packed))
     else:
@@ -154,8 +173,8 @@ def fit(
 
     def read() -> Iterator[Packed]:
         if observables is None:
-            return iter(detector_chunks(template, shots, bit_packed, keep))
-        return outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
+            return mixed_if_unordered(detector_chunks(template, shots, bit_packed, keep), drift_option)
+        return mixed_if_unordered(outcomes.joint_chunks(template, shots, observables, bit_packed, keep), drift_option)
 
     needs_copy = plan is None or observables is not None
     needs_copy |= remove_drift and not (can_be_read_again(shots) and can_be_read_again(keep))

@@ -116,7 +116,7 @@ def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False, find_
         approximate=stand_in.approximate,
         inverted=changes_sign & (plan.weight == 1),
         rate=rate,
-        broken=detector_states.is_broken(plan, rate, moments.shots),
+        broken=detector_states.is_broken(plan.signatures, plan.p_template, rate, moments.shots),
         shots=moments.shots,
         signature_g=Uncertain(np.nan_to_num(g[:kept]), g_noise[:kept]),
     )

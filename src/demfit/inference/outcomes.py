@@ -10,8 +10,8 @@ from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.fitted_model import Measured, new_signatures
 from demfit.inference.logical_effects import from_outcomes
 from demfit.shots import streams
+from demfit.shots.experiment import Shots
 from demfit.shots.layout import Layout
-from demfit.shots.streams import Shots
 from demfit.support.arrays import Packed
 from demfit.support.errors import InputError
 from demfit.support.notes import Note

@@ -34,7 +34,7 @@ from demfit.inference import residuals
 from demfit.inference.fitted_model import UNKNOWN_P, Fitted
 from demfit.inference.formula import Solution
 from demfit.inference.pooling import Pooling, pool_cycles
-from demfit.inference.rescaling import Observations, rescaled
+from demfit.inference.rescaling import RescalingData, rescaled
 from demfit.inference.sources import attribution
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import Uncertain
@@ -76,7 +76,7 @@ def _prior(plan: Plan, solution: Solution, pooling: Pooling, usable: Bools) -> U
     expected = expected * measured.value.sum() / expected.sum()
     variance = residuals.floored_variance(measured, expected, solution.shots)
 
-    observations = Observations(response, measured, variance, plan.signature_weight[index[first]])
+    observations = RescalingData(response, measured, variance, plan.signature_weight[index[first]])
     return rescaled(attribution(plan, template_a, by_place=pooling.shapes is not None), observations)
 
 

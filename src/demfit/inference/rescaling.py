@@ -53,7 +53,7 @@ class _Scope(IntEnum):
 
 
 @dataclass(frozen=True)
-class Observations:
+class RescalingData:
     """Measured sums of attenuations.
 
     Attributes:
@@ -69,7 +69,7 @@ class Observations:
     weight: Ints
 
 
-class Prediction(NamedTuple):
+class RescaledValues(NamedTuple):
     """The attenuations `a` of shape (signatures,), and da/dtheta of shape (signatures, factors)."""
 
     a: Floats
@@ -91,17 +91,17 @@ class FactorModel:
         counts = [sources.gates.shape[1], sources.places.shape[1], self._is_of_kind.shape[1], 1]
         self.scope = np.repeat(list(_Scope), counts)
 
-    def predict(self, theta: Floats) -> Prediction:
+    def predict(self, theta: Floats) -> RescaledValues:
         source_factor = np.exp(theta[self.scope <= _Scope.PLACE])
         signature_factor = np.exp(theta[self.scope == _Scope.KIND][self._kind] + theta[self.scope == _Scope.OVERALL])
         parts = sparse.csr_array(self._parts.multiply(signature_factor[:, None]).multiply(source_factor))
         a = parts.sum(axis=1)
         # The derivative by the logarithm of a factor is the part that the factor multiplies.
         by_kind = sparse.csr_array(self._is_of_kind.multiply(a[:, None]))
-        return Prediction(a, sparse.hstack([parts, by_kind, sparse.csr_array(a[:, None])], format="csr"))
+        return RescaledValues(a, sparse.hstack([parts, by_kind, sparse.csr_array(a[:, None])], format="csr"))
 
 
-class Step(NamedTuple):
+class RescalingStep(NamedTuple):
     """One Gauss-Newton step.
 
     Attributes:
@@ -127,7 +127,7 @@ def _symmetric_inverse(matrix: Floats) -> Floats:
 
 def gauss_newton_step(
     theta: Floats, slope: sparse.csr_array, residual: Floats, variance: Floats, spread: Floats
-) -> Step:
+) -> RescalingStep:
     """With J the `slope` of the predictions, r their `residual` and P = 1 / `variance`,
 
     C = (J' P J + 1 / spread)^-1,    change = C (J' P r - theta / spread).
@@ -135,10 +135,10 @@ def gauss_newton_step(
     weighted_slope = sparse.csr_array(slope.multiply(1 / variance[:, None])).T
     covariance = _symmetric_inverse((weighted_slope @ slope).toarray() + np.diag(1 / spread))
     change = covariance @ (weighted_slope @ residual - theta / spread)
-    return Step(np.clip(change, -_LARGEST_STEP, _LARGEST_STEP), covariance, weighted_slope)
+    return RescalingStep(np.clip(change, -_LARGEST_STEP, _LARGEST_STEP), covariance, weighted_slope)
 
 
-def _first_theta(model: FactorModel, observations: Observations) -> Floats:
+def _first_theta(model: FactorModel, observations: RescalingData) -> Floats:
     """All factors are 1, except the overall one, which is fitted alone by linear least squares."""
     theta = np.zeros(len(model.scope))
     predicted = observations.response @ model.predict(theta).a
@@ -148,7 +148,7 @@ def _first_theta(model: FactorModel, observations: Observations) -> Floats:
     return theta
 
 
-def _learnt_misfit(observations: Observations, predicted: Floats, misfit: Floats) -> Floats:
+def _learnt_misfit(observations: RescalingData, predicted: Floats, misfit: Floats) -> Floats:
     """The method of moments: r^2 - v has the mean misfit * predicted^2. Each term counts by its precision."""
     residual = observations.measured.value - predicted
     precision = predicted**2 / (observations.variance + misfit * predicted**2) ** 2
@@ -165,7 +165,7 @@ def _learnt_spread(scope: Ints, theta: Floats, covariance: Floats, spread: Float
     return by_scope[scope]
 
 
-def rescaled(sources: Sources, observations: Observations) -> Uncertain:
+def rescaled(sources: Sources, observations: RescalingData) -> Uncertain:
     """Each signature's rescaled attenuation, with the noise that it takes from the observations."""
     model = FactorModel(sources)
     theta = _first_theta(model, observations)

@@ -65,7 +65,7 @@ def floored_variance(totals: Uncertain, expected: Floats, shots: float) -> Float
 
 
 @dataclass(frozen=True)
-class Grouping:
+class ResidualGroups:
     """Signatures that may share a relative residual.
 
     Attributes:
@@ -80,7 +80,7 @@ class Grouping:
     passes_doubt: bool = False
 
 
-def groupings_of(plan: Plan, pooling: Pooling, ordinary: Bools) -> list[Grouping]:
+def groupings_of(plan: Plan, pooling: Pooling, ordinary: Bools) -> list[ResidualGroups]:
     """The groupings in the order of use, from large groups to single signatures: by shape, pool, cycle, signature.
 
     A signature that is not `ordinary` (it is undefined, or near a broken detector) shares its shape with no other.
@@ -88,17 +88,17 @@ def groupings_of(plan: Plan, pooling: Pooling, ordinary: Bools) -> list[Grouping
     each_alone = np.arange(len(plan))
     geometry = plan.template.geometry
     if geometry is None or pooling.shapes is None:
-        return [Grouping(each_alone, coarsest=True, passes_doubt=True)]
+        return [ResidualGroups(each_alone, coarsest=True, passes_doubt=True)]
     shape = np.where(ordinary, pooling.shapes, len(plan) + each_alone)
     start, _ = geometry.span(plan.signatures)  # In ticks, the geometry's whole-number fractions of a cycle.
     # Signatures that are alone in their pool have no residual left after it, and would only dilute their cycle.
     in_company = np.bincount(pooling.pools)[pooling.pools] > 1
     cycle = np.where(in_company, start // TICKS_PER_CYCLE, -1)
     return [
-        Grouping(shape, coarsest=True, passes_doubt=True),
-        Grouping(pooling.pools, passes_doubt=True),
-        Grouping(cycle),
-        Grouping(each_alone),
+        ResidualGroups(shape, coarsest=True, passes_doubt=True),
+        ResidualGroups(pooling.pools, passes_doubt=True),
+        ResidualGroups(cycle),
+        ResidualGroups(each_alone),
     ]
 
 
@@ -131,7 +131,7 @@ def blended(plain: Uncertain, recursive: Uncertain, pool: Ints, doubt: Floats) -
 
 
 def shrunk(
-    residual: Uncertain, prior: Floats, doubt: Floats, groupings: list[Grouping], index: Ints, shots: float
+    residual: Uncertain, prior: Floats, doubt: Floats, groupings: list[ResidualGroups], index: Ints, shots: float
 ) -> Shrunk:
     """Takes the residuals of the signatures `index` apart by ever finer groupings, and shrinks each part.
 

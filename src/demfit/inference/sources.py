@@ -48,20 +48,20 @@ class Sources:
     kind: Ints
 
 
-class _Links(NamedTuple):
+class _SourceLinks(NamedTuple):
     """Pairs of a signature and a place that it may come from, as two equally long arrays."""
 
     signature: Ints
     place: Ints
 
 
-def _matrix(values: Floats, links: _Links, num_signatures: int) -> sparse.csr_array:
+def _matrix(values: Floats, links: _SourceLinks, num_signatures: int) -> sparse.csr_array:
     """Shape (signatures, places). The values of equal links add."""
     num_places = int(links.place.max(initial=-1)) + 1
     return sparse.csr_array((values, (links.signature, links.place)), (num_signatures, num_places))
 
 
-def _shared_evenly(total: Floats, links: _Links) -> sparse.csr_array:
+def _shared_evenly(total: Floats, links: _SourceLinks) -> sparse.csr_array:
     """Divides each signature's total among its links."""
     num_links = np.bincount(links.signature)
     return _matrix(total[links.signature] / num_links[links.signature], links, len(total))
@@ -74,26 +74,26 @@ def _gate_parts(plan: Plan, faults: Faults, expected: Floats) -> sparse.csr_arra
     return sparse.csr_array(parts.multiply(cap[:, None]))
 
 
-def _site_links(plan: Plan, geometry: Geometry, expected: Floats) -> _Links:
+def _site_links(plan: Plan, geometry: Geometry, expected: Floats) -> _SourceLinks:
     """Links each expected signature to the site of each of its detectors."""
     signature, member = np.nonzero((plan.signatures >= 0) & (expected > 0)[:, None])
-    return _Links(signature, geometry.site[plan.signatures[signature, member]])
+    return _SourceLinks(signature, geometry.site[plan.signatures[signature, member]])
 
 
-def _qubit_links(plan: Plan, faults: Faults, sites: _Links) -> _Links:
+def _qubit_links(plan: Plan, faults: Faults, sites: _SourceLinks) -> _SourceLinks:
     """Links a signature to each qubit on which one Pauli after a gate causes it. The others keep their sites."""
     signature = faults.gates.signatures(sig.keys(plan.signatures))[:, _ON_ONE_QUBIT].ravel()
     qubit = np.repeat(faults.gates.qubits, len("XZY"), axis=1).ravel()
     estimated = signature >= 0
     has_no_qubit = ~np.isin(sites.signature, signature)
     site_after_qubits = len(faults.names) + sites.place[has_no_qubit]
-    return _Links(
+    return _SourceLinks(
         np.concatenate([signature[estimated], sites.signature[has_no_qubit]]),
         np.concatenate([qubit[estimated], site_after_qubits]),
     )
 
 
-def _edge_links(plan: Plan, geometry: Geometry, expected: Floats) -> _Links | None:
+def _edge_links(plan: Plan, geometry: Geometry, expected: Floats) -> _SourceLinks | None:
     """Links each expected signature to the shapes of its edges. None if some don't split, or shapes are too many."""
     splitter = plan.template.splitter
     if not splitter.complete:
@@ -104,7 +104,7 @@ def _edge_links(plan: Plan, geometry: Geometry, expected: Floats) -> _Links | No
     if edges[:, 0].min() < 0 or shape_of_edge.max() >= _MOST_PLACES:
         return None
     row, column = np.nonzero(edges >= 0)
-    return _Links(signatures[row], shape_of_edge[edges[row, column]])
+    return _SourceLinks(signatures[row], shape_of_edge[edges[row, column]])
 
 
 def attribution(plan: Plan, expected: Floats, *, by_place: bool) -> Sources:
@@ -113,7 +113,7 @@ def attribution(plan: Plan, expected: Floats, *, by_place: bool) -> Sources:
     geometry = plan.template.geometry
     gates = sparse.csr_array((size, 0))
     if not by_place or geometry is None or geometry.num_sites > _MOST_PLACES // 2:
-        one_place = _Links(np.arange(size), np.zeros(size, np.int64))
+        one_place = _SourceLinks(np.arange(size), np.zeros(size, np.int64))
         return Sources(gates, _shared_evenly(expected, one_place), plan.signature_weight)
 
     sites = _site_links(plan, geometry, expected)
@@ -125,7 +125,7 @@ def attribution(plan: Plan, expected: Floats, *, by_place: bool) -> Sources:
         links = _edge_links(plan, geometry, expected) or sites
     rest = np.maximum(expected - gates.sum(axis=1), 0)
     place, _ = sig.group(sig.scramble(links.place))  # Numbers the places that occur, without gaps.
-    places = _shared_evenly(rest, _Links(links.signature, place))
+    places = _shared_evenly(rest, _SourceLinks(links.signature, place))
 
     num_sites = np.diff(_matrix(np.ones(len(sites.place)), sites, size).indptr)
     has_rest = (rest > _NEGLIGIBLE_SHARE * expected).astype(np.int64)

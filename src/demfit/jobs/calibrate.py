@@ -5,28 +5,31 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from demfit.calibration.calibration import Calibrated, Calibration, calibrate_recorded
+from demfit.calibration.calibration import Calibrated, calibrate_device
+from demfit.calibration.result import Calibration
 from demfit.calibration.validation import Recovery, Total, recovery_of, simulated_experiment
 from demfit.calibration.wording import headline
 from demfit.diagnostics.findings import finding_lines
 from demfit.evaluation.simulated_fit import Resampled
-from demfit.jobs import results
 from demfit.jobs.outcome import Outcome
+from demfit.jobs.results import ResultFolder, provenance
 from demfit.jobs.simulate import simulation_files
 from demfit.noise.writing import noise_text
+from demfit.shots.experiment import Experiment, files_of
 from demfit.shots.folders import ExperimentsLike, find_experiments
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import InputError
 from demfit.support.notes import Note
 from demfit.support.reading import PathLike
-from demfit.support.writing import staged_folder, write_csv, write_json
+from demfit.support.writing import write_csv
 
+_FILES = ("device.toml", "parameters.csv")
 _COMMENT = "A device calibrated by demfit. parameters.csv has the error bars."
 _SHOWN_CLASSES = ("T'", "B")  # Leakage biases these most in the formula.
 
 
 def _save(
-    calibrated: Calibrated, summary: dict[str, Any], out: Path, *, report: bool, recovery: Recovery | None = None
+    calibrated: Calibrated, summary: dict[str, Any], folder: ResultFolder, recovery: Recovery | None = None
 ) -> list[str]:
     """Writes the result folder, all or nothing. Returns the lines to print."""
     result = calibrated.result
@@ -46,18 +49,19 @@ def _save(
     if recovery is not None:
         true = dict(zip(recovery.names, recovery.true.tolist()))
         parameters["true"] = [true.get(name, "") for name in parameters["name"]]
-    with staged_folder(out, replaces=["report.html"]) as stage:
+
+    def page() -> str:
+        from demfit.report.calibration_page import calibration_page
+
+        return calibration_page(calibrated, summary, recovery)
+
+    with folder.writing(summary) as stage:
         (stage / "device.toml").write_text(noise_text(result.noise, _COMMENT), encoding="utf-8")
         write_csv(stage / "parameters.csv", parameters)
-        write_json(stage / "summary.json", summary)
-        if report:
-            from demfit.report.calibration_page import calibration_page
-
-            (stage / "report.html").write_text(calibration_page(calibrated, summary, recovery), encoding="utf-8")
-        names = ", ".join(sorted(path.name for path in stage.iterdir()))
+        folder.add_page(stage, page)
     lines = [*verdict, *(finding_lines(result.findings) if result.findings else [])]
     lines += [f"{note.severity.value}: {note}" for note in result.notes if isinstance(note, Note)]
-    return [*lines, f"Wrote {names} to {out}"]
+    return [*lines, folder.wrote]
 
 
 def _rows(table: dict[str, list[Any]]) -> list[dict[str, Any]]:
@@ -65,19 +69,15 @@ def _rows(table: dict[str, list[Any]]) -> list[dict[str, Any]]:
 
 
 def run_calibrate(
-    experiments: ExperimentsLike, out: PathLike | None, *, reject: str | None, seed: int, report: bool
+    experiments: list[Experiment], out: PathLike | None, *, reject: str | None, seed: int, report: bool
 ) -> tuple[Calibration, list[str]]:
     """(The calibration, the lines to print)."""
-    recorded = find_experiments(experiments)
-    if out is not None:
-        with staged_folder(out):  # Finds a bad path before the long work.
-            pass
-    calibrated = calibrate_recorded(recorded, reject=reject, seed=seed)
-    if out is None:
+    folder = None if out is None else ResultFolder(Path(out), "calibrate", _FILES, report=report)
+    calibrated = calibrate_device(experiments, reject=reject, seed=seed)
+    if folder is None:
         return calibrated.result, []
-    settings = {"experiments": [experiment.name for experiment in recorded], "reject": reject, "seed": seed}
-    summary = results.provenance("calibrate", settings, [path for experiment in recorded for path in experiment.files])
-    return calibrated.result, _save(calibrated, summary, Path(out), report=report)
+    settings = {"experiments": [experiment.name for experiment in experiments], "reject": reject, "seed": seed}
+    return calibrated.result, _save(calibrated, provenance("calibrate", settings, files_of(*experiments)), folder)
 
 
 def calibrate(
@@ -96,7 +96,7 @@ def calibrate(
     Returns:
         The device's noise model with error bars, and what mending each of its parts would gain.
     """
-    return run_calibrate(experiments, out, reject=reject, seed=seed, report=True)[0]
+    return run_calibrate(find_experiments(experiments), out, reject=reject, seed=seed, report=True)[0]
 
 
 def _ratios(totals: dict[str, Total]) -> str:
@@ -122,12 +122,11 @@ def run_validate_calibration(device: SimulatedDevice, shots: int, out: Path, *, 
     """Simulates shots, calibrates from them and the circuit without noise, and compares with the truth."""
     if device.template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
-    with simulated_experiment(device, Resampled(device, shots, [device.seed])) as recorded:
-        calibrated = calibrate_recorded([recorded], reject=None, seed=device.seed)
+    folder = ResultFolder(out, "validate", _FILES, report=report)
+    with simulated_experiment(device, Resampled(device, shots, [device.seed])) as experiment:
+        calibrated = calibrate_device([experiment], reject=None, seed=device.seed)
     recovery = recovery_of(calibrated, device)
-    summary = results.provenance(
-        "validate", device.settings | {"shots": shots, "calibrate": True}, simulation_files(device)
-    )
+    summary = provenance("validate", device.settings | {"shots": shots, "calibrate": True}, simulation_files(device))
     summary["verdict"] = list(_verdict(recovery, shots))
     summary["validation"] = {
         "outcome": "pass" if recovery.passed else "fail",
@@ -137,6 +136,6 @@ def run_validate_calibration(device: SimulatedDevice, shots: int, out: Path, *, 
         "pull_spread": recovery.pulls.std() if len(recovery.pulls) else None,
         "means": {name: asdict(total) for name, total in recovery.means.items()},
         "classes": {name: asdict(total) for name, total in recovery.classes.items()},
-        "kept_fraction": recorded.kept_fraction,
+        "kept_fraction": experiment.kept_fraction,
     }
-    return Outcome(_save(calibrated, summary, out, report=report, recovery=recovery), not recovery.passed)
+    return Outcome(_save(calibrated, summary, folder, recovery), not recovery.passed)

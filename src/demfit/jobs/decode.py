@@ -1,5 +1,6 @@
 """`demfit decode`."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,31 +15,18 @@ from demfit.circuits.template import Template
 from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder, flips_in_batches, gamma_model, predictions_in_batches
 from demfit.decoding.predictions import Predictions
-from demfit.jobs.inputs import Inputs
+from demfit.jobs.simulate import is_like
 from demfit.shots import streams
-from demfit.shots.files import FORMATS, ShotFile, appended_chunks, format_of
+from demfit.shots.experiment import Experiment, files_of, has_flips, template_of
+from demfit.shots.files import FORMATS, ShotFile, format_of
+from demfit.shots.folders import DATA_NAME, one_experiment
 from demfit.shots.layout import Layout
-from demfit.shots.writers import check_uncompressed, npy_writer, write_shots
+from demfit.shots.named_files import NamedFiles
+from demfit.shots.writers import npy_writer, write_shots
 from demfit.support.arrays import Floats, Packed, pack
 from demfit.support.errors import InputError
-from demfit.support.reading import extension
-from demfit.support.writing import check_apart, check_writable, staged_file
-
-
-def _actual_flips(inputs: Inputs, obs: list[Path], template: Template) -> Iterator[Packed] | None:
-    """The true observable flips, from --obs, from the raw measurements, or from after the detectors."""
-    count = template.num_observables
-    if obs:
-        flips = streams.chunks(inputs.beside(obs) or [], Layout(count, "observables"))
-    elif inputs.measurements:
-        flips = streams.chunks(inputs.shots(), Layout(count, "observables"))
-    elif inputs.appended_observables:
-        layout = Layout(template.num_detectors, observables=count)
-        files = [ShotFile(path, format=inputs.format) for path in inputs.dets]
-        flips = (packed for file in files for packed in appended_chunks(file, layout))
-    else:
-        return None
-    return streams.selected(flips, inputs.beside(inputs.keep), of=streams.describe(obs, unnamed=""))
+from demfit.support.reading import extension, open_bytes
+from demfit.support.staging import check_apart, is_standard_output, output_file
 
 
 @dataclass(frozen=True)
@@ -71,15 +59,21 @@ def _decoder(
     return trained.decoder(template), exported
 
 
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | str | None]) -> None:
-    check_apart(outputs, inputs)
-    for path in filter(None, outputs):
-        check_writable(path)
+def _has_flips_in(file_format: str, observables: int, path: Path) -> bool:
+    """Whether a file could hold earlier predictions."""
+    stream = streams.chunks(ShotFile(path, format=file_format), Layout(observables, "observables"))
+    return not DATA_NAME.match(path.name) and sum(map(len, stream)) > 0
+
+
+def _has_probabilities(path: Path) -> bool:
+    with open_bytes(path) as stream:
+        start = stream.read(128)
+    return b"'<f8'" in start if extension(path) == "npy" else bool(re.fullmatch(rb"([\d.e-]+\n)+[\d.e-]*", start))
 
 
 @contextmanager
 def _probability_writer(path: Path) -> Iterator[Callable[[Floats], object]]:
-    with staged_file(path) as stage, stage.open("wb") as stream:
+    with output_file(path, _has_probabilities) as stage, stage.open("wb") as stream:
         if extension(path) == "npy":
             with npy_writer(stream, np.zeros(0)) as append:
                 yield append
@@ -117,61 +111,45 @@ class _Totals:
             raise InputError(f"{mask_name}: the mask keeps no shot. A 1 keeps a shot, and a 0 drops it.")
 
 
-class _Outputs(NamedTuple):
-    flips: Path
-    format: str
+class Outputs(NamedTuple):
+    """The options of the same names."""
+
+    out: Path
+    out_format: str | None
+    export_model: Path | None
     probabilities: Path | None
 
 
-def _decode_into_files(
-    machine: Decoder, template: Template, given: Inputs, obs: list[Path], outputs: _Outputs
-) -> _Totals:
+def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs) -> list[str]:
     """Holds one batch at a time. The true flips are a second stream, so whatever they share is read twice."""
-    has_own_flips = not obs and bool(given.measurements or given.appended_observables)
-    totals = _Totals()
-    with ExitStack() as opened:  # The probabilities take their place only once the flips have.
-        inputs = opened.enter_context(given.readable_twice(shots=has_own_flips, mask=has_own_flips or bool(obs)))
-        keep = inputs.beside(inputs.keep)
-        if outputs.probabilities:
-            write = opened.enter_context(_probability_writer(outputs.probabilities))
-            predicted = totals.noting_probabilities(predictions_in_batches(machine, inputs.shots(), False, keep), write)
-        else:
-            predicted = flips_in_batches(machine, inputs.shots(), False, keep)
-        actual = _actual_flips(inputs, obs, template)
-        if actual is not None:
-            predicted = totals.counting_errors(predicted, actual, streams.describe(obs))
-        predicted = totals.counting_shots(predicted, streams.describe(given.keep))
-        write_shots(outputs.flips, predicted, template.num_observables, outputs.format, observables=True)
-    return totals
-
-
-def run_decode(
-    inputs: Inputs,
-    obs: list[Path],
-    settings: DecoderSettings,
-    out: Path,
-    out_format: str | None,
-    export: Path | None,
-    probabilities: Path | None = None,
-) -> list[str]:
-    if export and settings.name not in (None, registry.DEFAULT_DECODER, *registry.exporting()):
-        raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
-    _check_outputs([out, export, probabilities], [*inputs.paths, *obs, settings.trained])
-    inputs.shots()  # Refuses a wrong choice of flags, before the model is read.
-    template = inputs.template()
-    if not out_format and extension(out) not in FORMATS:
-        out_format = inputs.format
+    out, out_format, export, probabilities = outputs
     out_format = format_of(out, out_format, flag="--out-format")
-    for path in filter(None, (out, probabilities)):
-        check_uncompressed(path)
-    if probabilities and extension(probabilities) in FORMATS and extension(probabilities) not in ("npy", "csv"):
-        raise InputError(f"{probabilities}: probabilities are written as text or as .npy. Use another extension.")
+    check_apart([out, export, probabilities], [*files_of(experiment), settings.trained])
+    template = template_of(experiment)
     machine, exported = _decoder(template, settings, export=export is not None)
-    if not template.num_observables:
+    count = template.num_observables
+    if not count:
         raise InputError(
             f"{template.source}: it has no observables, so there is nothing to predict. Use another model."
         )
-    totals = _decode_into_files(machine, template, inputs, obs, _Outputs(out, out_format, probabilities))
+
+    totals = _Totals()
+    with ExitStack() as opened:  # The other files take their place only once the flips have.
+        if export:
+            stage = opened.enter_context(output_file(export, partial(is_like, exported)))
+            stage.write_text(f"{exported}\n", encoding="utf-8")
+        if probabilities:
+            batches = predictions_in_batches(machine, experiment.shots, False, experiment.keep)
+            predicted = totals.noting_probabilities(batches, opened.enter_context(_probability_writer(probabilities)))
+        else:
+            predicted = flips_in_batches(machine, experiment.shots, False, experiment.keep)
+        if has_flips(experiment):
+            actual = streams.chunks(experiment, Layout(count, "observables"))
+            predicted = totals.counting_errors(predicted, actual, streams.describe(experiment.flips))
+        predicted = totals.counting_shots(predicted, streams.describe(experiment.keep))
+        stage = opened.enter_context(output_file(out, partial(_has_flips_in, out_format, count)))
+        write_shots(stage, predicted, count, out_format, observables=True)
+
     used = f"{machine.name} from {settings.trained}" if settings.trained else machine.name
     lines = [f"Decoded {totals.shots} shots with {used}, and wrote the predicted flips to {out}"]
     if machine.method != machine.name:
@@ -180,9 +158,25 @@ def run_decode(
         expected = f"Expected errors: {totals.expected_errors:.1f}"
         lines.append(f"Wrote each one's probability of being wrong to {probabilities}. {expected}")
     if export:
-        with staged_file(export) as stage:
-            stage.write_text(f"{exported}\n", encoding="utf-8")
         lines.append(f"Wrote the model for PyMatching's correlated mode to {export}")
+    if machine.discarded:
+        lines.append(f"It would discard {len(machine.discarded)} shots. Their flips are written and counted too.")
     if totals.errors is not None:
         lines.append(f"Logical errors: {totals.errors} of {totals.shots} shots ({totals.errors / totals.shots:.3%})")
     return lines
+
+
+def run_decode(folder: Path | None, files: NamedFiles, settings: DecoderSettings, outputs: Outputs) -> list[str]:
+    if outputs.export_model and settings.name not in (None, registry.DEFAULT_DECODER, *registry.exporting()):
+        raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
+    check_apart([outputs.out, outputs.probabilities], [])
+    if outputs.probabilities and extension(outputs.probabilities) in set(FORMATS) - {"npy", "csv"}:
+        raise InputError(
+            f"{outputs.probabilities}: probabilities are written as text or as .npy. Use another extension."
+        )
+    if not outputs.out_format and extension(outputs.out) not in FORMATS:
+        outputs = outputs._replace(out_format=files.format or ("01" if is_standard_output(outputs.out) else None))
+    shots_have_flips = not files.obs and (files.measurements or files.appended_observables)
+    read_twice = ["dets", "measurements", "sweep"] if shots_have_flips else []
+    with files.readable_twice("keep", *read_twice) as copies:
+        return _decode(one_experiment([folder] if folder else [], copies), settings, outputs)

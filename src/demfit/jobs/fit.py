@@ -1,29 +1,34 @@
 """`demfit fit` and `demfit count`."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from demfit.circuits.template import Template
-from demfit.diagnostics.diagnosis import diagnose
-from demfit.diagnostics.findings import Kind
+from demfit.diagnostics.diagnosis import Diagnosis, diagnose
+from demfit.diagnostics.findings import FindingKind, LeftOut, finding_lines
+from demfit.evaluation.scores import PairedScore
+from demfit.evaluation.validation import Validation
 from demfit.inference.counts import Counts, plan_of
+from demfit.inference.counts_file import COUNTS_ARRAY
 from demfit.inference.estimate import Estimate, details_of, with_hyperedges
 from demfit.inference.fitted_model import new_signatures
 from demfit.inference.fitting import check_drift_options, fit
-from demfit.jobs import results
-from demfit.jobs.inputs import Inputs
+from demfit.jobs.results import FORMAT_VERSION, ResultFolder, provenance
 from demfit.moments.plan import Family
-from demfit.report.ahead import PageMaker
-from demfit.shots.files import ShotFile, appended_chunks
-from demfit.shots.layout import Layout
-from demfit.shots.streams import Shots
+from demfit.shots.experiment import Experiment, files_of, has_flips, shot_files, template_of
+from demfit.shots.files import QISKIT
+from demfit.shots.folders import one_experiment
+from demfit.shots.named_files import NamedFiles
+from demfit.shots.streams import can_be_read_again
+from demfit.support.archives import has_array
 from demfit.support.errors import InputError
 from demfit.support.notes import Note
 from demfit.support.options import option
-from demfit.support.writing import check_apart
+from demfit.support.staging import check_apart, check_output
+from demfit.support.writing import write_csv, write_json
 
 
 @dataclass(frozen=True)
@@ -35,51 +40,45 @@ class FitSettings:
     remove_drift: bool
 
 
-def _gathered(inputs: Inputs, files: list[Path], signatures: str) -> Counts:
+def _experiment(
+    folder: Path | None, files: NamedFiles, counts: list[Path], *, needs_template: bool
+) -> Experiment | None:
+    """None if there are counts and no shots."""
+    if folder:
+        return one_experiment(folder, files)
+    if counts and not (files.dets or files.measurements):
+        if files.keep:
+            raise InputError("--keep selects shots, and counts have none. Pass it to `demfit count` with the shots.")
+        return None
+    if counts and not (files.dem or files.circuit) and files.dets:  # The counts bring their template.
+        files = replace(files, num_detectors=plan_of(Counts.load(counts[0])).template.num_detectors)
+    return files.experiment(needs_template=needs_template and not counts)
+
+
+def _gathered(experiment: Experiment | None, files: NamedFiles, counts: list[Path], signatures: str) -> Counts:
     """The counts of the files and then of the shots. The first file's template serves if none is given."""
-    if files:
-        total = Counts.load(files[0], inputs.dem or inputs.circuit)
-    else:
-        total = Counts(inputs.template(), signatures=signatures)
+    given = files.dem or files.circuit
+    if experiment and isinstance(experiment.circuit, Path):
+        given = experiment.circuit
+    total = Counts.load(counts[0], given) if counts else Counts(given or "", signatures=signatures)
     if signatures not in ("template", plan_of(total).family):
         raise InputError(
-            f"{files[0]}: counted for the signatures {plan_of(total).family!r}, not {signatures!r}. Count again."
+            f"{counts[0]}: counted for the signatures {plan_of(total).family!r}, not {signatures!r}. Count again."
         )
-    for path in files[1:]:
+    for path in counts[1:]:
         total.merge(Counts.load(path, plan_of(total).template))
-    if not files or inputs.dets or inputs.measurements:
-        total.add(inputs.shots(), keep=inputs.beside(inputs.keep))
-    elif inputs.keep:
-        raise InputError("--keep selects shots, and counts have none. Pass it to `demfit count` with the shots.")
+    if experiment:
+        total.add(experiment)
     return total
 
 
-def run_count(inputs: Inputs, files: list[Path], signatures: str, out: Path) -> list[str]:
-    check_apart([out], inputs.paths)
-    counts = _gathered(inputs, files, signatures)
-    counts.save(out)
-    return [f"Wrote the counts of {counts.num_shots:,} shots to {out}"]
-
-
-def _has_duplicates(recorded_inputs: list[dict[str, str]], shot_files: list[Path]) -> bool:
-    """Whether two of the files of shots have the same checksum."""
-    checksums = [entry["sha256"] for entry in recorded_inputs if Path(entry["path"]) in shot_files]
-    return len(set(checksums)) < len(checksums)
-
-
-def _outcomes(inputs: Inputs, obs: list[Path], template: Template, *, from_shots: bool) -> Shots | None:
-    """The logical outcomes: those of --obs, or else `from_shots` that have them. Any arrays are packed."""
-    if obs:
-        return inputs.beside(obs)
-    if not from_shots or not template.num_observables or not inputs.can_be_read_again:
-        return None
-    if inputs.measurements:
-        return inputs.shots()
-    if inputs.appended_observables:
-        layout = Layout(template.num_detectors, observables=template.num_observables)
-        files = [ShotFile(path, format=inputs.format) for path in inputs.dets]
-        return (packed for file in files for packed in appended_chunks(file, layout))
-    return None
+def run_count(folder: Path | None, files: NamedFiles, counts: list[Path], signatures: str, out: Path) -> list[str]:
+    experiment = _experiment(folder, files, counts, needs_template=True)
+    check_apart([out], files_of(experiment) if experiment else [files.dem, files.circuit])
+    check_output(out, partial(has_array, COUNTS_ARRAY))
+    total = _gathered(experiment, files, counts, signatures)
+    total.save(out)
+    return [f"Wrote the counts of {total.num_shots:,} shots to {out}"]
 
 
 def _note_on_hyperedges(estimate: Estimate) -> list[Note]:
@@ -95,48 +94,110 @@ def _note_on_hyperedges(estimate: Estimate) -> list[Note]:
     return [Note(f"model.dem keeps {kept:,} new signatures. Matching can't decode those that are no product of edges.")]
 
 
+def _notes_on_files(summary: dict[str, Any], shots: list[Path], diagnosis: Diagnosis) -> list[Note]:
+    notes = []
+    if any(QISKIT in path.name.split(".") for path in shots) and any(
+        f.kind == FindingKind.DEAD_DETECTOR for f in diagnosis.findings
+    ):
+        notes.append(
+            Note("Qiskit's registers in a wrong order also make detectors fire half the time. See --registers.")
+        )
+    checksum = {Path(entry["path"]): entry["sha256"] for entry in summary["inputs"]}
+    checksums = [checksum[path] for path in shots if path in checksum]
+    if len(set(checksums)) < len(checksums):
+        notes.append(Note("Some input files are identical, so their shots count more than once."))
+    return notes
+
+
+def fit_folder(out: Path, command: str, *, report: bool) -> ResultFolder:
+    return ResultFolder(out, command, ["model.dem", "signatures.csv", "diagnosis.json"], report=report)
+
+
+def save_fit(
+    folder: ResultFolder,
+    estimate: Estimate,
+    diagnosis: Diagnosis,
+    summary: dict[str, Any],
+    validation: Validation | None = None,
+    scores: dict[float, PairedScore] | None = None,
+) -> list[str]:
+    """Writes the model, its table, the summary and the page. Returns the lines to print."""
+    statuses, counts = np.unique(estimate.status, return_counts=True)
+    notes = list(estimate.notes)
+    if not details_of(estimate).plan.template.splits:
+        notes.append(
+            Note("Some errors are no product of edges, so model.dem has hyperedges. Decode it with 'auto' or 'best'.")
+        )
+    notes += [note for note in diagnosis.notes if not isinstance(note, LeftOut)]
+    summary = summary | {
+        "shots": estimate.num_shots,
+        "detectors": details_of(estimate).plan.template.num_detectors,
+        "signatures": len(estimate.p_raw),
+        "statuses": dict(zip(statuses.tolist(), counts.tolist())),
+        "drift": estimate.drift,
+        "notes": notes,
+        "left_out": [note for note in diagnosis.notes if isinstance(note, LeftOut)],
+        "findings": [asdict(finding) for finding in diagnosis.findings],
+    }
+    table = estimate.to_table()
+    if validation:
+        undetectable = table["p"][len(estimate.p_raw) :]
+        table["p_true"] = np.append(validation.comparison.p_true, undetectable)
+        table["p_predicted"] = np.append(validation.p_predicted, np.full(len(undetectable), np.nan))
+
+    def page() -> str:
+        from demfit.report import contents
+
+        return contents.page(summary, diagnosis, details_of(estimate).drift, validation, scores or {})
+
+    with folder.writing(summary) as stage:
+        (stage / "model.dem").write_text(details_of(estimate).dem_text, encoding="utf-8")
+        write_csv(stage / "signatures.csv", table)
+        if folder.report:
+            write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
+        folder.add_page(stage, page)
+    return [*finding_lines(diagnosis.findings), *(f"{note.severity.value}: {note}" for note in notes), folder.wrote]
+
+
 def run_fit(
-    inputs: Inputs,
+    folder: Path | None,
+    files: NamedFiles,
     counts: list[Path],
     settings: FitSettings,
     out: Path,
     *,
-    page_maker: PageMaker | None,
-    obs: Sequence[Path] = (),
-    keep_hyperedges: bool = False,
+    report: bool,
+    keep_hyperedges: bool,
 ) -> list[str]:
-    check_apart([out / "model.dem", out / "signatures.csv"], [*inputs.paths, *obs])
-    keep = inputs.beside(inputs.keep)
-    if counts:
-        drift_option = check_drift_options(settings.drift_block, settings.remove_drift)
-        if drift_option:
+    experiment = _experiment(folder, files, counts, needs_template=settings.signatures not in ("pairs", "discover"))
+    inputs = [*(files_of(experiment) if experiment else filter(None, [files.dem, files.circuit])), *counts]
+    check_apart([out / "model.dem", out / "signatures.csv"], inputs)
+    results = fit_folder(out, "fit", report=report)
+    if counts or experiment is None:
+        if drift_option := check_drift_options(settings.drift_block, settings.remove_drift):
             raise InputError(
                 f"{counts[0]}: counts have lost the order of the shots in time, which {option(drift_option)} needs. "
                 "Pass the shots alone."
             )
-        if obs:
+        if files.obs:
             raise InputError("Counts have lost the single shots, which --obs must go with. Pass the shots alone.")
-        shots = None
-        total = _gathered(inputs, counts, settings.signatures)
+        total = _gathered(experiment, files, counts, settings.signatures)
         estimate = total.fit(method=settings.method, pool=settings.pool)
+        diagnosis = diagnose(estimate, quick=not report)
     else:
-        shots = inputs.shots()
-        template = inputs.template(optional=settings.signatures in ("pairs", "discover"))
-        wanted = keep_hyperedges and settings.signatures != Family.TEMPLATE
-        outcomes = _outcomes(inputs, list(obs), template, from_shots=wanted)
-        estimate = fit(template, shots, keep=keep, observables=outcomes, bit_packed=True, **asdict(settings))
-    diagnosis = diagnose(estimate, shots if inputs.can_be_read_again else None, keep=keep, quick=page_maker is None)
-    used: dict[str, object] = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "counts": counts}
-    used |= {"obs": list(obs), "keep_hyperedges": keep_hyperedges}
-    summary = results.provenance("fit", asdict(settings) | used | asdict(inputs), [*inputs.paths, *counts, *obs])
+        template = template_of(experiment)
+        again = can_be_read_again(experiment)
+        of_use = keep_hyperedges and settings.signatures != Family.TEMPLATE and template.num_observables
+        outcomes = experiment.flips if files.obs else None
+        if of_use and again and has_flips(experiment):
+            outcomes = replace(experiment, keep=None)
+        estimate = fit(template, experiment.shots, keep=experiment.keep, observables=outcomes, **asdict(settings))
+        diagnosis = diagnose(estimate, experiment if again else None, quick=not report)
+    used = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "keep_hyperedges": keep_hyperedges}
+    summary = provenance("fit", asdict(settings) | used | {"folder": folder, "counts": counts} | asdict(files), inputs)
     if keep_hyperedges:
         estimate = with_hyperedges(estimate)
-    estimate = replace(estimate, notes=(*estimate.notes, *_note_on_hyperedges(estimate)))
-    if inputs.is_from_qiskit and any(finding.kind == Kind.DEAD_DETECTOR for finding in diagnosis.findings):
-        note = Note("Qiskit's registers in a wrong order also make detectors fire half the time. See --registers.")
-        estimate = replace(estimate, notes=(*estimate.notes, note))
-    if _has_duplicates(summary["inputs"], [*inputs.dets, *inputs.measurements, *counts]):
-        note = Note("Some input files are identical, so their shots count more than once.")
-        estimate = replace(estimate, notes=(*estimate.notes, note))
+    shots = [*(Path(file.path) for file in shot_files(experiment)), *counts]
+    notes = (*estimate.notes, *_note_on_hyperedges(estimate), *_notes_on_files(summary, shots, diagnosis))
     headline = f"Fitted {len(estimate.p_raw):,} signatures to {estimate.num_shots:,} shots."
-    return [headline, *results.save(out, estimate, diagnosis, summary, page_maker=page_maker)]
+    return [headline, *save_fit(results, replace(estimate, notes=notes), diagnosis, summary)]

@@ -1,28 +1,42 @@
-"""The result folder of `fit` and `validate`."""
+"""Result folders. Each has a JSON record of how it was made, which lists the files that belong to it.
 
-from collections.abc import Iterable
-from dataclasses import asdict
+A rerun replaces those files, if they are unchanged, and no others.
+"""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.diagnostics.findings import LeftOut, finding_lines
-from demfit.evaluation.scores import PairedScore
-from demfit.evaluation.validation import Validation
-from demfit.inference.estimate import Estimate, details_of
-from demfit.report.ahead import PageMaker
-from demfit.support.notes import Note
-from demfit.support.reading import sha256
+from demfit.support.errors import DemfitWarning, InputError, first_lines
+from demfit.support.reading import open_bytes, read_json, sha256
+from demfit.support.staging import is_standard_output, not_ours, staged_folder
 from demfit.support.versions import versions
-from demfit.support.writing import plain_data, staged_folder, write_csv, write_json
+from demfit.support.writing import plain_data, write_json
 
 FORMAT_VERSION = 1
+PAGE = "report.html"
+FLAGS = "leakage_flags.b8"
+
+_RECORDS = {"sample": "sample.json", "sweep": "sweep.json"}
+_FIT = ("model.dem", "signatures.csv", "diagnosis.json", PAGE)
+_CALIBRATION = ("device.toml", "parameters.csv", PAGE)
+SCORE_TABLES = ("decoders", "series", "lambdas", "pairs", "experiments", "reliability", "discards")
+_UNLISTED = {
+    "fit": _FIT,
+    "validate": _FIT,
+    "calibrate": _CALIBRATION,
+    "score": (*(f"{name}.csv" for name in SCORE_TABLES), PAGE),
+    "sample": ("circuit.stim", "detection_events.b8", "obs_flips_actual.b8", FLAGS),
+    "sweep": ("stats.csv", "points.csv", "per_cycle.csv", "curves.png", "heatmap.png"),
+}
+"""The files of each command, for a record that has no list of its own."""
 
 
 def provenance(command: str, settings: dict[str, Any], inputs: Iterable[Path | str | None]) -> dict[str, Any]:
-    """The start of a summary: all that is needed to run the command again."""
+    """The start of a record: all that is needed to run the command again."""
     files = [Path(path) for path in inputs if path is not None and Path(path).is_file()]
     return {
         "format_version": FORMAT_VERSION,
@@ -34,48 +48,98 @@ def provenance(command: str, settings: dict[str, Any], inputs: Iterable[Path | s
     }
 
 
-def save(
-    out: Path,
-    estimate: Estimate,
-    diagnosis: Diagnosis,
-    summary: dict[str, Any],
-    *,
-    page_maker: PageMaker | None,
-    validation: Validation | None = None,
-    scores: dict[float, PairedScore] | None = None,
-) -> list[str]:
-    """Writes the model, its table, the summary and the page, all or nothing. Returns the lines to print."""
-    statuses, counts = np.unique(estimate.status, return_counts=True)
-    notes = list(estimate.notes)
-    if not details_of(estimate).plan.template.splits:
-        notes.append(
-            Note("Some errors are no product of edges, so model.dem has hyperedges. Decode it with 'auto' or 'best'.")
-        )
-    notes += [note for note in diagnosis.notes if not isinstance(note, LeftOut)]
-    summary = summary | {
-        "shots": estimate.num_shots,
-        "detectors": details_of(estimate).plan.template.num_detectors,
-        "signatures": len(estimate.p_raw),
-        "statuses": dict(zip(statuses.tolist(), counts.tolist())),
-        "drift": estimate.drift,
-        "notes": notes,
-        "left_out": [note for note in diagnosis.notes if isinstance(note, LeftOut)],
-        "findings": [asdict(finding) for finding in diagnosis.findings],
-    }
-    table = estimate.to_table()
-    if validation:
-        undetectable = table["p"][len(estimate.p_raw) :]
-        table["p_true"] = np.append(validation.comparison.p_true, undetectable)
-        table["p_predicted"] = np.append(validation.p_predicted, np.full(len(undetectable), np.nan))
-    with staged_folder(out, replaces=["report.html", "diagnosis.json"]) as stage:
-        (stage / "model.dem").write_text(details_of(estimate).dem_text, encoding="utf-8")
-        write_csv(stage / "signatures.csv", table)
-        write_json(stage / "summary.json", summary)
-        if page_maker is not None:
-            html = page_maker(summary, diagnosis, details_of(estimate).drift, validation, scores or {})
-            (stage / "report.html").write_text(html, encoding="utf-8")
-            write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
-        names = ", ".join(sorted(path.name for path in stage.iterdir()))
-    lines = finding_lines(diagnosis.findings)
-    lines += [f"{note.severity.value}: {note}" for note in notes]
-    return [*lines, f"Wrote {names} to {out}"]
+def _fits_record(path: Path, record: dict[str, Any]) -> bool:
+    """For a record without checksums: whether a file that its command writes could be from that run."""
+    if path.name == PAGE:
+        with open_bytes(path) as stream:
+            return b"<title>demfit " in stream.read(2000)
+    if path.name == FLAGS and not any(
+        key.startswith(("leak", "epis")) for key in record["settings"]["noise_parameters"]
+    ):
+        return False
+    return path.suffix != ".b8" or path.stat().st_size % record["shots"] == 0
+
+
+class ResultFolder:
+    """The output of one command. Making it refuses, before any long work, a folder where a file would be lost.
+
+    Args:
+        names: All files that the command may write, but for its record and its page.
+        report: Whether it makes a page.
+
+    Attributes:
+        wrote: A sentence on the files, once they are written.
+    """
+
+    def __init__(self, path: Path, command: str, names: Sequence[str], *, report: bool = False) -> None:
+        if is_standard_output(path):
+            raise InputError(f"{path}: this is standard output, but {command} writes a folder. Name one.")
+        self.path = path
+        self.report = report
+        self.wrote = ""
+        self._command = command
+        self._record = path / _RECORDS.get(command, "summary.json")
+        self._names = {*names, PAGE}
+        with staged_folder(path):
+            self._earlier_files({*names, PAGE} if report else set(names))
+
+    def _earlier_files(self, wanted: set[str]) -> list[str]:
+        """Those of the result that is here. Refuses if a `wanted` name is taken by any other file."""
+        ours: list[str] = []
+        command = self._command
+        if self._record.exists():
+            try:
+                record = read_json(self._record)
+                command, _ = record["command"], record["versions"]["demfit"]
+                if "outputs" in record:
+                    listed = [self.path / Path(name).name for name in record["outputs"]]
+                    ours = [p.name for p in listed if p.is_file() and sha256(p) == record["outputs"][p.name]]
+                else:
+                    names = _CALIBRATION if record["settings"].get("calibrate") else _UNLISTED[command]
+                    ours = [n for n in names if (self.path / n).is_file() and _fits_record(self.path / n, record)]
+            except (InputError, KeyError, TypeError, AttributeError, ArithmeticError):
+                raise not_ours(self._record) from None
+        if command != self._command and not set(ours) <= self._names:
+            raise InputError(f"{self.path}: it holds the results of `demfit {command}`. Choose another output.")
+        for name in sorted(wanted - set(ours)):
+            if (self.path / name).exists():
+                raise not_ours(self.path / name)
+        return ours
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """Several jobs of a sweep may end at once. Not every system has locks."""
+        with ExitStack() as held:
+            with suppress(OSError, ImportError):
+                import fcntl
+
+                descriptor = os.open(self.path, os.O_RDONLY)
+                held.callback(os.close, descriptor)
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield
+
+    @contextmanager
+    def writing(self, record: dict[str, Any]) -> Iterator[Path]:
+        """Yields a scratch folder. Its files and the record take the place of the earlier result, all or nothing."""
+        stale: list[str] = []
+        with self._alone(), staged_folder(self.path, replaces=stale) as stage:
+            yield stage
+            outputs = {path.name: sha256(path) for path in sorted(stage.iterdir())}
+            stale += self._earlier_files(set(outputs))
+            write_json(stage / self._record.name, record | {"outputs": outputs})
+        self.wrote = f"Wrote {', '.join(sorted([*outputs, self._record.name]))} to {self.path}"
+
+    def add_page(self, stage: Path, make: Callable[[], str]) -> None:
+        """Draws with matplotlib's defaults, whatever the user's are. A page that fails costs no other result."""
+        if not self.report:
+            return
+        try:
+            import matplotlib
+
+            with matplotlib.rc_context(matplotlib.rcParamsDefault):
+                (stage / PAGE).write_text(make(), encoding="utf-8", errors="backslashreplace")
+        except Exception as error:
+            for path in (stage / PAGE, *stage.glob("*.png")):
+                path.unlink(missing_ok=True)
+            message = f"{self.path / PAGE} could not be made ({first_lines(error)}). The other results are whole."
+            warnings.warn(message, DemfitWarning, stacklevel=1)

@@ -7,15 +7,16 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from demfit.evaluation.held_out import Half, Source, Trained, decode_held_out, own_entrants, published_entrants
-from demfit.evaluation.labelled import read_labelled
+from demfit.evaluation.held_out import Half, Origin, TrainingResult, decode_held_out, own_entrants, published_entrants
+from demfit.evaluation.labelled import label
 from demfit.evaluation.scorecard import Scorecard, scorecard
-from demfit.jobs import results
+from demfit.jobs.results import SCORE_TABLES, ResultFolder, provenance
 from demfit.report.score_text import headline, printed_tables
-from demfit.shots.folders import ExperimentsLike, Recorded, find_experiments
+from demfit.shots.experiment import Experiment, files_of
+from demfit.shots.folders import ExperimentsLike, find_experiments
 from demfit.support.errors import check_choice
 from demfit.support.reading import PathLike
-from demfit.support.writing import staged_folder, write_csv, write_json
+from demfit.support.writing import write_csv
 
 if TYPE_CHECKING:
     import sinter
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 _DECODERS_FOR_EDGES = ("matching", "correlated", "best")
 _DECODERS_FOR_HYPEREDGES = ("auto", "best")
 _SCORED = {"both": (Half.ODD, Half.EVEN), "odd": (Half.ODD,)}
-_TABLES = ("decoders", "series", "lambdas", "pairs", "experiments", "reliability", "discards")
 _IN_SUMMARY = ("decoders", "series", "lambdas")
 
 
@@ -38,42 +38,38 @@ class ScoreSettings:
     reference: str | None
 
 
-def _train(experiments: list[Recorded], decoder: str) -> Trained:
-    from demfit.training.train import train_recorded
+def _train(experiments: list[Experiment], decoder: str) -> TrainingResult:
+    from demfit.training.train import train_on
 
-    return train_recorded(experiments, decoder=decoder)
+    return train_on(experiments, decoder=decoder)
 
 
-def _save(card: Scorecard, summary: dict[str, Any], out: Path, *, report: bool) -> str:
-    """Writes the result folder, all or nothing. Returns the line to print."""
+def _save(card: Scorecard, summary: dict[str, Any], folder: ResultFolder) -> None:
     summary = summary | {"verdict": headline(card), "reference": card.reference}
     summary |= {name: getattr(card, name) for name in ("notes", "training", *_IN_SUMMARY)}
-    with staged_folder(out, replaces=["report.html", *(f"{name}.csv" for name in _TABLES)]) as stage:
-        for name in _TABLES:
-            rows = getattr(card, name)
-            if rows:
-                write_csv(stage / f"{name}.csv", {key: [row[key] for row in rows] for key in rows[0]})
-        write_json(stage / "summary.json", summary)
-        if report:
-            from demfit.report.score_page import score_page
 
-            (stage / "report.html").write_text(score_page(card, summary), encoding="utf-8")
-        names = ", ".join(sorted(path.name for path in stage.iterdir()))
-    return f"Wrote {names} to {out}"
+    def page() -> str:
+        from demfit.report.score_page import score_page
+
+        return score_page(card, summary)
+
+    with folder.writing(summary) as stage:
+        for name in SCORE_TABLES:
+            if rows := getattr(card, name):
+                write_csv(stage / f"{name}.csv", {key: [row[key] for row in rows] for key in rows[0]})
+        folder.add_page(stage, page)
 
 
 def run_score(
-    experiments: ExperimentsLike, settings: ScoreSettings, out: PathLike | None, *, report: bool
+    experiments: list[Experiment], settings: ScoreSettings, out: PathLike | None, *, report: bool
 ) -> tuple[Scorecard, list[str]]:
     """(The scores, the lines to print)."""
     check_choice("choice of halves", settings.halves, _SCORED)
     decoders = _DECODERS_FOR_EDGES if settings.decoders is None else settings.decoders
     own = own_entrants(decoders, settings.gammas, settings.train)
-    recorded = find_experiments(experiments)
-    if out is not None:
-        with staged_folder(out):  # Finds a bad path before the long work.
-            pass
-    labelled = read_labelled(recorded)
+    tables = [f"{name}.csv" for name in SCORE_TABLES]
+    folder = None if out is None else ResultFolder(Path(out), "score", tables, report=report)
+    labelled = label(experiments)
     if settings.decoders is None and not all(experiment.template.splitter.complete for experiment in labelled):
         own = own_entrants(_DECODERS_FOR_HYPEREDGES, settings.gammas, settings.train)
     entrants = own + published_entrants(labelled, [entrant.label for entrant in own])
@@ -83,14 +79,15 @@ def run_score(
     scored = _SCORED[settings.halves]
     remarks = decode_held_out(labelled, own, scored, _train)
     card = scorecard(labelled, entrants, scored, settings.reference, remarks)
-    if out is None:
+    if folder is None:
         return card, []
-    labels = [entrant.label for entrant in own if entrant.source is Source.FIT and entrant.gamma is None]
-    given = {"experiments": [experiment.name for experiment in recorded]} | asdict(replace(settings, decoders=labels))
-    summary = results.provenance("score", given, [path for experiment in labelled for path in experiment.files])
-    wrote = _save(card, summary, Path(out), report=report)
+    labels = [entrant.label for entrant in own if entrant.source is Origin.FIT and entrant.gamma is None]
+    given = {"experiments": [experiment.name for experiment in experiments]} | asdict(
+        replace(settings, decoders=labels)
+    )
+    _save(card, provenance("score", given, files_of(*experiments)), folder)
     notes = [f"Note: {note}" for note in card.notes]
-    return card, [*headline(card), "", *printed_tables(card), *card.training, *notes, wrote]
+    return card, [*headline(card), "", *printed_tables(card), *card.training, *notes, folder.wrote]
 
 
 def score(
@@ -107,7 +104,7 @@ def score(
 
     Args:
         experiments: A folder as `demfit sample` or Google writes it, a folder of such folders, an
-            `Experiment` with its flips, or a list of these. Any `obs_flips_predicted_by_*` files are scored too.
+            `Experiment` with its flips, or a list of these. Other decoders' predictions are scored too.
         decoders: Names or `sinter.Decoder` objects, as for `Decoder`. Each gets the default fit of each experiment.
             By default "matching", "correlated" and "best", or for a model with hyperedges "auto" and "best".
         gammas: Each adds a row for every one of the decoders that takes a gamma.
@@ -123,4 +120,4 @@ def score(
     if decoders is not None:
         decoders = list(decoders) if isinstance(decoders, Iterable) and not isinstance(decoders, str) else [decoders]
     settings = ScoreSettings(decoders, [float(gamma) for gamma in gammas], train, halves, reference)
-    return run_score(experiments, settings, out, report=True)[0]
+    return run_score(find_experiments(experiments), settings, out, report=True)[0]

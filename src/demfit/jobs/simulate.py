@@ -1,16 +1,22 @@
 """`demfit circuit` and `demfit sample`."""
 
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import stim
 
+from demfit.circuits.template import read_stim_file
 from demfit.circuits.text import circuit_text
-from demfit.jobs import results
+from demfit.jobs.results import FLAGS, ResultFolder, provenance
+from demfit.shots.folders import DATA_NAME
 from demfit.simulation.device import SimulatedDevice
+from demfit.support.errors import InputError
 from demfit.support.settings import preset_folder
-from demfit.support.writing import check_apart, staged_file, staged_folder, write_json
+from demfit.support.staging import check_apart, output_file
 
-_FLAGS = "leakage_flags.b8"
+_SAMPLE = ("circuit.stim", "detection_events.b8", "obs_flips_actual.b8", FLAGS)
 
 
 def simulation_files(simulation: SimulatedDevice) -> list[Path]:
@@ -20,9 +26,17 @@ def simulation_files(simulation: SimulatedDevice) -> list[Path]:
     return [path for path in dict.fromkeys(simulation.files) if path.parent not in presets or str(path) in named]
 
 
+def is_like(new: Any, path: Path) -> bool:
+    """Whether a file could be an earlier version of a new circuit or error model. One beside shots belongs to them."""
+    old = read_stim_file(path)
+    is_of_experiment = path.name.startswith("circuit") and any(DATA_NAME.match(p.name) for p in path.parent.iterdir())
+    is_built_in = isinstance(old, stim.Circuit) and str(old).startswith("QUBIT_COORDS[D1]")
+    return type(old) is type(new) and (is_built_in or old.num_detectors == new.num_detectors) and not is_of_experiment
+
+
 def run_circuit(simulation: SimulatedDevice, out: Path) -> list[str]:
     check_apart([out], simulation_files(simulation))
-    with staged_file(out) as stage:
+    with output_file(out, partial(is_like, simulation.circuit)) as stage:
         stage.write_text(circuit_text(simulation.circuit) + "\n", encoding="utf-8")
     lines = [f"Wrote a circuit with {simulation.circuit.num_detectors} detectors to {out}"]
     if simulation.model.leaks or simulation.model.drifts:
@@ -32,20 +46,23 @@ def run_circuit(simulation: SimulatedDevice, out: Path) -> list[str]:
 
 def run_sample(simulation: SimulatedDevice, shots: int, out: Path) -> list[str]:
     check_apart([out / "circuit.stim"], simulation_files(simulation))
+    folder = ResultFolder(out, "sample", _SAMPLE)
+    for path in out.glob("*"):  # Simulated shots would be read in the place of these.
+        if DATA_NAME.match(path.name) and path.name not in _SAMPLE and not (out / "sample.json").exists():
+            raise InputError(f"{out}: it holds other shots, such as {path.name}. Choose another output.")
     attempts = 0
-    with staged_folder(out, replaces=[_FLAGS]) as stage:
+    record = provenance("sample", simulation.settings, simulation_files(simulation))
+    with folder.writing(record) as stage:
         (stage / "circuit.stim").write_text(circuit_text(simulation.circuit) + "\n", encoding="utf-8")
         for batch in simulation.batches(shots):
             attempts += batch.attempts
             parts = {"detection_events.b8": batch.detectors, "obs_flips_actual.b8": batch.observables}
             if batch.flags.shape[1]:
-                parts[_FLAGS] = batch.flags
+                parts[FLAGS] = batch.flags
             for name, packed in parts.items():
                 with (stage / name).open("ab") as stream:
                     stream.write(packed.tobytes())
-        record = results.provenance("sample", simulation.settings, simulation_files(simulation))
         record |= {"shots": shots, "runs": attempts, "kept_fraction": shots / attempts}
-        write_json(stage / "sample.json", record)
     lines = [f"Wrote {shots:,} shots of {simulation.circuit.num_detectors} detectors to {out}"]
     if simulation.model.leaks and simulation.model.reject != "none":
         lines.append(

@@ -4,19 +4,19 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import msgspec
 import sinter
 
-from demfit.jobs import results
-from demfit.report import sweep_page
+from demfit.jobs.results import ResultFolder, provenance
 from demfit.support.errors import DemfitWarning, InputError, check_choice
-from demfit.support.kernels import thread_count
+from demfit.support.machine import thread_count
 from demfit.support.options import option
 from demfit.support.reading import PathLike
-from demfit.support.writing import staged_folder, write_csv, write_json
+from demfit.support.writing import write_csv
 from demfit.sweeps import ledger, pairing
 from demfit.sweeps.answers import answer
 from demfit.sweeps.decoding_tables import decoding_tables
@@ -29,11 +29,11 @@ from demfit.sweeps.slurm import run_on_slurm
 from demfit.sweeps.spec import Spec, check_points, load_spec, make_tasks
 from demfit.sweeps.tasks import build_tasks
 
-_TABLES = ("points", "per_cycle", "best_gamma", "lambdas", "crossings", "recovery", "classes")
-_DERIVED = (
-    *(f"{name}.csv" for name in _TABLES),
-    *("stats_by_decoder.csv", "curves.png", "heatmap.png", "improvement.png", "bias.png", "report.html"),
-)
+_TABLES = {
+    "decoding": ("points", "per_cycle", "best_gamma", "lambdas", "crossings"),
+    "recovery": ("recovery", "classes"),
+}
+_PLOTS = {"decoding": ("curves", "heatmap", "improvement"), "recovery": ("curves", "heatmap", "bias")}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +75,7 @@ def _size(spec: Spec, goals: list[int]) -> str:
     return f"{len(goals):,} tasks in {min(spec.jobs, len(goals))} jobs, up to {sum(goals):,} {spec.unit}."
 
 
-def _merge(whole: Job, provenance: dict[str, Any]) -> tuple[list[str], dict[str, Points]]:
+def _merge(whole: Job, folder: ResultFolder, record: dict[str, Any]) -> tuple[list[str], dict[str, Points]]:
     """(The answer, the tables). stats.csv keeps every task ever run here. All else shows the spec's tasks."""
     spec = whole.spec
     stats = ledger.read_stats(whole.out)
@@ -85,18 +85,22 @@ def _merge(whole: Job, provenance: dict[str, Any]) -> tuple[list[str], dict[str,
     if unfinished := whole.unfinished(stats):
         lines.insert(0, f"{len(unfinished):,} of {len(whole.tasks):,} tasks are not finished. So far:")
 
-    with staged_folder(whole.out, replaces=_DERIVED) as stage:
+    def page(stage: Path) -> str:
+        from demfit.report import sweep_page
+
+        for name, figure in sweep_page.plot_files(tables).items():
+            figure.savefig(stage / name, dpi=130)
+        size = f"{len(ours):,} tasks have {sum(row.shots for row in ours):,} {spec.unit}."
+        return sweep_page.page(tables, lines, size, record)
+
+    with folder.writing(record) as stage:
         _write_stats(stage / "stats.csv", stats.values())
         if spec.kind is TaskKind.PAIRED:
             _write_stats(stage / "stats_by_decoder.csv", (row for task in ours for row in pairing.by_decoder(task)))
         for name, table in tables.items():
             write_csv(stage / f"{name}.csv", _spelt_out(table.columns()))
-    if tables:
-        size = f"{len(ours):,} tasks have {sum(row.shots for row in ours):,} {spec.unit}."
-        with staged_folder(whole.out) as stage:  # The tables are safe, whatever becomes of the plots.
-            for name, figure in sweep_page.plot_files(tables).items():
-                figure.savefig(stage / name, dpi=130)
-            (stage / "report.html").write_text(sweep_page.page(tables, lines, size, provenance), encoding="utf-8")
+        if tables:
+            folder.add_page(stage, partial(page, stage))
     return lines, tables
 
 
@@ -158,12 +162,15 @@ def run_sweep(
     whole = Job(0, tasks, spec, out, spec.slurm.cpus if executor == "slurm" else workers or thread_count())
     jobs = _jobs_to_run(whole, only)
 
-    provenance = results.provenance("sweep", _spelt_out(msgspec.to_builtins(spec)), [path])
-    with staged_folder(out) as stage:
-        write_json(stage / "sweep.json", provenance)
+    names = [f"{name}.csv" for name in ("stats", *_TABLES[spec.measure])] + [f"{n}.png" for n in _PLOTS[spec.measure]]
+    folder = ResultFolder(out, "sweep", names, report=True)
+    record = provenance("sweep", _spelt_out(msgspec.to_builtins(spec)), [path])
+    if not (out / "sweep.json").exists():  # So that a sweep which is killed still tells what it was.
+        with folder.writing(record):
+            pass
     on_slurm = executor == "slurm" and len(jobs) > 0
     failures = run_on_slurm(jobs, spec.slurm, out.resolve()) if on_slurm else run_locally(jobs)
-    lines, tables = _merge(whole, provenance)
+    lines, tables = _merge(whole, folder, record)
     result = SweepResult(tuple(lines), {name: table.columns() for name, table in tables.items()}, failures)
     return result, _size(spec, [task.collection_options.max_shots for task in tasks])
 

@@ -1,5 +1,6 @@
 """`demfit train`."""
 
+import os
 from functools import partial
 from pathlib import Path
 
@@ -8,12 +9,15 @@ import stim
 from demfit.circuits.template import Template
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.reading import load_noise
+from demfit.shots.experiment import files_of
 from demfit.shots.folders import ExperimentsLike, find_experiments
 from demfit.simulation.device import SimulatedDevice
+from demfit.support.archives import has_array
 from demfit.support.errors import InputError
 from demfit.support.reading import PathLike
-from demfit.support.writing import check_apart, check_writable
-from demfit.training.train import train_recorded
+from demfit.support.staging import check_apart, check_output, is_standard_output
+from demfit.training.files import TRAINED_ARRAY
+from demfit.training.train import train_on
 from demfit.training.trained import Trained
 
 
@@ -40,17 +44,15 @@ def train(
     Returns:
         The trained decoder, which says whether training helped.
     """
-    recorded = find_experiments(experiments)
+    found = find_experiments(experiments)
     device = None if noise is None else partial(_with_noise, load_noise(noise, {}))
-    if out is None:
-        return train_recorded(recorded, decoder=decoder, device=device)
-    path = Path(out)
-    checkpoint = path.with_name(f"{path.name}.partial")
-    inputs = [file for experiment in recorded for file in experiment.files]
-    flips = [experiment.flips for experiment in recorded if isinstance(experiment.flips, Path)]
-    check_apart([path, checkpoint], [*inputs, *flips, None if noise is None else Path(noise)])
-    check_writable(path)
-    trained = train_recorded(recorded, decoder=decoder, device=device, checkpoint=checkpoint)
-    trained.save(path)
-    checkpoint.unlink(missing_ok=True)
+    checkpoint = None if out is None or is_standard_output(out) else Path(f"{os.fspath(out)}.partial")
+    if out is not None:
+        check_apart([Path(out), checkpoint], [*files_of(*found), None if noise is None else Path(noise)])
+        check_output(out, partial(has_array, TRAINED_ARRAY))
+    trained = train_on(found, decoder=decoder, device=device, checkpoint=checkpoint)
+    if out is not None:
+        trained.save(out)
+    if checkpoint:
+        checkpoint.unlink(missing_ok=True)
     return trained

@@ -13,11 +13,10 @@ from demfit.evaluation.validation import Validation, judge
 from demfit.evaluation.verdict import Verdict
 from demfit.inference.estimate import Estimate
 from demfit.inference.fitting import check_drift_options
-from demfit.jobs import results
-from demfit.jobs.fit import FitSettings
+from demfit.jobs.fit import FitSettings, fit_folder, save_fit
 from demfit.jobs.outcome import Outcome
+from demfit.jobs.results import ResultFolder, provenance
 from demfit.jobs.simulate import simulation_files
-from demfit.report.ahead import page_here
 from demfit.simulation.batches import Sample
 from demfit.simulation.device import SimulatedDevice
 from demfit.simulation.simulation import Simulation, device_of
@@ -71,26 +70,24 @@ def _save(
     device: SimulatedDevice,
     stream: Resampled,
     used: dict[str, object],
-    out: Path,
-    report: bool,
+    folder: ResultFolder,
 ) -> list[str]:
     """Diagnoses the shots, sweeps gamma and writes the folder. Returns the lines to print."""
     estimate = validation.estimate
     verdict = list(validation.verdict)
     if device.model.leaks and device.model.reject != "none":
         verdict.append(f"Leakage rejection kept a fraction {validation.statistics['kept_fraction']:.4f} of the runs.")
-    diagnosis = diagnose(estimate, stream, bit_packed=True, quick=not report)
+    diagnosis = diagnose(estimate, stream, bit_packed=True, quick=not folder.report)
     scores = _gamma_sweep(device, estimate)
 
-    summary = results.provenance("validate", device.settings | used | {"pool": estimate.pool}, simulation_files(device))
+    summary = provenance("validate", device.settings | used | {"pool": estimate.pool}, simulation_files(device))
     summary |= {"verdict": verdict, "validation": validation.statistics, "noise_notes": device.notes}
     summary["gamma"] = _gamma_line(scores) if scores else ""
     summary["gamma_sweep"] = [
         {"gamma": gamma, **asdict(score), "relative_improvement": asdict(score.relative_improvement)}
         for gamma, score in scores.items()
     ]
-    maker = page_here if report else None
-    saved = results.save(out, estimate, diagnosis, summary, page_maker=maker, validation=validation, scores=scores)
+    saved = save_fit(folder, estimate, diagnosis, summary, validation, scores)
     if scores:
         verdict = [*verdict, f"Gamma: {summary['gamma']}"]
     return [*verdict, *saved]
@@ -98,9 +95,10 @@ def _save(
 
 def run_validate(device: SimulatedDevice, shots: int, settings: FitSettings, out: Path, *, report: bool) -> Outcome:
     """Simulates shots, fits them, and compares the fit with the truth. It has failed if the verdict is FAIL."""
+    folder = fit_folder(out, "validate", report=report)
     with validating():
         validation, stream = _validate(device, shots, settings)
-        lines = _save(validation, device, stream, {"shots": shots} | asdict(settings), out, report)
+        lines = _save(validation, device, stream, {"shots": shots} | asdict(settings), folder)
     return Outcome(lines, validation.outcome == Verdict.FAIL.value)
 
 
@@ -139,8 +137,9 @@ def validate(
         )
     device = device_of(simulation)
     settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
+    folder = None if out is None else fit_folder(Path(out), "validate", report=True)
     with validating():
         validation, stream = _validate(device, shots, settings)
-        if out is not None:
-            _save(validation, device, stream, {"shots": shots} | asdict(settings), Path(out), report=True)
+        if folder:
+            _save(validation, device, stream, {"shots": shots} | asdict(settings), folder)
     return validation

@@ -11,12 +11,12 @@ from demfit.circuits.template import Template
 from demfit.dem.signatures import Rows
 from demfit.moments.lattice import Signs, SubsetLists
 from demfit.shots import streams
+from demfit.shots.experiment import Shots
 from demfit.shots.layout import Layout
-from demfit.shots.streams import Shots
 from demfit.shots.transposed import LANES, LaneCounts, count_odd, transpose
 from demfit.support.arrays import Floats, Ints, Keys, Packed
 from demfit.support.errors import InputError
-from demfit.support.kernels import array_kernel, in_parallel
+from demfit.support.kernels import in_parallel, kernel
 from demfit.support.options import option
 from demfit.support.progress import progress
 
@@ -32,7 +32,7 @@ def detector_chunks(template: Template, shots: Shots, bit_packed: bool, keep: Sh
     return streams.rechunk(stream, layout.chunk_shots)
 
 
-@array_kernel
+@kernel
 def _sum_counts(
     base: Ints,
     excess: LaneCounts,

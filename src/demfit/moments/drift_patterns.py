@@ -23,7 +23,7 @@ import numpy as np
 from demfit.circuits.template import Template
 from demfit.moments.uncertain import TINY
 from demfit.support.arrays import Floats, Ints, Keys, Packed
-from demfit.support.kernels import array_kernel, popcount
+from demfit.support.kernels import kernel, popcount
 
 LONGEST_BLOCK = 1024
 """Shots. Drift that only longer blocks would show is far too weak to bias an estimate."""
@@ -42,7 +42,7 @@ _SCREEN_STRETCH = 200
 _SCREEN_PERIOD = 4001  # A prime, which no setting that repeats is likely to share.
 
 
-@array_kernel
+@kernel
 def _count_events(words: Keys, region: Ints, events: Floats) -> None:
     """events[shot, region[d]] += 1 for each detector d that fired."""
     one = np.uint64(1)

@@ -16,7 +16,7 @@ from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.subsets import TOO_HEAVY
 from demfit.support.arrays import Ints
-from demfit.support.memory import check_room
+from demfit.support.machine import check_room
 from demfit.support.options import option
 
 _PER_DETECTOR_OF_ROW = 8  # The plan has two int32 for each place in a subset's row.

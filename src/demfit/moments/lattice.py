@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.dem.subsets import Subsets
 from demfit.support.arrays import Bools, Floats, Ints
-from demfit.support.kernels import array_kernel, in_parallel
+from demfit.support.kernels import in_parallel, kernel
 
 _STEPS_WORTH_THREADS = 200_000
 _COLUMNS_PER_THREAD = 32  # Half the lanes.
@@ -47,7 +50,7 @@ def heaviest_first(weight: Ints) -> Ints:
     return np.argsort(-weight.astype(np.int8), kind="stable").astype(np.int32)
 
 
-@array_kernel
+@kernel
 def _difference(values: Floats, smaller: Ints, order: Ints, start: int, stop: int) -> None:
     for member in range(smaller.shape[1]):
         for larger in order:
@@ -68,7 +71,7 @@ def alternating_sums(values: Floats, subsets: Subsets, order: Ints) -> None:
     _over_columns(values, subsets.smaller.size, partial(_difference, values, subsets.smaller, order))
 
 
-@array_kernel
+@kernel
 def _list_subsets(smaller: Ints, sets: Ints, weight: Ints, offsets: Ints, subsets: Ints) -> None:
     """For each member in turn, the list doubles: it gains each set so far without that member.
 
@@ -93,7 +96,17 @@ def subset_lists(subsets: Subsets, sets: Ints, weight: Ints) -> SubsetLists:
     return SubsetLists(offsets, listed)
 
 
-@array_kernel
+def moebius_matrix(sets: Rows) -> sparse.csr_array:
+    """The transform from ln m to g as a matrix, for a family that holds all subsets of its sets, with the empty one."""
+    weight = sig.weights(sets)
+    [empty], filled = np.flatnonzero(weight == 0), np.flatnonzero(weight)
+    offsets, listed = subset_lists(Subsets.of(sets[filled]), np.arange(len(filled)), weight[filled])
+    rows = np.append(np.repeat(filled, np.diff(offsets)), filled)
+    columns = np.append(filled[listed], np.full(len(filled), empty))
+    return sparse.csr_array((2.0 ** (1 - weight[rows]) * (-1.0) ** weight[columns], (rows, columns)), (len(sets),) * 2)
+
+
+@kernel
 def _subtract(values: Floats, order: Ints, offsets: Ints, subsets: Ints, start: int, stop: int) -> None:
     for signature in order:
         for k in range(offsets[signature] + 1, offsets[signature + 1]):
@@ -113,7 +126,7 @@ def subtract_from_subsets(values: Floats, lists: SubsetLists, weight: Ints) -> N
     _over_columns(values, len(lists.subsets), lambda start, stop: _subtract(values, order, *lists, start, stop))
 
 
-@array_kernel
+@kernel
 def _add_to_subsets(values: Floats, offsets: Ints, subsets: Ints, sums: Floats) -> None:
     for signature in np.flatnonzero(values):
         for k in range(offsets[signature], offsets[signature + 1]):
@@ -128,7 +141,7 @@ def superset_sums(values: Floats, lists: SubsetLists, num_subsets: int) -> Float
     return sums
 
 
-@array_kernel
+@kernel
 def _list_pairs(offsets: Ints, subsets: Ints, signatures: Ints, wanted: Bools, pairs: Ints) -> int:
     """Counts the pairs, and writes as many as `pairs` has room for."""
     count = 0

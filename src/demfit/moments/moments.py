@@ -20,7 +20,7 @@ from demfit.moments.counting import Tally
 from demfit.moments.lattice import Signs, SubsetLists
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints
-from demfit.support.kernels import array_kernel
+from demfit.support.kernels import kernel
 
 _SUBSETS_AT_ONCE = 1 << 14  # Their noise takes 8 MB.
 _LARGEST_LOG_BIAS = 1 / 8  # The bias is a first-order term. It reaches this where m is two standard errors from 0.
@@ -89,7 +89,7 @@ def from_tally(tally: Tally) -> Moments:
     return Moments(mean, summed_noise, shots)
 
 
-@array_kernel
+@kernel
 def _sum_rows(noise: StoredNoise, offsets: Ints, sets: Ints, signs: Signs, sums: Floats) -> None:
     """sums[i] += signs[s] * noise[s] for each set s of list i."""
     for index in range(len(sums)):

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
-from demfit.support.kernels import array_kernel
+from demfit.support.kernels import kernel
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -35,7 +35,7 @@ def sum_of_squares(noise: Floats) -> Floats:
     return total
 
 
-@array_kernel
+@kernel
 def _add_rows(noise: Floats, factor: Floats, group: Ints, total: Floats) -> None:
     """total[group[i]] += factor[i] * noise[i]"""
     for row in range(len(group)):

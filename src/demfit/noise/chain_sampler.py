@@ -14,7 +14,7 @@ from demfit.support.kernels import kernel, light_kernel
 _EMPTY_SLOTS = (0.5, 0.5, 0.5, 0.0)  # They flip nothing, but their strengths decide which shots a seed gives.
 
 
-class _Table(NamedTuple):
+class _ChainArrays(NamedTuple):
     """`Chains` with the values filled in. A shot is one row of bits: detectors, observables, then flags."""
 
     start: Floats
@@ -35,25 +35,25 @@ class _Table(NamedTuple):
 
 
 @light_kernel
-def _flip(table: _Table, fault: int, row: Packed) -> None:
+def _flip(table: _ChainArrays, fault: int, row: Packed) -> None:
     for bit in table.bits_of_fault[fault]:
         if bit >= 0:
             row[bit >> 3] ^= 1 << (bit & 7)
 
 
 @light_kernel
-def _jump(random: np.random.Generator, table: _Table, event: int, row: Packed) -> None:
+def _jump(random: np.random.Generator, table: _ChainArrays, event: int, row: Packed) -> None:
     if table.jump_strength[event] > 0 and random.random() < table.jump_strength[event]:
         _flip(table, table.jump_fault[event], row)
 
 
 @light_kernel
-def _starts_afresh(random: np.random.Generator, table: _Table, reset: int) -> bool:
+def _starts_afresh(random: np.random.Generator, table: _ChainArrays, reset: int) -> bool:
     return bool(table.removal[reset] > 0 and random.random() < table.removal[reset])
 
 
 @light_kernel
-def _come_back(random: np.random.Generator, table: _Table, first: int, stop: int, row: Packed) -> bool:
+def _come_back(random: np.random.Generator, table: _ChainArrays, first: int, stop: int, row: Packed) -> bool:
     """Passes over events at which a chain is no longer leaked. Returns whether its jump is still to come."""
     for event in range(first, stop):
         if not table.is_reset[event]:
@@ -65,7 +65,7 @@ def _come_back(random: np.random.Generator, table: _Table, first: int, stop: int
 
 
 @light_kernel
-def _fire(random: np.random.Generator, table: _Table, event: int, row: Packed) -> None:
+def _fire(random: np.random.Generator, table: _ChainArrays, event: int, row: Packed) -> None:
     """Lets each fault of an event happen with its strength.
 
     The first three share one uniform number: the part of it that one leaves undecided is uniform again.
@@ -87,7 +87,7 @@ def _fire(random: np.random.Generator, table: _Table, event: int, row: Packed) -
 
 
 @light_kernel
-def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Packed) -> float:
+def _run_chain(random: np.random.Generator, table: _ChainArrays, chain: int, row: Packed) -> float:
     """Follows one chain through one run. Returns its score, or NaN if the run is rejected.
 
     The chain stays in each state for an exponential time. The score is the derivative of the path's
@@ -143,7 +143,7 @@ def _run_chain(random: np.random.Generator, table: _Table, chain: int, row: Pack
 
 @kernel
 def _sample(
-    random: np.random.Generator, table: _Table, most_attempts: int, rows: Packed, scores: Floats
+    random: np.random.Generator, table: _ChainArrays, most_attempts: int, rows: Packed, scores: Floats
 ) -> tuple[int, int]:
     """Fills `rows` with kept shots, and `scores` too if it has any rows. Returns (kept, attempts)."""
     kept = 0
@@ -192,7 +192,7 @@ class ChainSampler:
         observable_bits = np.where(observables >= 0, observables + 8 * self._byte_ends[0], -1)
         start, leak, seep = values[chains.rates.T]
         strength = np.where(chains.strength >= 0, values[chains.strength], _EMPTY_SLOTS)
-        self._table = _Table(
+        self._table = _ChainArrays(
             start=np.ascontiguousarray(start),
             leak_rate=np.abs(np.log1p(-leak)),  # The absolute value keeps a rate of zero positive.
             seep_rate=np.abs(np.log1p(-seep)),

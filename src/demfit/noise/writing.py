@@ -10,4 +10,7 @@ from demfit.support.settings import FORMAT_VERSION
 
 def noise_text(table: Mapping[str, Any], comment: str) -> str:
     """The TOML of a noise model's keys, under a line of comment."""
-    return f"# {comment}\n{tomli_w.dumps({'format_version': FORMAT_VERSION, **table})}"
+    text = tomli_w.dumps({"format_version": FORMAT_VERSION, **table})
+    # These can only be in quoted names. Unescaped, reading would take them for an editor's stand-ins for a space.
+    escaped = (c if c.isprintable() or c == "\n" else f"\\U{ord(c):08X}" for c in text)
+    return f"# {comment}\n{''.join(escaped)}"

@@ -172,7 +172,8 @@ def event_counts(run: Run, ax: Axes) -> None:
 
 
 def by_cycle(run: Run, ax: Axes) -> None:
-    cycles, cycle = np.unique(run.experiment.grid.cycle, return_inverse=True)
+    geometry = run.experiment.template.geometry or run.experiment.grid  # Numbered as on the page of a fit.
+    cycles, cycle = np.unique(np.floor(geometry.cycle), return_inverse=True)
     means = [sum_by(cycle, side.rates) / np.bincount(cycle) for side in (run.experiment.statistics, run.statistics)]
     _both(ax, cycles.astype(np.float64), *means)
     ax.locator_params(axis="x", integer=True)

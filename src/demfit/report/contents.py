@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.diagnostics.findings import Kind
+from demfit.diagnostics.findings import FindingKind
 from demfit.diagnostics.phrases import plural
 from demfit.evaluation.scores import PairedScore
 from demfit.evaluation.validation import Validation
@@ -112,7 +112,7 @@ def _table(diagnosis: Diagnosis, name: str) -> Table:
 
 
 def _sections(diagnosis: Diagnosis) -> list[Section]:
-    leaks = any(finding.kind == Kind.LONG_TIME_CORRELATION for finding in diagnosis.findings)
+    leaks = any(finding.kind == FindingKind.LONG_TIME_CORRELATION for finding in diagnosis.findings)
     sections = []
     for title, plots in _SECTIONS.items():
         drawn = [plot for plot in plots if plot.table in diagnosis.tables]

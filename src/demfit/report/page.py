@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 from matplotlib.axes import Axes
 
-from demfit.report.pictures import pictures
+from demfit.report.pictures import picture
 from demfit.support.writing import plain_data
 
 _HEADINGS = {"xy_imbalance": "X/Y imbalance", "long_time_correlation": "Long-time correlation, likely leakage"}
@@ -47,16 +47,16 @@ class Section:
 
 
 @dataclass(frozen=True)
-class _Cause:
+class _CauseWithSymptoms:
     finding: dict[str, Any]
     symptoms: list[dict[str, Any]]
 
 
-def _by_cause(findings: Sequence[dict[str, Any]]) -> list[_Cause]:
-    causes: list[_Cause] = []
+def _by_cause(findings: Sequence[dict[str, Any]]) -> list[_CauseWithSymptoms]:
+    causes: list[_CauseWithSymptoms] = []
     for finding in findings:
         if finding.get("symptom_of") is None:
-            causes.append(_Cause(finding, []))
+            causes.append(_CauseWithSymptoms(finding, []))
         else:
             causes[-1].symptoms.append(finding)
     return causes
@@ -92,7 +92,6 @@ def render(
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     data = [{"columns": list(table.columns), "rows": plain_data(table.rows)} for table in tables]
-    panels = [panel for section in sections for panel in section.panels]
     return environment.from_string(source).render(
         title=title,
         subtitle=subtitle,
@@ -106,5 +105,5 @@ def render(
         tables=tables,
         table_data=data,
         provenance=provenance,
-        picture=dict(zip(panels, pictures([panel.draw for panel in panels]))).get,
+        picture=picture,
     )

@@ -1,11 +1,8 @@
-"""The plots of a page as PNG images. They take most of the time of a fit, so they are drawn on all cores."""
+"""The plots of a page as PNG images. They take most of the time of a fit."""
 
 import base64
 import io
-import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,8 +10,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from numpy.typing import NDArray
-
-from demfit.support.forks import helpers, usable_cores
 
 Draw = Callable[[Axes], object]
 
@@ -39,32 +34,12 @@ def _pixels(draw: Draw, *, fit_margins: bool) -> NDArray[np.uint8]:
     return np.asarray(canvas.buffer_rgba())  # type: ignore[no-untyped-call]
 
 
-def png(draw: Draw) -> bytes:
-    """Fitting the margins to the labels doubles the time. So that is done only if something reaches the rim."""
+def picture(draw: Draw) -> str:
+    """A PNG in base 64. Fitting the margins doubles the time, so that is done only if something reaches the rim."""
     pixels = _pixels(draw, fit_margins=False)
     rim = (pixels[:_RIM], pixels[-_RIM:], pixels[:, :_RIM], pixels[:, -_RIM:])
     if any((side != _WHITE).any() for side in rim):
         pixels = _pixels(draw, fit_margins=True)
     image = io.BytesIO()
     imsave(image, pixels, format="png", pil_kwargs={"compress_level": _COMPRESSION})
-    return image.getvalue()
-
-
-def pictures(plots: Sequence[Draw]) -> list[str]:
-    """Each plot as a PNG in base 64. One that a helper fails to draw is drawn here, so that its error shows."""
-    cores = max(1, min(usable_cores(), len(plots)))
-    with tempfile.TemporaryDirectory() as scratch:
-        paths = [Path(scratch, f"{number}.png") for number in range(len(plots))]
-
-        def draw_share(_core: int) -> None:
-            for plot, path in reversed(list(zip(plots, paths))):  # The slowest plots end the page.
-                with suppress(FileExistsError):
-                    path.with_suffix(".taken").touch(exist_ok=False)
-                    unfinished = path.with_suffix(".part")
-                    unfinished.write_bytes(png(plot))
-                    unfinished.rename(path)
-
-        with helpers(cores - 1, draw_share):
-            draw_share(0)
-        images = [path.read_bytes() if path.exists() else png(plot) for plot, path in zip(plots, paths)]
-    return [base64.b64encode(image).decode() for image in images]
+    return base64.b64encode(image.getvalue()).decode()

@@ -1,85 +1,99 @@
-"""Experiments, and the folders that hold them as `demfit sample` or Google writes them."""
+"""Finding experiments in folders, as `demfit sample`, Google or a lab lays them out."""
 
 from __future__ import annotations
 
-import json
 import os
+import re
+import warnings
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Annotated, TypeAlias
 
-import stim
+import msgspec
 
+from demfit.noise.parameters import Rejection
+from demfit.shots.experiment import Experiment
 from demfit.shots.files import FORMATS, QISKIT
-from demfit.shots.streams import Measurements, Shots
-from demfit.support.errors import InputError, first_lines
-from demfit.support.reading import PathLike, extension, read_text
-
-_CIRCUITS = ("circuit.stim", "circuit_noisy*.stim", "circuit_ideal.stim")
-_QISKIT_FILES = ("measurements.json", "qiskit_result.json")
-_DEEPEST = 4  # Levels of folders that are searched. Google's data sets have three.
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """One circuit with its shots, for data that is not in a folder.
-
-    Attributes:
-        circuit: A stim circuit with or without noise, or the path of one.
-        shots: Its detection events, in any form that `fit` takes and that can be read more than once.
-        flips: The true flips of its observables in the same shots, if they are known.
-        name: What results and messages call it.
-    """
-
-    circuit: stim.Circuit | PathLike
-    shots: Shots
-    flips: Shots | None = None
-    _: KW_ONLY
-    name: str = ""
-
-
-@dataclass(frozen=True)
-class Recorded:
-    """An experiment with what its folder says besides.
-
-    Attributes:
-        files: Those that the circuit and the shots are read from.
-        reject: The rule by which runs were rejected on leakage flags, if `sample.json` gives it.
-        kept_fraction: The share of runs that passed that rule.
-    """
-
-    name: str
-    circuit: stim.Circuit | PathLike
-    shots: Shots
-    flips: Shots | None
-    folder: Path | None = None
-    files: tuple[Path, ...] = ()
-    reject: str | None = None
-    kept_fraction: float | None = None
-
+from demfit.shots.named_files import NamedFiles
+from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.reading import PathLike, extension, is_compressed, read_json, readable
+from demfit.support.settings import convert, read_toml
 
 ExperimentsLike: TypeAlias = PathLike | Experiment | Iterable[PathLike | Experiment]
 
-
-def shot_file(folder: Path, stem: str) -> Path | None:
-    """The file of this name in any shot format. Of several, the one whose format is listed first."""
-    paths = [path for path in folder.glob(f"{stem}.*") if extension(path) in (*FORMATS, "tsv")]
-    return min(paths, key=lambda path: ((*FORMATS, "tsv").index(extension(path)), path), default=None)
-
-
-def _measurement_file(folder: Path) -> Path | None:
-    saved_by_qiskit = (path for name in _QISKIT_FILES for path in sorted(folder.glob(f"{name}*")))
-    return shot_file(folder, "measurements") or next(
-        (path for path in saved_by_qiskit if extension(path) == QISKIT), None
-    )
+_SHOTS = (*FORMATS, "tsv")
+_RAW = (*_SHOTS, QISKIT)
+_PREDICTED = "obs_flips_predicted"
+_MOST_NAMED = 6
+DATA_NAME = re.compile(
+    r"detection_events|measurements|qiskit_result|obs_flips_actual|leakage_flags|sweep(_bits)?\.[^jt]", re.I
+)
+"""How the names of measured files start."""
 
 
-def _circuit_file(folder: Path) -> Path | None:
-    for pattern in _CIRCUITS:
-        for path in sorted(folder.glob(pattern)):
-            return path
-    return None
+class _Said(msgspec.Struct):
+    """The keys of `experiment.toml`."""
+
+    rounds: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    registers: list[str] | None = None
+    pub: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    keep: str | None = None
+    reject: Rejection | None = None
+
+
+def _stem(path: Path) -> str:
+    return Path(path.stem).stem if is_compressed(path) else path.stem
+
+
+class _Listing:
+    """The files of one folder, and which of them are accounted for."""
+
+    def __init__(self, folder: Path, names: list[str]) -> None:
+        self.folder = folder
+        self.paths = [folder / name for name in sorted(names) if not name.startswith(".")]
+        self.known: set[Path] = set()
+
+    def take(self, pattern: str, extensions: tuple[str, ...]) -> list[Path]:
+        """The file of this name, if there is one. Of several formats, the one that is listed first.
+
+        A name with more before its extension, such as that of a backup, is read only if it has no rival.
+        """
+        fitting = [path for path in self.paths if extension(path) in extensions]
+        found = [path for path in fitting if re.fullmatch(pattern, _stem(path))]
+        if not found:
+            found = [path for path in fitting if re.match(rf"({pattern})\.", _stem(path))]
+            if len(found) > 1:
+                raise InputError(f"{found[0]} and {found[1].name}: either could be meant. Rename or move one.")
+        chosen = sorted(found, key=lambda path: extensions.index(extension(path)))[:1]
+        self.known.update(chosen)
+        return chosen
+
+    def unread(self) -> list[Path]:
+        """What looks like data, and was not taken."""
+        is_data = re.compile(rf"{DATA_NAME.pattern}|{_PREDICTED}|circuit.*\.stim", re.IGNORECASE).match
+        only_shots = set(FORMATS) - {"csv", "npy", "npz"}
+        return [p for p in self.paths if p not in self.known and (is_data(p.name) or extension(p) in only_shots)]
+
+
+def _predictions(listing: _Listing) -> dict[str, Path]:
+    """By the decoder's name: from `obs_flips_predicted_by_NAME`, and from `decoding_results/NAME/`."""
+    found = {}
+    for path in listing.paths:
+        if path.name.startswith(f"{_PREDICTED}_by_") and extension(path) in _SHOTS:
+            [chosen] = listing.take(re.escape(_stem(path)), _SHOTS)
+            found[readable(_stem(path).removeprefix(f"{_PREDICTED}_by_"))] = chosen
+    for path in sorted(listing.folder.glob(f"decoding_results/*/{_PREDICTED}.*")):
+        if _stem(path) == _PREDICTED and extension(path) in _SHOTS:
+            found.setdefault(readable(path.parent.name), path)
+    return found
+
+
+def _stated_rounds(folder: Path) -> int | None:
+    """Google's `metadata.json` gives them. A file of that name may be anyone's, so its form is not insisted on."""
+    record = read_json(folder / "metadata.json") if (folder / "metadata.json").is_file() else None
+    rounds = record.get("rounds") if isinstance(record, dict) else None
+    return rounds if isinstance(rounds, int) and rounds > 0 else None
 
 
 def _rejection(folder: Path) -> tuple[str | None, float | None]:
@@ -87,66 +101,110 @@ def _rejection(folder: Path) -> tuple[str | None, float | None]:
     path = folder / "sample.json"
     if not path.is_file():
         return None, None
+    record = read_json(path, "Remove it.")
     try:
-        record = json.loads(read_text(path))
-        return record["settings"]["noise_parameters"].get("reject", "none"), float(record["kept_fraction"])
-    except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{path}: not as `demfit sample` writes it ({first_lines(error)}). Remove it.") from None
+        rule = msgspec.convert(record["settings"]["noise_parameters"].get("reject", "none"), Rejection)
+        return rule, msgspec.convert(record["kept_fraction"], Annotated[float, msgspec.Meta(gt=0, le=1)])
+    except (KeyError, TypeError, AttributeError, msgspec.ValidationError) as error:
+        raise InputError(f"{path}: not as `demfit sample` writes it ({error}). Remove it.") from None
 
 
-def _read_folder(folder: Path) -> Recorded:
-    circuit = _circuit_file(folder)
-    if circuit is None:
-        raise InputError(f"{folder}: it has shots but no circuit. Add one as {' or '.join(_CIRCUITS)}.")
-    events = shot_file(folder, "detection_events")
-    results = _measurement_file(folder)
-    flips = shot_file(folder, "obs_flips_actual")
-    sweep = None
-    shots: Shots
-    if events is not None:
-        shots = events
-    elif results is not None:
-        sweep = shot_file(folder, "sweep")
-        shots = Measurements(circuit, results, sweep=sweep)
-    else:
+def _experiment_in(listing: _Listing, options: NamedFiles) -> Experiment | None:
+    """None if the folder has no shots."""
+    folder = listing.folder
+    dets = listing.take("detection_events", _SHOTS)
+    measurements = listing.take("measurements", _RAW) or listing.take("qiskit_result", (QISKIT,))
+    if not (dets or measurements or options.dets or options.measurements):
+        return None
+    names = ("circuit", "circuit_noisy", "circuit_noisy[^.]+", "circuit_ideal")
+    circuits = [path for name in names for path in listing.take(name, ("stim",))]
+    if not (circuits or options.circuit or options.dem):
+        raise InputError(f"{folder}: it has shots but no circuit. Add one as circuit.stim.")
+    settings = folder / "experiment.toml"
+    said = convert(read_toml(settings), _Said, settings) if settings.is_file() else _Said()
+    if (said.registers or said.pub is not None) and not measurements:
         raise InputError(
-            f"{folder}: it has a circuit but no shots. Add detection_events or measurements, as one of "
-            f"{', '.join(FORMATS)}, or {_QISKIT_FILES[-1]}."
+            f"{settings}: registers and pub are for a Qiskit result, and the folder has none. Remove them."
         )
-    files = tuple(path for path in (circuit, events or results, sweep) if path is not None)
-    known_flips = flips or (shots if isinstance(shots, Measurements) else None)
-    return Recorded(str(folder), circuit, shots, known_flips, folder, files, *_rejection(folder))
+    files = NamedFiles(
+        circuit=next(iter(circuits), None),
+        dets=dets,
+        measurements=measurements,
+        sweep=listing.take("sweep|sweep_bits", _SHOTS),
+        obs=listing.take("obs_flips_actual", _SHOTS),
+        keep=[folder / said.keep] if said.keep else [],
+        registers=said.registers,
+        pub=said.pub,
+        rounds=said.rounds or _stated_rounds(folder),
+    ).overridden_by(options)
+    listing.take("leakage_flags", _SHOTS)
+    listing.known.update(files.keep, options.dets, options.measurements, options.obs, options.sweep)
+    reject, kept_fraction = _rejection(folder)
+    experiment = replace(files.experiment(), name=readable(folder), predictions=_predictions(listing))
+    return replace(experiment, reject=said.reject or reject, kept_fraction=kept_fraction)
 
 
-def _experiment_folders(folder: Path, depth: int = 0) -> list[Path]:
-    if _circuit_file(folder) or shot_file(folder, "detection_events") or _measurement_file(folder):
-        return [folder]
-    if depth == _DEEPEST:
-        return []
-    inner = sorted(path for path in folder.iterdir() if path.is_dir() and not path.name.startswith("."))
-    return [found for path in inner for found in _experiment_folders(path, depth + 1)]
-
-
-def find_experiments(given: ExperimentsLike) -> list[Recorded]:
-    """The experiments in some folders, each once. A folder of folders stands for them all."""
-    listed = [given] if isinstance(given, str | os.PathLike | Experiment) else list(given)
-    found: dict[object, Recorded] = {}
-    for number, item in enumerate(listed):
-        if isinstance(item, Experiment):
-            found[number] = Recorded(item.name or f"experiment {number + 1}", item.circuit, item.shots, item.flips)
+def _search(top: Path, options: NamedFiles, seen: set[Path]) -> list[Experiment]:
+    """The experiments at any depth, outside the folders that were `seen`. It warns of data that it leaves unread."""
+    found = []
+    unread: list[Path] = []
+    closed: list[OSError] = []
+    has_seen_one = any(folder.is_relative_to(top.resolve()) for folder in seen)
+    for place, inner, names in os.walk(top, onerror=closed.append, followlinks=True):
+        folder = Path(place)
+        if folder.resolve() in seen:
+            inner.clear()
             continue
-        if not isinstance(item, str | os.PathLike):
+        seen.add(folder.resolve())
+        listing = _Listing(folder, names)
+        if experiment := _experiment_in(listing, options):
+            found.append(experiment)
+        unread += listing.unread()
+        inner[:] = sorted(name for name in inner if not name.startswith(".") and name != "decoding_results")
+        if options.dets or options.measurements:
+            break
+    unread += [Path(error.filename) for error in closed]
+    more = f" and {len(unread) - _MOST_NAMED:,} more" if len(unread) > _MOST_NAMED else ""
+    listed = f"Not read: {', '.join(map(readable, unread[:_MOST_NAMED]))}{more}. " if unread else ""
+    if not found and not has_seen_one:
+        raise InputError(
+            f"{top}: no experiment is in it, since it has no shots. {listed}A folder needs circuit.stim, with "
+            f"detection_events or measurements as one of {', '.join(FORMATS)}, or qiskit_result.json."
+        )
+    if unread:
+        warnings.warn(f"{listed}A file needs its exact name, and a folder must be readable.", DemfitWarning, 1)
+    return found
+
+
+def find_experiments(given: ExperimentsLike, options: NamedFiles | None = None) -> list[Experiment]:
+    """The experiments in some folders, each once. A folder of folders stands for them all.
+
+    `options` override what a folder has. Without any folder, they name the files of one experiment.
+    """
+    listed = [given] if isinstance(given, str | os.PathLike | Experiment) else list(given)
+    if options and not listed:
+        return [options.experiment()]
+    options = options or NamedFiles()
+    found: list[Experiment] = []
+    seen: set[Path] = set()
+    for number, item in enumerate(listed, 1):
+        if isinstance(item, Experiment):
+            found.append(replace(item, name=readable(item.name) or f"experiment {number}"))
+        elif not isinstance(item, str | os.PathLike):
             raise InputError(f"Expected a folder or a demfit.Experiment, but got {type(item).__name__}.")
-        if not Path(item).is_dir():
+        elif not Path(item).is_dir():
             raise InputError(f"{item}: no such folder. Name the folder that has the circuit and the shots.")
-        folders = _experiment_folders(Path(item))
-        if not folders:
-            raise InputError(
-                f"{item}: no experiment is in it. A folder needs {' or '.join(_CIRCUITS)}, with detection_events "
-                "or measurements."
-            )
-        for folder in folders:
-            found.setdefault(folder.resolve(), _read_folder(folder))
+        else:
+            found += _search(Path(item), options, seen)
     if not found:
         raise InputError("There are no experiments. Name at least one folder.")
-    return list(found.values())
+    if len(found) > 1 and (options.dets or options.measurements or options.sweep or options.obs or options.keep):
+        raise InputError(f"{found[0].name} and {found[1].name} can't share one file of shots. Name one folder.")
+    return found
+
+
+def one_experiment(given: ExperimentsLike, options: NamedFiles | None = None) -> Experiment:
+    first, *others = find_experiments(given, options)
+    if others:
+        raise InputError(f"This takes one experiment, and found {first.name} and {len(others)} more. Name one of them.")
+    return first

@@ -3,7 +3,7 @@
 from enum import Enum
 
 
-class Kind(Enum):
+class BitKind(Enum):
     """The value is the word that `Layout.what` and messages use. The first three are in stim's order."""
 
     MEASUREMENT = "measurements"
@@ -15,8 +15,8 @@ class Kind(Enum):
     @property
     def letter(self) -> str:
         """The prefix of its entries in stim's `dets` format, which writes any other bit as a measurement."""
-        return {Kind.DETECTOR: "D", Kind.OBSERVABLE: "L"}.get(self, "M")
+        return {BitKind.DETECTOR: "D", BitKind.OBSERVABLE: "L"}.get(self, "M")
 
 
-STIM_KINDS = (Kind.MEASUREMENT, Kind.DETECTOR, Kind.OBSERVABLE)
+STIM_KINDS = (BitKind.MEASUREMENT, BitKind.DETECTOR, BitKind.OBSERVABLE)
 KIND_HINT = 'Say which you want, as in read_shots(..., kind="observables").'

@@ -12,18 +12,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.shots.kinds import KIND_HINT, STIM_KINDS, Kind
+from demfit.shots.kinds import KIND_HINT, STIM_KINDS, BitKind
 from demfit.shots.layout import Layout
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, csv_values, plain_rows
 from demfit.support.errors import DemfitWarning, InputError
 
 _NAME = re.compile(r"([a-z]+)[ _.\[(-]*([0-9]{1,18})?[\])]?")
 _NAMES = {
-    Kind.MEASUREMENT: ("m", "meas", "measurement", "measurements"),
-    Kind.DETECTOR: ("d", "det", "dets", "detector", "detectors"),
-    Kind.OBSERVABLE: ("l", "obs", "observable", "observables"),
-    Kind.SWEEP: ("sweep",),
-    Kind.MASK: ("keep", "mask"),
+    BitKind.MEASUREMENT: ("m", "meas", "measurement", "measurements"),
+    BitKind.DETECTOR: ("d", "det", "dets", "detector", "detectors"),
+    BitKind.OBSERVABLE: ("l", "obs", "observable", "observables"),
+    BitKind.SWEEP: ("sweep",),
+    BitKind.MASK: ("keep", "mask"),
 }
 _KIND_OF_NAME = {name: kind for kind, names in _NAMES.items() for name in names}
 _NAMES_WITHOUT_INDEX = ("obs", "observable", "keep", "mask")  # There is often just one of these.
@@ -47,7 +47,7 @@ class Header:
     line: str
     delimiter: str
     cells: list[str]
-    named: dict[Kind, list[tuple[int, int]]]
+    named: dict[BitKind, list[tuple[int, int]]]
 
     @property
     def num_named(self) -> int:
@@ -63,7 +63,7 @@ def _as_header(number: int, line: str) -> Header:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         cells = []
-    named: dict[Kind, list[tuple[int, int]]] = {}
+    named: dict[BitKind, list[tuple[int, int]]] = {}
     for column, cell in enumerate(cells):
         match = _NAME.fullmatch(cell.strip(" \t'\"").lower())
         if not match or match[1] not in _KIND_OF_NAME:
@@ -95,13 +95,13 @@ def find_header(block: str) -> Header | None:
 
 def uses_other_names(header: Header, layout: Layout) -> bool:
     """Whether the wanted bits have names of the user's own, as in `x,y,L0`, and just fill the table."""
-    if Kind(layout.what) in header.named:
+    if BitKind(layout.what) in header.named:
         return False
     width = sum(1 for cell in header.cells if cell.strip().lower() not in _ROW_LABELS)
     return header.num_named < width == layout.stored_bits
 
 
-def _columns_of(header: Header, kind: Kind, count: int, path: Path) -> list[int]:
+def _columns_of(header: Header, kind: BitKind, count: int, path: Path) -> list[int]:
     """The columns of the `count` bits of one kind, in order of index."""
     bits = header.named.get(kind, [])
     indices = [index for index, _ in bits]
@@ -121,9 +121,9 @@ def _columns_of(header: Header, kind: Kind, count: int, path: Path) -> list[int]
     return [column for _, column in bits]
 
 
-def _kinds_that_fit(header: Header, layout: Layout, path: Path) -> list[Kind]:
+def _kinds_that_fit(header: Header, layout: Layout, path: Path) -> list[BitKind]:
     """For a caller that gave only a width: the kind of that width, else all of them in stim's order."""
-    fitting = [kind for kind in (Kind.DETECTOR, *Kind) if len(header.named.get(kind, [])) == layout.bits]
+    fitting = [kind for kind in (BitKind.DETECTOR, *BitKind) if len(header.named.get(kind, [])) == layout.bits]
     if len(set(fitting)) > 1:
         message = f"{path}: columns of several kinds fit, and the {fitting[0].value} were read. {KIND_HINT}"
         warnings.warn(message, DemfitWarning, stacklevel=1)
@@ -140,13 +140,13 @@ def wanted_columns(header: Header, layout: Layout, path: Path) -> list[int]:
     kinds = _kinds_that_fit(header, layout, path) if layout.any_kind else []
     if kinds:
         return [column for kind in kinds for column in _columns_of(header, kind, len(header.named[kind]), path)]
-    columns = _columns_of(header, Kind(layout.what), layout.bits, path)
+    columns = _columns_of(header, BitKind(layout.what), layout.bits, path)
     if not layout.appended or not layout.observables:
         return columns
     following = list(range(max(columns) + 1, len(header.cells)))
-    if Kind.OBSERVABLE not in header.named and len(following) == layout.observables:
+    if BitKind.OBSERVABLE not in header.named and len(following) == layout.observables:
         return columns + following
-    return columns + _columns_of(header, Kind.OBSERVABLE, layout.observables, path)
+    return columns + _columns_of(header, BitKind.OBSERVABLE, layout.observables, path)
 
 
 def _whole_rows(blocks: Iterable[tuple[int, str]], header: Header) -> Iterator[tuple[int, str]]:

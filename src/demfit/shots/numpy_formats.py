@@ -1,5 +1,6 @@
 """Readers of `.npy` and `.npz` files. They stream, and never unpickle."""
 
+import math
 import tokenize
 import zipfile
 from collections.abc import Iterator
@@ -11,8 +12,10 @@ from numpy.typing import NDArray
 
 from demfit.shots.arrays import orient, pack_blocks, slices
 from demfit.shots.layout import Layout
+from demfit.support.archives import open_archive
 from demfit.support.arrays import Packed
 from demfit.support.errors import InputError, first_lines
+from demfit.support.machine import check_room
 from demfit.support.reading import open_bytes
 
 _USUAL_NAMES = {
@@ -42,6 +45,8 @@ def read_header(stream: IO[bytes], source: object) -> ArrayHeader:
             shape, fortran, dtype = np.lib.format.read_array_header_2_0(stream)
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError) as error:
         raise InputError(f"{source}: not a .npy array ({first_lines(error)}). Save it with numpy.save.") from None
+    if min(shape, default=0) < 0 or math.prod(size or 1 for size in shape) >= 1 << 56:
+        raise InputError(f"{source}: no array has the shape {shape}. Check that the file is whole.")
     if dtype.kind not in "biuf":
         held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
         raise InputError(f"{source}: it holds {held}. Save a plain bool array.")
@@ -67,6 +72,7 @@ def _read_array(stream: IO[bytes], layout: Layout, source: object) -> Iterator[P
         return np.frombuffer(data, dtype)
 
     if fortran != transposed:  # Stored a detector at a time, so no shot is complete before the end.
+        check_room(2 * view.size * dtype.itemsize, f"{source}: reading it", "save it with a row for each shot")
         blocks = slices(values(view.size).reshape(view.shape[::-1]).T, layout)
     else:
         blocks = (values(part.size).reshape(part.shape) for part in slices(view, layout))
@@ -99,11 +105,8 @@ def _choose_array(archive: zipfile.ZipFile, layout: Layout, path: Path) -> str:
 
 
 def read_npz(path: Path, layout: Layout) -> Iterator[Packed]:
-    with open_bytes(path) as stream:
-        try:
-            with zipfile.ZipFile(stream) as archive:
-                name = _choose_array(archive, layout, path)
-                with archive.open(f"{name}.npy") as member:
-                    yield from _read_array(member, layout, path)
-        except zipfile.BadZipFile as error:
-            raise InputError(f"{path}: not a whole .npz file ({first_lines(error)}). Save it again.") from None
+    with (
+        open_archive(path, ".npz file", "Save it again.") as archive,
+        archive.zip.open(f"{_choose_array(archive.zip, layout, path)}.npy") as member,
+    ):
+        yield from _read_array(member, layout, path)

@@ -1,15 +1,20 @@
 """Whether shots are in the order in which they were taken, or were sorted or expanded from counts."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from demfit.support.arrays import Packed, unpack
+from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.options import option
 
+_MOST_CHUNKS_HELD = 16
 _ENOUGH = 30  # So many expected cases don't fall to the shares below by chance.
 _SHARE_IF_GROUPED = 0.1  # It is 0 for one table of counts, and near 0 for several in a row.
 _SHARE_IF_SORTED = 0.2  # Drift can bring it down to 1/2, if a detector goes between silent and random.
-_SHOTS_FOR_SORTING = 8192  # Of each chunk. Sorting shows everywhere, and this test unpacks the bits.
+_BYTES_FOR_SORTING = 1 << 16  # Of each chunk. Sorting shows everywhere, and this test unpacks the bits.
 
 
 def _is_grouped(side_by_side: int, apart: int) -> bool:
@@ -17,31 +22,59 @@ def _is_grouped(side_by_side: int, apart: int) -> bool:
     return side_by_side >= _ENOUGH and apart < _SHARE_IF_GROUPED * side_by_side
 
 
-def lost_order(stream: Iterable[Packed]) -> str | None:
+def _lost_order(packed: Packed) -> str | None:
     """The sign that these shots are not in time order, or None. Shuffled shots leave no sign.
 
     >>> shots = np.random.default_rng(0).integers(256, size=(2000, 1), dtype=np.uint8)
-    >>> lost_order([shots]), lost_order([np.sort(shots, axis=0)])
+    >>> _lost_order(shots), _lost_order(np.sort(shots, axis=0))
     (None, 'equal shots stand side by side, as when they are expanded from counts')
     """
-    side_by_side = 0
-    apart = 0
-    changes = np.zeros(1)
-    changes_due = np.zeros(1)
-    for packed in stream:
-        whole = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}").ravel()
-        repeats = whole[1:] == whole[:-1]
-        side_by_side += int(np.count_nonzero(~repeats[:-1] & repeats[1:]))
-        apart += int(np.count_nonzero(~repeats[:-1] & (whole[2:] == whole[:-2])))
-
-        # A bit that is 1 in a share r of the shots differs from the next shot's with probability 2 r (1 - r).
-        spaced = packed[:: 1 + len(packed) // _SHOTS_FOR_SORTING]
-        rate = unpack(spaced, 8 * packed.shape[1]).mean(axis=0)
-        changes = changes + unpack(spaced[1:] ^ spaced[:-1], len(rate)).sum(axis=0)
-        changes_due = changes_due + 2 * rate * (1 - rate) * (len(spaced) - 1)
-    if _is_grouped(side_by_side, apart):
+    whole = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}").ravel()
+    repeats = whole[1:] == whole[:-1]
+    if _is_grouped(int(np.sum(~repeats[:-1] & repeats[1:])), int(np.sum(~repeats[:-1] & (whole[2:] == whole[:-2])))):
         return "equal shots stand side by side, as when they are expanded from counts"
+
+    # A bit that is 1 in a share r of the shots differs from the next shot's with probability 2 r (1 - r).
+    spaced = packed[:: 1 + len(packed) // max(_BYTES_FOR_SORTING // packed.shape[1], 1024)]
+    rate = unpack(spaced, 8 * packed.shape[1]).mean(axis=0)
+    changes = unpack(spaced[1:] ^ spaced[:-1], len(rate)).sum(axis=0)
+    changes_due = 2 * rate * (1 - rate) * (len(spaced) - 1)
     stuck = np.flatnonzero((changes_due >= _ENOUGH) & (changes < _SHARE_IF_SORTED * changes_due))
     if len(stuck):
         return f"detector D{stuck[0]} keeps its value for long stretches, as when the shots are sorted"
     return None
+
+
+def shuffled(shots: Packed, reason: str) -> Packed:
+    """The same shots in a random order, which is the same each time. It warns, with the reason."""
+    message = f"These shots have no order in time: {reason}. They are mixed, so drift and bursts can't show."
+    warnings.warn(message, DemfitWarning, stacklevel=1)
+    return shots[np.random.default_rng(0).permutation(len(shots))]
+
+
+def mixed_if_unordered(stream: Iterable[Packed], needed_by: str | None = None) -> Iterator[Packed]:
+    """The same chunks, unless they show a lost order. That would narrow the error bars, and look like drift.
+
+    Such shots are held in memory and mixed. They are refused if their order is `needed_by` an option of this name.
+    """
+    chunks = iter(stream)
+    held = list(islice(chunks, 1))
+    # If the shot without events is common, its copies may fill the first chunks.
+    while (
+        held
+        and (held[-1] == held[0][0]).all()
+        and len(held) < _MOST_CHUNKS_HELD
+        and (more := next(chunks, None)) is not None
+    ):
+        held.append(more)
+    sign = _lost_order(np.concatenate(held[-2:])) if held else None
+    if sign and needed_by:
+        raise InputError(
+            f"These shots have no order in time: {sign}. Drift shows only in that order, so give the shots as "
+            f"they were taken, or drop {option(needed_by)}."
+        )
+    if sign:
+        every = shuffled(np.concatenate([*held, *chunks]), sign)
+        held = np.split(every, range(len(held[0]), len(every), len(held[0])))
+    yield from held
+    yield from chunks

@@ -6,23 +6,28 @@ holds each shot as one big-endian number, so bit 0 of the register is the lowest
 
 import base64
 import io
-import json
 import math
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from demfit.shots.layout import Layout, RegisterChoice
 from demfit.shots.numpy_formats import read_header
+from demfit.shots.order import shuffled
 from demfit.support.arrays import Packed, pack
 from demfit.support.errors import DemfitWarning, InputError, first_lines
+from demfit.support.machine import check_room
 from demfit.support.options import option, worded
-from demfit.support.reading import PathLike, read_text
+from demfit.support.reading import PathLike, read_json
 
 _HOW_TO_SAVE = "Save the result of a Sampler job with json.dump(job.result(), file, cls=RuntimeEncoder)."
+_SHOT = re.compile(r"0x[0-9a-fA-F]+|[01][01 ]*")
+_LONGEST_HEADER = 1 << 16
 _ONLY_REGISTER = "bits"  # The name of a bit array that comes alone.
 
 
@@ -37,9 +42,16 @@ _Pub = dict[str, _Register]
 
 
 def is_qiskit_object(thing: object) -> bool:
-    """True also for the plain dictionary that `json.load` makes of a saved result."""
+    """True also for counts, for a list of bit strings, and for what `json.load` makes of a saved result."""
+    if isinstance(thing, list | tuple):
+        return (
+            bool(thing)
+            and isinstance(thing[0], str)
+            and bool(_SHOT.fullmatch(thing[0]))
+            and not Path(thing[0][:200]).exists()
+        )
     if isinstance(thing, dict):
-        return "__type__" in thing
+        return True
     return any(kind.__module__.startswith("qiskit") for kind in type(thing).__mro__)
 
 
@@ -54,14 +66,65 @@ def _pubs_of_object(result: Any, source: object) -> list[_Pub]:
     if "DataBin" in kinds:
         bits = {name: field for name, field in result.items() if type(field).__name__ == "BitArray"}
         return [{name: _Register(field.array, field.num_bits) for name, field in bits.items()}]
-    raise InputError(f"{source}: got Qiskit's {type(result).__name__}. Pass job.result() of a SamplerV2 job.")
+    raise InputError(
+        f"{source}: got {type(result).__name__}, which is no Sampler result. Pass job.result() of a SamplerV2 job."
+    )
 
 
 def _saved_array(saved: Any, source: object) -> Packed:
-    """Qiskit Runtime stores an array as base64 of a compressed .npy file."""
-    stream = io.BytesIO(zlib.decompress(base64.b64decode(saved["__value__"])))
+    """Qiskit Runtime stores an array as base64 of a compressed .npy file. No more is unpacked than its header says."""
+    compressed = base64.b64decode(saved["__value__"])
+    stream = io.BytesIO(zlib.decompressobj().decompress(compressed, _LONGEST_HEADER))
     shape, fortran_order, dtype = read_header(stream, source)
-    return np.frombuffer(stream.read(), dtype).reshape(shape, order="F" if fortran_order else "C")
+    size = math.prod(shape) * dtype.itemsize
+    check_room(2 * size, f"{source}: reading it", "split the job")
+    unpacker = zlib.decompressobj()
+    content = unpacker.decompress(compressed, stream.tell() + size + 1)
+    if not unpacker.eof:
+        raise ValueError(f"an array does not end with its shape {shape}")
+    return np.frombuffer(content, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran_order else "C")
+
+
+def _register_of(shots: list[str], num_bits: int, source: object) -> _Register:
+    """From Qiskit's strings: binary, with bit 0 last and spaces between registers, or hexadecimal after 0x."""
+    size = math.ceil(num_bits / 8)
+    check_room(50 * len(shots) + 2 * size * len(shots), f"{source}: reading it", "split the job")
+    rows = []
+    for shot in shots:
+        digits = shot.replace(" ", "") if _SHOT.fullmatch(shot) else "?"
+        is_hex = digits.startswith("0x")
+        if digits == "?" or (int(digits, 16) >> num_bits if is_hex else len(digits) != num_bits):
+            raise InputError(
+                f"{source}: {shot[:60]!r} is no shot of {num_bits} bits. Check that it is from this circuit."
+            )
+        rows.append(int(digits, 16 if is_hex else 2).to_bytes(size, "big"))
+    return _Register(np.frombuffer(b"".join(rows), np.uint8).reshape(len(shots), size), num_bits)
+
+
+def _register_of_counts(counts: dict[str, int], num_bits: int, source: object) -> _Register:
+    if not all(isinstance(count, int) and count >= 0 for count in counts.values()):
+        raise InputError(f"{source}: counts must be whole numbers of shots. Save the counts, and not their shares.")
+    distinct = _register_of(list(counts), num_bits, source).array
+    check_room((16 + 2 * distinct.shape[1]) * sum(counts.values()), f"{source}: expanding its counts", "check them")
+    return _Register(
+        shuffled(np.repeat(distinct, list(counts.values()), axis=0), f"{source} has counts alone"), num_bits
+    )
+
+
+def _pubs_of_plain(saved: Any, bits: int, source: object) -> list[_Pub]:
+    """From bit strings, counts, or the result that IBM's REST interface gives."""
+    if not isinstance(saved, dict):
+        warnings.warn(f"{source}: bit strings are read as Qiskit's, with the first measurement last.", DemfitWarning, 1)
+        return [{_ONLY_REGISTER: _register_of(list(saved), bits, source)}]
+    if saved and all(isinstance(key, str) and _SHOT.fullmatch(key) for key in saved):
+        return [{_ONLY_REGISTER: _register_of_counts(saved, bits, source)}]
+    pubs = []
+    for data in (result["data"] for result in saved["results"]):
+        if "counts" in data and "samples" not in data["counts"]:  # The older backend.run.
+            pubs += _pubs_of_plain(data.get("memory") or data["counts"], bits, source)
+        else:
+            pubs.append({name: _register_of(r["samples"], int(r["num_bits"]), source) for name, r in data.items()})
+    return pubs
 
 
 def _pubs_of_json(saved: Any, source: object) -> list[_Pub]:
@@ -81,14 +144,15 @@ def _pubs_of_json(saved: Any, source: object) -> list[_Pub]:
     raise InputError(f"{source}: it holds Qiskit's {kind}. {_HOW_TO_SAVE}")
 
 
-def _checked_pubs_of_json(saved: Any, source: object) -> list[_Pub]:
+def _checked_pubs_of_json(saved: Any, bits: int, source: object) -> list[_Pub]:
     try:
-        return _pubs_of_json(saved, source)
+        is_encoded = isinstance(saved, dict) and "__type__" in saved
+        return _pubs_of_json(saved, source) if is_encoded else _pubs_of_plain(saved, bits, source)
     except InputError:
         raise
     except KeyError as error:
         raise InputError(f"{source}: not a Sampler result, since it has no {error}. {_HOW_TO_SAVE}") from None
-    except (TypeError, ValueError, OverflowError, zlib.error) as error:
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError, RecursionError, zlib.error) as error:
         raise InputError(f"{source}: not a whole Sampler result ({first_lines(error, 1)}). {_HOW_TO_SAVE}") from None
 
 
@@ -134,9 +198,6 @@ def _chosen_registers(pub: _Pub, layout: Layout, source: object) -> list[_Regist
 
 
 def _chunks(pubs: list[_Pub], layout: Layout, source: object) -> Iterator[Packed]:
-    if layout.what != "measurements" and not layout.any_kind:
-        cure = worded(python="Pass demfit.Measurements(circuit, result)", command="Pass it as --measurements")
-        raise InputError(f"{source}: a Qiskit result holds raw measurements, and not {layout.what}. {cure}.")
     registers = _chosen_registers(_chosen_pub(pubs, layout.choice.pub, source), layout, source)
     *parameter_axes, shots, _ = registers[0].array.shape
     parameter_sets = math.prod(parameter_axes)
@@ -154,20 +215,19 @@ def _chunks(pubs: list[_Pub], layout: Layout, source: object) -> Iterator[Packed
         yield pack(np.hstack(columns).view(np.bool_))
 
 
-def object_chunks(result: object, layout: Layout) -> Iterator[Packed]:
-    """Chunks of a `PrimitiveResult`, or of one of its PUBs, their `data`, or a `BitArray`."""
-    source = "the Qiskit result"
-    pubs = _checked_pubs_of_json(result, source) if isinstance(result, dict) else _pubs_of_object(result, source)
+def object_chunks(result: object, layout: Layout, source: object = "the Qiskit result") -> Iterator[Packed]:
+    """Chunks of a `PrimitiveResult`, or of one of its PUBs, their `data`, a `BitArray`, counts or bit strings."""
+    if layout.what != "measurements" and not layout.any_kind:
+        cure = worded(python="Pass demfit.Measurements(circuit, result)", command="Pass it as --measurements")
+        raise InputError(f"{source}: a Qiskit result holds raw measurements, and not {layout.what}. {cure}.")
+    is_plain = isinstance(result, dict | list | tuple)
+    pubs = _checked_pubs_of_json(result, layout.bits, source) if is_plain else _pubs_of_object(result, source)
     return _chunks(pubs, layout, source)
 
 
 def read_qiskit(path: PathLike, layout: Layout) -> Iterator[Packed]:
     """Chunks of a saved result. It is read whole, as Qiskit wrote it."""
-    try:
-        saved = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not a whole JSON file ({first_lines(error, 1)}). {_HOW_TO_SAVE}") from None
-    return _chunks(_checked_pubs_of_json(saved, path), layout, path)
+    return object_chunks(read_json(path, _HOW_TO_SAVE), layout, path)
 
 
 def refuse_choice(layout: Layout, source: object) -> None:

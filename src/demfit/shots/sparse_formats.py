@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.shots.binary_formats import from_hits
-from demfit.shots.kinds import KIND_HINT, STIM_KINDS, Kind
+from demfit.shots.kinds import KIND_HINT, STIM_KINDS, BitKind
 from demfit.shots.layout import Layout
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, numbered_blocks
 from demfit.support.arrays import Packed
@@ -69,7 +69,7 @@ class _DetsLine(NamedTuple):
     text: str
     entries: list[str]
 
-    def indices(self, kind: Kind) -> list[int]:
+    def indices(self, kind: BitKind) -> list[int]:
         letter = kind.letter
         return list({int(entry[1:]) for entry in self.entries if entry[0] == letter})
 
@@ -87,33 +87,33 @@ def _dets_blocks(path: Path) -> Iterator[list[_DetsLine]]:
         yield lines
 
 
-def _kind_that_fits(path: Path, blocks: list[list[_DetsLine]], width: int) -> Kind:
+def _kind_that_fits(path: Path, blocks: list[list[_DetsLine]], width: int) -> BitKind:
     """The kind of entry that a caller means who gave only a width.
 
     stim puts measurements, detectors and observables side by side, but the file does not say how
     many there are of each. So one kind is read, with a warning unless the width singles it out.
     """
     entries = {entry for lines in blocks for line in lines for entry in line.entries}
-    least_width: dict[Kind, int] = {}
-    for kind in (Kind.DETECTOR, Kind.MEASUREMENT, Kind.OBSERVABLE):
+    least_width: dict[BitKind, int] = {}
+    for kind in (BitKind.DETECTOR, BitKind.MEASUREMENT, BitKind.OBSERVABLE):
         indices = [int(entry[1:]) for entry in entries if entry[0] == kind.letter]
         if indices:
             least_width[kind] = max(indices) + 1
     if len(least_width) <= 1:
-        return next(iter(least_width), Kind.DETECTOR)
+        return next(iter(least_width), BitKind.DETECTOR)
     exact = [kind for kind in least_width if least_width[kind] == width]
-    detectors_fit = least_width.get(Kind.DETECTOR, width + 1) <= width
-    if exact == [Kind.DETECTOR] or (len(exact) == 1 and not detectors_fit):
+    detectors_fit = least_width.get(BitKind.DETECTOR, width + 1) <= width
+    if exact == [BitKind.DETECTOR] or (len(exact) == 1 and not detectors_fit):
         return exact[0]
     names = " and ".join(kind.value for kind in least_width)
-    if not detectors_fit or Kind.MEASUREMENT in least_width:
+    if not detectors_fit or BitKind.MEASUREMENT in least_width:
         raise InputError(f"{path}: it holds {names}, and a width of {width} does not tell which to read. {KIND_HINT}")
     if exact or sum(least_width.values()) <= width:
         warnings.warn(f"{path}: it holds {names}, and only the detectors were read. {KIND_HINT}", DemfitWarning, 1)
-    return Kind.DETECTOR
+    return BitKind.DETECTOR
 
 
-def _checked_indices(path: Path, line: _DetsLine, kind: Kind, count: int) -> list[int]:
+def _checked_indices(path: Path, line: _DetsLine, kind: BitKind, count: int) -> list[int]:
     indices = line.indices(kind)
     if max(indices, default=-1) >= count:
         problem = f"expected {count} {kind.value}, but found index {max(indices)}."
@@ -121,7 +121,7 @@ def _checked_indices(path: Path, line: _DetsLine, kind: Kind, count: int) -> lis
     return indices
 
 
-def _check_kind_appears(path: Path, wanted: Kind, letters: set[str]) -> None:
+def _check_kind_appears(path: Path, wanted: BitKind, letters: set[str]) -> None:
     """A file with entries of other kinds alone reads as all zeros, and is likely the wrong file."""
     if not letters or wanted.letter in letters:
         return
@@ -136,7 +136,7 @@ def _check_kind_appears(path: Path, wanted: Kind, letters: set[str]) -> None:
 def read_dets(path: Path, layout: Layout) -> Iterator[Packed]:
     """Each entry says what it is, so one file can serve for detectors and for observables."""
     blocks: Iterable[list[_DetsLine]] = _dets_blocks(path)
-    kind = Kind(layout.what)
+    kind = BitKind(layout.what)
     if layout.any_kind:
         blocks = list(blocks)
         kind = _kind_that_fits(path, blocks, layout.bits)
@@ -146,7 +146,7 @@ def read_dets(path: Path, layout: Layout) -> Iterator[Packed]:
         for line in lines:
             hits = _checked_indices(path, line, kind, layout.bits)
             if layout.appended and layout.observables:
-                flips = _checked_indices(path, line, Kind.OBSERVABLE, layout.observables)
+                flips = _checked_indices(path, line, BitKind.OBSERVABLE, layout.observables)
                 hits += [layout.bits + index for index in flips]
             shots.append(hits)
         letters |= {entry[0] for line in lines for entry in line.entries}

@@ -4,74 +4,37 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import stim
 
 from demfit.circuits.template import read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
-from demfit.shots.files import ShotFile, file_chunks
+from demfit.shots.experiment import Experiment, Measurements, Shots, shot_files, template_of
+from demfit.shots.files import ShotFile, appended_chunks, file_chunks
 from demfit.shots.kinds import STIM_KINDS
-from demfit.shots.layout import Layout, RegisterChoice
+from demfit.shots.layout import Layout
 from demfit.shots.qiskit_results import is_qiskit_object, object_chunks, refuse_choice
 from demfit.support.arrays import Bools, Ints, Packed, unpack
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option, worded
-from demfit.support.reading import PathLike
+from demfit.support.reading import readable
 
 _MOST_BYTES_IN_MEMORY = 1 << 23  # A spooled stream moves to a file beyond these 8 MB.
 
 
-@dataclass(frozen=True)
-class Measurements:
-    """Raw measurement results, which the circuit turns into detection events and observable flips.
-
-    Attributes:
-        circuit: The circuit that was run, or its file.
-        results: Shots with one bit per measurement, in any form that `fit` takes. Or the result of Qiskit's
-            Sampler: the object, one of its PUBs, or the `.json` file of Qiskit Runtime's encoder.
-        sweep: The same shots' sweep bits, if the circuit has any.
-        registers: For Qiskit, the classical registers that hold the circuit's measurements, in their order. Each is
-            read from its bit 0 upwards. By default all, in the result's order.
-        pub: For a Qiskit job of several circuits, the number of the one to read, from 0.
-    """
-
-    circuit: stim.Circuit | PathLike
-    results: Shots
-    _: KW_ONLY
-    sweep: Shots | None = None
-    registers: Sequence[str] | None = None
-    pub: int | None = None
-
-    def _layout(self, num_measurements: int) -> Layout:
-        names = [self.registers] if isinstance(self.registers, str) else self.registers
-        choice = RegisterChoice(None if names is None else tuple(names), self.pub)
-        return Layout(num_measurements, "measurements", choice=choice)
-
-
-Shots = PathLike | ShotFile | Measurements | np.ndarray[Any, Any] | Iterable[Any]
-
-
-def describe(shots: Shots, *, unnamed: str = "the shots") -> str:
+def describe(shots: Shots | None, *, unnamed: str = "the shots") -> str:
     """How a message names the shots: by their files, or as `unnamed` if they have none."""
-    if isinstance(shots, Measurements):
-        return describe(shots.results, unnamed=unnamed)
-    if isinstance(shots, ShotFile):
-        return str(shots.path)
-    if isinstance(shots, str | os.PathLike):
-        return str(shots)
-    if isinstance(shots, list | tuple) and shots and isinstance(shots[0], str | os.PathLike | ShotFile):
-        return ", ".join(describe(part, unnamed=unnamed) for part in shots)
-    return unnamed
+    return ", ".join(readable(file.path) for file in shot_files(shots)) or unnamed
 
 
 def can_be_read_again(shots: Shots | None) -> bool:
     """Whether these are arrays or ordinary files, and no pipe or generator that is used up once it is read."""
+    if isinstance(shots, Experiment):
+        return all(map(can_be_read_again, (shots.shots, shots.keep)))
     if isinstance(shots, Measurements):
         return can_be_read_again(shots.results) and can_be_read_again(shots.sweep)
     if isinstance(shots, ShotFile):
@@ -79,8 +42,8 @@ def can_be_read_again(shots: Shots | None) -> bool:
     if isinstance(shots, str | os.PathLike):
         return Path(shots).is_file()
     if isinstance(shots, list | tuple):
-        return _is_table(shots) or all(map(can_be_read_again, shots))
-    return shots is None or _is_table(shots)
+        return _is_table(shots) or is_qiskit_object(shots) or all(map(can_be_read_again, shots))
+    return shots is None or _is_table(shots) or is_qiskit_object(shots)
 
 
 def _is_table(shots: object) -> bool:
@@ -101,6 +64,8 @@ def chunks(shots: Shots, layout: Layout, *, bit_packed: bool = False, whole: boo
         shots = ShotFile(shots)
     if isinstance(shots, ShotFile):
         yield from file_chunks(shots, layout)
+    elif isinstance(shots, Experiment):
+        yield from _of_experiment(shots, layout, bit_packed)
     elif isinstance(shots, Measurements):
         yield from _converted(shots, layout, bit_packed)
     elif is_qiskit_object(shots):
@@ -223,6 +188,46 @@ def selected_with_numbers(
         kept = np.flatnonzero(mask[:, 0])
         yield packed[kept], start + kept
         start += len(packed)
+
+
+def _of_experiment(experiment: Experiment, layout: Layout, bit_packed: bool) -> Iterator[Packed]:
+    """Its kept shots: the true flips if the layout asks for observables, and else the detection events."""
+    source = experiment.shots
+    if layout.what == "observables" and experiment.flips is not None:
+        source = experiment.flips
+    elif layout.what == "observables" and not isinstance(source, Measurements):
+        files = [file for file in shot_files(source) if file.appended_observables]
+        if not files:
+            cure = worded(python="give the Experiment its flips", command="pass --obs FILE")
+            raise InputError(
+                f"{experiment.name}: the true flips are needed. Add them as obs_flips_actual to its folder, or {cure}."
+            )
+        whole = Layout(template_of(experiment).num_detectors, observables=layout.bits)
+        return selected((packed for file in files for packed in appended_chunks(file, whole)), experiment.keep)
+    of = describe(source, unnamed="") if layout.what == "observables" else ""
+    return selected(chunks(source, layout, bit_packed=bit_packed), experiment.keep, of=of)
+
+
+def read_labelled(experiment: Experiment) -> tuple[Packed, Bools]:
+    """(The kept shots' packed detection events, their true flips), whole."""
+    template = template_of(experiment)
+    layout = Layout(template.num_detectors, observables=template.num_observables)
+    events = np.concatenate([np.zeros((0, layout.stored_bytes), np.uint8), *chunks(experiment, layout)])
+    return events, read_flips(experiment, len(events))
+
+
+def read_flips(experiment: Experiment, shots: int) -> Bools:
+    """Shape (shots, observables). There must be as many as its detection events have `shots`."""
+    count = template_of(experiment).num_observables
+    flips = read_all(chunks(experiment, Layout(count, "observables")), count)
+    if len(flips) != shots:
+        name = describe(experiment.flips, unnamed=f"The flips of {experiment.name}")
+        raise InputError(
+            f"{name}: expected {shots} shots, as in "
+            f"{describe(experiment, unnamed='its detection events')}, but found {len(flips)}. "
+            "Use files from the same run."
+        )
+    return flips
 
 
 def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[Packed]:

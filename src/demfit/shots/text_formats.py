@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from demfit.shots.arrays import pack_values
-from demfit.shots.kinds import Kind
+from demfit.shots.kinds import BitKind
 from demfit.shots.layout import Layout
 from demfit.shots.named_columns import check_order, find_header, named_blocks, uses_other_names
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, csv_values, numbered_blocks, plain_rows
@@ -122,8 +122,8 @@ def line_width(path: Path, file_format: str) -> int | None:
     """The detectors that a CSV header names, else the bits in the last line of the file's first block."""
     block = next(text_blocks(path, 1 << 16), "")
     header = find_header(block) if file_format == "csv" else None
-    if header is not None and Kind.DETECTOR in header.named:
-        return len(header.named[Kind.DETECTOR])
+    if header is not None and BitKind.DETECTOR in header.named:
+        return len(header.named[BitKind.DETECTOR])
     lines = [line for line in block.split("\n") if line.strip()]
     if not lines:
         return None

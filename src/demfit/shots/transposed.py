@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from demfit.support.arrays import Ints, Keys, Packed
-from demfit.support.kernels import array_kernel, in_parallel, light_kernel, popcount
+from demfit.support.kernels import in_parallel, kernel, light_kernel, popcount
 
 LANES = 64
 TILE = 64 * LANES
@@ -24,7 +24,7 @@ LaneCounts = NDArray[np.uint16]
 _FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH = np.arange(5, dtype=np.int64)
 
 
-@array_kernel
+@kernel
 def _transpose(words: Keys, bits: Keys, start: int, stop: int) -> None:
     """Sets bit k of bits[d, 64 tile + lane] to detector d of shot 4096 tile + 64 k + lane.
 
@@ -102,7 +102,7 @@ def _fold(bits: Keys, rows: Ints, index: int, rest: Keys) -> bool:
     return bool(k > _FIFTH)
 
 
-@array_kernel
+@kernel
 def _count_totals(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -> None:
     """counts[s] += sum over the words i of popcount(XOR over the detectors d of set s of bits[d, i])."""
     rest = np.empty(bits.shape[1], np.uint64)
@@ -117,7 +117,7 @@ def _count_totals(bits: Keys, rows: Ints, counts: Ints, start: int, stop: int) -
         counts[index] += np.int64(odd)
 
 
-@array_kernel
+@kernel
 def _count_lanes(bits: Keys, rows: Ints, counts: LaneCounts, start: int, stop: int) -> None:
     """The same for counts[s, lane], over that lane's words."""
     rest = np.empty(bits.shape[1], np.uint64)

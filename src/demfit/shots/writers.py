@@ -6,26 +6,18 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from demfit.shots.binary_formats import PTB64_SHOTS, R8_CONTINUES
-from demfit.shots.files import format_of
 from demfit.shots.streams import rechunk
 from demfit.support.arrays import Bools, Packed, pack, unpack
 from demfit.support.errors import InputError
-from demfit.support.reading import PathLike, is_compressed
-from demfit.support.writing import staged_file
 
 _SHOTS_AT_ONCE = 1024 * PTB64_SHOTS
-
-
-def check_uncompressed(path: PathLike) -> None:
-    """Refuses an output whose name promises compression."""
-    if is_compressed(path):
-        raise InputError(f"{path}: compressed files are read, but not written. Drop the last extension.")
 
 
 @contextmanager
@@ -43,20 +35,11 @@ def npy_writer(stream: IO[bytes], empty: NDArray[Any]) -> Iterator[Callable[[NDA
         shutil.copyfileobj(rows, stream)
 
 
-def write_shots(
-    path: PathLike,
-    chunks: Iterable[Packed],
-    num_bits: int,
-    file_format: str | None = None,
-    *,
-    observables: bool = False,
-) -> None:
-    """Writes a stream of shots as it comes, all or nothing. In `dets`, `observables` are L0, L1, ..."""
-    name = format_of(path, file_format, flag="--out-format")
-    check_uncompressed(path)
+def write_shots(path: Path, chunks: Iterable[Packed], num_bits: int, name: str, *, observables: bool = False) -> None:
+    """Writes a stream of shots as it comes, in the format `name`. In `dets`, `observables` are L0, L1, ..."""
     blocks = (unpack(packed, num_bits) for packed in rechunk(chunks, _SHOTS_AT_ONCE))
     with ExitStack() as opened:
-        stream: IO[bytes] = opened.enter_context(opened.enter_context(staged_file(path)).open("wb"))
+        stream: IO[bytes] = opened.enter_context(path.open("wb"))
         if name == "npz":
             archive = opened.enter_context(zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED))
             stream = opened.enter_context(archive.open("shots.npy", "w", force_zip64=True))
@@ -69,7 +52,7 @@ def write_shots(
         for bits in blocks:
             shots += len(bits)
             if name == "ptb64" and shots % PTB64_SHOTS:
-                raise InputError(f"{path}: ptb64 holds shots in groups of 64, and there are {shots}. Use b8.")
+                raise InputError(f"{path.name}: ptb64 holds shots in groups of 64, and there are {shots}. Use b8.")
             stream.write(_encode(bits, name, "L" if observables else "D"))
 
 

@@ -1,64 +1,77 @@
-"""numba's disk cache, made safe on full disks and against damaged files.
+"""A folder for each kernel's machine code, in which numba's own cache is safe.
 
-The cache only saves time. So whatever goes wrong with it, the kernel is compiled afresh.
+numba notices a change in a kernel's file, but not in a constant that it imports. And its index and its code can get out
+of step, on a full disk or when two kinds of processor write at once. So the folder's name is a hash of all that the
+code depends on. Whatever is in it is then the right code, if it is whole, and a checksum shows that.
 """
 
-# numba's cache classes have no annotations.
-# mypy: disable-error-code=no-untyped-call
-
-import pickle
-import zlib
+import hashlib
+import os
+import re
+import shutil
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-from numba.core import caching, serialize
-from numba.core.runtime.nrt import rtsys
+import numba
+from llvmlite import binding
+
+_LIBRARY = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from demfit\.([\w.]+) import (.+)", re.MULTILINE)
 
 
-class _Checksummed(caching.CompileResultCacheImpl):
-    """Stores a checksum with the machine code, which would crash the process if it were loaded damaged."""
-
-    def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        return f"checked-{super().get_filename_base(fullname, abiflags)}"
-
-    def reduce(self, cres: Any) -> tuple[int, bytes]:
-        content = serialize.dumps(super().reduce(cres))
-        return zlib.crc32(content), content
-
-    def rebuild(self, target_context: Any, payload: tuple[int, bytes]) -> Any:
-        checksum, content = payload
-        if zlib.crc32(content) != checksum:
-            raise ValueError("The cached kernel is damaged.")
-        return super().rebuild(target_context, pickle.loads(content))
+@cache
+def _source(path: Path) -> tuple[bytes, list[Path]]:
+    """(A file's text, the files of the library that it imports)."""
+    text = path.read_bytes()
+    imported = []
+    for module, names in _IMPORT.findall(text.decode()):
+        place = _LIBRARY.joinpath(*module.split("."))
+        imported += [place.with_suffix(".py"), *(place / f"{name}.py" for name in re.findall(r"\w+", names))]
+    return text, [file for file in imported if file.is_file()]
 
 
-class ForgivingCache(caching.FunctionCache):
-    """Takes a file that can't be read for a miss, and does without one that can't be written."""
-
-    _impl_class: Any = _Checksummed
-
-    def _load(self, sig: Any, target_context: Any) -> Any:
-        return super().load_overload(sig, target_context)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return self._load(sig, target_context)
-        except Exception:  # Unpickling damaged bytes can raise any exception.
-            with suppress(OSError):
-                self.flush()  # Empties the index, so that the next save mends the cache.
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):  # Saving also reads the index, which may be damaged and read-only.
-            super().save_overload(sig, data)
+def _fingerprint(path: Path) -> str:
+    """Of this processor, of numba, and of a file with all that it imports from the library, however indirectly."""
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_") and "CACHE" not in item[0])
+    digest = hashlib.sha256(repr((processor, settings, numba.__version__)).encode())
+    files = [path]
+    for file in files:
+        text, imported = _source(file)
+        digest.update(text)
+        files += [other for other in dict.fromkeys(imported) if other not in files]
+    return digest.hexdigest()[:20]
 
 
-class ArrayCodeCache(ForgivingCache):
-    """For code that calls nothing of numba's but its memory runtime.
+def folder_for(function: Callable[..., Any]) -> Path:
+    """Under NUMBA_CACHE_DIR, or beside the source, or in the user's cache. Raises OSError if none can be written."""
+    source = Path(function.__code__.co_filename)
+    name = f"{source.stem}.{function.__name__}-{_fingerprint(source)}"
+    own_cache = f"{os.environ.get('XDG_CACHE_HOME') or '~/.cache'}/demfit"
+    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(source.parent / "__pycache__"), own_cache)):
+        with suppress(OSError):
+            folder = Path(root, name).expanduser()
+            if folder.is_dir() and os.access(folder, os.W_OK) and _checksum(folder) != _recorded(folder):
+                shutil.rmtree(folder)  # Damaged machine code would crash the process.
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    raise OSError("There is no folder for compiled code.")
 
-    numba would first load all that it needs to compile, which takes a fifth of a short fit.
-    """
 
-    def _load(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
-        return self._load_overload(sig, target_context)
+def _checksum(folder: Path) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.rglob("*.nb?")))).hexdigest()
+
+
+def _recorded(folder: Path) -> str:
+    return (folder / "checksum").read_text(errors="replace") if (folder / "checksum").is_file() else ""
+
+
+def seal(folder: Path) -> None:
+    """Records the checksum of what numba has written."""
+    with suppress(OSError):
+        if (checksum := _checksum(folder)) != _recorded(folder):
+            (folder / "checksum").write_text(checksum)

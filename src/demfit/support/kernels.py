@@ -1,45 +1,83 @@
 """Compiled loops, and the threads that run them.
 
-Kernels release the GIL and run on ordinary threads, so they are safe after a fork and need no
-threading runtime. Call each kernel with one set of argument types only: numba's disk cache can mix
-up two specializations that several processes compile at the same moment.
+Kernels release the GIL and run on ordinary threads, so they need no threading runtime. Call each kernel with one set
+of argument types only: numba's disk cache can mix up two specializations that several processes compile at once.
 """
 
-import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import intrinsic
 
-from demfit.support.kernel_cache import ArrayCodeCache, ForgivingCache
+from demfit.support import kernel_cache
+from demfit.support.machine import thread_count
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_SETTING_UP = threading.Lock()
 
 
-def _cached(function: Function, cache_class: type[ForgivingCache]) -> Function:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError, OSError):  # Nowhere to write: compile in every process.
-        # This is what numba's cache=True does, with its own class.
-        compiled._cache = cache_class(function)
-    return cast(Function, compiled)
+class _Kernel:
+    """Compiles on first use. The cache only saves time, so whatever goes wrong with it, the kernel does without."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._compiled: Any = None
+        self._folder: Path | None = None
+        self._sealed_versions = 0
+
+    @property
+    def stats(self) -> Any:
+        """numba's count of hits and misses in the cache."""
+        return self._compiled.stats
+
+    def _set_up(self) -> None:
+        settings: Any = numba.config
+        usual_folder = settings.CACHE_DIR
+        try:
+            self._folder = kernel_cache.folder_for(self._function)
+            settings.CACHE_DIR = str(self._folder)
+            self._compiled = numba.njit(cache=True, **_OPTIONS)(self._function)
+        except Exception:
+            self._folder = None
+            self._compiled = numba.njit(**_OPTIONS)(self._function)
+        finally:
+            settings.CACHE_DIR = usual_folder
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is None:
+            with _SETTING_UP:
+                if self._compiled is None:
+                    self._set_up()
+        compiled, folder = self._compiled, self._folder
+        try:
+            result = compiled(*arguments)
+        except Exception:  # If it was not the cache's, it comes again.
+            self._folder = None
+            self._compiled = numba.njit(**_OPTIONS)(self._function)
+            return self._compiled(*arguments)
+        if folder and len(compiled.overloads) > self._sealed_versions:
+            self._sealed_versions = len(compiled.overloads)
+            kernel_cache.seal(folder)
+        return result
 
 
 def kernel(function: Function) -> Function:
-    """Compiles on first use, and caches beside the source or else in the user's cache folder."""
-    return _cached(function, ForgivingCache)
+    """A compiled function that Python calls. Its machine code is kept on disk."""
+    return cast(Function, _Kernel(function))
 
 
-def array_kernel(function: Function) -> Function:
-    """A `kernel` of plain loops over arrays, without lists, hashing or random numbers. It loads faster."""
-    return _cached(function, ArrayCodeCache)
+def inner_kernel(function: Function) -> Function:
+    """A compiled function that kernels call. It becomes part of their machine code."""
+    return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def light_kernel(function: Function) -> Function:
-    """A step of a kernel that makes no array. A call, or counting references, would cost more than its work."""
+    """An `inner_kernel` that makes no array. A call, or counting references, would cost more than its work."""
     options: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "forceinline": True}
     return cast(Function, numba.njit(**options)(function))
 
@@ -56,31 +94,12 @@ def _emit_popcount(_typing_context: Any, word: Any) -> Any:
 popcount: Any = intrinsic(_emit_popcount)
 
 
-def thread_count() -> int:
-    """The cores that this process may use, or DEMFIT_THREADS."""
-    setting = os.environ.get("DEMFIT_THREADS", "")
-    if setting.isdigit():
-        return max(1, int(setting))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")  # Not every cluster binds a job to its cores.
-    if granted.isdigit():
-        cores = min(cores, max(1, int(granted)))
-    return cores
-
-
-@cache
-def _pool(_process: int, threads: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(threads)
-
-
 def in_parallel(work: Callable[[int, int], object], size: int, *, grain: int = 1) -> None:
     """Calls `work(start, stop)` on slices of `range(size)`, each of about `grain` items or more."""
-    threads = thread_count()
-    parts = max(1, min(threads, size // max(grain, 1)))
+    parts = max(1, min(thread_count(), size // max(grain, 1)))
     edges = [size * part // parts for part in range(parts + 1)]
-    pool = _pool(os.getpid(), threads)
-    others = [pool.submit(work, start, stop) for start, stop in zip(edges[1:-1], edges[2:])]
-    work(edges[0], edges[1])
-    for other in others:
-        other.result()
+    with ThreadPoolExecutor(parts) as pool:
+        others = [pool.submit(work, start, stop) for start, stop in zip(edges[1:-1], edges[2:])]
+        work(edges[0], edges[1])
+        for other in others:
+            other.result()

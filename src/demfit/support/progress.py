@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 _QUIET_SECONDS = 1.0  # Work that ends sooner needs no bar.
+_BAR_SECONDS = 0.1  # Between two drawings of a bar.
 _LOG_SECONDS = 5.0  # Between lines in a log.
 _visible = ContextVar("visible", default=False)
 
@@ -40,7 +41,9 @@ class _Meter:
     def advance(self, steps: int) -> None:
         self.done += steps
         if self.bar is not None:
-            self.bar.update(self.bar.task_ids[0], completed=self.done)
+            if time.monotonic() >= self.due:
+                self.bar.update(self.bar.task_ids[0], completed=self.done, refresh=True)
+                self.due = time.monotonic() + _BAR_SECONDS
         elif time.monotonic() >= self.due:
             if sys.stderr.isatty():
                 self._start_bar()
@@ -52,7 +55,7 @@ class _Meter:
         from rich.progress import MofNCompleteColumn, Progress
 
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        self.bar = Progress(*columns, console=Console(stderr=True), transient=True)
+        self.bar = Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False)  # No thread.
         self.bar.add_task(self.label, total=self.total, completed=self.done)
         self.bar.start()
 

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import hashlib
 import io
+import json
 import lzma
 import os
 import zlib
@@ -14,11 +15,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from demfit.support.errors import InputError, first_lines
+from demfit.support.machine import check_room
 
 PathLike = str | os.PathLike[str]
 
-MAX_TEXT_CHARACTERS = 1 << 30
-_OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_LONGEST_LINE = 1 << 25  # Characters. That is 16 for each detector of the largest circuit.
+_PARSED_BYTES = 5  # For each character of a text: the text, its copies, and what is made of it.
+_BYTES_PER_JSON_VALUE = 80
+COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +34,7 @@ _SPACES = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x3000: " ", 0x200B: None, 0xFEF
 
 
 def is_compressed(path: PathLike) -> bool:
-    return Path(path).suffix.lower() in _OPENERS
+    return Path(path).suffix.lower() in COMPRESSIONS
 
 
 def extension(path: PathLike) -> str:
@@ -44,9 +48,9 @@ def extension(path: PathLike) -> str:
 
 
 @contextmanager
-def open_bytes(path: PathLike) -> Iterator[IO[bytes]]:
-    """Opens a possibly compressed file. Failures while reading it become an `InputError`."""
-    opener = _OPENERS.get(Path(path).suffix.lower(), open)
+def open_bytes(path: PathLike, *, as_it_is: bool = False) -> Iterator[IO[bytes]]:
+    """Opens a file, and decompresses it if its name says so. Failures while reading it become an `InputError`."""
+    opener = open if as_it_is else COMPRESSIONS.get(Path(path).suffix.lower(), open)
     try:
         with opener(path, "rb") as stream:
             yield stream
@@ -70,36 +74,59 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def text_blocks(path: PathLike, size: int = 1 << 22) -> Iterator[str]:
-    """A text file in blocks of whole lines, with plain spaces, each line ending in a line feed."""
+@contextmanager
+def _open_text(path: PathLike) -> Iterator[IO[str]]:
     with open_bytes(path) as stream:
         buffered = io.BufferedReader(stream)  # type: ignore[type-var]
         # Bytes of a legacy code page can only matter in comments, so they are replaced.
-        text = io.TextIOWrapper(buffered, encoding=_encoding(buffered.peek(4)), errors="replace")
-        while True:
-            block = text.read(size)
-            if not block:
-                return
+        yield io.TextIOWrapper(buffered, encoding=_encoding(buffered.peek(4)), errors="replace")
+
+
+def _with_plain_spaces(text: str) -> str:
+    return text.translate(_SPACES) if not text.isascii() or "\x1a" in text else text
+
+
+def text_blocks(path: PathLike, size: int = 1 << 22) -> Iterator[str]:
+    """A text file in blocks of whole lines, with plain spaces, each line ending in a line feed."""
+    with _open_text(path) as text:
+        while block := text.read(size):
             if not block.endswith("\n"):
-                block += text.readline(MAX_TEXT_CHARACTERS).removesuffix("\n") + "\n"
-            if not block.isascii() or "\x1a" in block:
-                block = block.translate(_SPACES)
-            yield block
+                rest = text.readline(_LONGEST_LINE)
+                if len(rest) == _LONGEST_LINE:
+                    raise InputError(f"{path}: a line has over {_LONGEST_LINE:,} characters. Check the file's format.")
+                block += rest.removesuffix("\n") + "\n"
+            yield _with_plain_spaces(block)
 
 
-def read_text(path: PathLike) -> str:
-    """A whole text file, cleaned as by `text_blocks`. An empty one is refused."""
-    blocks = []
-    length = 0
-    for block in text_blocks(path):
-        blocks.append(block)
-        length += len(block)
-        if length > MAX_TEXT_CHARACTERS:
-            raise InputError(f"{path}: over the limit of {MAX_TEXT_CHARACTERS:,} characters.")
+def read_text(path: PathLike, limit: int = 1 << 30) -> str:
+    """A whole text file of up to `limit` characters, cleaned as by `text_blocks`. An empty one is refused."""
+    blocks: list[str] = []
+    with _open_text(path) as stream:
+        while block := stream.read(1 << 22):
+            blocks.append(_with_plain_spaces(block))
+            length = sum(map(len, blocks))
+            if length > limit:
+                raise InputError(f"{path}: over the limit of {limit:,} characters. Check that it is the right file.")
+            if len(blocks) > 1:
+                check_room(_PARSED_BYTES * length, f"{path}: reading it", "check that it is the right file")
     text = "".join(blocks)
     if not text.strip():
         raise InputError(f"{path}: the file is empty. Check that it was written in full.")
-    return text
+    return text.removesuffix("\n") + "\n"
+
+
+def read_json(path: PathLike, cure: str = "Check that it is whole.") -> Any:
+    text = read_text(path)
+    check_room(_BYTES_PER_JSON_VALUE * text.count(","), f"{path}: reading it", "check that it is the right file")
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not a whole JSON file ({first_lines(error, 1)}). {cure}") from None
+
+
+def readable(name: PathLike) -> str:
+    """A file's name as text that can be written. Bytes that are not UTF-8 are spelt out."""
+    return os.fsencode(name).decode(errors="backslashreplace")
 
 
 def sha256(path: PathLike) -> str:

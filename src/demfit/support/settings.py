@@ -11,6 +11,7 @@ from demfit.support.errors import InputError, suggest
 from demfit.support.reading import PathLike, read_text
 
 FORMAT_VERSION = 1
+_LONGEST_TOML = 1 << 23  # Characters. Parsing so many takes seconds.
 Settings = TypeVar("Settings", bound=msgspec.Struct)
 
 
@@ -33,9 +34,10 @@ def locate(kind: str, name: PathLike, *, beside: Path | None = None) -> Path:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
+    text = read_text(path, _LONGEST_TOML)
     try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point."
         ) from None

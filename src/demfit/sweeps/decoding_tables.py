@@ -7,19 +7,20 @@ from itertools import pairwise
 import numpy as np
 import sinter
 
-from demfit.evaluation.scores import Interval, error_per_cycle, fidelity
+from demfit.evaluation.per_round import error_per_cycle
+from demfit.evaluation.scores import Interval, error_rate, with_interval
 from demfit.evaluation.selection import Contest, best_gamma
 from demfit.evaluation.suppression import crossings, suppression_factor
 from demfit.sweeps import pairing
 from demfit.sweeps.grid import DECODER_KEYS, Grid
-from demfit.sweeps.points import Points, Row, in_order, interval_in, is_number, settings_of, with_interval
+from demfit.sweeps.points import Points, Row, in_order, interval_in, is_number, settings_of
 
 
 def _counts(stats: sinter.TaskStats) -> Row:
     """A task's counts, and its error rate among the kept shots with the 95% interval."""
-    success = fidelity(stats.errors, stats.shots - stats.discards)
+    rate = error_rate(stats.errors, stats.shots - stats.discards)
     counts = {"shots": stats.shots, "discards": stats.discards, "errors": stats.errors}
-    return counts | {"error_rate": 1 - success.value, "low": 1 - success.high, "high": 1 - success.low}
+    return counts | {"error_rate": rate.value, "low": rate.low, "high": rate.high}
 
 
 def _settings(stats: sinter.TaskStats, grid: Grid) -> Row:
@@ -70,8 +71,7 @@ def _gamma_rows(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int])
 
 def _error_per_round(rows: list[Row]) -> Interval:
     errors = [row["errors"] for row in rows]
-    rate = error_per_cycle([row["rounds"] for row in rows], errors, [row["shots"] - row["discards"] for row in rows])
-    return rate if any(errors) else Interval(0.0, 0.0, rate.high)
+    return error_per_cycle([row["rounds"] for row in rows], errors, [row["shots"] - row["discards"] for row in rows])
 
 
 def _per_cycle(points: Points) -> Iterator[tuple[Row, Row]]:

@@ -14,6 +14,7 @@ from pathlib import Path
 import sinter
 
 from demfit.support.errors import InputError, first_lines
+from demfit.support.staging import not_ours
 
 
 def _whole_lines(path: Path) -> bytes:
@@ -59,6 +60,8 @@ def appending(out: Path, job: int) -> Iterator[Callable[[sinter.TaskStats], None
             os.fsync(stream.fileno())
 
         finished_bytes = len(_whole_lines(path))
+        if not finished_bytes and not sinter.CSV_HEADER.encode().startswith(path.read_bytes()):
+            raise not_ours(path)
         stream.truncate(finished_bytes)
         if finished_bytes == 0:
             write(sinter.CSV_HEADER)

@@ -37,11 +37,6 @@ def settings_of(stats: sinter.TaskStats) -> Row:
     }
 
 
-def with_interval(name: str, interval: Interval) -> Row:
-    """The three columns of a figure."""
-    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
-
-
 def interval_in(row: Row, name: str) -> Interval:
     """A figure from its columns. Those of `error_rate` and `error_per_cycle` are plain `low` and `high`."""
     prefix = f"{name}_" if f"{name}_low" in row else ""

@@ -8,10 +8,10 @@ import sinter
 
 from demfit.circuits.classes import CLASSES
 from demfit.evaluation.recovery import ALL
-from demfit.evaluation.scores import Interval, fidelity
+from demfit.evaluation.scores import Interval, fidelity, with_interval
 from demfit.sweeps import tallies
 from demfit.sweeps.grid import LIMIT
-from demfit.sweeps.points import Points, Row, interval_in, settings_of, with_interval
+from demfit.sweeps.points import Points, Row, interval_in, settings_of
 
 NO_BIAS = 1e-9
 """An RMS error of the limit that is below this is rounding."""

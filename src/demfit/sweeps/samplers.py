@@ -110,6 +110,8 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         events = detectors[kept]
         mistakes = [pack(decoder.decode(events, bit_packed=True)) ^ observables[kept] for decoder in self._decoders]
         discarded = np.any([_touch(bits, self._task.postselected_observables_mask) for bits in mistakes], axis=0)
+        for decoder in self._decoders:
+            discarded[decoder.discarded] = True
         return np.array([bits[~discarded].any(axis=1) for bits in mistakes])
 
     def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:

@@ -14,7 +14,7 @@ from demfit.decoding.likelihood import LARGEST_EDGE_ODDS
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Ints, Keys
 from demfit.training.lattice import Lattice
-from demfit.training.terms import Family, Terms
+from demfit.training.terms import Terms, WeightFamily
 
 _KNEES = (0.0, 2.0, 4.0)  # The lifts at which a piecewise linear function of the lift may bend.
 _EARLIER_PASSES = (1, 3, 6)  # From 0. Beliefs that swing from pass to pass deserve less trust.
@@ -71,16 +71,16 @@ def belief_terms(lattice: Lattice, edges: Mechanisms) -> Iterator[Terms]:
     kinds = lattice.kinds(edges)
     shapes = lattice.shapes(edges)
 
-    def terms(family: Family, signal: int, label: Keys) -> Terms:
+    def terms(family: WeightFamily, signal: int, label: Keys) -> Terms:
         return Terms.of(family, every, signal * len(edges) + every, label, np.full(len(edges), signal))
 
     for signal in range(_NUM_LAST):
-        yield terms(Family.BELIEF, signal, kinds)
+        yield terms(WeightFamily.BELIEF, signal, kinds)
     for signal in (LIFT, _POSTERIOR):
-        yield terms(Family.BELIEF_BY_SHAPE, signal, shapes)
+        yield terms(WeightFamily.BELIEF_BY_SHAPE, signal, shapes)
     for number in range(len(_EARLIER_PASSES)):
-        yield terms(Family.EARLIER_EXTRINSIC, _NUM_LAST + 2 * number + LIFT, kinds)
-        yield terms(Family.EARLIER_POSTERIOR, _NUM_LAST + 2 * number + _POSTERIOR, kinds)
+        yield terms(WeightFamily.EARLIER_EXTRINSIC, _NUM_LAST + 2 * number + LIFT, kinds)
+        yield terms(WeightFamily.EARLIER_POSTERIOR, _NUM_LAST + 2 * number + _POSTERIOR, kinds)
 
 
 def stacked(found: list[Signal]) -> Floats:

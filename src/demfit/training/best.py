@@ -16,14 +16,14 @@ from demfit.decoding.beliefs import PRIOR_ODDS, Beliefs, Trace
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.groups import GROUP, GroupDecoder
 from demfit.decoding.likelihood import LARGEST_EDGE_ODDS, OutcomeDecoder
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.decoding.trellis import Trellis
 from demfit.support.arrays import Bools, Floats, Keys
 from demfit.training import belief_terms as beliefs
 from demfit.training.event_terms import EventInputs, end_terms, event_terms, offset_terms
 from demfit.training.lattice import Lattice
 from demfit.training.log_odds import GapSolver, TrellisSolver
-from demfit.training.terms import Family, Terms
+from demfit.training.terms import Terms, WeightFamily
 from demfit.training.trainable import Linearized, Trainable, Weights, log_odds_of
 
 _THETA_RANGE = (-60.0, float(np.log(LARGEST_EDGE_ODDS)))  # The odds that the trellis can hold in float32.
@@ -52,7 +52,7 @@ class TrainableExact(_TrainableBest):
 
     def terms(self) -> Terms:
         errors = self.template.table.mechanisms
-        offsets = offset_terms(self._lattice, errors, Family.ERROR_KIND, Family.ERROR_SHAPE)
+        offsets = offset_terms(self._lattice, errors, WeightFamily.ERROR_KIND, WeightFamily.ERROR_SHAPE)
         return Terms.joined([*offsets, end_terms(self._lattice, errors), *event_terms(self._lattice, errors)])
 
     def number_weights(self, names: Keys) -> None:
@@ -104,8 +104,10 @@ class TrainableBeliefs(_TrainableBest):
 
     def _three_sets_of_terms(self) -> list[Terms]:
         lattice = self._lattice
-        on_errors = offset_terms(lattice, self.template.table.mechanisms, Family.ERROR_KIND, Family.ERROR_SHAPE)
-        offsets = offset_terms(lattice, self._edges, Family.EDGE_KIND, Family.EDGE_SHAPE)
+        on_errors = offset_terms(
+            lattice, self.template.table.mechanisms, WeightFamily.ERROR_KIND, WeightFamily.ERROR_SHAPE
+        )
+        offsets = offset_terms(lattice, self._edges, WeightFamily.EDGE_KIND, WeightFamily.EDGE_SHAPE)
         from_events = [*offsets, end_terms(lattice, self._edges), *event_terms(lattice, self._edges)]
         return [Terms.joined(part) for part in (on_errors, from_events, beliefs.belief_terms(lattice, self._edges))]
 

@@ -23,14 +23,14 @@ from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.groups import GROUP
 from demfit.decoding.matching import BatchMatcher
 from demfit.decoding.one_way import conditional_edges
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.decoding.trellis import Trellis
 from demfit.dem import signatures as sig
 from demfit.support.arrays import Floats, Ints, Keys
 from demfit.training.event_terms import CONSTANT, end_terms, offset_terms
 from demfit.training.lattice import Lattice
 from demfit.training.log_odds import GapSolver, TrellisSolver
-from demfit.training.terms import Family, Terms
+from demfit.training.terms import Terms, WeightFamily
 from demfit.training.trainable import Linearized, Trainable, Weights, log_odds_of
 
 SHARPNESS = 2.0
@@ -86,17 +86,17 @@ class TrainableCorrelated(Trainable):
 
     def terms(self) -> Terms:
         lattice = self._lattice
-        offsets = offset_terms(lattice, self._edges, Family.EDGE_KIND, Family.EDGE_SHAPE)
+        offsets = offset_terms(lattice, self._edges, WeightFamily.EDGE_KIND, WeightFamily.EDGE_SHAPE)
         on_starts = [*offsets, end_terms(lattice, self._edges)]
 
         matched = self._graph.edges.take(self._matched_edge)
         updated = self._edges.take(self._updated_edge)
         rows = len(self._edges) + np.arange(len(updated))
-        delay = lattice.span(updated.detectors)[0] - lattice.span(matched.detectors)[0]
+        delay = lattice.geometry.round_span(updated.detectors)[0] - lattice.geometry.round_span(matched.detectors)[0]
         kinds = (lattice.kinds(matched), lattice.kinds(updated), lattice.periods(updated))
         on_links = [
-            Terms.of(Family.LINK_KIND, rows, CONSTANT, *kinds),
-            Terms.of(Family.LINK_SHAPE, rows, CONSTANT, lattice.shapes(matched), lattice.shapes(updated), delay),
+            Terms.of(WeightFamily.LINK_KIND, rows, CONSTANT, *kinds),
+            Terms.of(WeightFamily.LINK_SHAPE, rows, CONSTANT, lattice.shapes(matched), lattice.shapes(updated), delay),
         ]
         return Terms.joined([*on_starts, *on_links])
 

@@ -15,7 +15,7 @@ from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Floats, Ints
 from demfit.training.lattice import Lattice
-from demfit.training.terms import Family, Terms
+from demfit.training.terms import Terms, WeightFamily
 
 CONSTANT = 0
 _DENSITY = 1
@@ -33,7 +33,7 @@ class EventInputs:
         errors = model.table.mechanisms
         attenuation = sig.incidence(errors.detectors, model.num_detectors).T @ sig.attenuation(errors.p)
         self._mean = sig.probability(attenuation).astype(np.float32)[:, None]
-        self._later = [lattice.detector_at(lattice.site, lattice.cycle + gap) for gap in _RUN_GAPS]
+        self._later = [lattice.detector_at(lattice.geometry.site, lattice.geometry.round + gap) for gap in _RUN_GAPS]
 
     def of(self, events: Floats) -> Floats:
         """Shape (inputs, GROUP), from events of shape (detectors, GROUP)."""
@@ -43,7 +43,9 @@ class EventInputs:
         return np.vstack([np.ones(GROUP, np.float32), _DENSITY_SCALE * excess.mean(axis=0), excess, *runs])
 
 
-def offset_terms(lattice: Lattice, errors: Mechanisms, by_kind: Family, by_shape: Family) -> Iterator[Terms]:
+def offset_terms(
+    lattice: Lattice, errors: Mechanisms, by_kind: WeightFamily, by_shape: WeightFamily
+) -> Iterator[Terms]:
     """An offset for each kind of error in each period, and one for each shape."""
     every = np.arange(len(errors))
     yield Terms.of(by_kind, every, CONSTANT, lattice.kinds(errors), lattice.periods(errors))
@@ -54,7 +56,7 @@ def end_terms(lattice: Lattice, errors: Mechanisms) -> Terms:
     """An offset for each shape in each of the first and last cycles."""
     period = lattice.periods(errors)
     at_end = np.flatnonzero(period)
-    return Terms.of(Family.END_OF_EXPERIMENT, at_end, CONSTANT, lattice.shapes(errors)[at_end], period[at_end])
+    return Terms.of(WeightFamily.END_OF_EXPERIMENT, at_end, CONSTANT, lattice.shapes(errors)[at_end], period[at_end])
 
 
 def _around(lattice: Lattice, site: Ints, cycle: Ints, delays: Ints) -> tuple[Ints, Ints, Ints]:
@@ -67,28 +69,28 @@ def _around(lattice: Lattice, site: Ints, cycle: Ints, delays: Ints) -> tuple[In
 def event_terms(lattice: Lattice, errors: Mechanisms) -> Iterator[Terms]:
     """The terms for the events on an error's own sites and on those adjacent to them."""
     kinds = lattice.kinds(errors)
-    yield Terms.of(Family.DENSITY, np.arange(len(errors)), _DENSITY, kinds)
+    yield Terms.of(WeightFamily.DENSITY, np.arange(len(errors)), _DENSITY, kinds)
 
     owner, column = np.nonzero(errors.detectors >= 0)
     member = errors.detectors[owner, column]
-    member_site = lattice.site[member]
-    reach = lattice.adjacent | np.eye(lattice.num_sites, dtype=np.bool_)
+    member_site = lattice.geometry.site[member]
+    reach = lattice.adjacent | np.eye(lattice.geometry.num_sites, dtype=np.bool_)
 
     # These weights are shared by the whole patch.
-    is_own = np.zeros((len(errors), lattice.num_sites), np.bool_)
+    is_own = np.zeros((len(errors), lattice.geometry.num_sites), np.bool_)
     is_own[owner, member_site] = True
     error, site = np.nonzero(is_own @ reach)
-    first_cycle, _ = lattice.span(errors.detectors)
+    first_cycle, _ = lattice.geometry.round_span(errors.detectors)
     index, delay, detector = _around(lattice, site, first_cycle[error], _NEARBY_CYCLES)
     relation = sig.combine(kinds[error], is_own[error, site].astype(np.int64), lattice.decides[site].astype(np.int64))
     labels = (relation[index], delay)
-    yield Terms.of(Family.NEARBY_EVENT, error[index], _FIRST_EVENT + detector, *labels)
+    yield Terms.of(WeightFamily.NEARBY_EVENT, error[index], _FIRST_EVENT + detector, *labels)
     for block, gap in enumerate(_RUN_GAPS, start=1):
-        inputs = _FIRST_EVENT + block * len(lattice.site) + detector
-        yield Terms.of(Family.NEARBY_RUN, error[index], inputs, *labels, np.full(len(index), gap))
+        inputs = _FIRST_EVENT + block * len(lattice.geometry.site) + detector
+        yield Terms.of(WeightFamily.NEARBY_RUN, error[index], inputs, *labels, np.full(len(index), gap))
 
     # These belong to two sites: one that the error flips, and one whose event is seen.
     which, site = np.nonzero(reach[member_site])
-    index, delay, detector = _around(lattice, site, lattice.cycle[member[which]], _PAIR_CYCLES)
+    index, delay, detector = _around(lattice, site, lattice.geometry.round[member[which]], _PAIR_CYCLES)
     pair = sig.combine(lattice.site_names[member_site[which]], lattice.site_names[site])
-    yield Terms.of(Family.PAIR_OF_SITES, owner[which[index]], _FIRST_EVENT + detector, pair[index], delay)
+    yield Terms.of(WeightFamily.PAIR_OF_SITES, owner[which[index]], _FIRST_EVENT + detector, pair[index], delay)

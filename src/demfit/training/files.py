@@ -1,41 +1,26 @@
-"""The file of a trained decoder, and that of an unfinished training. docs/formats.md describes them.
-
-Both are .npz archives of plain arrays. Reading one never unpickles.
-"""
+"""The file of a trained decoder, and that of an unfinished training. docs/formats.md describes them."""
 
 from __future__ import annotations
 
 import warnings
-import zipfile
-import zlib
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from demfit.support.errors import DemfitWarning, InputError, first_lines
+from demfit.support.archives import open_own_archive, write_archive
+from demfit.support.errors import DemfitWarning
 from demfit.support.options import command
-from demfit.support.reading import PathLike, open_bytes
-from demfit.support.writing import staged_file
+from demfit.support.reading import PathLike
 from demfit.training.methods import METHODS
 from demfit.training.optimizer import State
 from demfit.training.patch import TrainedPatch
 from demfit.training.start import StartingModel
 from demfit.training.trainable import Method, Weights
 
-FORMAT_VERSION = 1
-_UNREADABLE = (ValueError, KeyError, TypeError, IndexError, EOFError, zipfile.BadZipFile, zlib.error)
-
-
-def _write(path: PathLike, arrays: dict[str, Any]) -> None:
-    with staged_file(path) as stage, stage.open("wb") as stream:
-        np.savez_compressed(stream, format_version=FORMAT_VERSION, **arrays)
-
-
-def _read(path: PathLike) -> dict[str, Any]:
-    with open_bytes(path) as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-        return dict(archive)
+TRAINED_ARRAY = "num_patches"  # No other archive of ours has these.
+CHECKPOINT_ARRAY = "fingerprint"
 
 
 def write_trained(path: PathLike, decoder: str, patches: list[TrainedPatch]) -> None:
@@ -54,7 +39,7 @@ def write_trained(path: PathLike, decoder: str, patches: list[TrainedPatch]) -> 
             "verdict": patch.verdict,
         }
         arrays |= {f"{name}_{number}": value for name, value in own.items()}
-    _write(path, arrays)
+    write_archive(path, arrays, TRAINED_ARRAY)
 
 
 def _patch(arrays: dict[str, Any], number: int) -> TrainedPatch:
@@ -82,22 +67,11 @@ def _patch(arrays: dict[str, Any], number: int) -> TrainedPatch:
 
 def read_trained(path: PathLike) -> tuple[str, list[TrainedPatch]]:
     """(The decoder's name, its patches)."""
-    try:
-        arrays = _read(path)
-        version = int(arrays["format_version"])
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path}: its format version is {version}, and this demfit reads {FORMAT_VERSION}. Upgrade demfit."
-            )
+    with open_own_archive(path, "trained decoder", f"Write it with {command('train')}.") as arrays:
         decoder = str(arrays["decoder"])
         patches = [_patch(arrays, number) for number in range(int(arrays["num_patches"]))]
         if any(patch.method not in METHODS[decoder] for patch in patches):
             raise ValueError(f"a method is not one of {decoder!r}")
-    except InputError:
-        raise
-    except _UNREADABLE as error:
-        cause = f"it has no {error}" if isinstance(error, KeyError) else first_lines(error, 1)
-        raise InputError(f"{path}: not a whole trained decoder ({cause}). Write it with {command('train')}.") from None
     return decoder, patches
 
 
@@ -109,16 +83,12 @@ class Checkpoint:
         self._arrays: dict[str, Any] = {"fingerprint": fingerprint}
         if path is None or not path.exists():
             return
-        try:
-            arrays = _read(path)
-            usable = arrays.pop("format_version") == FORMAT_VERSION and arrays["fingerprint"] == fingerprint
-        except _UNREADABLE:
-            usable = False
-        if usable:
-            self._arrays = arrays
-        else:
-            message = f"{path}: it is not from a training with these shots and settings, so this one starts afresh."
-            warnings.warn(message, DemfitWarning, stacklevel=2)
+        with open_own_archive(path, "unfinished training", "Move it away.") as archive:
+            if archive["fingerprint"] == fingerprint:
+                self._arrays = {name: archive[name] for name in archive.files if name != "format_version"}
+                return
+        message = f"{path}: it is not from a training with these shots and settings, so this one starts afresh."
+        warnings.warn(message, DemfitWarning, stacklevel=2)
 
     def state_of(self, layout: int) -> State | None:
         if f"steps_{layout}" not in self._arrays:
@@ -130,4 +100,4 @@ class Checkpoint:
     def save(self, layout: int, state: State) -> None:
         self._arrays |= {f"{field.name}_{layout}": getattr(state, field.name) for field in fields(State)}
         if self._path is not None:
-            _write(self._path, self._arrays)
+            write_archive(self._path, self._arrays, CHECKPOINT_ARRAY)

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from demfit.calibration.grid import Grid
+from demfit.circuits.rounds import readout_geometry
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
-from demfit.dem.signatures import Rows
+from demfit.dem.geometry import Geometry
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Bools, Ints, Keys
 from demfit.support.errors import InputError
@@ -24,63 +24,41 @@ _POSITION_STEPS = 1000  # Positions are compared to this fraction of a unit.
 
 @dataclass(frozen=True)
 class Lattice:
-    """The detectors of one experiment, by site and cycle.
+    """The detectors of one experiment, with names.
 
     Attributes:
-        site: Shape (detectors,).
-        cycle: Shape (detectors,), whole numbers from 0 that rise on each site.
         site_names: Shape (sites,), from each site's coordinates, or else from its qubits.
     """
 
     template: Template
-    site: Ints
-    cycle: Ints
+    geometry: Geometry
     site_names: Keys
 
     @staticmethod
     def of(template: Template) -> Lattice:
-        geometry = template.geometry
-        if geometry is not None:
-            x, y = np.rint(geometry.position * _POSITION_STEPS).astype(np.int64).T
-            place = sig.combine(x, y)
+        if geometry := template.geometry:
+            place = sig.combine(*np.rint(geometry.position * _POSITION_STEPS).astype(np.int64).T)
             copy = np.array([np.count_nonzero(place[:site] == place[site]) for site in range(len(place))])
-            cycle = np.floor(geometry.cycle - geometry.cycle.min()).astype(np.int64)
-            for detectors in geometry.by_site:  # The data may be read in the last cycle of the auxiliary qubits.
-                count = np.arange(len(detectors))
-                cycle[detectors] = np.maximum.accumulate(cycle[detectors] - count) + count
-            return Lattice(template, geometry.site.ravel(), cycle, sig.combine(place, copy))
+            return Lattice(template, geometry, sig.combine(place, copy))
         if template.faults is None:
             raise InputError(
                 f"{template.source}: its detectors have no coordinates, so a trained decoder can't place them. "
                 "Give the circuit instead."
             )
-        grid = Grid.of(template.faults)
-        return Lattice(template, grid.site, grid.cycle, sig.keys(sig.from_tuples(map(sorted, grid.qubits))))
+        geometry = readout_geometry(template.faults)
+        return Lattice(template, geometry, sig.keys(sig.from_tuples(map(sorted, geometry.qubits))))
 
-    @property
-    def num_sites(self) -> int:
-        return len(self.site_names)
-
-    @property
-    def num_cycles(self) -> int:
-        return int(self.cycle.max()) + 1
-
-    @cached_property
-    def _grid(self) -> Ints:
-        table = np.full((self.num_sites, self.num_cycles + 1), -1)  # The last column stands for all other cycles.
-        table[self.site, self.cycle] = np.arange(len(self.site))
-        return table
-
-    def detector_at(self, site: Ints, cycle: Ints) -> Ints:
-        """The detector at each site and cycle, or -1."""
-        return self._grid[site, np.clip(cycle, -1, self.num_cycles)]
+    def detector_at(self, site: Ints, rounds: Ints) -> Ints:
+        """The detector at each site and round, or -1."""
+        inside = np.clip(rounds, 0, self.geometry.num_rounds - 1)
+        return np.where(inside == rounds, self.geometry.by_round[site, inside], -1)
 
     @cached_property
     def adjacent(self) -> Bools:
         """Shape (sites, sites): whether two different sites share an error."""
         _, pairs = sig.pairs_within(self.template.table.signatures)
-        first, second = self.site[pairs].T
-        adjacent = np.zeros((self.num_sites, self.num_sites), np.bool_)
+        first, second = self.geometry.site[pairs].T
+        adjacent = np.zeros((self.geometry.num_sites, self.geometry.num_sites), np.bool_)
         adjacent[first, second] = True
         adjacent[second, first] = True
         np.fill_diagonal(adjacent, False)
@@ -93,40 +71,35 @@ class Lattice:
         start, end = splitter.edges.detectors.T
         of_one_type = (end < 0) | (splitter.types[start] == splitter.types[end])  # A Y error can join the two.
         types = splitter.types[start[of_one_type & (splitter.edges.observables[:, 0] >= 0)]]
-        return np.isin(np.arange(self.num_sites), self.site[np.isin(splitter.types, types)])
+        return np.isin(np.arange(self.geometry.num_sites), self.geometry.site[np.isin(splitter.types, types)])
 
     @cached_property
     def layout(self) -> int:
         """A name for the patch and basis: that of the sites which carry the observable. Even one round has them all."""
         return int(np.bitwise_xor.reduce(self.site_names[self.decides]))
 
-    def span(self, rows: Rows) -> tuple[Ints, Ints]:
-        """The first and last cycle of each set of detectors."""
-        cycles = self.cycle[np.where(rows >= 0, rows, rows[:, :1])]
-        return cycles.min(axis=1), cycles.max(axis=1)
-
     def shapes(self, errors: Mechanisms) -> Keys:
         """Equal for errors that differ by a shift in time."""
         rows = errors.detectors
-        delay = self.cycle[rows] - self.span(rows)[0][:, None]
-        members = sig.combine(self.site_names[self.site[rows]].ravel(), delay.ravel()).reshape(rows.shape)
+        delay = self.geometry.round[rows] - self.geometry.round_span(rows)[0][:, None]
+        members = sig.combine(self.site_names[self.geometry.site[rows]].ravel(), delay.ravel()).reshape(rows.shape)
         detectors = sig.xor_columns(np.where(rows >= 0, members, np.uint64(0)))
         return sig.combine(detectors, sig.keys(errors.observables))
 
     def kinds(self, errors: Mechanisms) -> Keys:
         """Equal for errors that look alike anywhere on the patch: in their detectors of each type, sites and cycles."""
         rows = errors.detectors
-        first, last = self.span(rows)
-        sites = np.sort(np.where(rows >= 0, self.site[rows], -1), axis=1)
+        first, last = self.geometry.round_span(rows)
+        sites = np.sort(np.where(rows >= 0, self.geometry.site[rows], -1), axis=1)
         num_sites = np.count_nonzero(np.diff(sites, axis=1, prepend=-1), axis=1)
-        num_deciding = np.count_nonzero((rows >= 0) & self.decides[self.site[rows]], axis=1)
+        num_deciding = np.count_nonzero((rows >= 0) & self.decides[self.geometry.site[rows]], axis=1)
         return sig.combine(sig.weights(rows), num_deciding, num_sites, last - first)
 
     def periods(self, errors: Mechanisms) -> Ints:
         """0 for an error in the bulk. Each of the first and last few cycles has a number of its own."""
-        first, last = self.span(errors.detectors)
+        first, last = self.geometry.round_span(errors.detectors)
         early = np.maximum(_END_CYCLES - first, 0)
-        late = np.maximum(_END_CYCLES - (self.num_cycles - 1 - last), 0)
+        late = np.maximum(_END_CYCLES - (self.geometry.num_rounds - 1 - last), 0)
         return np.asarray(early + (_END_CYCLES + 1) * late)
 
 

@@ -20,7 +20,7 @@ _SMALLEST_OUTCOME = 1e-25  # Float32 ends near 1e-38, and the pass backwards div
 _SMALLEST_SHARE = 1e-13  # Of an outcome. It keeps |L| below 30.
 
 
-class Verdict(NamedTuple):
+class LogOddsResult(NamedTuple):
     """What a `Solver` finds for a group of shots.
 
     Attributes:
@@ -38,7 +38,7 @@ class Solver(Protocol):
     def log_odds(self, theta: Floats, events: Floats) -> Floats:
         """Shape (GROUP,), L."""
 
-    def with_slopes(self, theta: Floats, events: Floats) -> Verdict:
+    def with_slopes(self, theta: Floats, events: Floats) -> LogOddsResult:
         """L and its slopes."""
 
     def release(self) -> None:
@@ -64,7 +64,7 @@ class TrellisSolver:
     def log_odds(self, theta: Floats, events: Floats) -> Floats:
         return _log_ratio(self.trellis.outcomes(np.exp(self._sharpness * theta), events)) / self._sharpness
 
-    def with_slopes(self, theta: Floats, events: Floats) -> Verdict:
+    def with_slopes(self, theta: Floats, events: Floats) -> LogOddsResult:
         if not hasattr(self._of_thread, "room"):
             self._of_thread.room = TwoWayPass(self.trellis)
         room: TwoWayPass = self._of_thread.room
@@ -74,7 +74,7 @@ class TrellisSolver:
         inverse = np.where(usable, 1 / np.maximum(outcomes, _SMALLEST_OUTCOME), 0.0)
         slopes = room.backward(np.array([-inverse[0], inverse[1]]))
         slopes[:, ~np.isfinite(slopes).all(axis=0)] = 0
-        return Verdict(_log_ratio(outcomes) / self._sharpness, slopes)
+        return LogOddsResult(_log_ratio(outcomes) / self._sharpness, slopes)
 
     def release(self) -> None:
         self._of_thread = threading.local()
@@ -103,7 +103,7 @@ class GapSolver:
     def log_odds(self, theta: Floats, events: Floats) -> Floats:
         return self.with_slopes(theta, events).log_odds
 
-    def with_slopes(self, theta: Floats, events: Floats) -> Verdict:
+    def with_slopes(self, theta: Floats, events: Floats) -> LogOddsResult:
         import pymatching
 
         syndromes = np.zeros((GROUP, 2, len(self._used) + 1), np.uint8)
@@ -117,7 +117,7 @@ class GapSolver:
             matching = pymatching.Matching.from_check_matrix(self._checks, weights, use_virtual_boundary_node=True)
             none, flip = matching.decode_batch(syndromes[shot]).astype(np.float32)
             slopes[:, shot] = flip - none
-        return Verdict((theta * slopes).sum(axis=0), slopes)
+        return LogOddsResult((theta * slopes).sum(axis=0), slopes)
 
     def release(self) -> None:
         """It keeps nothing."""

@@ -23,7 +23,7 @@ from scipy import linalg, optimize
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 from demfit.training import loss
 from demfit.training.loss import Advance, Examples, Quadratic
-from demfit.training.terms import Family
+from demfit.training.terms import WeightFamily
 from demfit.training.trainable import Weights
 
 SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
@@ -85,8 +85,8 @@ def _posterior_mode(found: Quadratic, parameters: Floats, variances: Floats, fam
         if update < _VARIANCE_UPDATES:
             inverse, _ = linalg.lapack.dtrtri(factor, lower=True)
             determined = 1 - np.einsum("ij,ij->j", inverse, inverse) / prior
-            squares = sum_by(family, mode[2:] ** 2, len(Family))
-            counts = sum_by(family, determined[2:], len(Family))
+            squares = sum_by(family, mode[2:] ** 2, len(WeightFamily))
+            counts = sum_by(family, determined[2:], len(WeightFamily))
             variances = np.clip(squares / np.maximum(counts, 1e-9), *_VARIANCE_RANGE)
     return mode, variances
 
@@ -114,7 +114,7 @@ class Optimizer:
         )
         parameters[0] = best.x
         losses = loss.cross_entropy(best.x * log_odds, flipped)
-        return State(parameters, np.full(len(Family), _FIRST_VARIANCE), losses, losses, 0)
+        return State(parameters, np.full(len(WeightFamily), _FIRST_VARIANCE), losses, losses, 0)
 
     def shots_left(self, state: State) -> int:
         """In the steps to come, if none stops early."""

@@ -20,7 +20,7 @@ from demfit.support.arrays import Floats, Ints, Keys
 from demfit.support.kernels import kernel
 
 
-class Family(IntEnum):
+class WeightFamily(IntEnum):
     """Weights that share one prior variance. A large model can afford only the first of these.
 
     The numbers go into the names in trained files, so they never change.
@@ -53,7 +53,7 @@ class Terms:
     family: Ints
 
     @staticmethod
-    def of(family: Family, error: Ints, inputs: Ints | int, *labels: Ints | Keys) -> Terms:
+    def of(family: WeightFamily, error: Ints, inputs: Ints | int, *labels: Ints | Keys) -> Terms:
         """Terms of one family, which share a weight where all their labels agree."""
         families = np.full(len(error), family.value)
         return Terms(error, np.broadcast_to(inputs, error.shape), sig.combine(families, *labels), families)

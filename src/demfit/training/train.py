@@ -15,12 +15,11 @@ import stim
 from demfit import __version__
 from demfit.circuits.template import Template
 from demfit.decoding.possible_shots import conserved_sets, impossible
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.dem import signatures as sig
 from demfit.inference.fitting import fit
-from demfit.shots import streams
-from demfit.shots.folders import Recorded
-from demfit.shots.layout import Layout
+from demfit.shots.experiment import Experiment, template_of
+from demfit.shots.streams import read_labelled
 from demfit.support.arrays import Bools, Floats, Ints, Keys, Packed, pack
 from demfit.support.errors import InputError, check_choice
 from demfit.support.progress import progress
@@ -31,7 +30,7 @@ from demfit.training.methods import METHODS, common_method
 from demfit.training.optimizer import Optimizer, State, standard_error, weights_of
 from demfit.training.patch import TrainedPatch
 from demfit.training.start import StartingModel
-from demfit.training.terms import Family
+from demfit.training.terms import WeightFamily
 from demfit.training.trainable import Method, Trainable
 from demfit.training.trained import Trained, untrained
 
@@ -56,19 +55,10 @@ class _Loaded:
     flipped: Bools
 
 
-def _load(experiment: Recorded, device: DeviceModel | None) -> _Loaded:
-    template = Template.load(experiment.circuit)
+def _load(experiment: Experiment, device: DeviceModel | None) -> _Loaded:
+    template = template_of(experiment)
     check_one_observable(template)
-    if experiment.flips is None:
-        raise InputError(f"{experiment.name}: training needs the true logical outcomes. Add obs_flips_actual.")
-    layout = Layout(template.num_detectors, observables=1)
-    events = np.concatenate([pack(np.zeros((0, layout.bits), np.bool_)), *streams.chunks(experiment.shots, layout)])
-    flipped = streams.read_all(streams.chunks(experiment.flips, Layout(1, "observables")), 1)[:, 0]
-    if len(flipped) != len(events):
-        raise InputError(
-            f"{experiment.name}: it has {len(events)} shots of detection events and {len(flipped)} logical outcomes. "
-            "Use files from the same run."
-        )
+    events, flips = read_labelled(experiment)
     noisy = fit(template, events, bit_packed=True).to_dem() if device is None else device(template)
     model = Template.load(noisy)
     if np.any(model.table.mechanisms.p > 0.5):
@@ -85,7 +75,7 @@ def _load(experiment: Recorded, device: DeviceModel | None) -> _Loaded:
             "Check that the circuit and the shots belong together."
         )
     order = np.random.default_rng(_SHUFFLE_SEED).permutation(len(events))
-    return _Loaded(experiment.name, Lattice.of(template), model, explained[order], flipped[order])
+    return _Loaded(experiment.name, Lattice.of(template), model, explained[order], flips[order, 0])
 
 
 def _fingerprint(decoder: str, experiments: Sequence[_Loaded]) -> str:
@@ -107,7 +97,7 @@ def _weight_names(decoders: Sequence[Trainable]) -> tuple[Keys, Ints]:
         first = sig.group(names).first
         names = names[first]
         family = np.concatenate([family, terms.family])[first]
-    affordable = np.cumsum(np.bincount(family, minlength=len(Family))) <= _MOST_WEIGHTS
+    affordable = np.cumsum(np.bincount(family, minlength=len(WeightFamily))) <= _MOST_WEIGHTS
     return names[affordable[family]], family[affordable[family]]
 
 
@@ -181,8 +171,12 @@ def _train_patch(decoder: str, experiments: Sequence[_Loaded], checkpoint: Check
     return TrainedPatch(layout, method, start, names, weights_of(state.parameters), helped, f"{label}: {verdict}")
 
 
-def train_recorded(
-    experiments: Sequence[Recorded], *, decoder: str, device: DeviceModel | None = None, checkpoint: Path | None = None
+def train_on(
+    experiments: Sequence[Experiment],
+    *,
+    decoder: str,
+    device: DeviceModel | None = None,
+    checkpoint: Path | None = None,
 ) -> Trained:
     """Trains on each layout among the experiments. With a `checkpoint`, it resumes from there and keeps it current."""
     check_choice("decoder to train", decoder, METHODS)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.circuits.template import Template
-from demfit.decoding.registry import Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.support.arrays import Floats, Keys
 from demfit.training.log_odds import Solver
 from demfit.training.terms import Terms

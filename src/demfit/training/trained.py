@@ -10,6 +10,7 @@ import stim
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder, decoder_from, gamma_model
+from demfit.decoding.predictor import Predictor
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.reading import PathLike
 from demfit.training.correlated import TrainableCorrelated
@@ -22,7 +23,7 @@ from demfit.training.trainable import Trainable
 _LEAST_KNOWN = 0.9  # Of a circuit's errors. Another order of gates on the same qubits leaves far fewer.
 
 
-def untrained(name: str, start: Template) -> registry.Predictor:
+def untrained(name: str, start: Template) -> Predictor:
     """The registered decoder of this name, with its default options."""
     entry = registry.lookup(name)
     return entry.build(start, entry.resolve())

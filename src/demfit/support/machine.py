@@ -1,9 +1,10 @@
-"""How much more memory this process may take, and the refusal of work that needs more."""
+"""The cores and the memory that this process may take, and the refusal of work that needs more."""
 
 import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,15 +26,17 @@ class Room(NamedTuple):
 
 
 class _GroupFiles(NamedTuple):
-    """A control group's files for its limit and its use, and its statistics of the file cache, which can be freed."""
+    """A control group's files for its limits and its use, and its statistics of the file cache, which can be freed."""
 
-    limit: str
+    limits: tuple[str, ...]
     usage: str
     cache: tuple[str, str]
 
 
-_VERSION_1 = _GroupFiles("memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file"))
-_VERSION_2 = _GroupFiles("memory.max", "memory.current", ("active_file", "inactive_file"))
+_VERSION_1 = _GroupFiles(
+    ("memory.limit_in_bytes",), "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
+)
+_VERSION_2 = _GroupFiles(("memory.max", "memory.high"), "memory.current", ("active_file", "inactive_file"))
 
 
 def _lines(path: Path) -> list[str]:
@@ -62,19 +65,19 @@ def _machine(root: Path) -> Iterator[Room]:
             yield Room(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), "this machine's memory")
 
 
-def _group_folders(root: Path) -> Iterator[tuple[Path, _GroupFiles]]:
+def _group_folders(root: Path, controller: str) -> Iterator[tuple[Path, _GroupFiles]]:
     """The process's control group and all above it, since Slurm limits a job and runs its tasks further down."""
     groups = {}
     for line in _lines(root / "proc/self/cgroup"):
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers:
             groups["cgroup2"] = Path(path)
-        elif "memory" in controllers.split(","):
+        elif controller in controllers.split(","):
             groups["cgroup"] = Path(path)
     for line in _lines(root / "proc/self/mountinfo"):
         mount, _, system = line.partition(" - ")
         kind = system.partition(" ")[0]
-        if kind not in groups or (kind == "cgroup" and "memory" not in system.split()[-1].split(",")):
+        if kind not in groups or (kind == "cgroup" and controller not in system.split()[-1].split(",")):
             continue
         mounted_group, place = mount.split()[3:5]  # A container mounts its own group alone.
         inside = groups[kind].relative_to(mounted_group) if groups[kind].is_relative_to(mounted_group) else Path()
@@ -83,12 +86,37 @@ def _group_folders(root: Path) -> Iterator[tuple[Path, _GroupFiles]]:
 
 
 def _groups(root: Path) -> Iterator[Room]:
-    for folder, files in _group_folders(root):
-        numbers = _lines(folder / files.limit) + _lines(folder / files.usage)
-        if len(numbers) == 2 and all(number.isdigit() for number in numbers):  # No limit is written as "max".
-            statistics = _sizes(folder / "memory.stat")
-            cache = sum(statistics.get(name, 0) for name in files.cache)
-            yield Room(int(numbers[0]) - int(numbers[1]) + cache, "the memory limit of this job or container")
+    for folder, files in _group_folders(root, "memory"):
+        for limit in files.limits:  # Above memory.high, a process is slowed to a standstill.
+            numbers = _lines(folder / limit) + _lines(folder / files.usage)
+            if len(numbers) == 2 and all(number.isdigit() for number in numbers):  # No limit is written as "max".
+                statistics = _sizes(folder / "memory.stat")
+                freeable = sum(statistics.get(name, 0) for name in files.cache)
+                yield Room(int(numbers[0]) - int(numbers[1]) + freeable, "the memory limit of this job or container")
+
+
+@cache
+def _cpu_quotas(root: Path) -> list[int]:
+    """The cores' worth of time that each control group allows, rounded up."""
+    quotas = []
+    for folder, _ in _group_folders(root, "cpu"):
+        lines = [
+            line for name in ("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us") for line in _lines(folder / name)
+        ]
+        numbers = " ".join(lines).split()
+        if len(numbers) == 2 and all(number.isdigit() for number in numbers):  # No limit is "max", or -1.
+            quotas.append(math.ceil(int(numbers[0]) / int(numbers[1])))
+    return quotas
+
+
+def thread_count(root: Path = Path("/")) -> int:
+    """The cores that this process may use, or DEMFIT_THREADS."""
+    setting = os.environ.get("DEMFIT_THREADS", "")
+    if setting.isdigit():
+        return max(1, int(setting))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    granted = os.environ.get("SLURM_CPUS_PER_TASK", "")  # Not every cluster binds a job to its cores.
+    return max(1, min([cores, int(granted) if granted.isdigit() else cores, *_cpu_quotas(root)]))
 
 
 def _process(root: Path) -> Iterator[Room]:
