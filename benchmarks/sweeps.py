@@ -114,7 +114,7 @@ def _recovery_intervals() -> Row:
 
 def _recovery(folder: Path) -> Iterator[Row]:
     sizes = (10_000, 100_000, 1_000_000)
-    repeats = 40
+    repeats = 100
     spec = folder / "recovery.toml"
     grid = f"noise = 'heterogeneous'\nmethod = 'formula'\npool = 'none'\ncalibration_shots = {list(sizes)}"
     spec.write_text(f"measure = 'recovery'\nrepeats = {repeats}\n[grid]\n{grid}")

@@ -58,7 +58,7 @@ def label(experiments: list[Experiment]) -> list[Labelled]:
     """Reads each experiment's events, true flips and others' predictions, and checks that they belong together."""
     beside = [Path(file.path).parent for each in experiments for file in shot_files(each)]
     folders = {readable(folder): folder.resolve() for folder in beside}
-    shared = os.path.commonpath([folder.parent for folder in folders.values()] or [""])
+    shared = os.path.commonpath([folder.parent for folder in folders.values()] or [Path()])
     labelled = []
     with progress("Reading experiments", len(experiments)) as advance:
         for each in experiments:
