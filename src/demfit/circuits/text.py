@@ -5,10 +5,13 @@ times faster than one instruction object after another. stim's own text keeps si
 number, which would move a coordinate such as sqrt(3) / 2.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 import stim
+
+from demfit.support.errors import InputError
 
 
 def _in_brackets(tag: str) -> str:
@@ -22,6 +25,8 @@ def _in_brackets(tag: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _in_parentheses(arguments: tuple[float, ...]) -> str:
+    if not all(map(math.isfinite, arguments)):
+        raise InputError(f"The circuit has the coordinates {arguments}. Give it finite ones.")
     numbers = [repr(float(value)).removesuffix(".0") for value in arguments]
     return f"({', '.join(numbers)})" if numbers else ""
 

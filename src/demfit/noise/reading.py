@@ -1,5 +1,6 @@
 """Reading noise models: how presets, files and overrides combine."""
 
+import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
@@ -100,7 +101,7 @@ def _layers(path: Path, seen: set[Path], *, is_base: bool = False) -> list[_Laye
 def _used_layers(names: PathLike | Sequence[PathLike], bases: bool) -> list[_Layer]:
     parts = []
     for name in map(str, names if isinstance(names, list | tuple) else [names]):
-        parts += [name] if Path(name).is_file() else name.replace(",", "+").split("+")
+        parts += [name] if os.path.isfile(name) else name.replace(",", "+").split("+")
     used = []
     for position, part in enumerate(parts):
         layers = _layers(locate("noise_models", part.strip()), set())

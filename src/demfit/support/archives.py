@@ -27,6 +27,18 @@ _DAMAGE = (
 )
 
 
+class _Arrays(np.lib.npyio.NpzFile):
+    """numpy gives the bytes of a member that is no array, and takes any four bytes for a character."""
+
+    def __getitem__(self, name: str) -> Any:
+        array = super().__getitem__(name)
+        if not isinstance(array, np.ndarray):
+            raise ValueError(f"{name} is no array")
+        if array.dtype.kind == "U":
+            array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
+        return array
+
+
 @contextmanager
 def open_archive(path: PathLike, what: str, cure: str) -> Iterator[Any]:
     """Yields numpy's `NpzFile`. Whatever damage the block meets in it becomes an `InputError` that names `what`."""
@@ -34,7 +46,7 @@ def open_archive(path: PathLike, what: str, cure: str) -> Iterator[Any]:
         # An archive under a compressed name was once written without that compression.
         with (
             open_bytes(path, as_it_is=_starts_as_zip(Path(path))) as stream,
-            np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive,
+            _Arrays(stream, allow_pickle=False) as archive,
         ):
             yield archive
     except InputError:

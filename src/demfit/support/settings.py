@@ -1,5 +1,6 @@
 """TOML files: finding presets, and checking a table against a struct."""
 
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -28,7 +29,7 @@ def locate(kind: str, name: PathLike, *, beside: Path | None = None) -> Path:
     if str(name) in presets:
         return presets[str(name)]
     path = beside.parent / name if beside else Path(name)
-    if path.is_file() or path.suffix:
+    if os.path.isfile(path) or path.suffix:  # Unlike `Path.is_file`, this takes a name of any length.
         return path
     raise InputError(f"{str(name)!r} is neither a file nor a preset. {suggest(str(name), presets)}")
 

@@ -6,6 +6,7 @@ takes ten times as long and most of the memory. So a bad spec is refused early, 
 
 import json
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -43,7 +44,7 @@ class PlannedTask:
 
 def _beside(name: str, folder: Path) -> str:
     """The file of this name in the spec's folder, if there is one. Else the name, which may be a preset's."""
-    return str(folder / name) if (folder / name).is_file() else name
+    return str(folder / name) if os.path.isfile(folder / name) else name
 
 
 def _simulation_metadata(device: SimulatedDevice, as_written: Settings, overrides: Settings) -> Settings:
