@@ -1,6 +1,5 @@
 """Reading noise models: how presets, files and overrides combine."""
 
-import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,7 +11,7 @@ from demfit.noise.keys import KeyPath, as_tables, settings_in
 from demfit.noise.parameters import NoiseModel
 from demfit.support.errors import InputError
 from demfit.support.options import option
-from demfit.support.reading import PathLike
+from demfit.support.reading import PathLike, names_a_file
 from demfit.support.settings import convert, locate, preset_folder, read_toml
 
 # The key ends at the first equals sign that is not in quotes.
@@ -101,7 +100,7 @@ def _layers(path: Path, seen: set[Path], *, is_base: bool = False) -> list[_Laye
 def _used_layers(names: PathLike | Sequence[PathLike], bases: bool) -> list[_Layer]:
     parts = []
     for name in map(str, names if isinstance(names, list | tuple) else [names]):
-        parts += [name] if os.path.isfile(name) else name.replace(",", "+").split("+")
+        parts += [name] if names_a_file(name) else name.replace(",", "+").split("+")
     used = []
     for position, part in enumerate(parts):
         layers = _layers(locate("noise_models", part.strip()), set())

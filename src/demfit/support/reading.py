@@ -33,6 +33,10 @@ _MARKS = (
 _SPACES = {0xA0: " ", 0x202F: " ", 0x2009: " ", 0x3000: " ", 0x200B: None, 0xFEFF: None, 0x1A: None}
 
 
+def names_a_file(name: PathLike) -> bool:
+    return os.path.isfile(name)  # noqa: PTH113  # `Path.is_file` raises for a name that is too long.
+
+
 def is_compressed(path: PathLike) -> bool:
     return Path(path).suffix.lower() in COMPRESSIONS
 

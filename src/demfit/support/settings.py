@@ -1,6 +1,5 @@
 """TOML files: finding presets, and checking a table against a struct."""
 
-import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 import msgspec
 
 from demfit.support.errors import InputError, suggest
-from demfit.support.reading import PathLike, read_text
+from demfit.support.reading import PathLike, names_a_file, read_text
 
 FORMAT_VERSION = 1
 _LONGEST_TOML = 1 << 23  # Characters. Parsing so many takes seconds.
@@ -29,7 +28,7 @@ def locate(kind: str, name: PathLike, *, beside: Path | None = None) -> Path:
     if str(name) in presets:
         return presets[str(name)]
     path = beside.parent / name if beside else Path(name)
-    if os.path.isfile(path) or path.suffix:  # Unlike `Path.is_file`, this takes a name of any length.
+    if names_a_file(path) or path.suffix:
         return path
     raise InputError(f"{str(name)!r} is neither a file nor a preset. {suggest(str(name), presets)}")
 
@@ -74,8 +73,9 @@ def _cure(table: Mapping[str, Any], kind: type[msgspec.Struct]) -> str:
         try:
             msgspec.convert(value, wanted)
         except msgspec.ValidationError:
-            if get_origin(wanted) is Literal:
-                return f"Choose from: {', '.join(get_args(wanted))}."
+            for kind_of_value in (wanted, *get_args(wanted)):  # It may be optional.
+                if get_origin(kind_of_value) is Literal:
+                    return f"Choose from: {', '.join(get_args(kind_of_value))}."
             if isinstance(value, dict):
                 return "Complete or correct that table."
             return "Correct that value."

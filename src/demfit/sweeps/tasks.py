@@ -6,7 +6,6 @@ takes ten times as long and most of the memory. So a bad spec is refused early, 
 
 import json
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,6 +21,7 @@ from demfit.simulation.base_circuit import load_base
 from demfit.simulation.device import SimulatedDevice, noise_files, under_noise
 from demfit.support.errors import DemfitWarning
 from demfit.support.progress import progress
+from demfit.support.reading import names_a_file
 from demfit.support.settings import FORMAT_VERSION
 from demfit.sweeps import grid as grids
 from demfit.sweeps import pairing
@@ -44,7 +44,7 @@ class PlannedTask:
 
 def _beside(name: str, folder: Path) -> str:
     """The file of this name in the spec's folder, if there is one. Else the name, which may be a preset's."""
-    return str(folder / name) if os.path.isfile(folder / name) else name
+    return str(folder / name) if names_a_file(folder / name) else name
 
 
 def _simulation_metadata(device: SimulatedDevice, as_written: Settings, overrides: Settings) -> Settings:
