@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from demfit.circuits.definition import Basis, Definition, load_definition
-from demfit.circuits.operations import Kind, Operation
+from demfit.circuits.operations import Kind, Operation, check_room_for_lines
 from demfit.circuits.waits import wait
 from demfit.dem import limits
 from demfit.support.errors import InputError, check_choice
 from demfit.support.reading import PathLike
 
+_LINES_OF_GATES = 50  # In one round, with their waits and ticks.
 _PAPERS_ROUNDS = 16
 _BASIS_OF_STATE: dict[str, Basis] = {"0": "Z", "1": "Z", "+": "X", "-": "X"}
 _TICK = Operation(Kind.TICK, "TICK")
@@ -106,6 +107,7 @@ class Memory:
         if rounds < 1:
             raise InputError(f"There must be at least 1 round, but there are {rounds}.")
         limits.check_count(name, "detectors", rounds * len(definition.stabilizers), limits.MAX_DETECTORS)
+        check_room_for_lines(rounds * (len(definition.stabilizers) + _LINES_OF_GATES))
         basis = basis and basis.upper()
         check_choice("basis", basis or "Z", ("X", "Z"))
         if state is None:

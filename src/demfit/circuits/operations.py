@@ -13,6 +13,8 @@ from itertools import pairwise
 import stim
 
 from demfit.circuits.text import line, target_word, target_words
+from demfit.dem.limits import unrolled_lines
+from demfit.support.machine import check_room
 
 
 class Kind(Enum):
@@ -38,6 +40,7 @@ READOUTS = (Kind.READOUT, Kind.PRODUCT_READOUT)
 _IDENTITIES = ("I", "II", "I_ERROR", "II_ERROR")
 _ON_PRODUCTS = ("MPP", "SPP", "SPP_DAG")
 _CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
+_BYTES_PER_LINE = 2000  # With its waits, its locations and its noise.
 
 
 @dataclass(frozen=True)
@@ -227,8 +230,13 @@ def _runs(circuit: stim.Circuit) -> Iterator[tuple[list[Operation], list[Operati
     yield run, others
 
 
+def check_room_for_lines(lines: int) -> None:
+    check_room(_BYTES_PER_LINE * lines, f"A circuit of {lines:,} lines", "use fewer rounds")
+
+
 def operations(circuit: stim.Circuit) -> list[Operation]:
     """The circuit's instructions with loops unrolled, cut so that none that acts uses a qubit twice."""
+    check_room_for_lines(unrolled_lines(circuit))
     found: list[Operation] = []
     step = 0
     for run, others in _runs(circuit):

@@ -17,11 +17,11 @@ def check_count(source: object, what: str, count: int, limit: int, cure: str = "
         raise InputError(f"{source}: {count:,} {what}, and the limit is {limit:,}. {cure}")
 
 
-def _unrolled_lines(block: stim.Circuit | stim.DetectorErrorModel) -> int:
+def unrolled_lines(block: stim.Circuit | stim.DetectorErrorModel) -> int:
     loops = [item for item in block if isinstance(item, stim.CircuitRepeatBlock | stim.DemRepeatBlock)]
-    return len(block) - len(loops) + sum(loop.repeat_count * _unrolled_lines(loop.body_copy()) for loop in loops)
+    return len(block) - len(loops) + sum(loop.repeat_count * unrolled_lines(loop.body_copy()) for loop in loops)
 
 
 def check_repetition(source: object, block: stim.Circuit | stim.DetectorErrorModel) -> None:
     """Refuses a circuit or model whose loops unroll to too many lines."""
-    check_count(source, "lines once its repeat blocks are unrolled", _unrolled_lines(block), MAX_UNROLLED_LINES)
+    check_count(source, "lines once its repeat blocks are unrolled", unrolled_lines(block), MAX_UNROLLED_LINES)

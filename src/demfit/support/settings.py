@@ -1,5 +1,6 @@
 """TOML files: finding presets, and checking a table against a struct."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from demfit.support.reading import PathLike, names_a_file, read_text
 
 FORMAT_VERSION = 1
 _LONGEST_TOML = 1 << 23  # Characters. Parsing so many takes seconds.
+_DEEP_KEY = re.compile(r"(?:\.[^\n.,=#]++){100}")  # The memory to parse a key grows as the square of its depth.
 Settings = TypeVar("Settings", bound=msgspec.Struct)
 
 
@@ -35,6 +37,8 @@ def locate(kind: str, name: PathLike, *, beside: Path | None = None) -> Path:
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     text = read_text(path, _LONGEST_TOML)
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path}: a key has over a hundred parts. Check that the file is not damaged.")
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -84,8 +84,8 @@ def _fits(grid: Grid, methods: tuple[str, ...]) -> list[Settings]:
         check_choice("choice of signatures", fit["signatures"], FAMILIES)
         shots = fit["calibration_shots"]
         if shots != math.inf:
-            if not (shots >= 0 and float(shots).is_integer()):
-                raise InputError(f"calibration_shots must be a whole number of at least 0, but is {shots}.")
+            if not (0 <= shots < 2**63 and float(shots).is_integer()):
+                raise InputError(f"calibration_shots must be a whole number from 0 to 2^63, but is {shots}.")
             fit["calibration_shots"] = int(shots)
     return fits
 
