@@ -41,7 +41,7 @@ def moments_and_values(device):
     size = device.circuit.num_detectors
     sets = sig.from_tuples([*(random.permutation(size)[: 1 + k % 4].tolist() for k in range(200)), []])
     items = {chain: np.arange(len(sets)) for chain in range(len(device.chains))}
-    moments = ChainMoments(device.chains, sets, items, device.chains.rejects(device.model.reject))
+    moments = ChainMoments.of(device.chains, sets, items, device.chains.rejects(device.model.reject))
     values = np.append(device.chains.values(device.model, device.names), REJECTED)
     return sets, moments, values
 
@@ -104,7 +104,7 @@ def test_the_moments_are_the_sum_over_all_paths(reject):
     chains = device.chains
     sets = [members for size in range(4) for members in itertools.combinations(range(5), size)]
     rejects = chains.rejects(reject)
-    moments = ChainMoments(chains, sig.from_tuples(sets), dict.fromkeys(range(4), np.arange(len(sets))), rejects)
+    moments = ChainMoments.of(chains, sig.from_tuples(sets), dict.fromkeys(range(4), np.arange(len(sets))), rejects)
     values = np.append(chains.values(device.model, device.names), REJECTED)
     expected = [sum_over_paths(chains, k, values, set(members), rejects[k]) for k in range(4) for members in sets]
     np.testing.assert_allclose(np.exp(moments.evaluate(values).logs), expected, rtol=1e-10)

@@ -34,7 +34,7 @@ def auxiliary_leakage(fit: DeviceFit, experiments: list[Counted], reject: str) -
     device = SimulatedDevice.of(experiment.faults.circuit, model)
     chains = device.chains
     empty_set = {chain: np.array([0]) for chain in range(len(chains))}
-    moments = ChainMoments(chains, np.full((1, 1), -1), empty_set, chains.rejects(reject).tolist())
+    moments = ChainMoments.of(chains, np.full((1, 1), -1), empty_set, chains.rejects(reject).tolist())
     values = np.append(chains.values(model, device.names), REJECTED)
 
     auxiliary = chains.rates[np.flatnonzero(chains.auxiliary)]

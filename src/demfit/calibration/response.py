@@ -53,7 +53,7 @@ class ChainResponse:
             rows = np.append(within.indices[within.indptr[column] : within.indptr[column + 1]], len(sets) - 1)
             items[chain] = rows
             blocks.append(pooling[:, rows] @ sparse.csc_array(observations.moebius[rows][:, rows]))
-        self._moments = ChainMoments(chains, sets, items, chains.rejects("data").tolist())
+        self._moments = ChainMoments.of(chains, sets, items, chains.rejects("data").tolist())
         self._transform = sparse.csr_array(sparse.hstack([*blocks, sparse.csc_array((pooling.shape[0], 0))], "csc"))
 
     def predict(self, values: Floats) -> Prediction:

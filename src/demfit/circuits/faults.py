@@ -162,21 +162,33 @@ class FaultTable:
 
 
 class Faults:
-    """The faults of one circuit, whatever noise it has. Each kind of location is worked out on first use."""
+    """The faults of one circuit, whatever noise it has. Each kind of location is worked out on first use.
 
-    def __init__(self, circuit: stim.Circuit) -> None:
+    Nothing goes wrong outside of `span`, which is a first and a last time in cycles.
+    """
+
+    def __init__(self, circuit: stim.Circuit, span: tuple[float, float] = (-np.inf, np.inf)) -> None:
         self.circuit = circuit
+        self.span = span
         self.ops = operations(circuit)
         self.names = qubit_names(circuit)
-        self._active = active_locations(self.ops)
+        self.active = self._within_span(active_locations(self.ops))
         self._tables: dict[Place, FaultTable] = {}
+
+    def _within_span(self, locations: list[Location]) -> list[Location]:
+        return [location for location in locations if self.span[0] <= location.time <= self.span[1]]
 
     @cached_property
     def _idle(self) -> list[Location]:
-        return idle_locations(self.ops)
+        return self._within_span(idle_locations(self.ops))
+
+    @cached_property
+    def used(self) -> list[int]:
+        """The qubits that anything acts on."""
+        return sorted({qubit for location in self.active for qubit in location.qubits})
 
     def locations(self, place: Place) -> list[Location]:
-        return [location for location in (self._idle if place in IDLES else self._active) if location.place is place]
+        return [location for location in (self._idle if place in IDLES else self.active) if location.place is place]
 
     def at(self, place: Place) -> FaultTable:
         if place not in self._tables:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import accumulate
 
 from demfit.circuits.cycles import cycle_times
 from demfit.circuits.layers import between_ticks, layers_of
@@ -63,6 +64,32 @@ def active_locations(ops: list[Operation]) -> list[Location]:
             found += [Location(_PLACE_OF[op.kind], qubits, index, time) for qubits in op.groups]
         results += op.num_results
     return found
+
+
+def simultaneous(ops: list[Operation], active: list[Location], place: Place) -> list[int]:
+    """A number for each of the `active` locations at a place. It is the same for those that happen together.
+
+    They do if no TICK parts them, and nothing acts on the qubits of either from the first of them to the last.
+    """
+    ticks = list(accumulate(int(op.kind is Kind.TICK) for op in ops))
+    numbers = []
+    number, tick, is_open = -1, -1, False
+    members: set[int] = set()
+    busy: set[int] = set()
+    for location in active:
+        op = ops[location.operation]
+        if location.place is place:
+            if not is_open or ticks[location.operation] != tick or busy.intersection(location.qubits):
+                number, tick, is_open = number + 1, ticks[location.operation], True
+                members, busy = set(), set()
+            members.update(location.qubits)
+            numbers.append(number)
+        elif op.kind is Kind.READOUT and op.resets and place in (Place.READOUT, Place.RESET):
+            continue  # The other half of the same operation.
+        elif members.intersection(location.qubits):
+            is_open = False
+        busy.update(location.qubits)
+    return numbers
 
 
 def _idle_place(kinds_in_layer: set[Kind]) -> Place:

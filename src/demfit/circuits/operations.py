@@ -106,6 +106,10 @@ class Operation:
         return "Z" if self.name.endswith("X") else "X"
 
     @property
+    def is_heralded(self) -> bool:
+        return self.name.startswith("HERALDED")
+
+    @property
     def resets(self) -> bool:
         return bool(_gate(self.name).is_reset)
 
@@ -148,10 +152,12 @@ def _is_random(instruction: stim.CircuitInstruction) -> bool:
     return any(instruction.gate_args_copy()) and bool(instruction.targets_copy())
 
 
-def has_noise(circuit: stim.Circuit) -> bool:
-    """Whether any instruction is random."""
+def has_noise(circuit: stim.Circuit, *, heralded: bool = True) -> bool:
+    """Whether any instruction is random. Without `heralded`, such channels don't count."""
     return any(
-        has_noise(item.body_copy()) if isinstance(item, stim.CircuitRepeatBlock) else _is_random(item)
+        has_noise(item.body_copy(), heralded=heralded)
+        if isinstance(item, stim.CircuitRepeatBlock)
+        else _is_random(item) and (heralded or not item.name.startswith("HERALDED"))
         for item in circuit
     )
 

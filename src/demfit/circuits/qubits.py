@@ -1,6 +1,7 @@
-"""The names of a circuit's qubits."""
+"""The names and places of a circuit's qubits."""
 
 from collections import Counter
+from collections.abc import Iterable
 
 import stim
 
@@ -14,6 +15,13 @@ def qubit_tags(circuit: stim.Circuit) -> dict[int, str]:
         elif item.name == "QUBIT_COORDS" and item.tag:
             tags |= {target.value: item.tag for target in item.targets_copy()}
     return tags
+
+
+def qubit_places(circuit: stim.Circuit, qubits: Iterable[int]) -> dict[int, tuple[float, ...]]:
+    """The coordinates of these qubits, to four decimals. It is empty unless each has a place of its own."""
+    coordinates = circuit.get_final_qubit_coordinates()
+    places = {qubit: tuple(round(x, 4) for x in coordinates.get(qubit, [])) for qubit in qubits}
+    return places if all(places.values()) and len(set(places.values())) == len(places) else {}
 
 
 def qubit_names(circuit: stim.Circuit) -> list[str]:

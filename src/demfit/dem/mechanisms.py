@@ -9,7 +9,7 @@ import numpy as np
 
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.support.arrays import Floats, Ints, Keys
+from demfit.support.arrays import Bools, Floats, Ints, Keys
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,16 @@ class Mechanisms:
     def take(self, index: Ints) -> Mechanisms:
         """The errors at these indices."""
         return Mechanisms(self.detectors[index], self.observables[index], self.p[index])
+
+    def where(self, chosen: Bools) -> Mechanisms:
+        """The chosen errors as they are, and the others without effect."""
+        detectors, observables = (np.where(chosen[:, None], rows, -1) for rows in (self.detectors, self.observables))
+        return Mechanisms(detectors, observables, self.p)
+
+    def times(self, other: Mechanisms) -> Mechanisms:
+        """What each error flips together with the one in the same row of `other`."""
+        detectors = sig.tidy(np.hstack([self.detectors, other.detectors]))
+        return Mechanisms(detectors, sig.tidy(np.hstack([self.observables, other.observables])), self.p)
 
     def join(self, other: Mechanisms) -> Mechanisms:
         """These errors, and then the others."""

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
 from demfit.inference.drift_record import DriftRecord, MeasuredDrift, RateHistory
 from demfit.moments import moments
 from demfit.moments.counting import Tally, no_shots
@@ -41,10 +43,10 @@ def _region_names(template: Template, regions: Regions) -> list[str]:
     return [template.site_names[site] for site in template.geometry.site[first]]
 
 
-def _measured(removed: RemovedDrift, plan: Plan, raw_mean: Floats, names: list[str]) -> MeasuredDrift:
+def measured(removed: RemovedDrift, sets: Rows, raw_mean: Floats, names: list[str]) -> MeasuredDrift:
     """The size of a drift is taken from the single detectors. Their attenuations are proportional to the rates."""
-    singles = np.flatnonzero((plan.weight == 1) & (np.abs(raw_mean) > _SMALLEST_MOMENT))
-    region = removed.pattern.regions.of_detector[plan.subsets.rows[singles, 0]]
+    singles = np.flatnonzero((sig.weights(sets) == 1) & (np.abs(raw_mean) > _SMALLEST_MOMENT))
+    region = removed.pattern.regions.of_detector[sets[singles, 0]]
     levels = removed.levels
     low, high = (
         sum_by(region, _attenuation(np.abs(raw_mean[singles]) * (1 + f * removed.slopes[singles])), len(names))
@@ -94,7 +96,7 @@ def _record(removed: list[RemovedDrift], plan: Plan, raw_mean: Floats, replay: R
         return DriftRecord([])
     regions = removed[0].pattern.regions
     names = _region_names(plan.template, regions)
-    drifts = [_measured(one, plan, raw_mean, names) for one in removed]
+    drifts = [measured(one, plan.subsets.rows, raw_mean, names) for one in removed]
     local = [drift.place for drift in drifts if drift.is_local][:_MOST_PLACES_SHOWN]
     places = {name: names.index(name) for name in local}
 

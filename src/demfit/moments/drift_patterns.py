@@ -70,7 +70,12 @@ class Regions:
 
     @staticmethod
     def of(template: Template) -> Regions:
-        site = np.arange(template.num_detectors) if template.geometry is None else template.geometry.site
+        return Regions.of_sites(
+            np.arange(template.num_detectors) if template.geometry is None else template.geometry.site
+        )
+
+    @staticmethod
+    def of_sites(site: Ints) -> Regions:
         sites = int(site.max()) + 1
         return Regions(np.asarray(site * min(sites, _MOST_REGIONS) // sites, np.int64))
 

@@ -90,11 +90,13 @@ class RemovedDrift:
 
     Attributes:
         slopes: Shape (sets,), s(B) / m(B). So the moment at a level f is m(B) (1 + f * slope).
+        relative_error: That of the drift's amplitude.
     """
 
     pattern: Pattern
     levels: Levels
     slopes: Floats
+    relative_error: float
 
 
 def _window_weights(length: int) -> Floats:
@@ -237,6 +239,7 @@ class _Swing(NamedTuple):
     levels: Levels
     y_high: float
     scale_noise: Floats
+    relative_error: float
 
 
 def _swing(sums: _NeighbourSums, lanes: _Lanes) -> _Swing | None:
@@ -255,7 +258,9 @@ def _swing(sums: _NeighbourSums, lanes: _Lanes) -> _Swing | None:
     is_skewed = abs(triple) > _SKEW_SIGMAS * norm(lanes.noise(sums.y_before_after))
     third_moment = triple * (variance / near) ** 2 if is_skewed else 0.0
     scale_noise = variance_noise / (2 * variance) - y_high_noise / y_high
-    return _Swing(Levels.of(variance, third_moment), float(y_high), scale_noise)
+    return _Swing(
+        Levels.of(variance, third_moment), float(y_high), scale_noise, float(norm(variance_noise)) / (2 * variance)
+    )
 
 
 class _Corrected:
@@ -318,7 +323,8 @@ def without_drift(rows: Rows, replay: Replay, patterns: list[Pattern]) -> tuple[
             high_tally, sums = _count_high(rows, _with_neighbours(replay(), pattern), threshold)
             swing = _swing(sums, _Lanes(tally.shots))
             if swing is not None:
-                removed.append(RemovedDrift(pattern, swing.levels, corrected.remove(high_tally, sums, swing)))
+                slopes = corrected.remove(high_tally, sums, swing)
+                removed.append(RemovedDrift(pattern, swing.levels, slopes, swing.relative_error))
             del high_tally  # The next one needs the room.
             advance(1)
     return with_stored_noise(corrected.mean, corrected.noise, tally.shots), removed

@@ -49,6 +49,11 @@ class Moments:
     def __post_init__(self) -> None:
         self.mean.setflags(write=False)
 
+    def noise_of(self, sets: Ints) -> Floats:
+        """Shape (sets, lanes): the noise of -ln|m| for each of these by itself."""
+        each_alone = SubsetLists(np.arange(len(sets) + 1), sets.astype(np.int32))
+        return self.summed_noise(each_alone, np.ones(len(self.mean), np.int8))
+
     @staticmethod
     def exact(mean: Floats) -> Moments:
         """Moments without sampling noise."""
@@ -111,11 +116,9 @@ def with_stored_noise(mean: Floats, noise: StoredNoise, shots: float) -> Moments
 
 def _add_noise(block: Moments, total: StoredNoise) -> None:
     """Adds the noise of each subset, times the block's shots."""
-    signs = np.ones(len(total), np.int8)
     for start in range(0, len(total), _SUBSETS_AT_ONCE):
-        sets = np.arange(start, min(start + _SUBSETS_AT_ONCE, len(total)), dtype=np.int32)
-        each_alone = SubsetLists(np.arange(len(sets) + 1), sets)
-        total[start : start + len(sets)] += block.shots * block.summed_noise(each_alone, signs)
+        sets = np.arange(start, min(start + _SUBSETS_AT_ONCE, len(total)))
+        total[sets] += block.shots * block.noise_of(sets)
 
 
 def within_blocks(blocks: Iterable[Moments]) -> Moments | None:

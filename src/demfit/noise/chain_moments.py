@@ -13,8 +13,12 @@ is one more factor, with r = 1/2, for every B. The term of the empty set is then
 kept fraction, and is subtracted from all others.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,7 +26,7 @@ from scipy import sparse
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.noise.chains import Chains
-from demfit.support.arrays import Floats, Ints
+from demfit.support.arrays import Bools, Floats, Ints, Keys, run_offsets
 from demfit.support.kernels import in_parallel, kernel, light_kernel
 
 REJECTED = 0.5
@@ -39,21 +43,23 @@ def _after_wait(unleaked: float, leaked: float, leaks: float, seeps: float) -> t
     return unleaked - moved, leaked + moved
 
 
+class _Steps(NamedTuple):
+    """The arrays of `ChainMoments`, with each step's factor, and that factor's derivative by its strength."""
+
+    bounds: Ints
+    steps: Ints
+    time: Floats
+    kind: Ints
+    factor: Floats
+    factor_slope: Ints
+    cell: Ints
+
+
 @kernel
 def _expectations(
-    bounds: Ints,
-    steps: Ints,
-    time: Floats,
-    kind: Ints,
-    factor: Floats,
-    rates: Floats,
-    logs: Floats,
-    by_rate: Floats,
-    by_factor: Floats,
-    first: int,
-    stop: int,
+    table: _Steps, rates: Floats, logs: Floats, by_rate: Floats, by_strength: Floats, first: int, stop: int
 ) -> None:
-    """The logarithm of each expectation, and its derivatives by the chain's rates and by each factor.
+    """The logarithm of each expectation, and its derivatives by the chain's rates and by each strength.
 
     Item i has the steps `steps[bounds[i] : bounds[i + 1]]`, in order of time, and the start probability,
     leak rate and seep rate `rates[i]`. The expectation so far is split by the paths that give it: UL is the
@@ -67,6 +73,7 @@ def _expectations(
 
     The expectation is the sum of the four. The derivatives come from going through the same steps backwards.
     """
+    bounds, steps, time, kind, factor, factor_slope, cell = table
     longest = np.max(np.diff(bounds[first : stop + 1])) if stop > first else 0
     before = np.empty((longest, 4))
     waits = np.empty(longest)
@@ -111,7 +118,7 @@ def _expectations(
                 derivative = (by_ul - by_uu) * ul + (by_lu - by_uu) * lu + (by_ll - by_uu) * ll
                 from_uu = (1 - f) * by_uu
                 by_ul, by_lu, by_ll = from_uu + f * by_ul, from_uu + f * by_lu, from_uu + f * by_ll
-            by_factor[bounds[item] + n] = derivative
+            by_strength[cell[bounds[item] + n]] += derivative * factor_slope[own[n]]
             if s > 0:
                 t = waits[n]
                 gain_from_u = by_ul - by_uu  # Of moving weight to the leaked state, for paths that were unleaked.
@@ -127,6 +134,35 @@ def _expectations(
         by_rate[item, 0] = by_ll - by_uu
         by_rate[item, 1] = by_leak + by_k
         by_rate[item, 2] = by_seep + by_k
+
+
+@kernel
+def _hash_steps(bounds: Ints, steps: Ints, step_keys: Keys, keys: Keys) -> None:
+    """Works the steps of each item, in their order, into its key."""
+    for item in range(len(keys)):
+        for step in steps[bounds[item] : bounds[item + 1]]:
+            keys[item] = keys[item] * np.uint64(0x9E3779B97F4A7C15) + step_keys[step]
+
+
+@kernel
+def _find_cells(
+    bounds: Ints, steps: Ints, strength: Ints, rates: Ints, cell: Ints, columns: Ints, row_bounds: Ints
+) -> None:
+    """Gives each item a cell for each of its rates and distinct strengths. A step without one adds 0 to the first."""
+    for item in range(len(rates)):
+        start = row_bounds[item]
+        end = start + 3
+        for k in range(3):
+            columns[start + k] = rates[item, k]
+        for n in range(bounds[item], bounds[item + 1]):
+            found = start
+            if strength[steps[n]] >= 0:
+                columns[end] = strength[steps[n]]
+                while columns[found] != columns[end]:
+                    found += 1
+                end += found == end
+            cell[n] = found
+        row_bounds[item + 1] = end
 
 
 def reach(chains: Chains, chain: int) -> Ints:
@@ -154,17 +190,49 @@ class ChainLogs:
     jacobian: sparse.csr_array
 
 
+def _needed_steps(odd: sparse.csr_matrix, time: Floats, is_reset: Bools, memory: float) -> tuple[Ints, Ints]:
+    """(The steps of all rows, their number in each), without the resets that come too late or too early to matter."""
+    if not is_reset.any():
+        return odd.indices, np.diff(odd.indptr)
+    row = np.repeat(np.arange(odd.shape[0]), np.diff(odd.indptr))
+    others = ~is_reset[odd.indices]
+    first = np.full(odd.shape[0], len(time) - 1)
+    last = np.full(odd.shape[0], -1)
+    np.minimum.at(first, row[others], odd.indices[others])
+    np.maximum.at(last, row[others], odd.indices[others])
+    needed = (odd.indices <= last[row]) & (time[odd.indices] >= time[first[row]] - memory)
+    return odd.indices[needed], np.bincount(row[needed], minlength=odd.shape[0])
+
+
+@dataclass(frozen=True)
 class ChainMoments:
     """The terms of ln m for some items. An item is one chain and one set of detectors.
 
-    Its values are those of `chains.parameters`, and then the strength of rejection: 0 for none,
-    and `REJECTED` if the chains marked in `rejects` lose every run in which they are read leaked.
+    Attributes:
+        num_values: How many values they depend on.
+        rates: Shape (items, 3): the values for starting leaked, for leaking and for seeping.
+        bounds: Item i has the steps `steps[bounds[i] : bounds[i + 1]]`, in order of time.
+        time, kind, strength: Of each step. Its strength is a value, or -1 if its factor is 1.
     """
 
-    def __init__(self, chains: Chains, sets: Rows, items: dict[int, Ints], rejects: Sequence[bool]) -> None:
-        """`items` has, for each chain, the rows of `sets` that it is wanted for."""
-        self.num_values = len(chains.parameters) + 1
-        self._rates = np.repeat(chains.rates[list(items)], [len(rows) for rows in items.values()], axis=0)
+    num_values: int
+    rates: Ints
+    bounds: Ints
+    steps: Ints
+    time: Floats
+    kind: Ints
+    strength: Ints
+
+    @staticmethod
+    def of(
+        chains: Chains, sets: Rows, items: dict[int, Ints], rejects: Sequence[bool], memory: float = np.inf
+    ) -> ChainMoments:
+        """`items` has, for each chain, the rows of `sets` that it is wanted for.
+
+        The values are those of `chains.parameters`, and then the strength of rejection: 0 for none, and `REJECTED` if
+        the chains marked in `rejects` lose every run in which they are read leaked. Resets that are more than
+        `memory` cycles before an item's first fault are left out.
+        """
         # Rejection and resets count for every set. So they flip a made-up detector, which is in all of them.
         everywhere = max(int(sets.max(initial=0)), int(chains.effects.detectors.max(initial=0))) + 1
         members = sig.incidence(np.hstack([sets, np.full((len(sets), 1), everywhere)]), everywhere + 1)
@@ -177,77 +245,87 @@ class ChainMoments:
         rejection = np.where(is_checked, len(effects) - 2, -1)
         reset = np.where(chains.removal >= 0, len(effects) - 2, -1)
         effect = np.column_stack([reset, chains.jump_fault, chains.fault, rejection, _next_jumps(chains)])
-        steps = effect.shape[1]
-        strength = [chains.removal, chains.jump_strength, chains.strength, none + self.num_values, none]
-        self._strength = np.column_stack(strength).ravel()
-        self._time = np.repeat(chains.time, steps)
-        self._kind = np.tile(np.array([_RESET, _JUMP] + [_FAULT] * (steps - 2), np.int8), len(none))
-        self._factor_slope = np.where(self._strength < 0, 0, np.where(self._kind == _RESET, -1, -2)).astype(np.int8)
-        """Each step's factor is 1 + this * its strength."""
+        per_event = effect.shape[1]
+        strength = [chains.removal, chains.jump_strength, chains.strength, none + len(chains.parameters) + 1, none]
+        time = np.repeat(chains.time, per_event)
+        kind = np.tile(np.array([_RESET, _JUMP] + [_FAULT] * (per_event - 2), np.int8), len(none))
+        is_reset = (kind == _RESET) & (effect.ravel() >= 0)
 
-        faults = [np.zeros(0, np.int32)]
+        steps = [np.zeros(0, np.int32)]
         lengths = [np.zeros(1, np.int64)]
         for chain, rows in items.items():
-            first, stop = steps * chains.bounds[chain : chain + 2]
-            odd = members[rows] @ sig.incidence(effects[effect.ravel()[first:stop]], everywhere + 1).T
+            own = slice(*per_event * chains.bounds[chain : chain + 2])
+            odd = members[rows] @ sig.incidence(effects[effect.ravel()[own]], everywhere + 1).T
             odd.data %= 2
             odd.eliminate_zeros()
             odd.sort_indices()
-            faults.append((first + odd.indices).astype(np.int32))
-            lengths.append(np.diff(odd.indptr))
-        self._fault = np.concatenate(faults)
-        self._bounds = np.cumsum(np.concatenate(lengths))
-        self._prepare_jacobian()
+            needed, length = _needed_steps(odd, time[own], is_reset[own], memory)
+            steps.append((own.start + needed).astype(np.int32))
+            lengths.append(length.astype(np.int64))
+        return ChainMoments(
+            num_values=len(chains.parameters) + 1,
+            rates=np.repeat(chains.rates[list(items)], [len(rows) for rows in items.values()], axis=0),
+            bounds=np.cumsum(np.concatenate(lengths)),
+            steps=np.concatenate(steps),
+            time=time,
+            kind=kind,
+            strength=np.column_stack(strength).ravel(),
+        )
+
+    @staticmethod
+    def merged(parts: list[ChainMoments], places: list[Ints], num_values: int) -> tuple[ChainMoments, Ints]:
+        """(The distinct items of all parts, which of them each item of the parts is).
+
+        `places` has, for each part, the place of each of its values among the common ones. Runs of different
+        lengths have most of their items in common.
+        """
+        first_steps = np.cumsum([0, *(len(part.time) for part in parts)]).tolist()
+        time = np.concatenate([part.time for part in parts])
+        kind = np.concatenate([part.kind for part in parts])
+        strength = np.concatenate([np.append(own, -1)[part.strength] for part, own in zip(parts, places)])
+        rates = np.concatenate([own[part.rates] for part, own in zip(parts, places)])
+        steps = np.concatenate([part.steps + first for part, first in zip(parts, first_steps)])
+        lengths = np.concatenate([np.diff(part.bounds) for part in parts])
+        starts = np.cumsum(lengths) - lengths
+
+        keys = sig.scramble(rates[:, 0])
+        _hash_steps(np.append(starts, len(steps)), steps, sig.combine(time.view(np.uint64), kind, strength), keys)
+        number, first = sig.group(sig.scramble(keys))
+        kept = steps[np.repeat(starts[first], lengths[first]) + run_offsets(lengths[first])]
+        bounds = np.append(0, np.cumsum(lengths[first]))
+        return ChainMoments(num_values, rates[first], bounds, kept, time, kind, strength), number
 
     def __len__(self) -> int:
-        return len(self._rates)
+        return len(self.rates)
 
-    def _prepare_jacobian(self) -> None:
-        """Finds where each derivative of the kernel goes in the sparse Jacobian, whose pattern never changes."""
-        item = np.repeat(np.arange(len(self)), np.diff(self._bounds))
-        strength = self._strength[self._fault]
-        self._slope = self._factor_slope[self._fault]
-        cells = np.concatenate(
-            [
-                (np.arange(len(self))[:, None] * self.num_values + self._rates).ravel(),
-                item * self.num_values + np.where(strength >= 0, strength, self._rates[item, 0]),
-            ]
-        )
-        # The cells are nearly in order already, which the stable sort is quick at.
-        order = np.argsort(cells, kind="stable")
-        is_new = np.diff(cells[order], prepend=-1) != 0
-        self._cell = np.empty(len(cells), np.int32)
-        self._cell[order] = np.cumsum(is_new) - 1
-        row, column = np.divmod(cells[order][is_new], self.num_values)
-        self._pattern = (column.astype(np.int32), np.searchsorted(row, np.arange(len(self) + 1)).astype(np.int32))
+    @cached_property
+    def _factor_slope(self) -> Ints:
+        """Each step's factor is 1 + this * its strength."""
+        return np.where(self.strength < 0, 0, np.where(self.kind == _RESET, -1, -2)).astype(np.int8)
+
+    @cached_property
+    def _cells(self) -> tuple[Ints, Ints, Ints]:
+        """The sparse Jacobian's pattern, which never changes: (the cell of each step, its columns, its rows' bounds).
+
+        Each row begins with its three rates.
+        """
+        cell = np.empty(len(self.steps), np.int32)
+        columns = np.empty(self.rates.size + len(self.steps), np.int32)
+        row_bounds = np.zeros(len(self) + 1, np.int32)
+        _find_cells(self.bounds, self.steps, self.strength, self.rates, cell, columns, row_bounds)
+        return cell, columns[: row_bounds[-1]].copy(), row_bounds
 
     def evaluate(self, values: Floats) -> ChainLogs:
         """The terms at these values. Leak and seep probabilities are per cycle."""
-        rates = values[self._rates]
+        cell, columns, row_bounds = self._cells
+        rates = values[self.rates]
         rates[:, 1:] = -np.log1p(-rates[:, 1:])
-        factor = 1 + self._factor_slope * values[self._strength]
+        factor = 1 + self._factor_slope * values[self.strength]
         logs = np.empty(len(self))
-        derivatives = np.empty(rates.size + len(self._fault))
-        by_rate = derivatives[: rates.size].reshape(-1, 3)
-        by_factor = derivatives[rates.size :]
-
-        def work(first: int, stop: int) -> None:
-            _expectations(
-                self._bounds,
-                self._fault,
-                self._time,
-                self._kind,
-                factor,
-                rates,
-                logs,
-                by_rate,
-                by_factor,
-                first,
-                stop,
-            )
-
-        in_parallel(work, len(self), grain=2000)
-        by_rate[:, 1:] /= 1 - values[self._rates[:, 1:]]  # From rates to probabilities per cycle.
-        by_factor *= self._slope
-        summed = np.bincount(self._cell, derivatives, len(self._pattern[0]))
-        return ChainLogs(logs, sparse.csr_array((summed, *self._pattern), (len(self), self.num_values)))
+        by_rate = np.empty_like(rates)
+        derivatives = np.zeros(len(columns))
+        table = _Steps(self.bounds, self.steps, self.time, self.kind, factor, self._factor_slope, cell)
+        in_parallel(partial(_expectations, table, rates, logs, by_rate, derivatives), len(self), grain=2000)
+        by_rate[:, 1:] /= 1 - values[self.rates[:, 1:]]  # From rates to probabilities per cycle.
+        derivatives[row_bounds[:-1, None] + np.arange(3)] = by_rate
+        return ChainLogs(logs, sparse.csr_array((derivatives, columns, row_bounds), (len(self), self.num_values), copy=True))

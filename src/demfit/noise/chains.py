@@ -28,7 +28,6 @@ import numpy as np
 
 from demfit.circuits.faults import Faults
 from demfit.circuits.locations import Location, Place
-from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.rates import Names
@@ -219,11 +218,13 @@ def _readouts(faults: Faults) -> tuple[list[Location], Mechanisms]:
     misread = singles.effects.take(first_rows).join(products.effects.take(np.array(product_of, np.int64)))
     after = singles.effects.take(first_rows + 1).join(faults.at(Place.PRODUCT_QUBIT).effects)
     resets = np.array([faults.ops[reading.operation].resets for reading in readings], np.bool_)
-    detectors, observables = (
-        sig.tidy(np.hstack([of_misread, np.where(resets[:, None], -1, of_flip)]))
-        for of_misread, of_flip in ((misread.detectors, after.detectors), (misread.observables, after.observables))
-    )
-    return readings, misread.join(after).join(Mechanisms(detectors, observables, misread.p))
+    return readings, misread.join(after).join(misread.times(after.where(~resets)))
+
+
+def flips_before_readout(faults: Faults) -> Mechanisms:
+    """What a flip just before each readout of a single qubit flips."""
+    readings, effects = _readouts(faults)
+    return effects.take(2 * len(readings) + np.arange(len(faults.readouts)))
 
 
 def _add_readouts(chains: list[list[_Event]], readings: list[Location], first_row: int) -> None:

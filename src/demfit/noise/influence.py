@@ -21,6 +21,7 @@ from demfit.noise import sources
 from demfit.noise.chain_influence import can_leak, parameters_that_show
 from demfit.noise.chains import Chains, Role
 from demfit.noise.keys import KeyPath, key_text
+from demfit.noise.kinds import NoiseKind
 from demfit.noise.noise_pass import NoisePass
 from demfit.noise.parameters import EFFECT_KEYS, LEAK_KEYS, NoiseModel
 from demfit.noise.rates import Names
@@ -73,6 +74,9 @@ _ACTS_ON = {
     "gate with a drawn rate": ("delta", "device_seed"),
     "readout of a single qubit": ("readout_flip_by_qubit", "misclassification_by_qubit"),
     "readout": ("readout_flip", "misclassification", "leak_misread_by_qubit", "leak_readout_flip_by_qubit"),
+    "pair of qubits that are worked at the same time": ("crosstalk", "crosstalk_zz"),
+    "heralded channel": ("erasure_by_qubit",),
+    "noise of that kind": ("scale_by_kind",),
     "product measurement": ("misclassification_by_product",),
     "reset": ("reset_by_qubit",),
     "reset that a gate or readout follows": ("leak_removal", "leak_removal_by_qubit"),
@@ -102,7 +106,7 @@ def _another_value(key: str, value: Any) -> Any:
         return "paper" if value == "twirl" else "twirl"
     if key in ("coherence_us", "t1_us", "t2_us"):
         return 10.0 if value > 30 else 100.0
-    if key in ("delta", "growth", "excess_x_ratio", "device_seed"):
+    if key in ("delta", "growth", "excess_x_ratio", "device_seed", "scale_by_kind"):
         return 2 * (value or 0) + 1
     return 0.2 if value < 0.1 else 0.02
 
@@ -164,6 +168,8 @@ class Influence:
         is_off = self.model.is_default(key)
         if is_off and not self._overriding_tables(key):
             return None
+        if key == "scale_by_kind" and not set(path[1:]) <= self.model.scale_by_kind.keys():
+            return None  # `idle_factors` has tested those on leakage, episodes and drift.
         for keys, is_there, what_is_missing in _NEEDS:
             if key in keys and not is_there(self.model):
                 return what_is_missing
@@ -239,6 +245,17 @@ class Influence:
         if key in (Role.MISREAD.value, Role.READOUT_FLIP.value) and chains.rejects(model.reject)[qubits].all():
             return "reject drops every run in which those qubits are read while leaked"
         return _INVISIBLE
+
+
+def idle_factors(model: NoiseModel) -> list[Note]:
+    """A warning for the factors on leakage, episodes or drift in a model that has none."""
+    is_there = {
+        NoiseKind.LEAKAGE: replace(model, episodes={}).leaks,
+        NoiseKind.EPISODE: NoiseModel(episodes=model.episodes).leaks,
+        NoiseKind.DRIFT: replace(model, burst_rate=0.0).drifts,
+    }
+    idle = [kind for kind, found in is_there.items() if kind in model.scale_by_kind and not found]
+    return notes_on({("scale_by_kind", kind): "the model has no noise of that kind" for kind in idle})
 
 
 def notes_on(reasons: Mapping[KeyPath, str], where: str = "") -> list[Note]:

@@ -9,7 +9,7 @@ import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from demfit.noise.parameters import Episode
+from demfit.noise.parameters import Crosstalk, Episode
 
 KeyPath = tuple[str, ...]
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
@@ -39,7 +39,9 @@ def _regrouped(parts: Sequence[str]) -> KeyPath:
     """Joins the parts that make up one name, by what the model has at each depth."""
     key, *rest = parts
     groups = [rest]
-    if key == "paulis" and sum(part.count(".") + 1 for part in rest) > 2:  # A table, its entry, and then a Pauli.
+    ends_in_pauli = key == "paulis" and sum(part.count(".") + 1 for part in rest) > 2  # After a table and its entry.
+    ends_in_mode = key == "crosstalk" and len(rest) > 1 and rest[-1] in Crosstalk.__struct_fields__
+    if ends_in_pauli or ends_in_mode:
         groups = [rest[:-1], rest[-1:]]
     elif key == "episodes":
         field = next((place for place in range(1, len(rest)) if rest[place] in Episode.__struct_fields__), 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from math import isnan
 
 import stim
 
@@ -11,7 +12,8 @@ from demfit.circuits.faults import numbered_effects, numbered_fault, physical_pa
 from demfit.circuits.locations import Location, Place, active_locations, idle_locations
 from demfit.circuits.operations import ACTING, Kind, Operation
 from demfit.circuits.template import Template
-from demfit.noise import sources
+from demfit.noise import crosstalk, sources
+from demfit.noise.kinds import NoiseKind
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.rates import Names, Rates
 from demfit.noise.scaling import scaled_probabilities
@@ -22,6 +24,7 @@ _SHORTEST_WAIT_NS = 1e-4  # Anything shorter is left over from rounding.
 _STIM_PAULIS = [first + second for first in "IXYZ" for second in "IXYZ"][1:]  # The order of PAULI_CHANNEL_2.
 _CHANNEL_AT = {source.place: source for source in (sources.GATE2, sources.GATE1, *sources.IDLING)}
 _CHANNEL_AT[Place.PRODUCT_PAIR] = sources.GATE2
+_NOTHING = Operation(Kind.NO_OP, "I")
 
 
 def _pauli_channel(source: Source, qubits: tuple[int, ...], op: Operation, rates: Rates) -> Channel:
@@ -85,10 +88,49 @@ def _joined(channels: Iterable[Channel], factor: float) -> list[Channel]:
     ]
 
 
+def _scaled_by_kind(op: Operation, around: Noise, rates: Rates) -> Noise:
+    def factor(qubit: int | str | None) -> float:
+        """For an error on one qubit. None stands for the result of a product."""
+        kind = NoiseKind.ENDS if op.kind in (Kind.READOUT, Kind.RESET) and qubit in op.qubits else NoiseKind.IDLE
+        is_of_check = qubit is None or qubit in rates.names.auxiliary
+        return rates.model.scale_by_kind.get(NoiseKind.READOUT if is_of_check else kind, 1.0)
+
+    def scaled(channels: list[Channel]) -> list[Channel]:
+        found = []
+        for name, probabilities, targets, _ in channels:
+            if name.endswith("2") or name == "E":
+                gate_factor = rates.model.scale_by_kind.get(NoiseKind.GATE, 1.0)
+                found.append(Channel(name, scaled_probabilities(name, probabilities, gate_factor), targets))
+            else:
+                found += [Channel(name, scaled_probabilities(name, probabilities, factor(q)), [q]) for q in targets]
+        return found
+
+    read = [qubits[0] if op.kind is Kind.READOUT else None for qubits in op.groups] if around.misreads else []
+    misreads = [Misread(misread.probability * factor(qubit)) for misread, qubit in zip(around.misreads, read)]
+    return Noise(scaled(around.before), misreads, scaled(around.after))
+
+
+def _erasures(op: Operation, rates: Rates, factor: float) -> list[Channel]:
+    """A heralded channel, qubit by qubit: as the circuit states it, or with the total of `erasure_by_qubit`."""
+    factor *= rates.model.scale_by_kind.get(NoiseKind.ERASURE, 1.0)
+    stated = sum(op.arguments)
+    shares = [p / stated if stated else 1 / len(op.arguments) for p in op.arguments]
+    found = []
+    for qubit, target in zip(op.qubits, op.targets):
+        total = stated if isnan(rates.erasure[qubit]) else float(rates.erasure[qubit])
+        probabilities = scaled_probabilities(op.name, [total * share for share in shares], factor)
+        found.append(Channel(op.name, probabilities, [target], op.tag))
+    return found
+
+
 def _noise_of(op: Operation, locations: list[Location], rates: Rates, factor: float) -> Noise:
     """All the noise around one operation, with `factor` on its rates."""
+    if op.is_heralded:
+        return Noise(after=_erasures(op, rates, factor))
     around = _located(op, locations, rates)
     _add_common_noise(op, rates, around.after)
+    if rates.model.scale_by_kind:
+        around = _scaled_by_kind(op, around, rates)
     misreads = [Misread(min(misread.probability * factor, 0.5)) for misread in around.misreads]
     return Noise(_joined(around.before, factor), misreads, _joined(around.after, factor))
 
@@ -135,6 +177,27 @@ def _with_excess_x(ops: list[Operation], noise: list[Noise], rates: Rates) -> li
     return planted
 
 
+def _with_crosstalk(ops: list[Operation], noise: list[Noise], rates: Rates, factors: list[float]) -> list[Noise]:
+    """`factors` are those on the rates at each operation."""
+    model = rates.model
+    active = active_locations(ops)
+    tables = [
+        (mode, {pair: getattr(modes, mode) for pair, modes in rates.crosstalk.items() if getattr(modes, mode)})
+        for mode in crosstalk.PLACE_OF_MODE
+    ]
+    if model.crosstalk_zz:
+        gates = {location.qubits for location in active if location.place is Place.GATE2}
+        pairs = crosstalk.diagonal_pairs(gates, rates.names.coordinates)
+        tables.append(("ZZ", dict.fromkeys(pairs, model.crosstalk_zz)))
+    planted = [replace(around, before=list(around.before), after=list(around.after)) for around in noise]
+    for mode, table in tables:
+        for index, channel in crosstalk.channels(ops, active, mode, table) if table else []:
+            factor = factors[index] * model.scale_by_kind.get(NoiseKind.CROSSTALK, 1.0)
+            side = planted[index].before if mode == "readout" else planted[index].after
+            side += _joined([channel], factor)
+    return planted
+
+
 class NoisePass:
     """Puts the Pauli part of any noise model on one list of operations. Leakage and drift act when sampling.
 
@@ -176,7 +239,12 @@ class NoisePass:
         locations, likes = self._layout(with_idles=any(getattr(model, source.key) for source in sources.IDLING))
         keys = [(like, model.scale * (1 + model.growth * time)) for like, time in zip(likes, self._times)]
         noise = {(k, factor): _noise_of(ops[k], locations[k], rates, factor) for k, factor in dict.fromkeys(keys)}
-        if model.excess_x_ratio > 1 and model.excess_x_qubit:
-            return with_noise(ops, _with_excess_x(ops, [noise[key] for key in keys], rates))
-        text = {(k, factor): noisy_text(ops[k], around) for (k, factor), around in noise.items()}
-        return stim.Circuit("\n".join(text[key] for key in keys))
+        ops = [_NOTHING if op.is_heralded else op for op in ops]  # Their noise stands for them.
+        has_excess = model.excess_x_ratio > 1 and model.excess_x_qubit
+        if not (has_excess or model.crosstalk or model.crosstalk_zz):
+            text = {(k, factor): noisy_text(ops[k], around) for (k, factor), around in noise.items()}
+            return stim.Circuit("\n".join(text[key] for key in keys))
+        each = [noise[key] for key in keys]
+        if has_excess:
+            each = _with_excess_x(ops, each, rates)
+        return with_noise(ops, _with_crosstalk(ops, each, rates, [factor for _, factor in keys]))

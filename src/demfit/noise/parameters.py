@@ -22,6 +22,17 @@ class Episode(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fi
     strength: dict[str, Probability] = {}
 
 
+class Crosstalk(msgspec.Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """Errors on both qubits of a pair: after the gates, before the readouts and after the resets that they share."""
+
+    ZZ: Probability = 0.0
+    XX: Probability = 0.0
+    XZ: Probability = 0.0
+    ZX: Probability = 0.0
+    readout: Probability = 0.0
+    reset: Probability = 0.0
+
+
 class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     """Every default is "no such noise". Defaults stay out of a sweep's identity, so keys can be added."""
 
@@ -33,6 +44,9 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     coherence_us: Lifetime = float("inf")
     idle: Literal["paper", "twirl"] = "paper"
     scale: Factor = 1.0
+    scale_by_kind: dict[str, Factor] = {}
+    places: dict[str, list[float]] = {}
+    auxiliary_qubits: list[str] = []
 
     p1_by_qubit: dict[str, Probability] = {}
     p2_by_gate: dict[str, Probability] = {}
@@ -57,6 +71,9 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     excess_x_ratio: Annotated[float, msgspec.Meta(ge=1, le=1e3)] = 1.0
     zz_gate: str = ""
     zz: Probability = 0.0
+    crosstalk_zz: Probability = 0.0
+    crosstalk: dict[str, Crosstalk] = {}
+    erasure_by_qubit: dict[str, Fraction] = {}
 
     leak_data: Rate = 0.0
     leak_auxiliary: Rate = 0.0

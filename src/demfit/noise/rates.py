@@ -3,11 +3,13 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import stim
 
+from demfit.circuits.cycles import auxiliary_qubits
 from demfit.circuits.operations import Kind, Operation
 from demfit.circuits.qubits import qubit_names, qubit_tags
 from demfit.noise import sources
@@ -22,6 +24,8 @@ class Names:
 
     def __init__(self, circuit: stim.Circuit, ops: Sequence[Operation]) -> None:
         self.qubits = qubit_names(circuit)
+        self._circuit = circuit
+        self._ops = ops
         self._tags = qubit_tags(circuit)
         self._index = {name: qubit for qubit, name in enumerate(self.qubits)}
         self._groups: dict[str, tuple[int, ...]] = {}
@@ -31,6 +35,24 @@ class Names:
                 self._groups[self.of(group)] = group
                 self._groups[self.of(group[::-1])] = group[::-1]
         self._paired = {qubit for group in self._groups.values() for qubit in group}
+
+    @cached_property
+    def auxiliary(self) -> set[int]:
+        return auxiliary_qubits(list(self._ops))
+
+    @cached_property
+    def coordinates(self) -> dict[int, list[float]]:
+        return dict(self._circuit.get_final_qubit_coordinates())
+
+    def pair(self, name: str, key: str) -> tuple[int, int]:
+        """Any two qubits, in the order of `name`."""
+        for cut in (index for index, character in enumerate(name) if character == "-"):
+            first, second = name[:cut], name[cut + 1 :]
+            if first in self._index and second in self._index and first != second:
+                return self._index[first], self._index[second]
+        raise InputError(
+            f"The noise setting {key} names {name!r}. Join two of this circuit's qubits, as in {self.of([0, 1])}."
+        )
 
     def of(self, qubits: Sequence[int]) -> str:
         return "-".join(self.qubits[qubit] for qubit in qubits)
@@ -77,6 +99,8 @@ class Rates:
         self._totals: dict[tuple[Source, tuple[int, ...]], float] = {}
         self._t1_us = names.by_qubit(model.t1_us, "t1_us", model.coherence_us)
         self._t2_us = names.by_qubit(model.t2_us, "t2_us", model.coherence_us)
+        self.erasure = names.by_qubit(model.erasure_by_qubit, "erasure_by_qubit", math.nan)
+        self.crosstalk = {names.pair(name, "crosstalk"): modes for name, modes in model.crosstalk.items()}
         self.zz_gate = frozenset(names.gate(model.zz_gate, "zz_gate")) if model.zz and model.zz_gate else None
 
     def _table(self, source: Source) -> dict[frozenset[int], float]:

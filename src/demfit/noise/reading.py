@@ -2,12 +2,13 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from demfit.noise.chains import STANDARD_STRENGTHS, Role
 from demfit.noise.keys import KeyPath, as_tables, settings_in
+from demfit.noise.kinds import with_scaled_effects
 from demfit.noise.parameters import NoiseModel
 from demfit.support.errors import InputError
 from demfit.support.options import option
@@ -52,6 +53,8 @@ def nested(name: str, value: Any) -> dict[str, Any]:
     >>> nested("episodes.A.strength.q1.2", 0.1)
     {'episodes': {'A': {'strength': {'q1.2': 0.1}}}}
     """
+    if name.startswith("crosstalk."):
+        return as_tables(["crosstalk", *name.removeprefix("crosstalk.").rsplit(".", 1)], value)
     return as_tables(name.split(".", 3 if name.startswith("episodes.") else 1), value)
 
 
@@ -141,15 +144,20 @@ class NoiseFiles:
         by_key = [sorted(paths) if len(paths) <= _MOST_ENTRIES_NAMED else [(key,)] for key, paths in entries.items()]
         return list(dict.fromkeys([*self._own_keys, *(path for paths in by_key for path in paths)]))
 
-    def model(self, overrides: Mapping[str, Any]) -> NoiseModel:
-        """The model of these files, in which `overrides` have the last word."""
+    def model(self, overrides: Mapping[str, Any], carry: Callable[[dict[str, Any]], Any] = dict) -> NoiseModel:
+        """The model of these files, in which `overrides` have the last word.
+
+        `carry` puts a table with places into the names of the circuit, which all other tables use already.
+        """
         table: dict[str, Any] = {}
-        for layer in self._layers:
-            merge_into(table, layer.table)
-        merge_into(table, _in_tables(overrides))
+        for own in [*(layer.table for layer in self._layers), _in_tables(overrides)]:
+            if "places" in own:
+                convert(own, NoiseModel, "the noise settings")
+                own = carry(own)
+            merge_into(table, own)
         return convert(table, NoiseModel, "the noise settings")
 
 
 def load_noise(names: PathLike | Sequence[PathLike], overrides: Mapping[str, Any], *, bases: bool = True) -> NoiseModel:
     """The model of some `NoiseFiles`."""
-    return NoiseFiles(names, bases=bases).model(overrides)
+    return with_scaled_effects(NoiseFiles(names, bases=bases).model(overrides))

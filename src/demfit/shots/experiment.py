@@ -96,16 +96,20 @@ class Experiment:
         return Template.load(*self._given)
 
     @cached_property
-    def _faults(self) -> Faults:
+    def _circuit(self) -> stim.Circuit:
         circuit, source = self._given[0], self._given[1] or "the experiment"
         if isinstance(self.shots, Measurements) and not isinstance(circuit, stim.Circuit):
-            return Experiment(self.shots.circuit, self.shots)._faults
+            return Experiment(self.shots.circuit, self.shots)._circuit
         if not isinstance(circuit, stim.Circuit):
             raise InputError(
                 f"{source}: this needs the circuit, which alone shows the gates and the rounds. Give that."
             )
         check_circuit_size(circuit, source)
-        return Faults(circuit.without_noise())
+        return circuit
+
+    @cached_property
+    def _faults(self) -> Faults:
+        return Faults(self._circuit.without_noise())
 
     @cached_property
     def _rounds(self) -> int:
@@ -117,6 +121,11 @@ Shots = PathLike | ShotFile | Measurements | Experiment | np.ndarray[Any, Any] |
 
 def template_of(experiment: Experiment) -> Template:
     return experiment._template
+
+
+def circuit_of(experiment: Experiment) -> stim.Circuit:
+    """As it was given, with any noise."""
+    return experiment._circuit
 
 
 def faults_of(experiment: Experiment) -> Faults:

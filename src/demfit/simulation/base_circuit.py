@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,13 @@ class BaseCircuit:
     @staticmethod
     def of(circuit: stim.Circuit) -> BaseCircuit:
         return BaseCircuit(circuit, None if has_noise(circuit) else with_waits(circuit))
+
+    @cached_property
+    def taking_noise(self) -> BaseCircuit | None:
+        """The same, ready for the noise pass. None if it has other noise of its own than heralded channels."""
+        if self.timed is not None:
+            return self
+        return None if has_noise(self.circuit, heralded=False) else replace(self, timed=with_waits(self.circuit))
 
     @cached_property
     def faults(self) -> Faults:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,12 @@ from demfit.circuits.operations import READOUTS, without_no_ops
 from demfit.circuits.template import Template
 from demfit.noise.chain_sampler import ChainSampler
 from demfit.noise.chains import Chains
-from demfit.noise.influence import Influence, notes_on
+from demfit.noise.influence import Influence, idle_factors, notes_on
 from demfit.noise.keys import KeyPath
+from demfit.noise.kinds import with_scaled_effects
 from demfit.noise.noise_pass import NoisePass
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
+from demfit.noise.places import PLACE_KEYS, carried_over
 from demfit.noise.rates import Names
 from demfit.noise.reading import NoiseFiles
 from demfit.noise.scaling import scaled
@@ -49,6 +51,7 @@ class SimulatedDevice:
         settings: What was asked for, with the defaults filled in and the noise parameters spelt out.
         files: Every file that it was made from.
         asked: The noise settings that the user should hear about if they have no effect.
+        remarks: What was assumed to put the model on this circuit.
     """
 
     base: BaseCircuit
@@ -57,12 +60,14 @@ class SimulatedDevice:
     settings: dict[str, Any]
     files: list[Path]
     asked: list[KeyPath]
+    remarks: list[Note] = field(default_factory=list)
 
     @staticmethod
     def of(circuit: stim.Circuit, model: NoiseModel, seed: int = 0) -> "SimulatedDevice":
         """A stim circuit under a model. If it has noise, it takes only the model's scale, leakage and drift."""
         asked: list[KeyPath] = [(key,) for key in msgspec.to_builtins(model)]
-        return SimulatedDevice(BaseCircuit.of(circuit), model, seed, {}, [], asked)
+        base = BaseCircuit.of(circuit)
+        return SimulatedDevice(base.taking_noise or base, model, seed, {}, [], asked)
 
     @cached_property
     def circuit(self) -> stim.Circuit:
@@ -116,8 +121,8 @@ class SimulatedDevice:
 
     @cached_property
     def notes(self) -> list[Note]:
-        """A warning for each reason why settings that were asked for have no effect."""
-        return notes_on(self.without_effect(self.asked)) if self.asked else []
+        """The remarks, and a warning for each reason why settings that were asked for have no effect."""
+        return self.remarks + (notes_on(self.without_effect(self.asked)) if self.asked else [])
 
     def acquisition(self, drift_period: int, seed: Seed) -> Acquisition:
         """A run of the experiment, in which a step or a ramp of the rates takes `drift_period` shots."""
@@ -149,21 +154,31 @@ def under_noise(base: BaseCircuit, noise: NoiseFiles, overrides: Mapping[str, An
     if seed < 0:
         raise InputError(f"The seed must not be negative, but is {seed}.")
     source = base.settings["circuit"]
-    model = noise.model(overrides)
+    remarks: list[Note] = []
+
+    def carry(table: dict[str, Any]) -> dict[str, Any]:
+        carried, notes = carried_over(table, base.faults, seed)
+        remarks.extend(notes)
+        return carried
+
+    unscaled = noise.model(overrides, carry)
+    model = with_scaled_effects(unscaled)
+    remarks += idle_factors(unscaled)
     parameters = msgspec.to_builtins(model)
-    pauli_keys = [key for key in parameters if key not in (*EFFECT_KEYS, "scale")]
-    if pauli_keys and base.timed is None:
-        raise InputError(
-            f"{source} has noise already, so {', '.join(pauli_keys)} can't apply. Drop that noise "
-            "model, or give the circuit without noise."
-        )
+    if pauli_keys := [key for key in parameters if key not in (*EFFECT_KEYS, *PLACE_KEYS, "scale")]:
+        if base.taking_noise is None:
+            raise InputError(
+                f"{source} has noise already, so {', '.join(pauli_keys)} can't apply. Drop that noise "
+                "model, or give the circuit without noise."
+            )
+        base = base.taking_noise
     settings = (
         {"circuit": source, "seed": seed} | base.settings | {"noise": noise.names, "noise_parameters": parameters}
     )
-    asked = noise.own_settings(overrides)
+    asked = [path for path in noise.own_settings(overrides) if path[0] not in PLACE_KEYS]
     if base.is_finished:
         asked += [path for path in _POINT_OF_A_PRESET if path[0] in parameters and path not in asked]
-    return SimulatedDevice(base, model, seed, settings, base.files + noise.paths, asked)
+    return SimulatedDevice(base, model, seed, settings, base.files + noise.paths, asked, remarks)
 
 
 def load_device(

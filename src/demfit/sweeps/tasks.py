@@ -52,7 +52,8 @@ def _simulation_metadata(device: SimulatedDevice, as_written: Settings, override
     metadata = device.settings | as_written  # Files are named as in the spec, so that its folder can be moved.
     parameters = metadata.pop("noise_parameters")
     for key, value in overrides.items():
-        metadata[key] = msgspec.to_builtins(getattr(device.model, key, value))
+        # The model has some of those factors in its rates instead.
+        metadata[key] = value if key == "scale_by_kind" else msgspec.to_builtins(getattr(device.model, key, value))
     metadata["effects"] = {key: value for key, value in parameters.items() if key in EFFECT_KEYS}
     return metadata | {"format_version": FORMAT_VERSION}
 
@@ -69,8 +70,8 @@ def _simulations(grid: Grid, folder: Path) -> Iterator[tuple[SimulatedDevice, Se
             for seed in grid.seed or [0]:
                 for overrides in changes:
                     device = under_noise(base, files, overrides, seed)
-                    if base.noise_pass:
-                        base.noise_pass.check(device.model)
+                    if device.base.noise_pass:
+                        device.base.noise_pass.check(device.model)
                     yield device, _simulation_metadata(device, {"circuit": point["circuit"]} | choice, overrides)
 
 
