@@ -3,17 +3,18 @@
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.counted import Counted
-from demfit.calibration.device_file import noise_model_of
-from demfit.calibration.fitting import DeviceFit, LinearData
+from demfit.calibration.components import Components
+from demfit.calibration.fitting import LinearData
 from demfit.calibration.isolated import IsolatedTally, Odds
-from demfit.calibration.least_squares import Data
+from demfit.calibration.observations import Data
+from demfit.calibration.simulated import FittedSampler, Setting
 from demfit.dem import signatures as sig
-from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Floats
 
-_MOST_SIMULATED = 200_000
+_MOST_SIMULATED = 200_000  # For all experiments together.
+_FEWEST_SIMULATED = 30_000  # For each.
 _SIMULATED_PER_REAL = 4
+_CHUNK = 8192
 # The moments count each leak again in many probes, and an isolated event counts once. Factors of 4 to 40
 # predicted the logical errors of the even shots of IBM's and Google's devices equally well.
 _EMPHASIS = 10.0
@@ -26,20 +27,23 @@ def _variance_of_difference(first: Odds, second: Odds) -> Floats:
     return np.asarray(odds * (1 + odds) * (1 / first.quiet_shots + 1 / second.quiet_shots))
 
 
-def isolated_events(fit: DeviceFit, experiments: list[Counted], seed: list[int]) -> LinearData:
+def isolated_events(components: Components, random: np.random.Generator) -> LinearData:
     """The real odds as observations that are linear in the Pauli terms, around the fit so far.
 
     odds(real) - odds(simulated) = (a - a of the fit) / 2
     """
-    model = noise_model_of(fit)
+    fit = components.fit
+    experiments = fit.model.experiments
     terms = fit.values[: fit.model.noise_map.num_terms]
     responses = []
     observed = []
-    for number, (experiment, noise_map) in enumerate(zip(experiments, fit.model.noise_maps)):
+    variances = []
+    for run, (experiment, noise_map) in enumerate(zip(experiments, fit.model.noise_maps)):
         tally = IsolatedTally(experiment.surroundings)
-        shots = min(_SIMULATED_PER_REAL * experiment.statistics.shots, _MOST_SIMULATED)
-        for batch in SimulatedDevice.of(experiment.faults.circuit, model).batches(shots, [*seed, number]):
-            tally.add(batch.detectors)
+        sampler = FittedSampler(components, Setting.of_run(fit, run), set(), random)
+        most = max(_MOST_SIMULATED // len(experiments), _FEWEST_SIMULATED)
+        for _ in range(-(-min(_SIMULATED_PER_REAL * experiment.statistics.shots, most) // _CHUNK)):
+            tally.add(sampler.sample(_CHUNK).detectors)
         real = experiment.isolated
         simulated = tally.result()
         near_broken = experiment.surroundings.around @ experiment.broken > 0
@@ -47,11 +51,7 @@ def isolated_events(fit: DeviceFit, experiments: list[Counted], seed: list[int])
         usable = np.flatnonzero((real.averaging @ near_broken == 0) & (real.averaging.sum(axis=1) > 0))
         response = (real.averaging @ noise_map.incidence(experiment.surroundings.rows))[usable] / 2
         responses.append(response)
-        observed.append(
-            Data(
-                (real.value - simulated.value)[usable] + response @ terms,
-                _variance_of_difference(real, simulated)[usable] / _EMPHASIS,
-                (real.lanes - simulated.lanes)[usable],
-            )
-        )
-    return LinearData(Data.joined(observed), sparse.csr_array(sparse.vstack(responses)))
+        variances.append(_variance_of_difference(real, simulated)[usable] / _EMPHASIS)
+        value = (real.value - simulated.value)[usable] + response @ terms
+        observed.append(Data(value, (real.lanes - simulated.lanes)[usable], variances[-1]))
+    return LinearData(Data.joined(observed), np.concatenate(variances), sparse.csr_array(sparse.vstack(responses)))

@@ -1,27 +1,29 @@
 """A calibration from start to end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from demfit.calibration import wording
 from demfit.calibration.anchoring import isolated_events
-from demfit.calibration.components import Components, components_of
-from demfit.calibration.counted import Counted, check_one_device, count_experiment
+from demfit.calibration.changes import Earlier, changes_since
+from demfit.calibration.chip import on_one_chip
+from demfit.calibration.components import components_of
+from demfit.calibration.counted import Counted, count_experiments
 from demfit.calibration.device_file import FittedParameter, Status, fitted_parameters, noise_table
+from demfit.calibration.device_fit import DeviceFit
 from demfit.calibration.device_model import DeviceModel
-from demfit.calibration.fitting import DeviceFit, Search
-from demfit.calibration.forecast import Run, Shares, run_experiments, scored, shares_of
-from demfit.calibration.least_squares import Data, Errors
+from demfit.calibration.doubts import Doubts, doubts_of
+from demfit.calibration.drift import drift_of
+from demfit.calibration.findings import findings_of
+from demfit.calibration.fitting import Fitter, select
+from demfit.calibration.forecast import Run, forecast_of
 from demfit.calibration.rejected import auxiliary_leakage
 from demfit.calibration.repairs import combination_table, component_table
-from demfit.calibration.response import Response
 from demfit.calibration.result import Calibration
-from demfit.evaluation.per_round import error_per_cycle
-from demfit.evaluation.scores import Z95, Interval
 from demfit.noise import sources
-from demfit.noise.map import NoiseMap, parameters_of
+from demfit.noise.chains import Role
 from demfit.shots.experiment import REJECTIONS, Experiment
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option
@@ -36,6 +38,7 @@ class Calibrated:
 
     result: Calibration
     fit: DeviceFit
+    doubts: Doubts
     runs: list[Run]
     reject: str
 
@@ -50,13 +53,6 @@ def _rejection(experiments: list[Experiment], given: str | None) -> str | None:
         listed = " and ".join(f"{rule!r} in {name}" for rule, name in rules.items())
         raise InputError(f"The experiments reject leaked runs by different rules: {listed}. Calibrate them apart.")
     return next(iter(rules), None)
-
-
-def _device_model(experiments: list[Counted]) -> DeviceModel:
-    parameters = parameters_of([experiment.faults for experiment in experiments])
-    noise_maps = [NoiseMap(experiment.faults, parameters) for experiment in experiments]
-    responses = [Response(m, e.signatures, e.sets, e.observations) for m, e in zip(noise_maps, experiments)]
-    return DeviceModel(noise_maps, responses)
 
 
 def _random_readouts(experiments: list[Counted]) -> set[tuple[int, ...]]:
@@ -79,17 +75,6 @@ def _with_random_readouts(
     return [FittedParameter(p.name, 0.5, 0.0, Status.BROKEN) if p.name in names else p for p in parameters]
 
 
-def _error_per_round(runs: list[Run], shares: Shares, components: Components, errors: Errors) -> Interval:
-    """Its interval has the simulation's own noise, and that of the components' sizes."""
-    rounds = [run.experiment.rounds for run in runs]
-    errors_and_shots = [run.errors for run in runs], [run.decoded for run in runs]
-    simulated = error_per_cycle(rounds, *errors_and_shots, observables=runs[0].experiment.template.num_observables)
-    by_size = shares.value / np.maximum(np.maximum(components.size, errors.stderr), 1e-300)
-    from_sizes = simulated.value * np.linalg.norm(by_size @ errors.shots)
-    stderr = np.hypot((simulated.high - simulated.low) / (2 * Z95), from_sizes)
-    return Interval.around(simulated.value, stderr)
-
-
 def _parameter_table(parameters: list[FittedParameter]) -> dict[str, list[Any]]:
     return {
         "name": [parameter.name for parameter in parameters],
@@ -97,11 +82,12 @@ def _parameter_table(parameters: list[FittedParameter]) -> dict[str, list[Any]]:
         "stderr": [parameter.stderr for parameter in parameters],
         "status": [parameter.status.value for parameter in parameters],
         "confused_with": [" ".join(parameter.confused_with) for parameter in parameters],
+        "upper_limit": [parameter.upper_limit for parameter in parameters],
     }
 
 
 def _experiment_table(fit: DeviceFit, runs: list[Run]) -> dict[str, list[Any]]:
-    ends = np.cumsum([len(run.experiment.observations.value) for run in runs])
+    variances = [run.experiment.observations.data.variance for run in runs]
     return {
         "name": [run.experiment.name for run in runs],
         "rounds": [run.experiment.rounds for run in runs],
@@ -110,8 +96,8 @@ def _experiment_table(fit: DeviceFit, runs: list[Run]) -> dict[str, list[Any]]:
         "simulated_mean_events": [run.statistics.mean for run in runs],
         "spread": [run.experiment.statistics.spread for run in runs],
         "simulated_spread": [run.statistics.spread for run in runs],
-        "simulated_error_rate": [run.errors / run.decoded if run.decoded else np.nan for run in runs],
-        "chi_squared": [float(np.mean(pulls**2)) for pulls in np.split(fit.pulls, ends[:-1])],
+        "simulated_error_rate": [run.error_rate for run in runs],
+        "chi_squared": [float(np.mean(own**2 / variance)) for own, variance in zip(fit.residuals, variances)],
     }
 
 
@@ -119,8 +105,7 @@ class Searched(NamedTuple):
     """The fit of a device, before its forecast. `known_rule` is that of rejection, if it was given."""
 
     fit: DeviceFit
-    search: Search
-    experiments: list[Counted]
+    doubts: Doubts
     known_rule: str | None
 
 
@@ -128,42 +113,46 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int) -> Sea
     if seed < 0:
         raise InputError(f"{option('seed')} must not be negative, but is {seed}.")
     known_rule = _rejection(given, reject)
-    check_one_device(given)
-    with progress("Counting shots") as advance:
-        experiments = [count_experiment(experiment, advance) for experiment in given]
-
+    model = DeviceModel(*count_experiments(on_one_chip(given)))
     with progress("Steps of the fit") as advance:
-        data = Data.joined(
-            [Data(e.observations.value, e.observations.variance, e.observations.lanes) for e in experiments]
-        )
-        search = Search(_device_model(experiments), data, advance)
-        fit = search.run(known_rule)
-        for anchoring in range(0 if fit.is_good else _ANCHORINGS):
-            fit = search.fit(fit.parts, isolated_events(fit, experiments, [seed, 1 + anchoring]))
-    return Searched(fit, search, experiments, known_rule)
+        fitter = Fitter.of(model, advance)
+        linear, candidates = select(fitter, known_rule)
+        doubts = doubts_of(linear, candidates)
+        fit = linear.fit
+        random = np.random.default_rng([seed, 1])
+        for _ in range(0 if fit.is_good else _ANCHORINGS):
+            anchored = fitter.fit(fit.causes, fit.values, isolated_events(components_of(fit, drift_of(fit)), random))
+            fit = replace(anchored, converged=anchored.converged and linear.fit.converged)
+    return Searched(replace(fit, unseen=doubts.unseen_moves, choice=doubts.rival_moves), doubts, known_rule)
 
 
-def calibrate_device(given: list[Experiment], *, reject: str | None, seed: int) -> Calibrated:
-    fit, search, experiments, known_rule = fit_device(given, reject=reject, seed=seed)
+def calibrate_device(
+    given: list[Experiment], *, reject: str | None, seed: int, earlier: Earlier | None = None
+) -> Calibrated:
+    fit, doubts, known_rule = fit_device(given, reject=reject, seed=seed)
+    experiments = fit.model.experiments
     rule = known_rule or ("data" if fit.rejects_data else "none")
     random = _random_readouts(experiments)
-    parameters = _with_random_readouts(fitted_parameters(fit, search.held_stderr), fit, random)
+    drift = drift_of(fit)
+    parameters = _with_random_readouts(fitted_parameters(fit, doubts.unseen, drift), fit, random)
     if rule in ("auxiliary", "both"):
-        parameters += auxiliary_leakage(fit, experiments, rule)
-    components = components_of(fit, experiments)
-    errors = fit.errors(components.slopes)
+        parameters += auxiliary_leakage(fit, rule)
+    components = components_of(fit, drift)
+    unseen = {p.name.removeprefix(f"{Role.LEAK.value}."): p.stderr for p in parameters if p.upper_limit >= 0}
+    changes = changes_since(earlier, components, unseen) if earlier else None
     with progress("Simulating experiments", len(experiments)) as advance:
-        runs = run_experiments(fit, experiments, components, random, seed, advance)
-    shares = shares_of(scored(runs)) if scored(runs) else None
-    experiment_table = _experiment_table(fit, runs)
+        forecast = forecast_of(components, random, seed, advance)
+    experiment_table = _experiment_table(fit, forecast.runs)
     result = Calibration(
-        noise=noise_table(parameters, rule),
+        noise=noise_table(fit, parameters, rule, drift),
         parameters=_parameter_table(parameters),
-        components=component_table(components, errors, shares),
-        combinations=combination_table(components, errors),
+        components=component_table(components, forecast, doubts.rivals),
+        combinations=combination_table(components),
         experiments=experiment_table,
-        error_per_round=None if shares is None else _error_per_round(scored(runs), shares, components, errors),
-        findings=tuple(wording.findings(fit, experiments, experiment_table)),
-        notes=tuple(wording.notes(fit, runs, parameters, rule, is_rule_known=known_rule is not None)),
+        error_per_round=forecast.error_per_round,
+        findings=tuple(findings_of(components, drift, experiment_table)),
+        notes=tuple(wording.notes(fit, doubts, forecast, parameters, rule, is_rule_known=known_rule is not None)),
+        converged=fit.converged,
+        changes=changes,
     )
-    return Calibrated(result, fit, runs, rule)
+    return Calibrated(result, fit, doubts, forecast.runs, rule)

@@ -1,40 +1,45 @@
-"""The parts of a device that a lab can mend, each with a size that the shots can measure."""
+"""The parts of a device that a lab can mend, each with a size that the shots can measure, and its peers' size."""
 
-from dataclasses import dataclass
-from enum import Enum
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.counted import Counted
-from demfit.calibration.device_file import EPISODE_NAMES, pauli_totals
-from demfit.calibration.fitting import DeviceFit
+from demfit.calibration.device_file import EPISODE_NAMES, crosstalk_places, erasure_parameters, pauli_totals
+from demfit.calibration.device_fit import DeviceFit, Errors
+from demfit.calibration.drift import DeviceDrift
+from demfit.calibration.unknowns import pauli_members
+from demfit.circuits.locations import Place
+from demfit.dem import signatures as sig
 from demfit.noise import sources
 from demfit.noise.chains import Role
+from demfit.noise.kinds import NoiseKind
 from demfit.noise.map import Parameter
 from demfit.support.arrays import Floats, Ints
 
-
-class ComponentKind(Enum):
-    """What a component is. The value is its name in tables."""
-
-    GATE = "gate"
-    READOUT = "readout"  # All one-qubit errors of an auxiliary qubit, which the shots can't tell apart.
-    IDLE = "idle"  # The one-qubit gates and idling of a data qubit.
-    ENDS = "preparation"  # The reset and the final readout of a data qubit.
-    LEAKAGE = "leakage"
-    EPISODE = "episode"
-
-
 _CENTRE_QUBITS = 3
 _WORDS = {
-    ComponentKind.GATE: ("gate {}", "error"),
-    ComponentKind.READOUT: ("readout and one-qubit errors of {}", "detected errors per cycle"),
-    ComponentKind.IDLE: ("idling and one-qubit gates of {}", "detected errors per cycle"),
-    ComponentKind.ENDS: ("reset and final readout of {}", "detected errors per run"),
-    ComponentKind.LEAKAGE: ("leakage of {}", "leaks per cycle"),
-    ComponentKind.EPISODE: ("episode {}", "onsets per cycle"),
+    NoiseKind.GATE: ("gate {}", "error"),
+    NoiseKind.READOUT: ("readout and one-qubit errors of {}", "detected errors per cycle"),
+    NoiseKind.IDLE: ("idling and one-qubit gates of {}", "detected errors per cycle"),
+    NoiseKind.ENDS: ("reset and final readout of {}", "detected errors per run"),
+    NoiseKind.CROSSTALK: ("crosstalk of {}", "errors each time that both are worked"),
+    NoiseKind.ERASURE: ("erasure of {}", "erasures per herald"),
+    NoiseKind.LEAKAGE: ("leakage of {}", "leaks per cycle"),
+    NoiseKind.EPISODE: ("episode {}", "onsets per cycle"),
+    NoiseKind.DRIFT: ("drift of {}", "change in the error rates"),
 }
+"""The title and the unit of each kind."""
+
+Weights = dict[int, float]
+"""A linear combination of the values, by their places."""
+
+
+def title_of(kind: NoiseKind, entry: str) -> str:
+    return _WORDS[kind][0].format(entry)
 
 
 @dataclass(frozen=True)
@@ -42,20 +47,30 @@ class Component:
     """One part of the device.
 
     Attributes:
-        entry: The name of its gate, qubit or episode.
-        peers: Components are compared with those that have the same value here.
+        entry: The name of its gate, qubit, pair or episode.
         members: The names of the noise parameters that make it up.
+        slopes: The derivatives of its size.
+        target: The size that it would have if it were like its peers. `target_slopes` are its derivatives.
+        usual: The largest size that its peers make likely. That is the target, unless there are two ways to compare.
+        stderr: The error of a size that does not come from the fit.
+        chain: The number of its chain in a simulation of the device, if it has one.
     """
 
-    kind: ComponentKind
+    kind: NoiseKind
     entry: str
     qubits: tuple[int, ...]
-    peers: tuple[ComponentKind, bool]
     members: tuple[str, ...]
+    size: float
+    slopes: Weights = field(default_factory=dict)
+    target: float = 0.0
+    target_slopes: Weights = field(default_factory=dict)
+    usual: float = 0.0
+    stderr: float = 0.0
+    chain: int = -1
 
     @property
     def title(self) -> str:
-        return _WORDS[self.kind][0].format(self.entry)
+        return title_of(self.kind, self.entry)
 
     @property
     def unit(self) -> str:
@@ -63,36 +78,180 @@ class Component:
         return _WORDS[self.kind][1]
 
 
+def _matrix(rows: list[Weights], size: int) -> sparse.csr_array:
+    entries = [weight for row in rows for weight in row.values()]
+    places = [place for row in rows for place in row]
+    bounds = np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array((np.array(entries, np.float64), np.array(places, np.int64), bounds), (len(rows), size))
+
+
 @dataclass(frozen=True)
 class Components:
-    """Those of the Pauli noise, and then one for each chain that the fit has.
+    """All those of one fit. Those of the Pauli noise and of crosstalk come first."""
 
-    Attributes:
-        size: Of each, in its `unit`.
-        slopes: Shape (components, values): the derivatives of the sizes.
-        of_term: The component of each Pauli term.
-        chains: The number of each further component's chain, in a simulation of the device.
-    """
-
+    fit: DeviceFit
     listed: list[Component]
-    size: Floats
-    slopes: sparse.csr_array
-    of_term: Ints
-    chains: Ints
+
+    def column(self, name: str) -> Floats:
+        return np.array([getattr(component, name) for component in self.listed])
+
+    def of_kind(self, *kinds: NoiseKind) -> Ints:
+        return np.flatnonzero([component.kind in kinds for component in self.listed])
+
+    @cached_property
+    def slopes(self) -> sparse.csr_array:
+        """Shape (components, values): the derivatives of the sizes."""
+        return _matrix([component.slopes for component in self.listed], self.fit.model.size)
+
+    @cached_property
+    def of_value(self) -> Ints:
+        """The component of each value, or -1."""
+        numbers = np.full(self.fit.model.size, -1)
+        for number, component in enumerate(self.listed):
+            numbers[list(component.slopes)] = number
+        return numbers
+
+    def _errors(self, slopes: sparse.csr_array) -> Errors:
+        groups = [rows for kind in NoiseKind if len(rows := self.of_kind(kind))]
+        each = [self.fit.errors(slopes[rows]) for rows in groups]
+        order = np.argsort(np.concatenate(groups))
+        shots, *others = (np.vstack([getattr(own, key) for own in each])[order] for key in Errors.__dataclass_fields__)
+        own_stderr = self.column("stderr")
+        return Errors(np.hstack([shots, np.diag(own_stderr)[:, own_stderr > 0]]), *others)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """Those of the sizes."""
+        return self._errors(self.slopes)
+
+    @cached_property
+    def excess_errors(self) -> Errors:
+        """Those of each size less its target."""
+        return self._errors(self.slopes - _matrix([one.target_slopes for one in self.listed], self.fit.model.size))
 
 
-def _kind_of(parameter: Parameter, auxiliary: bool) -> ComponentKind:
+def _median(values: Floats, slopes: list[Weights]) -> tuple[float, Weights]:
+    """The median, and derivatives for its error: those of the mean of the middle half."""
+    middle = np.argsort(values)[len(values) // 4 : len(values) - len(values) // 4]
+    mean: Weights = defaultdict(float)
+    for row in middle.tolist():
+        for place, weight in slopes[row].items():
+            mean[place] += weight / len(middle)
+    return float(np.median(values)), dict(mean)
+
+
+def _beside_peers(peers: list[Component], operations: Floats | None = None) -> list[Component]:
+    """The target is the median size for each operation, times the component's own number of operations."""
+    if not peers:
+        return []
+    counts = np.ones(len(peers)) if operations is None else operations
+    slopes = [{place: slope / count for place, slope in one.slopes.items()} for one, count in zip(peers, counts)]
+    median, mean = _median(np.array([one.size for one in peers]) / counts, slopes)
+    return [
+        replace(one, target=count * median, usual=count * median, target_slopes={k: count * w for k, w in mean.items()})
+        for one, count in zip(peers, counts.tolist())
+    ]
+
+
+def kind_of(parameter: Parameter, auxiliary: bool) -> NoiseKind:
     if parameter.source is sources.GATE2:
-        return ComponentKind.GATE
+        return NoiseKind.GATE
     if auxiliary or parameter.source is sources.PRODUCT_MISREAD:
-        return ComponentKind.READOUT
-    return ComponentKind.IDLE if parameter.source in (sources.GATE1, *sources.IDLING) else ComponentKind.ENDS
+        return NoiseKind.READOUT
+    return NoiseKind.IDLE if parameter.source in (sources.GATE1, *sources.IDLING) else NoiseKind.ENDS
 
 
-def _detected_faults(fit: DeviceFit, experiments: list[Counted]) -> Floats:
-    """For each term, its faults that flip a detector, in all the experiments together."""
-    pairs = zip(fit.model.noise_maps, experiments)
-    return np.asarray(sum(noise_map.incidence(experiment.signatures).sum(axis=0) for noise_map, experiment in pairs))
+def _gates(fit: DeviceFit) -> list[Component]:
+    channels, slopes = pauli_totals(fit)
+    gates = []
+    for number, parameter in enumerate(fit.model.noise_map.parameters):
+        if parameter.source is sources.GATE2:
+            terms = fit.model.noise_map.terms_of(number)
+            own = dict(enumerate(slopes.data[terms].tolist(), int(terms.start)))
+            size = float(channels[number].sum())
+            gates.append(Component(NoiseKind.GATE, parameter.entry, parameter.qubits, (parameter.name,), size, own))
+    return _beside_peers(gates)
+
+
+def _typical_terms(fit: DeviceFit) -> dict[int, tuple[float, Weights]]:
+    """For each one-qubit term: the median of its family, and that median's derivatives."""
+    families = defaultdict(list)
+    for places, family in pauli_members(fit.model):
+        families[family].append(places)
+    typical: dict[int, tuple[float, Weights]] = {}
+    for members in families.values():
+        median = _median(fit.values[[places[0] for places in members]], [{places[0]: 1.0} for places in members])
+        typical |= {place: median for places in members for place in places}
+    return typical
+
+
+def _qubits(fit: DeviceFit) -> Iterator[Component]:
+    """A qubit's target has its own operations, each with the median error of such operations on the chip."""
+    model = fit.model
+    members: dict[tuple[NoiseKind, str, tuple[int, ...]], list[int]] = defaultdict(list)
+    for number, parameter in enumerate(model.noise_map.parameters):
+        kind = kind_of(parameter, bool(model.auxiliary[parameter.qubits[0]]))
+        members[kind, parameter.entry, parameter.qubits].append(number)
+    # An error of attenuation a happens a / 2 times on average.
+    detected = np.sum([incidence.sum(axis=0) for incidence in model.incidences], axis=0) / 2
+    typical = _typical_terms(fit)
+    for (kind, entry, qubits), numbers in members.items():
+        if kind is NoiseKind.GATE:
+            continue
+        runs = [experiment.rounds for experiment in model.experiments if qubits[0] in experiment.faults.used]
+        terms = np.concatenate([np.arange(*model.noise_map.term_bounds[k : k + 2]) for k in numbers])
+        counts = detected[terms] / (len(runs) if kind is NoiseKind.ENDS else sum(runs))
+        target = 0.0
+        target_slopes: Weights = defaultdict(float)
+        for term, count in zip(terms.tolist(), counts.tolist()):
+            median, mean = typical[term]
+            target += count * median
+            for place, weight in mean.items():
+                target_slopes[place] += count * weight
+        names = tuple(model.noise_map.parameters[k].name for k in numbers)
+        slopes = dict(zip(terms.tolist(), counts.tolist()))
+        size = float(counts @ fit.values[terms])
+        yield Component(kind, entry, qubits, names, size, slopes, target, target_slopes, target)
+
+
+def _crosstalk(fit: DeviceFit) -> Iterator[Component]:
+    model = fit.model
+    by_pair = defaultdict(list)
+    for place in crosstalk_places(fit):
+        by_pair[model.crosstalk[place - model.first_crosstalk].qubits].append(place)
+    for qubits, places in by_pair.items():
+        terms = [model.crosstalk[place - model.first_crosstalk] for place in places]
+        p = sig.probability(fit.values[places])
+        names = tuple(term.name(model.names) for term in terms)
+        slopes = dict(zip(places, (0.5 - p).tolist()))
+        yield Component(NoiseKind.CROSSTALK, terms[0].entry(model.names), qubits, names, float(p.sum()), slopes)
+
+
+def _gates_per_cycle(fit: DeviceFit) -> Floats:
+    """For each qubit, in the experiments that have it. Measured products count too."""
+    gates, cycles = np.zeros((2, len(fit.model.names)))
+    for experiment in fit.model.experiments:
+        locations = experiment.faults.locations(Place.GATE2) + experiment.faults.locations(Place.PRODUCT_QUBIT)
+        counts = Counter(qubit for location in locations for qubit in location.qubits)
+        gates[list(counts)] += list(counts.values())
+        cycles[experiment.faults.used] += experiment.rounds
+    return np.asarray(np.maximum(gates, 1) / np.maximum(cycles, 1))
+
+
+def _leaks(fit: DeviceFit, *, auxiliary: bool) -> list[Component]:
+    """Qubits may leak with time, or at their gates. Peers are compared in the way that makes them most alike."""
+    model = fit.model
+    places = model.places(Role.LEAK, auxiliary=auxiliary)
+    if not fit.is_fitted(places):
+        return []
+    leaks = []
+    for place in places.tolist():
+        rate = model.leak_parameters[place - model.num_linear]
+        named = model.names[rate.qubits[0]], rate.qubits, (rate.name(model.names),)
+        leaks.append(Component(NoiseKind.LEAKAGE, *named, float(fit.values[place]), {place: 1.0}, chain=rate.qubits[0]))
+    ways = _beside_peers(leaks), _beside_peers(leaks, _gates_per_cycle(fit)[[leak.chain for leak in leaks]])
+    best = min(ways, key=lambda way: float(np.median([abs(leak.size - leak.target) for leak in way])))
+    return [replace(leak, usual=max(by_time.usual, by_gate.usual)) for leak, by_time, by_gate in zip(best, *ways)]
 
 
 def centre_of_episode(fit: DeviceFit, episode: int) -> tuple[int, ...]:
@@ -101,54 +260,25 @@ def centre_of_episode(fit: DeviceFit, episode: int) -> tuple[int, ...]:
     return tuple(sorted(strength, key=strength.__getitem__, reverse=True)[:_CENTRE_QUBITS])
 
 
-def components_of(fit: DeviceFit, experiments: list[Counted]) -> Components:
-    model = fit.model
-    noise_map = model.noise_map
-    members: dict[tuple[ComponentKind, str, tuple[int, ...]], list[int]] = {}
-    for number, parameter in enumerate(noise_map.parameters):
-        kind = _kind_of(parameter, bool(model.auxiliary[parameter.qubits[0]]))
-        members.setdefault((kind, parameter.entry, parameter.qubits), []).append(number)
-
-    channels, total_slopes = pauli_totals(fit)
-    detected = _detected_faults(fit, experiments) / 2  # An error of attenuation a happens a / 2 times on average.
-    cycles = sum(experiment.rounds for experiment in experiments)
-    listed = []
-    slopes = sparse.lil_array((len(members), model.size))
-    of_term = np.zeros(noise_map.num_terms, np.int64)
-    sizes = []
-    for row, ((kind, entry, qubits), numbers) in enumerate(members.items()):
-        listed.append(
-            Component(kind, entry, qubits, (kind, False), tuple(noise_map.parameters[k].name for k in numbers))
-        )
-        terms = np.concatenate([np.arange(*noise_map.term_bounds[k : k + 2]) for k in numbers])
-        of_term[terms] = row
-        if kind is ComponentKind.GATE:
-            slopes[row, terms] = total_slopes.data[terms]
-            sizes.append(channels[numbers[0]].sum())
-        else:
-            per_term = detected[terms] / (len(experiments) if kind is ComponentKind.ENDS else cycles)
-            slopes[row, terms] = per_term
-            sizes.append(per_term @ fit.values[terms])
-
-    names = noise_map.faults.names
-    places = []
-    chains = []
-    for leak in model.leak_parameters:
-        if leak.role is Role.LEAK and fit.in_use[model.index(leak)]:
-            peers = (ComponentKind.LEAKAGE, bool(model.auxiliary[leak.qubits[0]]))
-            listed.append(
-                Component(ComponentKind.LEAKAGE, names[leak.qubits[0]], leak.qubits, peers, (leak.name(names),))
-            )
-            places.append(model.index(leak))
-            chains.append(leak.qubits[0])
-    onset = next(parameter for parameter in model.episode_parameters if parameter.role is Role.EPISODE_ONSET)
-    for episode, name in enumerate(EPISODE_NAMES[: fit.parts.episodes]):
+def _episodes(fit: DeviceFit) -> Iterator[Component]:
+    names = fit.model.names
+    for chain, (episode, name) in enumerate(zip(fit.parts.episodes, EPISODE_NAMES), len(names)):
         centre = centre_of_episode(fit, episode)
         entry = f"{name} around {', '.join(names[qubit] for qubit in centre)}"
-        listed.append(
-            Component(ComponentKind.EPISODE, entry, centre, (ComponentKind.EPISODE, False), (f"episodes.{name}.onset",))
-        )
-        places.append(model.index(onset, episode))
-        chains.append(len(names) + episode)
-    all_slopes = sparse.vstack([slopes, sparse.eye_array(model.size, format="csr")[places]], format="csr")
-    return Components(listed, np.append(sizes, fit.values[places]), all_slopes, of_term, np.array(chains, np.int64))
+        [onset] = fit.model.episode_places(Role.EPISODE_ONSET, episode).tolist()
+        members = (f"episodes.{name}.onset",)
+        yield Component(NoiseKind.EPISODE, entry, centre, members, float(fit.values[onset]), {onset: 1.0}, chain=chain)
+
+
+def components_of(fit: DeviceFit, drift: DeviceDrift | None) -> Components:
+    listed = [*_gates(fit), *_qubits(fit), *_crosstalk(fit)]
+    listed += [*_leaks(fit, auxiliary=False), *_leaks(fit, auxiliary=True), *_episodes(fit)]
+    erasures = [
+        Component(NoiseKind.ERASURE, fit.model.names[qubit], (qubit,), (one.name,), one.value, stderr=one.stderr)
+        for qubit, one in erasure_parameters(fit).items()
+    ]
+    listed += _beside_peers(erasures)
+    if drift:
+        entry = drift.strongest.place if drift.strongest.is_local else "the whole chip"
+        listed.append(Component(NoiseKind.DRIFT, entry, (), ("drift_amplitude",), drift.amplitude, stderr=drift.stderr))
+    return Components(fit, listed)

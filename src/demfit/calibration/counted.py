@@ -1,69 +1,46 @@
 """An experiment reduced to what a calibration needs of it."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import permutations
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from demfit.calibration.first_look import FirstLook, first_look, without_bursts
 from demfit.calibration.isolated import IsolatedTally, Odds, Surroundings
 from demfit.calibration.observations import Observations
-from demfit.calibration.probes import sets_to_fit
+from demfit.calibration.pair_errors import CrosstalkErrors, near_pairs
+from demfit.calibration.probes import sets_to_fit, with_pairs
+from demfit.calibration.stated import Stated
 from demfit.calibration.statistics import ShotStatistics, StatisticsTally
 from demfit.circuits.faults import Faults
-from demfit.circuits.locations import Place
 from demfit.circuits.operations import without_no_ops
 from demfit.circuits.rounds import readout_geometry
 from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
-from demfit.diagnostics.bursts import Burst, block_edges, find_bursts
+from demfit.diagnostics.bursts import Burst
 from demfit.inference.detector_states import is_broken
 from demfit.moments.counting import Tally, detector_chunks
-from demfit.moments.moments import lane_sizes
+from demfit.moments.drift_removal import RemovedDrift, Replay, without_drift
+from demfit.moments.exact import exact_means
+from demfit.moments.moments import from_tally
+from demfit.noise.crosstalk import Pair
+from demfit.noise.map import NoiseMap
+from demfit.noise.parameters import NoiseModel
 from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files
 from demfit.shots.layout import Layout
 from demfit.shots.order import mixed_if_unordered
-from demfit.shots.streams import chunks, describe, rechunk
-from demfit.support.arrays import Bools, Packed
+from demfit.shots.streams import chunks, describe, spooled
+from demfit.simulation.device import SimulatedDevice
+from demfit.support.arrays import Bools, Floats
 from demfit.support.errors import InputError
+from demfit.support.progress import progress
 
 FEWEST_SHOTS = 1000  # With fewer, most lanes see no event of most signatures.
-_BURST_STRETCH = 1 << 20
-
-
-def gates_of(faults: Faults) -> set[frozenset[int]]:
-    return {frozenset(gate.qubits) for gate in faults.locations(Place.GATE2)}
-
-
-def _difference(first: Faults, second: Faults) -> str | None:
-    """Why two circuits can't be on one device, if they can't."""
-    names = first.names
-    if names != second.names:
-        return "their qubits differ in number or in name"
-    ours = first.circuit.get_final_qubit_coordinates()
-    theirs = second.circuit.get_final_qubit_coordinates()
-    for qubit in sorted(ours.keys() & theirs.keys()):
-        if not np.array_equal(np.round(ours[qubit], 4), np.round(theirs[qubit], 4)):
-            return f"qubit {names[qubit]} is at {tuple(ours[qubit])} in one and at {tuple(theirs[qubit])} in the other"
-    # A single round may leave out all gates of some qubits, but no other gate.
-    for one, other in permutations(map(gates_of, (first, second))):
-        coupled = set().union(*other)
-        for gate in sorted(map(sorted, one - other)):
-            if coupled.issuperset(gate):
-                return f"only one of them has a gate on {'-'.join(names[qubit] for qubit in gate)}"
-    return None
-
-
-def check_one_device(experiments: list[Experiment]) -> None:
-    fullest = max(experiments, key=lambda experiment: len(gates_of(faults_of(experiment))))
-    for experiment in experiments:
-        difference = _difference(faults_of(fullest), faults_of(experiment))
-        if difference:
-            raise InputError(
-                f"{fullest.name} and {experiment.name} are from different devices: {difference}. "
-                "Give the experiments of one device at a time."
-            )
+_MOST_PATTERNS = 4  # Of drift. Each takes as long as the counting, and the later ones are far weaker.
 
 
 @dataclass(frozen=True)
@@ -71,21 +48,27 @@ class Counted:
     """The observations of one experiment.
 
     Attributes:
-        sets: The detector sets behind the observations.
-        broken: Whether each detector fires half the time or more, or never.
+        sets: The detector sets behind the observations. They begin with each detector by itself.
+        broken: Whether each detector fires half the time or more, or never though it should.
+        unreached: Whether no gate, idle or readout can flip it, as for a herald.
         bursts: The runs of shots that are left out.
+        drifts: What was taken out of the observations.
     """
 
     source: Experiment
+    stated: Stated
     template: Template
     grid: Geometry
     sets: Rows
+    crosstalk: CrosstalkErrors
     observations: Observations
     statistics: ShotStatistics
     broken: Bools
+    unreached: Bools
     surroundings: Surroundings
     isolated: Odds
     bursts: list[Burst]
+    drifts: list[RemovedDrift]
 
     @property
     def name(self) -> str:
@@ -93,7 +76,7 @@ class Counted:
 
     @property
     def faults(self) -> Faults:
-        return faults_of(self.source)
+        return self.stated.faults
 
     @property
     def rounds(self) -> int:
@@ -105,25 +88,16 @@ class Counted:
         return self.template.table.signatures
 
 
-def _bursts(stream: Iterable[Packed]) -> list[Burst]:
-    """Searches a million shots at a time, so that memory does not grow with them."""
-    found = []
-    first = 0
-    events = (np.bitwise_count(packed).sum(axis=1, dtype=np.int64) for packed in stream)
-    for stretch in rechunk(events, _BURST_STRETCH):
-        bursts = find_bursts(stretch, block_edges(len(stretch)), first + len(stretch))
-        found += [replace(burst, start=first + burst.start, stop=first + burst.stop) for burst in bursts]
-        first += len(stretch)
-    return found
+class _Seen(NamedTuple):
+    """An experiment after the first look. `read` gives its shots without the bursts."""
 
-
-def _without(stream: Iterable[Packed], bursts: list[Burst]) -> Iterator[Packed]:
-    edges = np.array([[burst.start, burst.stop] for burst in bursts]).ravel()
-    first = 0
-    for packed in stream:
-        edges_passed = np.searchsorted(edges, np.arange(first, first + len(packed)), "right")
-        yield packed[edges_passed % 2 == 0]
-        first += len(packed)
+    source: Experiment
+    stated: Stated
+    template: Template
+    grid: Geometry
+    seeds: Rows
+    read: Replay
+    look: FirstLook
 
 
 def _check_whole(experiment: Experiment, template: Template, shots: int) -> None:
@@ -141,36 +115,85 @@ def _check_whole(experiment: Experiment, template: Template, shots: int) -> None
         )
 
 
-def count_experiment(experiment: Experiment, advance: Callable[[int], None]) -> Counted:
-    """Reads the shots twice: to find the bursts, and to count the rest."""
-    faults = faults_of(experiment)
-    template = Template.load(without_no_ops(faults.circuit), experiment.name)
+def _look_at(experiment: Experiment, stack: ExitStack) -> _Seen:
+    stated = Stated.of(experiment)
+    template = Template.load(without_no_ops(stated.faults.circuit), experiment.name)
+    grid = readout_geometry(faults_of(experiment))
+    seeds = sets_to_fit(template.table.signatures, stated.faults, grid)
+    read = stack.enter_context(spooled(mixed_if_unordered(detector_chunks(template, experiment, False, None))))
+    look = first_look(read, grid, sig.stack(seeds, sig.pairs_within(seeds)[1]))
+    _check_whole(experiment, template, look.shots + sum(burst.stop - burst.start for burst in look.bursts))
+    if look.shots < FEWEST_SHOTS:
+        raise InputError(f"{experiment.name}: it has {look.shots:,} shots, and a calibration needs {FEWEST_SHOTS:,}.")
+    return _Seen(experiment, stated, template, grid, seeds, without_bursts(read, look.bursts), look)
 
-    def read() -> Iterator[Packed]:
-        return mixed_if_unordered(detector_chunks(template, experiment, False, None))
 
-    bursts = _bursts(read())
-    grid = readout_geometry(faults)
-    sets = sets_to_fit(template.table.signatures, faults, grid)
-    surroundings = Surroundings.of(template.table.signatures, grid)
+def _possible(faults: Faults, signatures: Rows) -> Bools:
+    """Whether each signature has a fault in the rounds with noise."""
+    if np.isinf(faults.span).all():
+        return np.ones(len(signatures), np.bool_)
+    return np.asarray(NoiseMap(faults).incidence(signatures).sum(axis=1) > 0)
+
+
+def _of_erasures(stated: Stated, rates: Floats, sets: Rows) -> Floats:
+    """Their factor in each moment."""
+    if not stated.heralds:
+        return np.ones(len(sets))
+    measured = {stated.faults.names[qubit]: rate for qubit, rate in stated.erasure_rates(rates).items()}
+    return exact_means(SimulatedDevice.of(stated.bare, NoiseModel(erasure_by_qubit=measured)).template, sets)
+
+
+def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Counted:
+    experiment, stated, template, grid, seeds, read, look = seen
+    signatures = template.table.signatures
+    crosstalk = CrosstalkErrors.of(stated.faults, pairs)
+    strays = [grid.shifted(np.array([[first, second]]), (0, lag)) for first, second, lag in look.strays]
+    sets = with_pairs(seeds, sig.stack(sig.union(crosstalk.effects.detectors), *strays))
+    surroundings = Surroundings.of(signatures, grid)
     tally = Tally(sets)
     statistics_tally = StatisticsTally(grid)
     isolated_tally = IsolatedTally(surroundings)
-    for packed in _without(read(), bursts):
-        tally.add(packed)
+    for packed in read():
         statistics_tally.add(packed)
         isolated_tally.add(packed)
+        if not look.patterns:
+            tally.add(packed)
         advance(len(packed))
-    _check_whole(experiment, template, tally.shots + sum(burst.stop - burst.start for burst in bursts))
-    if tally.shots < FEWEST_SHOTS:
-        raise InputError(f"{experiment.name}: it has {tally.shots:,} shots, and a calibration needs {FEWEST_SHOTS:,}.")
+    patterns = look.patterns[:_MOST_PATTERNS]
+    moments, drifts = without_drift(sets, read, patterns) if patterns else (from_tally(tally), [])
+
     statistics = statistics_tally.result()
-    broken = is_broken(template.table.signatures, template.table.p, statistics.rates, tally.shots)
-    observations = Observations.of(sets, tally.odd, lane_sizes(tally.shots), grid, broken)
-    if not statistics.rates.any() or not len(observations.value):
+    possible = _possible(stated.faults, signatures)
+    unreached = ~np.isin(np.arange(len(grid.site)), signatures[possible])
+    broken = is_broken(signatures, template.table.p * possible, statistics.rates, look.shots) & ~unreached
+    known = _of_erasures(stated, statistics.rates, sets)
+    observations = Observations.of(sets, moments, known, grid, stated.faults, broken | unreached)
+    if not statistics.rates.any() or not len(observations.keys):
         raise InputError(
             f"{experiment.name}: its detectors fire either never or half the time, so there is nothing to fit. "
             "Check that the shots are detection events of this circuit."
         )
-    isolated = isolated_tally.result()
-    return Counted(experiment, template, grid, sets, observations, statistics, broken, surroundings, isolated, bursts)
+    return Counted(
+        *(experiment, stated, template, grid, sets, crosstalk, observations, statistics, broken, unreached),
+        *(surroundings, isolated_tally.result(), look.bursts, drifts),
+    )
+
+
+def _stray_qubits(seen: _Seen) -> Iterator[Pair]:
+    for first, second, _ in seen.look.strays:
+        qubits = sorted({*seen.grid.qubits[first], *seen.grid.qubits[second]})
+        if len(qubits) == 2:
+            yield qubits[0], qubits[1]
+
+
+def count_experiments(experiments: list[Experiment]) -> tuple[list[Counted], list[Pair]]:
+    """(The experiments, the pairs of qubits that their `crosstalk` is of)."""
+    with ExitStack() as stack:
+        with progress("Looking at experiments", len(experiments)) as advance:
+            seen = []
+            for experiment in experiments:
+                seen.append(_look_at(experiment, stack))
+                advance(1)
+        pairs = sorted(near_pairs([one.stated.faults for one in seen]).union(*map(_stray_qubits, seen)))
+        with progress("Counting shots", sum(one.look.shots for one in seen)) as advance:
+            return [_count(one, pairs, advance) for one in seen], pairs

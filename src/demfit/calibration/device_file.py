@@ -1,5 +1,6 @@
 """A fitted device as the keys of a noise model, and as a table with error bars."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any
@@ -7,12 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.fitting import DeviceFit
-from demfit.calibration.least_squares import MOSTLY_PRIOR
+from demfit.calibration.causes import Effect, places_with
+from demfit.calibration.device_fit import MOSTLY_PRIOR, DeviceFit, Errors
+from demfit.calibration.doubts import UnseenLeaks
+from demfit.calibration.drift import DeviceDrift
 from demfit.circuits.channels import six_digits
-from demfit.noise.chains import ChainParameter, Role
+from demfit.dem import signatures as sig
+from demfit.evaluation.scores import Z95
+from demfit.noise.chains import ChainParameter
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.pauli_channels import attenuation_slopes, probabilities_of
+from demfit.noise.places import places_table
 from demfit.noise.reading import merge_into, nested
 from demfit.support.arrays import Floats
 from demfit.support.settings import convert
@@ -22,6 +28,7 @@ _LARGEST_PROBABILITY = 0.5  # Of a channel in a noise file.
 _ALL_PRIOR = 0.999
 _CONFUSED = -0.2  # The correlation below which two parameters stand in for each other.
 _MOST_CONFUSED = 4
+_LONGEST_PERIOD = 200  # Shots. With a longer one, a short simulation would not have the device's mean rates.
 
 
 class Status(Enum):
@@ -42,6 +49,7 @@ class FittedParameter:
     Attributes:
         shares: Each Pauli's share in a channel that is not depolarizing.
         confused_with: The names of the parameters that can stand in for it.
+        upper_limit: At 95%, for a rate that is not seen.
     """
 
     name: str
@@ -50,6 +58,7 @@ class FittedParameter:
     status: Status = Status.MEASURED
     shares: dict[str, float] | None = None
     confused_with: tuple[str, ...] = ()
+    upper_limit: float = np.nan
 
 
 def pauli_totals(fit: DeviceFit) -> tuple[list[Floats], sparse.csr_array]:
@@ -61,13 +70,34 @@ def pauli_totals(fit: DeviceFit) -> tuple[list[Floats], sparse.csr_array]:
     return channels, sparse.csr_array((slopes, np.arange(noise_map.num_terms), noise_map.term_bounds), shape)
 
 
-def _chain_places(fit: DeviceFit) -> dict[ChainParameter, int]:
+def chain_places(fit: DeviceFit) -> dict[ChainParameter, int]:
     """The parameters of the chains that the fit has, with their places among the values."""
     model = fit.model
-    places = {p: model.index(p) for p in model.leak_parameters if fit.in_use[model.index(p)]}
-    for episode, name in enumerate(EPISODE_NAMES[: fit.parts.episodes]):
+    has_leaks = (fit.parts.data_leaks, fit.parts.auxiliary_leaks)
+    places = {p: model.index(p) for p in model.leak_parameters if has_leaks[int(model.auxiliary[p.qubits[0]])]}
+    for episode, name in zip(fit.parts.episodes, EPISODE_NAMES):
         places |= {replace(p, episode=name): model.index(p, episode) for p in model.episode_parameters}
     return places
+
+
+def crosstalk_places(fit: DeviceFit) -> list[int]:
+    return sorted(places_with(Effect.CROSSTALK, fit.causes))
+
+
+def erasure_parameters(fit: DeviceFit) -> dict[int, FittedParameter]:
+    """For each qubit with detectors on its heralds: the share of them that fire."""
+    counts: dict[int, Floats] = defaultdict(lambda: np.zeros(2))
+    for experiment in fit.model.experiments:
+        for qubit, rate in experiment.stated.erasure_rates(experiment.statistics.rates).items():
+            counts[qubit] += np.array([rate, 1]) * experiment.statistics.shots * len(experiment.stated.heralds[qubit])
+    return {
+        qubit: FittedParameter(
+            f"erasure_by_qubit.{fit.model.names[qubit]}",
+            six_digits(fired / tries),
+            float(np.sqrt((fired + 1) * (1 - fired / tries)) / tries),
+        )
+        for qubit, (fired, tries) in sorted(counts.items())
+    }
 
 
 def _shares(paulis: tuple[str, ...], channel: Floats) -> dict[str, float] | None:
@@ -76,55 +106,67 @@ def _shares(paulis: tuple[str, ...], channel: Floats) -> dict[str, float] | None
     return {pauli: round(max(float(share), 0.0), 5) for pauli, share in zip(paulis, channel / channel.sum())}
 
 
-def _values(fit: DeviceFit) -> list[FittedParameter]:
-    """The Pauli channels, and then the chains, without errors."""
-    noise_map = fit.model.noise_map
+def _values(fit: DeviceFit) -> tuple[list[FittedParameter], sparse.csr_array]:
+    """(The Pauli channels, the crosstalk and the chains, without errors; their derivatives by the values)."""
+    model = fit.model
+    channels, channel_slopes = pauli_totals(fit)
     found = []
-    for number, parameter in enumerate(noise_map.parameters):
-        channel = probabilities_of(fit.values[noise_map.terms_of(number)])
+    for parameter, channel in zip(model.noise_map.parameters, channels):
         total = six_digits(float(np.clip(channel.sum(), 0, _LARGEST_PROBABILITY)))
         found.append(FittedParameter(parameter.name, total, shares=_shares(parameter.source.paulis, channel)))
-    unknowns_of_value = fit.free.slopes @ fit.free.slopes.sum(axis=0)  # How many values share its unknown.
-    for chain_parameter, place in _chain_places(fit).items():
-        status = {0: Status.STANDARD, 1: Status.MEASURED}.get(int(unknowns_of_value[place]), Status.SHARED)
+
+    pairs = np.array(crosstalk_places(fit), np.int64)
+    p = sig.probability(fit.values[pairs])
+    for place, value in zip(pairs.tolist(), p.tolist()):
         found.append(
-            FittedParameter(chain_parameter.name(noise_map.faults.names), six_digits(fit.values[place]), status=status)
+            FittedParameter(model.crosstalk[place - model.first_crosstalk].name(model.names), six_digits(value))
         )
-    return found
+    pair_slopes = model.selection(pairs).multiply((0.5 - p)[:, None])
+
+    chains = chain_places(fit)
+    unknown = fit.unknowns.of_value
+    values_of_unknown = np.append(np.bincount(unknown[unknown >= 0], minlength=len(fit.optimum.x)), 0)
+    for parameter_of_chain, place in chains.items():
+        status = {0: Status.STANDARD, 1: Status.MEASURED}.get(int(values_of_unknown[unknown[place]]), Status.SHARED)
+        found.append(
+            FittedParameter(parameter_of_chain.name(model.names), six_digits(fit.values[place]), status=status)
+        )
+    chain_slopes = model.selection(np.array(list(chains.values()), np.int64))
+    return found, sparse.vstack([channel_slopes, pair_slopes, chain_slopes], format="csr")
 
 
-def fitted_parameters(fit: DeviceFit, held_stderr: dict[int, float]) -> list[FittedParameter]:
-    """Every parameter with its error. `held_stderr` has the errors of values that were tested and then held."""
-    parameters = _values(fit)
-    places = _chain_places(fit)
-    chain_slopes = sparse.eye_array(fit.model.size, format="csr")[list(places.values())]
-    errors = fit.errors(sparse.vstack([pauli_totals(fit)[1], chain_slopes], format="csr"))
-    stderr = errors.stderr.copy()
+def _with_status(parameters: list[FittedParameter], errors: Errors) -> list[FittedParameter]:
+    parameters = [
+        replace(parameter, stderr=np.nan if parameter.status is Status.STANDARD else float(error))
+        for parameter, error in zip(parameters, errors.stderr)
+    ]
     from_prior = errors.from_prior
-    for row, place in enumerate(places.values(), len(parameters) - len(places)):
-        if parameters[row].status is Status.STANDARD:
-            stderr[row] = held_stderr.get(place, np.nan)
-    parameters = [replace(parameter, stderr=float(error)) for parameter, error in zip(parameters, stderr)]
-
     open_ones = np.flatnonzero(from_prior > MOSTLY_PRIOR)
-    directions = errors.prior[open_ones] / stderr[open_ones, None]
+    directions = errors.prior[open_ones] / errors.stderr[open_ones, None]
     for index, correlations in zip(open_ones.tolist(), directions @ directions.T):
         closest = np.argsort(correlations)[:_MOST_CONFUSED]
         names = tuple(parameters[open_ones[k]].name for k in closest if correlations[k] < _CONFUSED)
-        is_hidden = from_prior[index] > _ALL_PRIOR and np.sum(np.abs(correlations) > 0.01) == 1
+        is_hidden = from_prior[index] > _ALL_PRIOR and not names
         status = Status.NOT_MEASURED if is_hidden else Status.NOT_SEPARATE
         parameters[index] = replace(parameters[index], status=status, confused_with=names)
-
-    names_of_qubits = fit.model.noise_map.faults.names
-    for leak in fit.model.leak_parameters:
-        place = fit.model.index(leak)
-        if leak.role is Role.LEAK and place in held_stderr and not fit.in_use[place]:
-            parameters.append(FittedParameter(leak.name(names_of_qubits), 0.0, held_stderr[place], Status.STANDARD))
     return parameters
 
 
-def noise_table(parameters: list[FittedParameter], reject: str) -> dict[str, Any]:
-    """The keys of a noise file."""
+def fitted_parameters(fit: DeviceFit, unseen: list[UnseenLeaks], drift: DeviceDrift | None) -> list[FittedParameter]:
+    """Every parameter with its error. That of an unseen leak is such that its 95% interval ends at its upper limit."""
+    model = fit.model
+    parameters, slopes = _values(fit)
+    parameters = _with_status(parameters, fit.errors(slopes)) + list(erasure_parameters(fit).values())
+    if drift:
+        parameters.append(FittedParameter("drift_amplitude", six_digits(drift.amplitude), drift.stderr))
+    for place in sorted({place for leaks in unseen for place in leaks.each}):
+        limit = max(leaks.each.get(place, 0.0) for leaks in unseen)
+        name = model.leak_parameters[place - model.num_linear].name(model.names)
+        parameters.append(FittedParameter(name, 0.0, limit / Z95, Status.STANDARD, upper_limit=limit))
+    return parameters
+
+
+def _keys(parameters: list[FittedParameter], reject: str) -> dict[str, Any]:
     table: dict[str, Any] = {} if reject == "none" else {"reject": reject}
     for parameter in parameters:
         if parameter.status is not Status.STANDARD:
@@ -133,6 +175,18 @@ def noise_table(parameters: list[FittedParameter], reject: str) -> dict[str, Any
     return table | ({"paulis": shares} if shares else {})
 
 
+def noise_table(
+    fit: DeviceFit, parameters: list[FittedParameter], reject: str, drift: DeviceDrift | None
+) -> dict[str, Any]:
+    """The keys of a noise file. Drift is a step between two levels, again and again."""
+    table = _keys(parameters, reject)
+    if drift:
+        half_period = int(np.clip(2 * drift.strongest.correlation_shots, 1, _LONGEST_PERIOD // 2))
+        table |= {"drift": "step", "drift_period": 2 * half_period}
+    return table | places_table([experiment.faults for experiment in fit.model.experiments])
+
+
 def noise_model_of(fit: DeviceFit) -> NoiseModel:
-    """What the fit describes: the device as its kept shots show it."""
-    return convert(noise_table(_values(fit), "data" if fit.rejects_data else "none"), NoiseModel, "the calibration")
+    """What the fit describes: the device as its kept shots show it, at its mean rates."""
+    parameters = _values(fit)[0] + list(erasure_parameters(fit).values())
+    return convert(_keys(parameters, "data" if fit.rejects_data else "none"), NoiseModel, "the calibration")

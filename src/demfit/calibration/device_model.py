@@ -2,117 +2,229 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.response import ChainResponse, Prediction, Response
-from demfit.noise.chains import ChainParameter, Role
-from demfit.noise.map import NoiseMap
+from demfit.calibration import response
+from demfit.calibration.counted import Counted
+from demfit.calibration.observations import Data, across_runs, shapes_of
+from demfit.calibration.pair_errors import Stray, crosstalk_terms
+from demfit.dem import signatures as sig
+from demfit.noise.chain_moments import ChainMoments
+from demfit.noise.chains import ChainParameter, Chains, Role
+from demfit.noise.crosstalk import Pair
+from demfit.noise.map import NoiseMap, count_faults, parameters_of
 from demfit.support.arrays import Bools, Floats, Ints
 
 MOST_EPISODES = 3
-"""Each costs as much time as all the leaks together."""
+"""Each costs about as much time as the leaks of one kind of qubit."""
+
+_EPISODE = "any"  # All episodes have the same faults, so one chain of this name stands for each in turn.
+
+
+class Prediction(NamedTuple):
+    """Values, and their derivatives of shape (values, parameters)."""
+
+    value: Floats
+    jacobian: sparse.csr_array
 
 
 @dataclass(frozen=True)
 class Parts:
-    """Which chains a model has."""
+    """Which chains a model has. Episodes go by their numbers."""
 
     data_leaks: bool = False
     auxiliary_leaks: bool = False
-    episodes: int = 0
+    episodes: tuple[int, ...] = ()
+
+
+class _Group(Enum):
+    """Chains that are worked out together."""
+
+    DATA = auto()
+    DATA_REJECTED = auto()
+    AUXILIARY = auto()
+    EPISODE = auto()
+
+
+class _Merged(NamedTuple):
+    """A group of chains in all experiments, with the transform to the observations of each and to the pooled ones."""
+
+    moments: ChainMoments
+    to_runs: list[sparse.csr_array]
+    to_pooled: sparse.csr_array
+
+
+def _one_of(column: Ints, columns: int) -> sparse.csr_array:
+    """A row for each entry, with a 1 in that column."""
+    return sparse.csr_array((np.ones(len(column)), column, np.arange(len(column) + 1)), (len(column), columns))
 
 
 class DeviceModel:
     """The vector of *values* holds, in this order:
 
-    - the attenuation of each Pauli term of the noise map;
+    - the attenuation of each Pauli term of the noise map, of each term of crosstalk, and of each stray;
     - the parameters of the qubits' leaks;
     - the strength of rejection on the data qubits' leakage flags;
     - the parameters of each episode.
+
+    Attributes:
+        data: The observations, pooled over the experiments.
+        summing: For each experiment, the matrix that adds its observations to those.
+        noise_map: That of the first experiment. Any of them gives the parameters and their terms.
     """
 
-    def __init__(self, noise_maps: list[NoiseMap], responses: list[Response]) -> None:
-        self.noise_maps = noise_maps
-        self.noise_map = noise_map = noise_maps[0]
-        """Any of them gives the parameters and their terms."""
-        self._responses = responses
-        self._pauli = sparse.csr_array(sparse.vstack([response.pauli for response in responses]))
-        everything = dict.fromkeys(parameter for response in responses for parameter in response.chains.parameters)
-        used = {qubit for parameter in noise_map.parameters for qubit in parameter.qubits}
+    def __init__(self, experiments: list[Counted], pairs: list[Pair]) -> None:
+        self.experiments = experiments
+        parameters = parameters_of([experiment.faults for experiment in experiments])
+        self.noise_maps = [NoiseMap(experiment.faults, parameters) for experiment in experiments]
+        self.noise_map = self.noise_maps[0]
+        self.names = self.noise_map.faults.names
+        self.auxiliary: Bools = np.any([experiment.faults.auxiliary for experiment in experiments], axis=0)
+
+        shots = np.array([experiment.statistics.shots for experiment in experiments])
+        self.summing = across_runs([experiment.observations for experiment in experiments], shots)
+        each = Data.joined([experiment.observations.data for experiment in experiments])
+        self.data = each.summed(sparse.hstack(self.summing, format="csr"))
+
+        self.pairs = pairs
+        self.crosstalk = crosstalk_terms(pairs)
+        self.incidences = [own.incidence(one.signatures) for own, one in zip(self.noise_maps, experiments)]
+        pauli = [response.of_errors(one, one.signatures) @ own for one, own in zip(experiments, self.incidences)]
+        self.strays, stray_columns = self._strays(pauli)
+        columns = zip(pauli, map(self._crosstalk_columns, experiments), stray_columns)
+        self._linear_by_run = [sparse.hstack(own, format="csr") for own in columns]
+        self._linear = self._pooled(self._linear_by_run)
+        self.first_crosstalk = self.noise_map.num_terms
+        self.first_stray = self.first_crosstalk + len(self.crosstalk)
+        self.num_linear = self.first_stray + len(self.strays)
+
+        self._chains = [Chains.of(experiment.faults, [_EPISODE], removal=True) for experiment in experiments]
+        self.resets_auxiliary = any(map(self._resets_auxiliary, self._chains))
+        everything = dict.fromkeys(parameter for chains in self._chains for parameter in chains.parameters)
+        used = {qubit for parameter in parameters for qubit in parameter.qubits}
         self.leak_parameters = [p for p in everything if not p.episode and p.qubits[0] in used]
         self.episode_parameters = [p for p in everything if p.episode]
-        self.auxiliary: Bools = np.any([response.chains.auxiliary for response in responses], axis=0)
-        self.rejection = noise_map.num_terms + len(self.leak_parameters)
+        self.rejection = self.num_linear + len(self.leak_parameters)
         self.size = self.episode_values(MOST_EPISODES).start
+        self._index = {p: number for number, p in enumerate(self.leak_parameters, self.num_linear)}
+        self._index |= {p: number for number, p in enumerate(self.episode_parameters, self.rejection + 1)}
+        self._merged: dict[_Group, _Merged] = {}
 
-        index = {p: number for number, p in enumerate(self.leak_parameters, noise_map.num_terms)}
-        index |= {p: number for number, p in enumerate(self.episode_parameters, self.rejection + 1)}
-        self._index = index
-        # A qubit that no circuit uses has a chain without events, whose values don't matter.
-        self._columns = [
-            np.array([*(index.get(p, self.rejection) for p in response.chains.parameters), self.rejection])
-            for response in responses
+    def _resets_auxiliary(self, chains: Chains) -> bool:
+        """Whether an auxiliary qubit is reset again after its first reset."""
+        resets = np.bincount(chains.of_event[chains.removal >= 0], minlength=len(self.auxiliary))
+        return bool(np.any(resets[self.auxiliary] > 1))
+
+    def _pooled(self, by_run: list[sparse.csr_array]) -> sparse.csr_array:
+        return sparse.csr_array(sparse.hstack(self.summing, format="csr") @ sparse.vstack(by_run, format="csr"))
+
+    def _crosstalk_columns(self, experiment: Counted) -> sparse.csr_array:
+        errors = experiment.crosstalk
+        signature, first = sig.group(errors.effects.detector_keys)
+        counts = count_faults(signature, errors.term, (len(first), len(self.crosstalk)))
+        return sparse.csr_array(response.of_errors(experiment, errors.effects.detectors[first]) @ counts)
+
+    def _strays(self, pauli: list[sparse.csr_array]) -> tuple[list[Stray], list[sparse.csr_array]]:
+        """One for each shape of the observed pairs that no Pauli error flips together, and their columns."""
+        pairs = []
+        for experiment, own in zip(self.experiments, pauli):
+            is_free = experiment.observations.pooling.T @ (np.diff(own.indptr) == 0) > 0
+            pairs.append(sig.as_pairs(experiment.sets[is_free & (sig.weights(experiment.sets) == 2)]))
+        number, first = sig.group(np.concatenate([shapes_of(p, one.grid) for p, one in zip(pairs, self.experiments)]))
+        starts = np.cumsum([0, *map(len, pairs)])
+        strays = []
+        for index, run in zip(first.tolist(), np.searchsorted(starts, first, "right") - 1):
+            grid = self.experiments[run].grid
+            early, late = sorted(pairs[run][index - starts[run]], key=grid.round.__getitem__)
+            lag = int(grid.round[late] - grid.round[early])
+            strays.append(Stray(grid.qubits[grid.site[early]], grid.qubits[grid.site[late]], lag))
+        return strays, [
+            response.of_errors(experiment, own) @ _one_of(shape, len(first))
+            for experiment, own, shape in zip(self.experiments, pairs, np.split(number, starts[1:-1]))
         ]
 
     def index(self, parameter: ChainParameter, episode: int = 0) -> int:
         """The place of a chain's parameter among the values."""
         return self._index[parameter] + (episode * len(self.episode_parameters) if parameter.episode else 0)
 
-    def places(self, role: Role | None, *, auxiliary: bool) -> Ints:
-        """The places of one parameter, or of all, for the leaks of one kind of qubit."""
-        of_kind = [p for p in self.leak_parameters if self.auxiliary[p.qubits[0]] == auxiliary]
-        return np.array([self.index(p) for p in of_kind if role in (None, p.role)], np.int64)
+    def places(self, role: Role, *, auxiliary: bool) -> Ints:
+        """The places of one parameter, for the leaks of one kind of qubit."""
+        of_role = [p for p in self.leak_parameters if p.role is role]
+        return np.array([self.index(p) for p in of_role if self.auxiliary[p.qubits[0]] == auxiliary], np.int64)
 
-    def selection(self, places: Ints) -> sparse.csr_array:
-        """The linear combinations that are just these values."""
-        return sparse.eye_array(self.size, format="csr")[places]
+    def episode_places(self, role: Role, episode: int) -> Ints:
+        return np.array([self.index(p, episode) for p in self.episode_parameters if p.role is role], np.int64)
 
     def episode_values(self, episode: int) -> slice:
         start = self.rejection + 1 + episode * len(self.episode_parameters)
         return slice(start, start + len(self.episode_parameters))
 
-    def _chains(self, experiment: int, parts: Parts) -> Iterator[tuple[ChainResponse, Ints]]:
-        """Each set of chains in an experiment, with the places of its values."""
-        response = self._responses[experiment]
-        columns = self._columns[experiment]
-        if parts.data_leaks:
-            yield response.data_leaks, columns
-        if parts.auxiliary_leaks:
-            yield response.auxiliary_leaks, columns
-        for episode in range(parts.episodes):
-            yield (
-                response.episode,
-                columns + np.where(columns > self.rejection, episode, 0) * len(self.episode_parameters),
+    def selection(self, places: Ints) -> sparse.csr_array:
+        """The linear combinations that are just these values."""
+        return _one_of(places, self.size)
+
+    def _group(self, group: _Group) -> _Merged:
+        if group in self._merged:
+            return self._merged[group]
+        items = []
+        for experiment, chains in zip(self.experiments, self._chains):
+            has_events = np.diff(chains.bounds)[:-1] > 0
+            which = np.flatnonzero(has_events & (self.auxiliary == (group is _Group.AUXILIARY)))
+            which = np.array([len(chains) - 1]) if group is _Group.EPISODE else which
+            items.append(
+                response.of_chains(experiment, chains, which, "both" if group is _Group.DATA_REJECTED else "none")
             )
+        # A qubit that no circuit uses has a chain without events, whose values don't matter.
+        places = [
+            np.array([*(self._index.get(p, self.rejection) for p in chains.parameters), self.rejection])
+            for chains in self._chains
+        ]
+        moments, number = ChainMoments.merged([own.moments for own in items], places, self.size)
+        numbers = np.split(number, np.cumsum([len(own.moments) for own in items])[:-1])
+        to_runs = [own.transform @ _one_of(item, len(moments)) for own, item in zip(items, numbers)]
+        self._merged[group] = _Merged(moments, to_runs, self._pooled(to_runs))
+        return self._merged[group]
+
+    def _groups(self, values: Floats, parts: Parts) -> Iterator[tuple[_Merged, Ints]]:
+        """Each group of chains that the model has, with the places of the values that it takes."""
+        places = np.arange(self.size)
+        if parts.data_leaks:
+            yield self._group(_Group.DATA_REJECTED if values[self.rejection] else _Group.DATA), places
+        if parts.auxiliary_leaks:
+            yield self._group(_Group.AUXILIARY), places
+        for episode in parts.episodes:
+            own = places.copy()
+            own[self.episode_values(0)] = places[self.episode_values(episode)]
+            yield self._group(_Group.EPISODE), own
+
+    def of_chains(self, values: Floats, parts: Parts, slopes: sparse.csr_array | None = None) -> Prediction:
+        """What the chains add to the observations. `slopes` has the derivatives of the values by the unknowns."""
+        value = np.zeros(len(self.data.value))
+        jacobian = sparse.csr_array((len(value), 0 if slopes is None else slopes.shape[1]))
+        for group, places in self._groups(values, parts):
+            terms = group.moments.evaluate(values[places])
+            value += group.to_pooled @ terms.logs
+            if slopes is not None:
+                jacobian += group.to_pooled @ (terms.jacobian @ slopes[places])
+        return Prediction(value, jacobian)
 
     def predict(self, values: Floats, parts: Parts, slopes: sparse.csr_array) -> Prediction:
-        """The observations of all experiments. `slopes` has the derivatives of the values by the unknowns."""
-        terms = slice(self.noise_map.num_terms)
-        chain_values = []
-        chain_jacobians = []
-        for experiment, response in enumerate(self._responses):
-            value = np.zeros(response.pauli.shape[0])
-            jacobian = sparse.csr_array((len(value), slopes.shape[1]))
-            for chains, columns in self._chains(experiment, parts):
-                prediction = chains.predict(values[columns])
-                value += prediction.value
-                jacobian += prediction.jacobian @ slopes[columns]
-            chain_values.append(value)
-            chain_jacobians.append(jacobian)
-        return Prediction(
-            self._pauli @ values[terms] + np.concatenate(chain_values),
-            sparse.csr_array(self._pauli @ slopes[terms] + sparse.vstack(chain_jacobians)),
-        )
+        """The pooled observations."""
+        linear = slice(self.num_linear)
+        chains = self.of_chains(values, parts, slopes)
+        jacobian = sparse.csr_array(self._linear @ slopes[linear] + chains.jacobian)
+        return Prediction(self._linear @ values[linear] + chains.value, jacobian)
 
-    @property
-    def beyond_pauli(self) -> Bools:
-        """The observations that no Pauli error adds to."""
-        return np.asarray(np.diff(self._pauli.indptr) == 0)
-
-    @property
-    def beyond_leaks(self) -> Bools:
-        """The observations that neither a Pauli error nor any one qubit's leak adds to."""
-        reached = [response.data_leaks.reached | response.auxiliary_leaks.reached for response in self._responses]
-        return np.asarray(self.beyond_pauli & ~np.concatenate(reached))
+    def residuals(self, values: Floats, parts: Parts) -> list[Floats]:
+        """Observed less predicted, for each experiment by itself."""
+        logs = [(group, group.moments.evaluate(values[places]).logs) for group, places in self._groups(values, parts)]
+        return [
+            experiment.observations.data.value
+            - self._linear_by_run[run] @ values[: self.num_linear]
+            - sum(group.to_runs[run] @ own for group, own in logs)
+            for run, experiment in enumerate(self.experiments)
+        ]

@@ -1,238 +1,242 @@
-"""Fitting a device: the simplest model first, and then whatever more the data demand."""
+"""Fitting a device: the generalized method of moments, with stepwise selection of the causes.
+
+For a given set of causes, the values v of the device minimize
+
+    cost(v) = sum over the observations of (observed - predicted(v))^2 / variance  +  the prior of `unknowns`.
+
+That is Hansen's generalized method of moments (1982), with diagonal weights and a hierarchical prior. The causes are
+chosen by Efroymson's stepwise regression (1960), starting from none:
+
+1. Fit the model.
+2. Forward: test each cause that it lacks by its score (`score_tests`). Add the one that lowers the cost most, then
+   test the others as if that were fitted too, and so on while any is significant. So causes compete.
+3. Backward: drop each cause whose size is no longer significant, by Wald's test.
+4. Go back to 1, until nothing changes.
+
+`device_fit` gives the error bars under the chosen causes, and `doubts` adds the error of the choice.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from demfit.calibration.device_model import MOST_EPISODES, DeviceModel, Parts
-from demfit.calibration.least_squares import Data, Errors, Optimum, is_good_fit, minimize
-from demfit.calibration.response import Prediction
-from demfit.calibration.unknowns import Free, Unknowns, typical_terms
+from demfit.calibration.candidates import OUTLIER_SIGMAS, Candidate, Candidates, Trial, thresholds_of, with_settings
+from demfit.calibration.causes import Cause, Causes, Effect, leaks, parts_of
+from demfit.calibration.device_fit import DeviceFit
+from demfit.calibration.device_model import DeviceModel, Parts, Prediction
+from demfit.calibration.least_squares import minimize
+from demfit.calibration.observations import Data
+from demfit.calibration.score_tests import Linearized
+from demfit.calibration.unknowns import default_values, typical_terms, unknowns_of
 from demfit.noise.chain_moments import REJECTED
-from demfit.noise.chains import Role
-from demfit.shots.transposed import LANES
-from demfit.support.arrays import Bools, Floats
+from demfit.support.arrays import Floats
 
-_FALSE_ALARM = 0.001  # For each decision to add to the model, over all that it is tested on.
-_MOST_RELEASES = 4
-_RELEASED_WITH_STRONGEST = 0.25  # A demand this far below the strongest may be its side effect, and waits.
-_UNEXPLAINED_SHARE = 0.01  # Of a value's information. With less of its own, it only repeats what is fitted already.
-_EPISODE_MISFIT = 2.0  # Chi-squared per far probe that calls for another episode. Simulated shots give up to 1.3.
-_EPISODE_GAIN = 0.03  # The share of the cost that a further episode must remove.
-_STANDARD_SIGMAS = 3.0  # How far a leak's strength may be from the standard one, and still be taken for it.
+_MOST_ROUNDS = 16
+_SIGMAS_TO_STAY = 3.0  # Below those to enter, as usual, so that a cause at the limit does not come and go.
+_MOST_TESTED = 500  # In one round, beside the chains and the outliers. The rest have their turn later.
+_SIDE_EFFECT = 0.03  # Of a round's largest fall in the cost. Less may be due to taking that cause as linear, and waits.
+# No model fits real hardware exactly, and with enough shots all is significant. So these shares of the misfit count:
+_WORTH_A_ROUND = 0.02
+_WORTH_A_STRAY = 0.02
 _SMALLEST_GATE_ERROR = 1e-7
-
-
-def _threshold(tests: int) -> float:
-    """The one-sided limit for the largest of some values over their errors, which come from the lanes."""
-    return float(-special.stdtrit(LANES - 1, _FALSE_ALARM / max(tests, 1)))
+_LARGEST_START = 0.05  # Of a leak rate. The score's size holds only for rare leaks.
+_SAME_SCATTER = 0.25  # The prior is set from the fit before. It has settled when it changes by less than this share.
 
 
 @dataclass(frozen=True)
 class LinearData:
-    """Further observations, with their derivatives by the Pauli terms."""
+    """Further observations, with the variance that weighs them, and their derivatives by the Pauli terms."""
 
     data: Data
+    variance: Floats
     response: sparse.csr_array
 
 
 @dataclass(frozen=True)
-class DeviceFit:
-    """The values of a device model, with the errors of those that were fitted.
-
-    Attributes:
-        pulls: (Observed - predicted) / standard error, for the moments of all experiments.
-    """
+class Fitter:
+    """Fits one device model under any causes. `gate_error` is a first guess, and `advance` is called at each step."""
 
     model: DeviceModel
-    parts: Parts
-    in_use: Bools
-    free: Free
-    solution: Optimum
-    pulls: Floats
+    gate_error: float
+    advance: Callable[[int], None]
 
-    @cached_property
-    def values(self) -> Floats:
-        return self.free.values(self.solution.x)
+    @staticmethod
+    def of(model: DeviceModel, advance: Callable[[int], None]) -> "Fitter":
+        """The first guess is the one factor on a typical device that fits best."""
+        typical = np.zeros((model.size, 1))
+        typical[: model.noise_map.num_terms, 0] = typical_terms(model)
+        predicted = model.predict(typical[:, 0], Parts(), sparse.csr_array(typical)).value
+        weighted = predicted / model.data.variance
+        factor = float(weighted @ model.data.value / (weighted @ predicted))
+        return Fitter(model, max(factor, _SMALLEST_GATE_ERROR), advance)
 
-    @property
-    def misfit(self) -> float:
-        """Chi-squared per observation."""
-        return float(np.mean(self.pulls**2))
-
-    @property
-    def is_good(self) -> bool:
-        return is_good_fit(self.pulls)
-
-    @property
-    def rejects_data(self) -> bool:
-        return bool(self.values[self.model.rejection] == REJECTED)
-
-    def errors(self, combinations: sparse.csr_array) -> Errors:
-        """The errors of linear combinations of the values, one for each row."""
-        return self.solution.errors.of(combinations @ self.free.slopes)
-
-
-class Search:
-    """The steps from the simplest model to the final one. `advance` is called at each step of a fit.
-
-    Attributes:
-        held_stderr: The standard error of each value that was tested and then held at its default, by its place.
-    """
-
-    def __init__(self, model: DeviceModel, data: Data, advance: Callable[[int], None]) -> None:
-        self._model = model
-        self._data = data
-        self._advance = advance
-        self._all_values = sparse.eye_array(model.size, format="csr")
-        self._unknowns = Unknowns(model, self._gate_error())
-        self.held_stderr: dict[int, float] = {}
-
-    def run(self, reject: str | None) -> DeviceFit:
-        """Fits Pauli errors and leaks together. `reject` is the rule for leakage flags, or None to find it out."""
-        if reject is not None:
-            self._unknowns.fix(self._model.rejection, REJECTED if reject in ("data", "both") else 0.0)
-        # A leak that every readout would reject leaves no trace in the kept shots.
-        tried = Parts(True, reject not in ("auxiliary", "both"), 1 if self._shows_episodes() else 0)
-        first = self.fit(tried)
-        parts = replace(
-            tried,
-            data_leaks=self._shows_leaks(first, auxiliary=False),
-            auxiliary_leaks=tried.auxiliary_leaks and self._shows_leaks(first, auxiliary=True),
-        )
-        if parts != tried:
-            first = self.fit(parts)
-        self._settle_rejection(first)
-        self._settle_strengths(first)
-        self._settle_starts(first)
-        # The simpler model measures the leaks better, so their priors are learnt from it.
-        second = self.fit(parts) if first.is_good else first
-        self._unknowns.learn_priors(parts, lambda places: second.errors(self._all_values[places]))
-        return self._with_releases(self._with_episodes(self.fit(parts)))
-
-    def fit(self, parts: Parts, further: LinearData | None = None) -> DeviceFit:
-        """Goes on from the present values."""
-        free = self._unknowns.free(parts)
-        terms = slice(self._model.noise_map.num_terms)
+    def fit(self, causes: Causes, start: Floats, further: LinearData | None = None) -> DeviceFit:
+        unknowns = unknowns_of(self.model, causes, start, self.gate_error)
+        slopes = unknowns.slopes
+        terms = slice(self.model.noise_map.num_terms)
 
         def predict(x: Floats) -> Prediction:
-            values = free.values(x)
-            moments = self._model.predict(values, parts, free.slopes)
+            values = unknowns.values(x)
+            moments = self.model.predict(values, parts_of(causes), slopes)
             if further is None:
                 return moments
             return Prediction(
                 np.append(moments.value, further.response @ values[terms]),
-                sparse.vstack([moments.jacobian, further.response @ free.slopes[terms]], format="csr"),
+                sparse.vstack([moments.jacobian, further.response @ slopes[terms]], format="csr"),
             )
 
-        data = self._data if further is None else Data.joined([self._data, further.data])
-        solution = minimize(predict, data, free.prior, free.start, self._advance)
-        self._unknowns.values = free.values(solution.x)
-        pulls = solution.pulls[: len(self._data.value)]
-        return DeviceFit(self._model, parts, self._unknowns.in_use(parts), free, solution, pulls)
+        data, variance = self.model.data, self.model.data.variance
+        if further is not None:
+            data, variance = Data.joined([data, further.data]), np.append(variance, further.variance)
+        optimum, converged = minimize(predict, data, variance, unknowns.prior, unknowns.start, self.advance)
+        return DeviceFit(self.model, causes, unknowns, optimum, converged)
 
-    def _gate_error(self) -> float:
-        """The one factor on the typical device that fits best."""
-        values = np.zeros(self._model.size)
-        values[: self._model.noise_map.num_terms] = typical_terms(self._model)
-        typical = self._model.predict(values, Parts(), self._all_values).value
-        weighted = typical / self._data.variance
-        return max(float(weighted @ self._data.value / (weighted @ typical)), _SMALLEST_GATE_ERROR)
+    def has_settled(self, fit: DeviceFit) -> bool:
+        """Whether the fitted values give the families the scatter that they were fitted with."""
+        scatter = unknowns_of(self.model, fit.causes, fit.values, self.gate_error).scatter
+        return np.allclose(scatter, fit.unknowns.scatter, rtol=_SAME_SCATTER, atol=0)
 
-    def _shows_episodes(self) -> bool:
-        """Whether the probes that no one qubit can correlate are above zero as a whole."""
-        precision = np.where(self._model.beyond_leaks, 1 / self._data.variance, 0.0)
-        return bool(precision @ self._data.value > _threshold(1) * np.linalg.norm(precision @ self._data.lanes))
 
-    def _shows_leaks(self, fit: DeviceFit, *, auxiliary: bool) -> bool:
-        """Whether the leaks of one kind of qubit explain a significant part of the probes, together or on one qubit.
+def forward(linear: Linearized, candidates: Candidates) -> list[tuple[Candidate, float]]:
+    """The candidates to add, each with its size."""
+    thresholds = thresholds_of(candidates.listed)
+    signs = np.array([candidate.sign for candidate in candidates.listed])
+    is_main = np.array([one.is_structural or one.trial is Trial.OUTLIER for one in candidates.listed])
+    most = linear.most_sigmas(candidates.columns)
+    most = np.where(signs == 0, np.abs(most), signs * most)
+    ranked = np.flatnonzero((most > thresholds) & ~is_main)
+    tested = np.append(np.flatnonzero(is_main & (most > thresholds)), ranked[np.argsort(-most[ranked])[:_MOST_TESTED]])
+    listed = [candidates.listed[k] for k in tested]
+    scores = linear.scores(candidates.columns[:, tested])
 
-        With P the probes' prediction by those leaks, this tests the factor on P that fits best.
-        """
-        leak = self._model.places(Role.LEAK, auxiliary=auxiliary)
-        if not len(leak):
-            return False
-        start = self._model.places(Role.START, auxiliary=auxiliary)
-        by_qubit = sparse.csr_array(sum(self._all_values[:, k].multiply(fit.values[k]) for k in (leak, start)))
-        added = self._model.predict(fit.values, fit.parts, by_qubit).jacobian
-        precision = np.where(self._model.beyond_pauli, 1 / self._data.variance, 0.0)
-        weighted = sparse.csr_array(added.multiply(precision[:, None])).T
-        residual = self._data.value - fit.solution.prediction.value
-        lanes = weighted @ self._data.lanes
-        each = weighted @ residual + (weighted @ added).diagonal()
-        together = np.sum(weighted @ (residual + added.sum(axis=1)))
-        # The fit chose P to match these very probes. By chance, half of the qubits gain one unit of chi-squared.
-        if together > (_threshold(1) + np.sqrt(len(leak) / 2)) * np.linalg.norm(lanes.sum(axis=0)):
+    excess = linear.fit.optimum.excess
+    is_structural, is_outlier, is_stray, is_switch = np.zeros((4, len(listed)), np.bool_)
+    for k, one in enumerate(listed):
+        is_structural[k], is_switch[k] = one.is_structural, one.causes[0].effect is Effect.REJECTION
+        is_outlier[k], is_stray[k] = one.trial is Trial.OUTLIER, one.trial is Trial.STRAY
+    is_open = np.ones(len(listed), np.bool_)
+    chosen = []
+    falls: list[float] = []
+    while is_open.any():
+        sigmas = np.where(signs[tested] == 0, np.abs(scores.sigmas), signs[tested] * scores.sigmas)
+        fall = scores.score * scores.size
+        # Of two causes that explain the same, the one with the lower threshold is the likelier beforehand.
+        merit = fall * (1 - (thresholds[tested] / np.maximum(sigmas, 1e-9)) ** 2)
+        passes = is_open & (merit > 1) & (is_outlier | (fall > _SIDE_EFFECT * max(falls, default=0.0)))
+        passes &= ~(is_stray & (fall < _WORTH_A_STRAY * excess))
+        passes &= ~(is_switch & (scores.size < 0.5))  # It is all or nothing, so the shots must be nearer to all.
+        if not passes.any():
+            break
+        best = int(np.argmax(np.where(passes, merit, 0)))
+        chosen.append((listed[best], float(scores.size[best])))
+        falls.append(float(fall[best]))
+        scores.sweep(best)
+        is_open[best] = False
+        if is_structural[best]:  # A chain's column is only roughly what it will explain, so the details wait.
+            is_open &= is_structural & [one.causes[0].effect is not listed[best].causes[0].effect for one in listed]
+    is_decisive = any(one.is_structural or one.trial is Trial.OUTLIER for one, _ in chosen) and linear.fit.is_good
+    return chosen if is_decisive or sum(falls) > _WORTH_A_ROUND * excess else []
+
+
+def _chain_test(fit: DeviceFit, cause: Cause) -> tuple[float, Floats]:
+    """The size of all that some chains add to the observations, and its derivatives by the unknowns.
+
+    Their rate alone would be a poor test, since a higher rate of shorter leaks does much the same.
+    """
+    model = fit.model
+    added = model.of_chains(fit.values, parts_of(frozenset([cause])), fit.unknowns.slopes)
+    weighted = added.value / model.data.variance
+    return float(weighted @ added.value), added.jacobian.T @ weighted
+
+
+class WaldTests(NamedTuple):
+    """The size of each of some causes, which is zero without it.
+
+    Attributes:
+        combinations: Shape (unknowns, causes): the derivatives of the sizes.
+        by_chance: For an outlier, the scatter of its peers. That is part of `stderr`.
+    """
+
+    size: Floats
+    stderr: Floats
+    combinations: Floats
+    by_chance: Floats
+
+
+def wald_tests(linear: Linearized, causes: list[Cause]) -> WaldTests:
+    fit = linear.fit
+    unknowns = fit.unknowns
+    combinations = np.zeros((len(unknowns.start), len(causes)))
+    own_rows = np.full(len(causes), -1)
+    sizes, by_chance = np.zeros((2, len(causes)))
+    for k, cause in enumerate(causes):
+        if not cause.places:
+            sizes[k], combinations[:, k] = _chain_test(fit, cause)
+            continue
+        own = own_rows[k] = unknowns.of_value[list(cause.places)].min()  # Values of their own come after the shared.
+        parent = unknowns.parent[own]
+        combinations[own, k] = 1
+        if parent >= 0:
+            combinations[parent, k] = -1
+        sizes[k] = fit.optimum.x[own] - (fit.optimum.x[parent] if parent >= 0 else unknowns.fixed[cause.places[0]])
+        by_chance[k] = unknowns.scatter[own] if cause.effect is Effect.OUTLIER else 0.0
+    return WaldTests(sizes, np.hypot(linear.stderr(combinations, own_rows), by_chance), combinations, by_chance)
+
+
+def backward(linear: Linearized) -> set[Cause]:
+    """The causes to drop. Rejection is a switch, which `forward` turns either way."""
+    causes = [cause for cause in linear.fit.causes if cause.effect is not Effect.REJECTION]
+    sizes, stderr, _, _ = wald_tests(linear, causes)
+    limits = [OUTLIER_SIGMAS - 0.5 if cause.effect is Effect.OUTLIER else _SIGMAS_TO_STAY for cause in causes]
+    return {cause for cause, size, error, limit in zip(causes, sizes, stderr, limits) if abs(size) <= limit * error}
+
+
+def _consistent(causes: set[Cause], model: DeviceModel) -> Causes:
+    """Without the details of leaks that are no longer in the model."""
+    shared = {place for cause in causes if cause.effect is Effect.SHARED for place in cause.places}
+
+    def stands(cause: Cause) -> bool:
+        if not cause.places or cause.places[0] < model.num_linear:
             return True
-        if np.any(each > (_threshold(len(leak)) + 1) * np.linalg.norm(lanes, axis=1)):
-            return True
-        self.held_stderr |= dict(zip(leak.tolist(), fit.errors(self._all_values[leak]).stderr.tolist()))
-        return False
+        auxiliary = bool(model.auxiliary[model.leak_parameters[cause.places[0] - model.num_linear].qubits[0]])
+        return leaks(auxiliary=auxiliary) in causes and (cause.effect is not Effect.OWN or cause.places[0] in shared)
 
-    def _settle_rejection(self, fit: DeviceFit) -> None:
-        """Rejection on the data qubits' flags shows as leaks that never last to the end.
+    return frozenset(filter(stands, causes))
 
-        A model that does not fit can mimic that, so it is believed only of one that does.
-        """
-        place = self._model.rejection
-        if self._unknowns.tie[place] >= 0:
-            stderr = fit.errors(self._all_values[[place]]).stderr[0]
-            is_shown = fit.parts.data_leaks and fit.values[place] > max(REJECTED / 2, _STANDARD_SIGMAS * stderr)
-            self._unknowns.fix(place, REJECTED if is_shown and fit.is_good else 0.0)
 
-    def _settle_strengths(self, fit: DeviceFit) -> None:
-        """Takes leaks for the standard ones, which randomize all that they touch, unless the data object."""
-        places, standard = self._unknowns.standard_strengths(fit.parts)
-        stderr = fit.errors(self._all_values[places]).stderr
-        if fit.is_good and np.all(np.abs(fit.values[places] - standard) < _STANDARD_SIGMAS * stderr):
-            self._unknowns.hold(places, standard)
-            self.held_stderr |= dict(zip(places.tolist(), stderr.tolist()))
+def _next_model(fit: DeviceFit, added: list[tuple[Candidate, float]], dropped: set[Cause]) -> tuple[Causes, Floats]:
+    """(Its causes, the values to start from)."""
+    causes = set(fit.causes) - dropped
+    values = fit.values
+    for candidate, size in added:
+        values = with_settings(values, candidate)
+        causes ^= (
+            set(candidate.causes) if candidate.causes[0].effect is Effect.REJECTION else set(candidate.causes) - causes
+        )
+        if candidate.is_structural and candidate.causes[0].effect is not Effect.EPISODE:
+            values[list(candidate.places)] += min(size, _LARGEST_START)
+    return _consistent(causes, fit.model), values
 
-    def _settle_starts(self, fit: DeviceFit) -> None:
-        """Takes every qubit to start unleaked, unless the data object."""
-        places = np.append(*(self._model.places(Role.START, auxiliary=kind) for kind in (False, True)))
-        places = places[fit.in_use[places]]
-        stderr = fit.errors(self._all_values[places]).stderr
-        if fit.is_good and np.all(fit.values[places] < _threshold(len(places)) * stderr):
-            self._unknowns.hold(places, np.zeros(len(places)))
-            self.held_stderr |= dict(zip(places.tolist(), stderr.tolist()))
 
-    def _with_episodes(self, fit: DeviceFit) -> DeviceFit:
-        far = self._model.beyond_leaks
-        while 0 < fit.parts.episodes < MOST_EPISODES and np.mean(fit.pulls[far] ** 2) > _EPISODE_MISFIT:
-            larger = self.fit(replace(fit.parts, episodes=fit.parts.episodes + 1))
-            if larger.solution.cost > (1 - _EPISODE_GAIN) * fit.solution.cost:
-                self._unknowns.values = fit.values.copy()
-                break
-            fit = larger
-        return fit
-
-    def _demands(self, fit: DeviceFit) -> Floats:
-        """For each tied value, how many standard errors the cost's slope along it is from zero: a score test."""
-        unknowns = self._unknowns
-        tested = np.flatnonzero(fit.in_use & (unknowns.group >= 0))
-        jacobian = self._model.predict(fit.values, fit.parts, self._all_values[:, tested]).jacobian
-        weighted = sparse.csr_array(jacobian.multiply(1 / self._data.variance[:, None])).T
-        slope = weighted @ (self._data.value - fit.solution.prediction.value)
-        variance = np.sum((weighted @ fit.solution.residual_lanes) ** 2, axis=1)
-        variance += _UNEXPLAINED_SHARE * np.sum((weighted @ self._data.lanes) ** 2, axis=1)
-        can_move = np.where(slope > 0, fit.values[tested] < unknowns.high[tested], fit.values[tested] > 0)
-        can_move &= variance > 0
-        sigmas = np.zeros(self._model.size)
-        sigmas[tested[can_move]] = np.abs(slope[can_move]) / np.sqrt(variance[can_move])
-        return sigmas
-
-    def _with_releases(self, fit: DeviceFit) -> DeviceFit:
-        for releases_left in reversed(range(_MOST_RELEASES)):
-            sigmas = self._demands(fit)
-            limit = _threshold(2 * int(np.count_nonzero(sigmas)))
-            if sigmas.max() < limit:
-                break
-            if releases_left:
-                limit = max(limit, _RELEASED_WITH_STRONGEST * sigmas.max())
-            self._unknowns.release(self._unknowns.group[sigmas >= limit])
-            fit = self.fit(fit.parts)
-        return fit
+def select(fitter: Fitter, reject: str | None) -> tuple[Linearized, Candidates]:
+    """(The final fit, the causes that it lacks). `reject` is the rule for leakage flags, or None to find it out."""
+    model = fitter.model
+    values = default_values(model)
+    values[: model.noise_map.num_terms] = fitter.gate_error * typical_terms(model)
+    values[model.rejection] = REJECTED if reject in ("data", "both") else 0.0
+    causes: Causes = frozenset()
+    tried = set()
+    for _ in range(_MOST_ROUNDS):
+        tried.add(causes)
+        fit = fitter.fit(causes, values)
+        linear = Linearized(fit)
+        candidates = Candidates.of(fit, reject)
+        causes, values = _next_model(fit, forward(linear, candidates), backward(linear))
+        if causes in tried and fitter.has_settled(fit):
+            return linear, candidates
+        if causes in tried:
+            causes, values = fit.causes, fit.values
+    return Linearized(replace(fit, converged=False)), candidates

@@ -1,6 +1,6 @@
-"""Least squares with bounds and a normal prior, and its error bars.
+"""Least squares with bounds and a normal prior.
 
-    cost(x) = sum of (observed - predicted(x))^2 / variance  +  sum of (x - mean)^2 / width^2
+    cost(x) = sum of (observed - predicted(x))^2 / variance  +  |R x - t|^2
 
 Many combinations of parameters are fixed by the prior alone, and many parameters end on a bound.
 SciPy's sparse solver crawls along such valleys, so each step here solves the normal equations exactly.
@@ -13,56 +13,32 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from demfit.calibration.response import Prediction
-from demfit.shots.transposed import LANES
-from demfit.support.arrays import Bools, Floats
-
-MOSTLY_PRIOR = 0.5
-"""With this share of a variance from the prior, the shots don't determine the value by itself."""
+from demfit.calibration.device_model import Prediction
+from demfit.calibration.observations import Data
+from demfit.support.arrays import Bools, Floats, Ints
+from demfit.support.kernels import kernel
 
 _MOST_STEPS = 40
-_FIRST_DAMPING = 1e-5
-_WEAK_DAMPING = 1e-6
+_FIRST_DAMPING = 1e-6
+_WEAK_DAMPING = 2e-6
 _MOST_EXCHANGES = 12
 _SETTLED = 1.0  # A fall in the cost, over the cost per observation. One standard error of one parameter is 1.
 _SETTLED_SHARE = 1e-3  # Of the cost in excess of a good fit, where the model does not fit anyway.
 
 
-def is_good_fit(pulls: Floats) -> bool:
-    """Whether a model explains the observations. With errors from 64 lanes, a right one has chi-squared 1.03 each."""
-    return bool(np.mean(pulls**2) < 1.08 + 3 / np.sqrt(len(pulls)))
-
-
-@dataclass(frozen=True)
-class Data:
-    """Observations with their variances and lanes, as in `Observations`."""
-
-    value: Floats
-    variance: Floats
-    lanes: Floats
-
-    @staticmethod
-    def joined(parts: "list[Data]") -> "Data":
-        return Data(
-            np.concatenate([part.value for part in parts]),
-            np.concatenate([part.variance for part in parts]),
-            np.concatenate([part.lanes for part in parts]),
-        )
-
-
 @dataclass(frozen=True)
 class Prior:
-    """Each parameter's normal prior, and its bounds.
+    """Each row of `rows @ x - target` is expected to be a standard normal number. x lies from `low` to `high`.
 
     Attributes:
-        shifts: Shape (parameters, groups): the standard error of a `mean` that a whole group has in common.
+        among_peers: Whether each row is the scatter of a part around its peers. The others only say what is plausible.
     """
 
-    mean: Floats
-    width: Floats
+    rows: sparse.csr_array
+    target: Floats
+    among_peers: Bools
     low: Floats
     high: Floats
-    shifts: Floats
 
 
 def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
@@ -72,7 +48,7 @@ def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats)
     for _ in range(_MOST_EXCHANGES):
         step = np.where(at_low, low, np.where(at_high, high, 0.0))
         free = np.flatnonzero(~at_low & ~at_high)
-        factor = linalg.cho_factor(curvature[np.ix_(free, free)], overwrite_a=True, check_finite=False)
+        factor = linalg.cho_factor(curvature[free][:, free].T, overwrite_a=True, check_finite=False)
         step[free] = linalg.cho_solve(factor, (slope - curvature @ step)[free], check_finite=False)
         push = slope - curvature @ step
         now_low = np.where(at_low, push <= 0, step < low)
@@ -84,124 +60,111 @@ def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats)
     return np.clip(step, low, high)
 
 
+@kernel
+def _add_products(bounds: Ints, columns: Ints, entries: Floats, total: Floats) -> None:
+    """Adds the product of each two entries of a row, once. It is ten times as fast as a sparse J' J."""
+    for row in range(len(bounds) - 1):
+        for i in range(bounds[row], bounds[row + 1]):
+            target = total[columns[i]]
+            entry = entries[i]
+            for j in range(np.uint64(bounds[row]), np.uint64(i)):
+                target[np.uint64(columns[j])] += entry * entries[j]
+            target[columns[i]] += entry * entry / 2
+
+
+def gram(matrix: sparse.csr_array) -> Floats:
+    """matrix' matrix, as a dense array."""
+    half = np.zeros((matrix.shape[1],) * 2)
+    _add_products(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, half)
+    return half + half.T
+
+
 @dataclass(frozen=True)
 class Optimum:
-    """Parameters `x` with what they predict."""
+    """Parameters `x` with what they predict. `weight` is one over each observation's standard error."""
 
     x: Floats
     prediction: Prediction
     data: Data
+    weight: Floats
     prior: Prior
 
     @cached_property
     def pulls(self) -> Floats:
-        return np.asarray((self.data.value - self.prediction.value) / np.sqrt(self.data.variance))
+        return np.asarray((self.data.value - self.prediction.value) * self.weight)
+
+    @cached_property
+    def prior_pulls(self) -> Floats:
+        return np.asarray(self.prior.target - self.prior.rows @ self.x)
 
     @cached_property
     def cost(self) -> float:
-        return float(np.sum(self.pulls**2) + np.sum(((self.x - self.prior.mean) / self.prior.width) ** 2))
+        return float(self.pulls @ self.pulls + self.prior_pulls @ self.prior_pulls)
 
     @property
-    def misfit(self) -> float:
-        """Chi-squared per observation."""
-        return float(np.mean(self.pulls**2))
+    def excess(self) -> float:
+        """The cost beyond that of a right model."""
+        return max(self.cost - len(self.pulls), 0.0)
+
+    def weighted(self, columns: sparse.csr_array) -> sparse.csr_array:
+        """Changes of the observations, in units of their standard errors."""
+        scaled = columns.data * np.repeat(self.weight, np.diff(columns.indptr))
+        return sparse.csr_array((scaled, columns.indices.copy(), columns.indptr), columns.shape)
 
     @cached_property
-    def _whitened(self) -> sparse.csr_array:
-        return sparse.csr_array(sparse.diags_array(self.data.variance**-0.5) @ self.prediction.jacobian)
+    def jacobian(self) -> sparse.csr_array:
+        """J, in units of the standard errors."""
+        return self.weighted(self.prediction.jacobian)
 
     @cached_property
     def curvature(self) -> Floats:
-        """H = J' J / variance + 1 / width^2: half the cost's second derivative, as Gauss and Newton take it."""
-        matrix = (sparse.csr_array(self._whitened.T) @ self._whitened).toarray()
-        matrix[np.diag_indices_from(matrix)] += self.prior.width**-2
-        return np.asarray(matrix)
+        """H = J' J + R' R: half the cost's second derivative, as Gauss and Newton take it."""
+        return gram(sparse.vstack([self.jacobian, self.prior.rows], format="csr"))
 
     @cached_property
     def slope(self) -> Floats:
         """Minus half the cost's derivative."""
-        return np.asarray(self._whitened.T @ self.pulls - (self.x - self.prior.mean) / self.prior.width**2)
+        return np.asarray(self.jacobian.T @ self.pulls + self.prior.rows.T @ self.prior_pulls)
 
     @cached_property
-    def _lane_slopes(self) -> Floats:
+    def lane_slopes(self) -> Floats:
         """Shape (parameters, lanes): each lane's share in the error of `slope`."""
-        return np.asarray(self._whitened.T @ (self.data.lanes / np.sqrt(self.data.variance)[:, None]))
-
-    @cached_property
-    def errors(self) -> "Errors":
-        """The sandwich estimate. The observations are correlated, which the lanes know and the cost does not."""
-        scale = np.diag(self.curvature) ** -0.5
-        inverse = linalg.inv(self.curvature * scale * scale[:, None]) * scale * scale[:, None]
-        inflation = (
-            1.0 if is_good_fit(self.pulls) else np.sqrt(self.misfit)
-        )  # A model that fits badly has less certain parameters.
-        # The variances come from the same lanes, which makes the sandwich too small by this much.
-        inflation *= np.sqrt((LANES - 1) / (LANES - 5))
-        by_mean = inverse / self.prior.width
-        by_shift = by_mean @ (self.prior.shifts / self.prior.width[:, None])
-        return Errors(inflation * inverse @ self._lane_slopes, np.hstack([by_mean, by_shift]))
-
-    @cached_property
-    def residual_lanes(self) -> Floats:
-        """Shaped like `data.lanes`: their part that the free parameters don't follow."""
-        free: Bools = (self.x > self.prior.low) & (self.x < self.prior.high)
-        moves = np.zeros_like(self._lane_slopes)
-        factor = linalg.cho_factor(self.curvature[np.ix_(free, free)], overwrite_a=True, check_finite=False)
-        moves[free] = linalg.cho_solve(factor, self._lane_slopes[free])
-        return np.asarray(self.data.lanes - self.prediction.jacobian @ moves)
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Independent shares in the error of each parameter: the covariance is shots.shots' + prior.prior'."""
-
-    shots: Floats
-    prior: Floats
-
-    def of(self, combinations: sparse.csr_array) -> "Errors":
-        """The errors of linear combinations, one for each row."""
-        return Errors(combinations @ self.shots, combinations @ self.prior)
-
-    def of_mean(self) -> float:
-        """The standard error of the mean of all rows."""
-        return float(np.hypot(np.linalg.norm(self.shots.mean(axis=0)), np.linalg.norm(self.prior.mean(axis=0))))
-
-    @cached_property
-    def stderr(self) -> Floats:
-        return np.asarray(np.sqrt(np.sum(self.shots**2, axis=1) + np.sum(self.prior**2, axis=1)))
-
-    @property
-    def from_prior(self) -> Floats:
-        """The prior's share in each variance. Near 1, the shots don't determine the value."""
-        return np.asarray(np.sum(self.prior**2, axis=1) / np.maximum(self.stderr**2, 1e-300))
+        return np.asarray(self.jacobian.T @ (self.data.lanes * self.weight[:, None]))
 
 
 def minimize(
-    predict: Callable[[Floats], Prediction], data: Data, prior: Prior, start: Floats, advance: Callable[[int], None]
-) -> Optimum:
-    """The method of Levenberg and Marquardt. `advance` is called at each step."""
+    predict: Callable[[Floats], Prediction],
+    data: Data,
+    variance: Floats,
+    prior: Prior,
+    start: Floats,
+    advance: Callable[[int], None],
+) -> tuple[Optimum, bool]:
+    """(The optimum, whether it has converged), by the method of Levenberg and Marquardt. Each step is an `advance`."""
+    weight = variance**-0.5
 
     def at(x: Floats) -> Optimum:
         x = np.clip(x, prior.low, prior.high)
-        return Optimum(x, predict(x), data, prior)
+        return Optimum(x, predict(x), data, weight, prior)
 
     best = at(start)
     damping = _FIRST_DAMPING
     for _ in range(_MOST_STEPS):
         advance(1)
-        curvature = best.curvature + np.diag(damping * np.diag(best.curvature))
+        curvature = best.curvature.copy()
+        curvature[np.diag_indices_from(curvature)] *= 1 + damping
         step = bounded_minimum(curvature, best.slope, prior.low - best.x, prior.high - best.x)
         expected_fall = 2 * best.slope @ step - step @ best.curvature @ step
-        enough = max(_SETTLED * best.misfit, _SETTLED_SHARE * (best.cost - len(data.value)))
+        enough = max(_SETTLED * best.cost / len(weight), _SETTLED_SHARE * best.excess)
         trial = at(best.x + step)
         fall = best.cost - trial.cost
         if fall > 0:
             best = trial
         # Damping holds a step back most along the flat valleys, so a small fall proves nothing while it is strong.
         if 0 <= expected_fall < enough and (damping < _WEAK_DAMPING or fall < 0.25 * expected_fall):
-            break
+            return best, True
         if not fall > 0.25 * abs(expected_fall):
             damping = max(8 * damping, _WEAK_DAMPING)
         elif fall > 0.6 * expected_fall:
             damping /= 8
-    return best
+    return best, False

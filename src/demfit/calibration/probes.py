@@ -10,6 +10,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from demfit.calibration.pair_errors import HEAVIEST
 from demfit.circuits.faults import Faults
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
@@ -17,7 +18,6 @@ from demfit.dem.signatures import Rows
 from demfit.dem.subsets import Subsets
 from demfit.support.arrays import Ints
 
-_HEAVIEST = 6  # A heavier signature has too many subsets, and enters by its pairs.
 _LARGEST_GROUP = 6  # Sites around one qubit. The surface code has up to five.
 _NEAR_LAGS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 14)  # Leaks last for about ten cycles.
 _FAR_LAGS = (1, 3, 6, 12)
@@ -69,13 +69,17 @@ def far_probes(grid: Geometry) -> Rows:
 
 
 def sets_to_fit(signatures: Rows, faults: Faults, grid: Geometry) -> Rows:
-    """The signatures and the probes, with all their subsets. The last row is the empty set."""
-    is_heavy = sig.weights(signatures) > _HEAVIEST
-    seeds = sig.union(
+    """Each detector by itself, and then the signatures and the probes. A heavy signature enters by its pairs."""
+    is_heavy = sig.weights(signatures) > HEAVIEST
+    return sig.union(
         np.arange(len(grid.site))[:, None],
-        signatures[~is_heavy, :_HEAVIEST],
+        signatures[~is_heavy, :HEAVIEST],
         sig.pairs_within(signatures[is_heavy])[1],
         near_probes(faults, grid),
         far_probes(grid),
     )
-    return sig.stack(Subsets.of(seeds).rows, np.full((1, 1), -1))
+
+
+def with_pairs(sets: Rows, further: Rows) -> Rows:
+    """The sets and the pairs within the `further` ones, with all their subsets. The last row is the empty set."""
+    return sig.stack(Subsets.of(sig.union(sets, sig.pairs_within(further)[1])).rows, np.full((1, 1), -1))

@@ -4,24 +4,21 @@ The kept shots have no trace of it, but the kept fraction gives its mean rate.
 """
 
 import numpy as np
-from msgspec.structs import replace
 from scipy.optimize import brentq
 
-from demfit.calibration.counted import Counted
-from demfit.calibration.device_file import FittedParameter, Status, noise_model_of
-from demfit.calibration.fitting import DeviceFit
+from demfit.calibration.device_file import FittedParameter, Status, chain_places
+from demfit.calibration.device_fit import DeviceFit
 from demfit.circuits.channels import six_digits
 from demfit.noise.chain_moments import REJECTED, ChainMoments
-from demfit.noise.chains import Role
-from demfit.simulation.device import SimulatedDevice
+from demfit.noise.chains import Chains, Role
 
 _USUAL_SEEPAGE = 0.1  # Per cycle, for a device whose data qubits show no leakage either.
 _FASTEST_LEAK = 0.5
 
 
-def auxiliary_leakage(fit: DeviceFit, experiments: list[Counted], reject: str) -> list[FittedParameter]:
+def auxiliary_leakage(fit: DeviceFit, reject: str) -> list[FittedParameter]:
     """`leak_auxiliary` from the experiment that lost most runs, and `seep_auxiliary` as on the data qubits."""
-    known = [experiment for experiment in experiments if (experiment.source.kept_fraction or 1) < 1]
+    known = [experiment for experiment in fit.model.experiments if (experiment.source.kept_fraction or 1) < 1]
     if not known:
         return []
     experiment = min(known, key=lambda experiment: experiment.source.kept_fraction or 1)
@@ -30,12 +27,11 @@ def auxiliary_leakage(fit: DeviceFit, experiments: list[Counted], reject: str) -
     if fit.parts.data_leaks:
         seep = float(np.mean(fit.values[fit.model.places(Role.SEEP, auxiliary=False)]))
 
-    model = replace(noise_model_of(fit), seep_auxiliary=seep, seep_data=seep)
-    device = SimulatedDevice.of(experiment.faults.circuit, model)
-    chains = device.chains
+    chains = Chains.of(experiment.faults)
     empty_set = {chain: np.array([0]) for chain in range(len(chains))}
     moments = ChainMoments.of(chains, np.full((1, 1), -1), empty_set, chains.rejects(reject).tolist())
-    values = np.append(chains.values(model, device.names), REJECTED)
+    fitted = {parameter: fit.values[place] for parameter, place in chain_places(fit).items()}
+    values = np.append([fitted.get(parameter, 0.0) for parameter in chains.parameters], REJECTED)
 
     auxiliary = chains.rates[np.flatnonzero(chains.auxiliary)]
 

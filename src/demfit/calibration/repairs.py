@@ -1,35 +1,126 @@
-"""What mending each component would gain.
+"""What mending each component would gain, and whether the shots show that it needs mending.
 
-A repair brings a component down to the median of its peers, which the chip shows to be within
-reach, or ends an episode. To first order,
+A repair brings a component down to its peers, which the chip shows to be within reach, or ends crosstalk or an episode.
+The logical error per round is nearly linear in any one component, so it falls by the fraction
 
-    gain = share * (1 - median / size)
+    gain = (share / size) * (size - target)
 
-as a fraction of the logical error per round.
+The first factor comes from the simulation and the second from the shots, so their errors are independent.
 """
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from demfit.calibration.components import ComponentKind, Components
-from demfit.calibration.forecast import Shares
-from demfit.calibration.least_squares import MOSTLY_PRIOR, Errors
+from demfit.calibration.causes import Cause, Effect
+from demfit.calibration.components import Component, Components, title_of
+from demfit.calibration.device_fit import MOSTLY_PRIOR, Errors
+from demfit.calibration.doubts import Rival
+from demfit.calibration.forecast import Forecast
 from demfit.dem import signatures as sig
-from demfit.support.arrays import Floats
+from demfit.noise.chains import Role
+from demfit.noise.kinds import NoiseKind
+from demfit.shots.transposed import LANES
+from demfit.support.arrays import Bools, Floats
 
-_INTERCHANGEABLE = -0.7  # The correlation of two sizes below which a repair names both.
+FALSE_REPAIR = 0.01
+"""The chance that a device whose parts are all alike gets any repair."""
+
+_LEAST_EXCESS = 0.25  # Of its peers' size. Parts differ by about so much through their place in the circuit alone.
+_LEAST_DRIFT = 0.05
+_SHORTEST_EPISODE = 2.0  # Cycles. A shorter one is no lasting state, and stands for errors that the model lacks.
+_INTERCHANGEABLE = -0.7  # The correlation of two sizes below which only their sum is measured.
+_COULD_STAND_IN = -0.3  # That below which one may be to blame for the other's excess.
+_MOST_ALTERNATIVES = 3
+_PAULI_KINDS = (NoiseKind.GATE, NoiseKind.READOUT, NoiseKind.IDLE, NoiseKind.ENDS, NoiseKind.CROSSTALK)
+_TO_DECIDE = {
+    NoiseKind.GATE: "benchmark the gate {} by itself",
+    NoiseKind.READOUT: "read {} many times in a row",
+    NoiseKind.IDLE: "measure T1 and T2 of {}",
+    NoiseKind.ENDS: "prepare and read {} by itself",
+    NoiseKind.CROSSTALK: "benchmark {} one at a time and together",
+    NoiseKind.ERASURE: "count the heralds of {}",
+    NoiseKind.LEAKAGE: "read {} in three levels after a few cycles",
+    NoiseKind.EPISODE: "read the qubits of episode {} in three levels",
+}
 
 
-def _targets(components: Components) -> Floats:
-    sizes: dict[tuple[ComponentKind, bool], list[float]] = {}
-    for component, size in zip(components.listed, components.size.tolist()):
-        sizes.setdefault(component.peers, []).append(size)
-    medians = {
-        peers: 0.0 if peers[0] is ComponentKind.EPISODE else np.median(listed) for peers, listed in sizes.items()
-    }
-    return np.array([medians[component.peers] for component in components.listed])
+def is_brief(components: Components, episode: Component) -> bool:
+    fit = components.fit
+    number = fit.parts.episodes[episode.chain - len(fit.model.names)]
+    return bool(fit.values[fit.model.episode_places(Role.EPISODE_RECOVERY, number)][0] > 1 / _SHORTEST_EPISODE)
+
+
+def _threshold(components: Components) -> float:
+    return float(-special.stdtrit(LANES - 1, FALSE_REPAIR / len(components.listed)))
+
+
+def _significant(components: Components) -> Bools:
+    """The null hypothesis is that all parts are alike, so the scatter that the prior allows them is no error here."""
+    size, usual = components.column("size"), components.column("usual")
+    found = size - (1 + _LEAST_EXCESS) * usual > _threshold(components) * components.excess_errors.if_alike
+    for number in components.of_kind(NoiseKind.DRIFT):  # These two have passed their own tests.
+        found[number] = size[number] > _LEAST_DRIFT
+    for number in components.of_kind(NoiseKind.EPISODE):
+        found[number] = not is_brief(components, components.listed[number])
+    return found
+
+
+def _gains(components: Components, forecast: Forecast) -> tuple[Floats, Floats]:
+    """(The gains, their standard errors)."""
+    size, target = components.column("size"), components.column("target")
+    per_size = 1 / np.maximum(np.maximum(size, target), 1e-12)
+    excess = np.maximum(size - target, 0)
+    slope, slope_stderr = np.maximum(forecast.share, 0) * per_size, forecast.share_stderr * per_size
+    excess_stderr = components.excess_errors.stderr
+    gain = slope * excess
+    stderr = np.sqrt((slope * excess_stderr) ** 2 + slope_stderr**2 * (excess**2 + excess_stderr**2))
+    for number in components.of_kind(NoiseKind.EPISODE):  # Its share also counts the runs that start in it.
+        gain[number] = max(forecast.share[number], 0)
+        relative_error = min(excess_stderr[number] * per_size[number], 1)
+        stderr[number] = np.hypot(forecast.share_stderr[number], relative_error * gain[number])
+    for number in components.of_kind(NoiseKind.DRIFT):  # Holding the lower level scales all these by 1 - size.
+        scaled = components.of_kind(*_PAULI_KINDS)
+        power, power_stderr = forecast.share[scaled].sum(), np.linalg.norm(forecast.share_stderr[scaled])
+        left = (1 - size[number]) ** power
+        gain[number] = 1 - left
+        by_size = power * excess_stderr[number] / (1 - size[number])
+        stderr[number] = left * np.hypot(by_size, power_stderr * np.log1p(-size[number]))
+    return gain, stderr
+
+
+def _part_of(components: Components, cause: Cause) -> tuple[NoiseKind, str]:
+    """The kind and name of the component that a cause belongs to, or would if it were chosen."""
+    model = components.fit.model
+    place = cause.places[0]
+    if cause.effect is Effect.CROSSTALK:
+        return NoiseKind.CROSSTALK, model.crosstalk[place - model.first_crosstalk].entry(model.names)
+    if place >= model.num_linear:
+        return NoiseKind.LEAKAGE, model.names[model.leak_parameters[place - model.num_linear].qubits[0]]
+    component = components.listed[components.of_value[place]]
+    return component.kind, component.entry
+
+
+def _alternatives(components: Components, rivals: list[Rival]) -> list[list[tuple[NoiseKind, str]]]:
+    """For each component, the others that could be to blame for its excess, the likeliest first.
+
+    These are the rivals of its causes. If its excess is within the scatter that the prior allows, they are also the
+    components whose errors make up for its own.
+    """
+    parts = [(component.kind, component.entry) for component in components.listed]
+    found = defaultdict(list)
+    for rival in sorted(rivals, key=lambda rival: -rival.probability):
+        found[_part_of(components, rival.chosen)].append(_part_of(components, rival.other))
+    errors = components.excess_errors
+    excess = components.column("size") - components.column("target")
+    in_doubt = np.flatnonzero((errors.from_prior > MOSTLY_PRIOR) & (excess < _threshold(components) * errors.stderr))
+    directions = errors.prior / np.maximum(errors.stderr, 1e-150)[:, None]
+    for number, correlations in zip(in_doubt.tolist(), directions[in_doubt] @ directions.T):
+        closest = np.argsort(correlations)[:_MOST_ALTERNATIVES]
+        found[parts[number]] += [parts[other] for other in closest if correlations[other] < _COULD_STAND_IN]
+    return [[other for other in dict.fromkeys(found[part]) if other != part][:_MOST_ALTERNATIVES] for part in parts]
 
 
 def _twins(components: Components, errors: Errors) -> dict[int, int]:
@@ -44,49 +135,52 @@ def _twins(components: Components, errors: Errors) -> dict[int, int]:
     return found
 
 
-def combination_table(components: Components, errors: Errors) -> dict[str, list[Any]]:
+def combination_table(components: Components) -> dict[str, list[Any]]:
     """What can be measured of parameters that are not separate: the total of a qubit, and the sum of two twins."""
     listed = components.listed
-    twins = _twins(components, errors)
+    twins = _twins(components, components.errors)
     groups = [[k] for k, component in enumerate(listed) if len(component.members) > 1 and k not in twins]
     groups += sorted({(min(pair), max(pair)): sorted(pair) for pair in twins.items()}.values())
     summing = sparse.csr_array(sig.incidence(sig.from_tuples(groups), len(listed)))
     return {
         "title": [" + ".join(listed[k].title for k in group) for group in groups],
-        "value": (summing @ components.size).tolist(),
-        "stderr": errors.of(summing).stderr.tolist(),
+        "value": (summing @ components.column("size")).tolist(),
+        "stderr": components.errors.of(summing).stderr.tolist(),
         "unit": [listed[group[0]].unit for group in groups],
         "parameters": [" ".join(name for k in group for name in listed[k].members) for group in groups],
     }
 
 
-def component_table(components: Components, errors: Errors, shares: Shares | None) -> dict[str, list[Any]]:
-    """A row for each component, the largest gain first. Without shares, the furthest above its peers first."""
-    size = components.size
-    target = _targets(components)
-    is_episode = np.array([component.kind is ComponentKind.EPISODE for component in components.listed])
-    removed = np.where(is_episode, 1.0, np.maximum(1 - target / np.maximum(size, 1e-300), 0))
-    removed[(size == 0) & ~is_episode] = 0
-    removed_stderr = np.minimum(target * errors.stderr / np.maximum(size, 1e-100) ** 2, 1)
-    unknown = np.full(len(size), np.nan)
-    share = unknown if shares is None else shares.value
-    share_stderr = unknown if shares is None else shares.stderr
-    gain = np.maximum(share, 0) * removed
-    others = _twins(components, errors)
+def component_table(components: Components, forecast: Forecast, rivals: list[Rival]) -> dict[str, list[Any]]:
+    """A row for each component: the significant ones first, and then by gain, or without one by their excess."""
+    listed = components.listed
+    size, target = components.column("size"), components.column("target")
+    significant = _significant(components)
+    gain, gain_stderr = _gains(components, forecast)
+    alternatives = _alternatives(components, rivals)
     columns = {
-        "kind": [component.kind.value for component in components.listed],
-        "name": [component.entry for component in components.listed],
-        "title": [component.title for component in components.listed],
+        "kind": [component.kind.value for component in listed],
+        "name": [component.entry for component in listed],
+        "title": [component.title for component in listed],
         "size": size,
-        "stderr": errors.stderr,
-        "unit": [component.unit for component in components.listed],
+        "stderr": components.errors.stderr,
+        "unit": [component.unit for component in listed],
         "target": target,
-        "share": share,
-        "share_stderr": share_stderr,
+        "share": forecast.share,
+        "share_stderr": forecast.share_stderr,
         "gain": gain,
-        "gain_stderr": np.hypot(share_stderr * removed, share * removed_stderr),
-        "confused_with": [components.listed[others[k]].entry if k in others else "" for k in range(len(size))],
-        "parameters": [" ".join(component.members) for component in components.listed],
+        "gain_stderr": gain_stderr,
+        "confused_with": [" ".join(name for _, name in others) for others in alternatives],
+        "parameters": [" ".join(component.members) for component in listed],
+        "significant": significant,
+        "alternatives": [", or the ".join(title_of(*other) for other in others) for others in alternatives],
+        "to_decide": [
+            "; ".join(_TO_DECIDE[kind].format(name) for kind, name in [(own.kind, own.entry), *others])
+            if others
+            else ""
+            for own, others in zip(listed, alternatives)
+        ],
+        "stderr_if_alike": components.errors.if_alike,
     }
-    order = np.lexsort((-removed, -np.nan_to_num(gain)))
+    order = np.lexsort((target / np.maximum(size, 1e-300), -np.nan_to_num(gain), ~significant))
     return {key: np.asarray(column)[order].tolist() for key, column in columns.items()}

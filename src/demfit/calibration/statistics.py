@@ -53,6 +53,10 @@ class StatisticsTally:
         self._tally = Tally(sig.stack(np.arange(self._size)[:, None], self._pairs), by_lane=False)
         self._histogram = np.zeros(self._size + 1, np.int64)
 
+    @property
+    def shots(self) -> int:
+        return self._tally.shots
+
     def add(self, packed: Packed) -> None:
         self._tally.add(packed)
         events = np.bitwise_count(packed).sum(axis=1, dtype=np.int64)

@@ -1,26 +1,34 @@
-"""Which values are fitted, which are tied together, and what is expected of each.
+"""The unknowns of a model with some causes, and their hierarchical prior.
 
-A fit starts from the simplest device: depolarizing gates, idling with equal X and Y, and one strength of
-each kind for all leaks. Ties are *released* where the data demand it.
+Rates of one kind form a *family*, such as the errors of the two-qubit gates or the leak rates of the data qubits. The
+family's mean is an unknown too, and each member scatters around it:
+
+    member = mean + PEER_SCATTER * mean * (a standard normal number)
+
+So a rate that the shots barely measure is taken to be like its peers, and its error bar says so. The means themselves,
+and all that a cause frees, have wide priors, which only settle what the shots leave open.
 """
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.device_model import MOST_EPISODES, DeviceModel, Parts
-from demfit.calibration.least_squares import Errors, Prior
+from demfit.calibration.causes import Causes, Effect, parts_of, places_with
+from demfit.calibration.device_model import MOST_EPISODES, DeviceModel
+from demfit.calibration.least_squares import Prior
 from demfit.noise import sources
-from demfit.noise.chain_moments import REJECTED
 from demfit.noise.chains import STANDARD_STRENGTHS, Role
 from demfit.noise.pauli_channels import attenuations_of
-from demfit.support.arrays import Bools, Floats, Ints
+from demfit.support.arrays import Floats, Ints
 
-# Errors of a superconducting device, over that of its two-qubit gates. They only settle what the shots leave open.
-TYPICAL = {
+PEER_SCATTER = 0.5
+"""The benchmarks of the gates of Google's and ETH's chips scatter by 0.3 to 0.7 of their mean."""
+
+# Errors of a superconducting device, over that of its two-qubit gates.
+_TYPICAL = {
     sources.GATE2: 1.0,
     sources.GATE1: 0.1,
     sources.READOUT_FLIP: 1.0,
@@ -31,209 +39,194 @@ TYPICAL = {
     sources.IDLE_2Q: 0.2,
     sources.IDLE_READOUT: 2.0,
 }
-_PAULI_WIDTH = 3.0  # Of the prior, over the typical value.
+_WIDE = 3.0  # The width of a Pauli family's mean over its typical value, and of a gate's own Pauli over its others.
+_OUTLIER_WIDTH = 20.0  # In units of the peers' scatter.
+_LEAST_MEAN = 0.1  # Of the typical value. A family with a lower mean still scatters as if it had this.
 _LARGEST_CHANNEL = 0.45  # A noise file takes up to 1/2.
-_RELEASED_BOUND = 3.0  # Over that of a depolarizing channel's terms.
-# A learnt prior is at least this wide: over its family's mean, and over the typical value.
-_SMALLEST_SPREAD = 0.5
-_SMALLEST_WIDTH = 0.05
-_SMALLEST_CHAIN_SPREAD = 0.3
-_OUTLIER_SIGMAS = 3.0
-_NORMAL_OVER_MEDIAN_DEVIATION = 1.4826
-_RELEASED_STRENGTH_WIDTH = 0.15
+_OWN_WIDTH = 0.15  # Of one leak's strength, around that of its kind.
 
 
-@dataclass(frozen=True)
-class _Expected:
-    first_guess: float
+class _Range(NamedTuple):
+    """A wide prior, with bounds."""
+
     mean: float
     width: float
     low: float
     high: float
 
 
-# At 1/2, one fault hides all others of its chain from the fit, so the first guess is lower.
-_STRENGTH = _Expected(0.3, 0.5, 0.3, 0.0, 0.5)
-_START = _Expected(0.0, 0.0, 0.1, 0.0, 0.9)
+_PAIR_ERROR = _Range(0.0, 0.1, 0.0, 2.0)
+_STRENGTH = _Range(0.5, 0.3, 0.0, 0.5)
 # A chain that recovers within one cycle is a Pauli error by another name, so seepage has an upper bound.
-_SEEP = _Expected(0.15, 0.2, 0.25, 1e-4, 0.9)
-_OF_ROLE = {
-    Role.START: _START,
-    Role.LEAK: _Expected(0.002, 0.0, 0.05, 0.0, 0.5),
+_SEEP = _Range(0.2, 0.25, 1e-4, 0.9)
+_OF_ROLE = dict.fromkeys(STANDARD_STRENGTHS, _STRENGTH) | {
+    Role.START: _Range(0.0, 0.1, 0.0, 0.9),
+    Role.LEAK: _Range(0.002, 0.05, 0.0, 0.5),
     Role.SEEP: _SEEP,
-    Role.PARTNER_FLIP: _Expected(0.02, 0.0, 0.3, 0.0, 0.5),
-    Role.JUMP: _Expected(0.0, 0.0, 0.5, 0.0, 1.0),
-    Role.EPISODE_START: _Expected(0.05, 0.0, 0.3, 0.0, 0.9),
-    Role.EPISODE_ONSET: _Expected(0.01, 0.0, 0.05, 0.0, 0.5),
+    Role.REMOVAL: _Range(1.0, 0.5, 0.0, 1.0),
+    Role.PARTNER_FLIP: _Range(0.0, 0.3, 0.0, 0.5),
+    Role.JUMP: _Range(0.0, 0.5, 0.0, 1.0),
+    Role.EPISODE_START: _Range(0.0, 0.3, 0.0, 0.9),
+    Role.EPISODE_ONSET: _Range(0.0, 0.05, 0.0, 0.5),
     Role.EPISODE_RECOVERY: _SEEP,
-    Role.EPISODE_STRENGTH: _Expected(0.02, 0.0, 0.2, 0.0, 0.5),
+    Role.EPISODE_STRENGTH: _Range(0.0, 0.2, 0.0, 0.5),
 }
+
+_TRIAL_SEEPAGE = 0.15
+_TRIAL_EPISODE = {Role.EPISODE_START: 0.05, Role.EPISODE_ONSET: 0.01, Role.EPISODE_STRENGTH: 0.02}
+_TRIAL_RECOVERIES = (0.15, 0.02, 0.5)
 
 
 def typical_terms(model: DeviceModel) -> Floats:
-    """Each term's attenuation on a typical device, over the error of its two-qubit gates."""
+    """Each Pauli term's attenuation on a typical device, over the error of its two-qubit gates."""
     parameters = model.noise_map.parameters
     return np.concatenate(
-        [np.full(len(p.source.paulis), 2 * TYPICAL[p.source] / len(p.source.paulis)) for p in parameters]
+        [np.full(len(p.source.paulis), 2 * _TYPICAL[p.source] / len(p.source.paulis)) for p in parameters]
     )
 
 
-class Unknowns:
-    """The present values of a device model, with their ties and priors. Arrays have one entry for each value.
+def default_values(model: DeviceModel) -> Floats:
+    """Those of a model that lacks their cause. Seepage and the episodes have the values with which they are tried."""
+    values = np.zeros(model.size)
+    of_role = STANDARD_STRENGTHS | {Role.SEEP: _TRIAL_SEEPAGE}
+    for parameter in model.leak_parameters:
+        values[model.index(parameter)] = of_role.get(parameter.role, 0.0)
+    for episode in range(MOST_EPISODES):
+        for parameter in model.episode_parameters:
+            values[model.index(parameter, episode)] = _TRIAL_EPISODE.get(parameter.role, _TRIAL_RECOVERIES[episode])
+    return values
 
-    Attributes:
-        tie: Values with the same number are one unknown. -1 holds a value fixed.
-        group: Values with the same number are released together. -1 is never released.
-    """
 
-    def __init__(self, model: DeviceModel, gate_error: float) -> None:
-        self.model = model
-        self._ties: dict[Hashable, int] = {}
-        self._families: dict[Hashable, list[int]] = {}
-        self.tie = np.full(model.size, -1)
-        self.group = np.full(model.size, -1)
-        self.values, self.mean, self.width, self.low, self.high = np.zeros((5, model.size))
-        self._shifts = np.zeros((model.size, 0))
-        self._expect_paulis(gate_error)
-        self._expect_leaks()
-        self._expect(model.rejection, _Expected(0.0, REJECTED / 2, REJECTED, 0.0, REJECTED), "rejection")
-        for episode in range(MOST_EPISODES):
-            for parameter in model.episode_parameters:
-                index = model.index(parameter, episode)
-                self._expect(index, _OF_ROLE[parameter.role], index)
+class Member(NamedTuple):
+    """Values that are one unknown of a family."""
 
-    def _expect(self, index: int, expected: _Expected, tie: Hashable | None) -> None:
-        self.values[index] = expected.first_guess
-        self.mean[index] = expected.mean
-        self.width[index] = expected.width
-        self.low[index] = expected.low
-        self.high[index] = expected.high
-        self.tie[index] = -1 if tie is None else self._ties.setdefault(tie, len(self._ties))
+    places: tuple[int, ...]
+    family: Hashable
 
-    def _expect_paulis(self, gate_error: float) -> None:
-        noise_map = self.model.noise_map
-        typical = gate_error * typical_terms(self.model)
-        for number, parameter in enumerate(noise_map.parameters):
-            paulis = parameter.source.paulis
-            high = float(attenuations_of(np.full(len(paulis), _LARGEST_CHANNEL / len(paulis)))[0])
-            first = noise_map.terms_of(number).start
-            for index, pauli in enumerate(paulis, first):
-                is_dephasing = parameter.source in sources.IDLING and pauli == "Z"
-                expected = _Expected(typical[index], typical[index], _PAULI_WIDTH * typical[index], 0.0, high)
-                self._expect(index, expected, (parameter, is_dephasing))
-                auxiliary = parameter.source is not sources.GATE2 and self.model.auxiliary[parameter.qubits[0]]
-                self._families.setdefault((parameter.source, bool(auxiliary), is_dephasing), []).append(index)
-            if parameter.source is sources.GATE2:
-                self.group[noise_map.terms_of(number)] = first
 
-    def _expect_leaks(self) -> None:
-        for parameter in self.model.leak_parameters:
-            index = self.model.index(parameter)
-            expected = _OF_ROLE.get(parameter.role, _STRENGTH)
-            auxiliary = bool(self.model.auxiliary[parameter.qubits[0]])
-            if parameter.role in STANDARD_STRENGTHS:
-                self._expect(index, expected, (parameter.role, auxiliary))
-                self.group[index] = index
-            else:
-                self._expect(index, expected, index)
-
-    def standard_strengths(self, parts: Parts) -> tuple[Ints, Floats]:
-        """(The places of all strengths in use, their values in a standard leak)."""
-        used = self.in_use(parts)
-        strengths = [
-            p for p in self.model.leak_parameters if p.role in STANDARD_STRENGTHS and used[self.model.index(p)]
-        ]
-        places = np.array([self.model.index(parameter) for parameter in strengths], np.int64)
-        return places, np.array([STANDARD_STRENGTHS[parameter.role] for parameter in strengths])
-
-    def learn_priors(self, parts: Parts, errors_of: Callable[[Ints], Errors]) -> None:
-        """Expects each Pauli error, leak and seepage to be like its peers on this chip: empirical Bayes."""
-        for members in self._families.values():
-            values = self.values[members]
-            self.mean[members] = values.mean()
-            floor = _SMALLEST_WIDTH * self.width[members[0]] / _PAULI_WIDTH
-            self.width[members] = max(values.std(), _SMALLEST_SPREAD * values.mean(), floor)
-        used = self.in_use(parts)
-        for role, auxiliary in product((Role.LEAK, Role.SEEP), (False, True)):
-            places = self.model.places(role, auxiliary=auxiliary)
-            if used[places].any():
-                self._learn_robustly(places, errors_of(places), has_tail=role is Role.LEAK)
-
-    def _learn_robustly(self, places: Ints, errors: Errors, *, has_tail: bool) -> None:
-        """One leaky qubit must neither set the scale of the others, nor be pulled towards them.
-
-        With `has_tail`, a value's own prior is at least as wide as makes its distance d from the median
-        likeliest: width^2 = d^2 - stderr^2. That spares a leaky qubit that is too poorly measured to be an outlier.
-        """
-        values = self.values[places]
-        median = float(np.median(values))
-        deviation = _NORMAL_OVER_MEDIAN_DEVIATION * np.median(np.abs(values - median))
-        width = max(deviation, _SMALLEST_CHAIN_SPREAD * max(median, values.mean()))
-        ordinary = places[np.abs(values - median) < _OUTLIER_SIGMAS * np.hypot(width, errors.stderr)]
-        self.mean[ordinary] = median
-        self.width[ordinary] = width
-        if has_tail:
-            own_variance = (values - median) ** 2 - errors.stderr**2
-            self.width[ordinary] = np.sqrt(np.maximum(own_variance, width**2))[np.isin(places, ordinary)]
-        # If the median is off, all that lean on it are off together, and their mean is no better than it.
-        shift = np.zeros(self.model.size)
-        shift[ordinary] = errors.of_mean()
-        self._shifts = np.column_stack([self._shifts, shift])
-
-    def in_use(self, parts: Parts) -> Bools:
-        """The values that a prediction depends on."""
-        used = np.zeros(self.model.size, np.bool_)
-        used[: self.model.noise_map.num_terms] = True
-        used[self.model.places(None, auxiliary=False)] = parts.data_leaks
-        used[self.model.places(None, auxiliary=True)] = parts.auxiliary_leaks
-        used[self.model.rejection] = parts.data_leaks
-        used[self.model.rejection + 1 : self.model.episode_values(parts.episodes).start] = True
-        return used
-
-    def fix(self, index: int, value: float) -> None:
-        """Sets a value for good."""
-        self.values[index] = value
-        self.tie[index] = -1
-
-    def hold(self, places: Ints, values: Floats) -> None:
-        """Sets some values until they are released, each by itself."""
-        self.values[places] = values
-        self.tie[places] = -1
-        self.group[places] = places
-
-    def release(self, groups: Ints) -> None:
-        """Gives each value of these groups an unknown of its own, expected near the value that they shared."""
-        for index in np.flatnonzero(np.isin(self.group, groups)).tolist():
-            if index < self.model.noise_map.num_terms:
-                self.width[index] = _PAULI_WIDTH * max(self.mean[index], self.values[index], self.width[index] / 2)
-                self.high[index] *= _RELEASED_BOUND
-                self.mean[index] = self.values[index]
-            elif self.tie[index] >= 0:
-                self.width[index] = _RELEASED_STRENGTH_WIDTH
-                self.mean[index] = self.values[index]
-            self.tie[index] = self._ties.setdefault(("released", index), len(self._ties))
-            self.group[index] = -1
-
-    def free(self, parts: Parts) -> "Free":
-        """The unknowns of a fit with these parts."""
-        index = np.flatnonzero(self.in_use(parts) & (self.tie >= 0))
-        _, first, unknown = np.unique(self.tie[index], return_index=True, return_inverse=True)
-        slopes = sparse.csr_array((np.ones(len(index)), (index, unknown)), (self.model.size, len(first)))
-        head = index[first]
-        fixed = self.values.copy()
-        fixed[index] = 0
-        prior = Prior(self.mean[head], self.width[head], self.low[head], self.high[head], self._shifts[head])
-        return Free(slopes, fixed, self.values[head], prior)
+def pauli_members(model: DeviceModel) -> list[Member]:
+    """A channel's terms are equal, except that idling has a rate of its own for Z."""
+    members = []
+    for number, parameter in enumerate(model.noise_map.parameters):
+        source = parameter.source
+        auxiliary = source is not sources.GATE2 and bool(model.auxiliary[parameter.qubits[0]])
+        terms = list(enumerate(source.paulis, model.noise_map.terms_of(number).start))
+        for dephasing in (False, True):
+            places = tuple(k for k, pauli in terms if (source in sources.IDLING and pauli == "Z") == dephasing)
+            members += [Member(places, (source, auxiliary, dephasing))] if places else []
+    return members
 
 
 @dataclass(frozen=True)
-class Free:
-    """The values are `fixed + slopes @ x`, for the unknowns x. `start` is their present value."""
+class Unknowns:
+    """The values are `fixed + slopes @ x`. Row k of the prior belongs to unknown k.
 
-    slopes: sparse.csr_array
+    Attributes:
+        of_value: The unknown that each value is, or -1.
+        parent: The unknown around which each one's prior lies, or -1.
+        scatter: That of the peers of each unknown, if it is a member of a family. Else 0.
+        start: The first guess for x.
+    """
+
+    of_value: Ints
     fixed: Floats
+    parent: Ints
+    scatter: Floats
     start: Floats
     prior: Prior
 
+    @property
+    def slopes(self) -> sparse.csr_array:
+        free = np.flatnonzero(self.of_value >= 0)
+        return sparse.csr_array((np.ones(len(free)), (free, self.of_value[free])), (len(self.fixed), len(self.start)))
+
     def values(self, x: Floats) -> Floats:
-        return np.asarray(self.fixed + self.slopes @ x)
+        return np.where(self.of_value >= 0, x[self.of_value], self.fixed)
+
+
+@dataclass
+class _Builder:
+    """Collects unknowns, which start from the present `values`."""
+
+    values: Floats
+    of_value: Ints
+    outliers: set[int]
+    own: set[int]
+    rows: list[tuple[float, _Range, int, float, bool]] = field(default_factory=list)
+
+    def add(self, places: tuple[int, ...], prior: _Range, parent: int = -1, scatter: float = 0.0) -> int:
+        """One unknown for these values, or for those of them that have none of their own. Returns its number."""
+        tied = [place for place in places if place not in self.own] or list(places)
+        self.of_value[tied] = len(self.rows)
+        is_ordinary = scatter > 0 and places[0] not in self.outliers
+        self.rows.append((float(self.values[tied].mean()), prior, parent, scatter, is_ordinary))
+        return len(self.rows) - 1
+
+    def add_own(self, places: tuple[int, ...], parent: int, width: float, high: float) -> None:
+        for place in self.own.intersection(places):
+            self.add((place,), _Range(0.0, width, 0.0, high), parent)
+
+    def add_family(self, members: list[tuple[int, ...]], prior: _Range, typical: float) -> list[int]:
+        """The family's mean, and then its members, whose numbers it returns."""
+        ordinary = [[k for k in places if k not in self.own] for places in members if places[0] not in self.outliers]
+        levels = [self.values[places].mean() for places in ordinary if places]
+        mean = float(np.mean(levels)) if levels else typical
+        scatter = PEER_SCATTER * max(mean, _LEAST_MEAN * typical)
+        self.rows.append((mean, prior, -1, 0.0, False))
+        parent = len(self.rows) - 1
+        numbers = []
+        for places in members:
+            width = max(_OUTLIER_WIDTH * scatter, prior.width) if places[0] in self.outliers else scatter
+            numbers.append(self.add(places, prior._replace(mean=0.0, width=width), parent, scatter))
+        return numbers
+
+    def unknowns(self, fixed: Floats) -> Unknowns:
+        start, ranges, parent, scatter, among_peers = map(np.array, zip(*self.rows))
+        mean, width, low, high = ranges.T
+        child = np.flatnonzero(parent >= 0)
+        to_parent = sparse.csr_array((np.ones(len(child)), (child, parent[child])), (len(start),) * 2)
+        rows = sparse.csr_array(sparse.diags_array(1 / width) @ (sparse.eye_array(len(start)) - to_parent))
+        return Unknowns(self.of_value, fixed, parent, scatter, start, Prior(rows, mean / width, among_peers, low, high))
+
+
+def _add_paulis(builder: _Builder, model: DeviceModel, gate_error: float) -> None:
+    typical = gate_error * typical_terms(model)
+    families: dict[Hashable, list[tuple[int, ...]]] = {}
+    for member in pauli_members(model):
+        families.setdefault(member.family, []).append(member.places)
+    for members in families.values():
+        first = members[0][0]
+        size = int(
+            np.diff(model.noise_map.term_bounds)[np.searchsorted(model.noise_map.term_bounds, first, "right") - 1]
+        )
+        high = float(attenuations_of(np.full(size, _LARGEST_CHANNEL / size))[0])
+        numbers = builder.add_family(members, _Range(typical[first], _WIDE * typical[first], 0.0, high), typical[first])
+        for places, number in zip(members, numbers):
+            # One Pauli may be as likely as all the others together.
+            width = len(places) * max(builder.rows[number][0], typical[first]) / _WIDE
+            builder.add_own(places, number, width, _WIDE * high)
+
+
+def unknowns_of(model: DeviceModel, causes: Causes, values: Floats, gate_error: float) -> Unknowns:
+    """They start from `values`, which also set the scatter of each family. `gate_error` sets the scale of all."""
+    outliers, own = (places_with(effect, causes) for effect in (Effect.OUTLIER, Effect.OWN))
+    builder = _Builder(values, np.full(model.size, -1), outliers, own)
+    _add_paulis(builder, model, gate_error)
+    for place in sorted(places_with(Effect.CROSSTALK, causes) | places_with(Effect.STRAY, causes)):
+        builder.add((place,), _PAIR_ERROR)
+
+    parts = parts_of(causes)
+    for auxiliary, has_leaks in ((False, parts.data_leaks), (True, parts.auxiliary_leaks)):
+        for role in (Role.LEAK, Role.SEEP) if has_leaks else ():
+            members: list[tuple[int, ...]] = [(place,) for place in model.places(role, auxiliary=auxiliary).tolist()]
+            builder.add_family(members, _OF_ROLE[role], _OF_ROLE[role].mean)
+    for places in sorted(cause.places for cause in causes if cause.effect is Effect.SHARED):
+        prior = _OF_ROLE[model.leak_parameters[places[0] - model.num_linear].role]
+        builder.add_own(places, builder.add(places, prior), _OWN_WIDTH, prior.high)
+    for episode in parts.episodes:
+        for parameter in model.episode_parameters:
+            builder.add((model.index(parameter, episode),), _OF_ROLE[parameter.role])
+
+    fixed = default_values(model)
+    fixed[model.rejection] = values[model.rejection]
+    return builder.unknowns(fixed)

@@ -8,16 +8,19 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from demfit.calibration.calibration import Calibrated
-from demfit.calibration.fitting import DeviceFit
-from demfit.calibration.least_squares import Errors
+from demfit.calibration.device_fit import DeviceFit, Errors
+from demfit.calibration.stated import Stated
 from demfit.circuits.classes import causes_of
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
+from demfit.evaluation.scores import Z95
 from demfit.evaluation.simulated_fit import Resampled
 from demfit.noise import sources
 from demfit.noise.chains import Role
+from demfit.noise.map import count_faults
 from demfit.noise.rates import Rates
 from demfit.shots.experiment import Experiment
 from demfit.simulation.device import SimulatedDevice
@@ -84,7 +87,7 @@ def simulated_experiment(device: SimulatedDevice, stream: Resampled) -> Iterator
                 file.write(packed.tobytes())
                 shots += len(packed)
         rule = device.model.reject if device.model.leaks else "none"
-        ideal = device.circuit.without_noise()
+        ideal = Stated.of_circuit(device.circuit).bare
         yield Experiment(ideal, events, name="the simulation", reject=rule, kept_fraction=shots / stream.attempts)
 
 
@@ -116,11 +119,12 @@ def _means(calibrated: Calibrated, device: SimulatedDevice, truth: dict[str, flo
             places = fit.model.places(role, auxiliary=auxiliary)
             is_rejected = auxiliary and calibrated.reject in ("auxiliary", "both")
             true = float(np.mean([truth[names[place]] for place in places.tolist()])) if len(places) else 0.0
-            if fit.in_use[places].any():
+            if fit.is_fitted(places):
                 stderr = fit.errors(fit.model.selection(places)).of_mean()
                 means[f"{word}_{kind}"] = Total(true, float(fit.values[places].mean()), stderr)
             elif role is Role.LEAK and true and not is_rejected:
-                means[f"{word}_{kind}"] = Total(true, 0.0, 0.0)
+                limits = [leaks.mean for leaks in calibrated.doubts.unseen if leaks.auxiliary == auxiliary]
+                means[f"{word}_{kind}"] = Total(true, 0.0, max(limits, default=0.0) / Z95)
     return means
 
 
@@ -129,12 +133,16 @@ def signature_probabilities(fit: DeviceFit, rows: Rows) -> tuple[Floats, Errors]
 
     The attenuation a is linear in the parameters, and p = (1 - exp(-a)) / 2 changes by (1/2 - p) da.
     """
-    noise_map = fit.model.noise_maps[0]
-    by_value = noise_map.incidence(rows) @ fit.model.selection(np.arange(noise_map.num_terms))
+    model = fit.model
+    crosstalk = model.experiments[0].crosstalk
+    signature = sig.find(sig.keys(rows), crosstalk.effects.detector_keys)
+    counts = [
+        model.noise_map.incidence(rows),
+        count_faults(signature, crosstalk.term, (len(rows), len(model.crosstalk))),
+    ]
+    by_value = sparse.hstack(counts, format="csr") @ model.selection(np.arange(model.first_stray))
     p = sig.probability(by_value @ fit.values)
-    errors = fit.errors(by_value)
-    slope = (0.5 - p)[:, None]
-    return p, Errors(slope * errors.shots, slope * errors.prior)
+    return p, fit.errors(sparse.csr_array(by_value.multiply((0.5 - p)[:, None])))
 
 
 def _classes(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, Total]:
@@ -149,7 +157,7 @@ def _classes(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, Total
     for name in np.unique(causes.classes).tolist():
         members = np.flatnonzero(causes.classes == name)
         if true[members].sum() > _LEAST_CLASS * true.sum():
-            stderr = Errors(errors.shots[members], errors.prior[members]).of_mean() * len(members)
+            stderr = float(errors.of(1.0 * (causes.classes == name)[None, :]).stderr[0])
             totals[name] = Total(float(true[members].sum()), float(recovered[members].sum()), stderr)
     return totals
 

@@ -1,5 +1,6 @@
 """The options of `demfit calibrate`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
@@ -19,6 +20,10 @@ def calibrate(
             help="Whose leakage flags the runs were rejected on.  [default: as sample.json or the shots show]",
         ),
     ] = None,
+    against: Annotated[
+        Path | None,
+        Option(metavar="CALIBRATION|CIRCUIT", help="Say what has changed since this calibration, or from this noise."),
+    ] = None,
     seed: Annotated[int, Option(help="Fixes the simulations of the calibrated device.")] = 0,
     report: shared.Report = True,
 ) -> None:
@@ -26,4 +31,4 @@ def calibrate(
     from demfit.jobs.calibrate import run_calibrate
 
     with shared.experiments(folders, files) as experiments:
-        shared.say(run_calibrate(experiments, out, reject=reject, seed=seed, report=report)[1])
+        shared.say(run_calibrate(experiments, out, reject=reject, seed=seed, report=report, against=against)[1])

@@ -5,10 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import stim
+
 from demfit.calibration.calibration import Calibrated, calibrate_device
+from demfit.calibration.changes import read_earlier
 from demfit.calibration.result import Calibration
 from demfit.calibration.validation import Recovery, Total, recovery_of, simulated_experiment
-from demfit.calibration.wording import headline
+from demfit.calibration.wording import headline, rows_of
 from demfit.diagnostics.findings import finding_lines
 from demfit.evaluation.simulated_fit import Resampled
 from demfit.jobs.outcome import Outcome
@@ -41,14 +44,18 @@ def _save(
         "reject": calibrated.reject,
         "findings": [asdict(finding) for finding in result.findings],
         "notes": result.notes,
-        "repairs": _rows(result.components),
-        "experiments": _rows(result.experiments),
-        "combinations": _rows(result.combinations),
+        "converged": result.converged,
+        "repairs": rows_of(result.components),
+        "experiments": rows_of(result.experiments),
+        "combinations": rows_of(result.combinations),
     }
+    if result.changes:
+        summary["changes"] = rows_of(result.changes)
     parameters = dict(result.parameters)
     if recovery is not None:
         true = dict(zip(recovery.names, recovery.true.tolist()))
         parameters["true"] = [true.get(name, "") for name in parameters["name"]]
+    parameters["upper_limit"] = parameters.pop("upper_limit")  # The columns of version 1 keep their places.
 
     def page() -> str:
         from demfit.report.calibration_page import calibration_page
@@ -64,39 +71,51 @@ def _save(
     return [*lines, folder.wrote]
 
 
-def _rows(table: dict[str, list[Any]]) -> list[dict[str, Any]]:
-    return [dict(zip(table, values)) for values in zip(*table.values())]
-
-
 def run_calibrate(
-    experiments: list[Experiment], out: PathLike | None, *, reject: str | None, seed: int, report: bool
+    experiments: list[Experiment],
+    out: PathLike | None,
+    *,
+    reject: str | None,
+    seed: int,
+    report: bool,
+    against: PathLike | stim.Circuit | None,
 ) -> tuple[Calibration, list[str]]:
     """(The calibration, the lines to print)."""
     folder = None if out is None else ResultFolder(Path(out), "calibrate", _FILES, report=report)
-    calibrated = calibrate_device(experiments, reject=reject, seed=seed)
+    earlier = None if against is None else read_earlier(against)
+    settings = {"experiments": [experiment.name for experiment in experiments], "reject": reject, "seed": seed}
+    if earlier:
+        settings["against"] = earlier.source
+    calibrated = calibrate_device(experiments, reject=reject, seed=seed, earlier=earlier)
     if folder is None:
         return calibrated.result, []
-    settings = {"experiments": [experiment.name for experiment in experiments], "reject": reject, "seed": seed}
-    return calibrated.result, _save(calibrated, provenance("calibrate", settings, files_of(*experiments)), folder)
+    inputs = [*files_of(*experiments), *(earlier.files if earlier else [])]
+    return calibrated.result, _save(calibrated, provenance("calibrate", settings, inputs), folder)
 
 
 def calibrate(
-    experiments: ExperimentsLike, *, out: PathLike | None = None, reject: str | None = None, seed: int = 0
+    experiments: ExperimentsLike,
+    *,
+    out: PathLike | None = None,
+    reject: str | None = None,
+    seed: int = 0,
+    against: PathLike | stim.Circuit | None = None,
 ) -> Calibration:
     """Fits one noise model, with leakage, to experiments on a device. It uses their detection events alone.
 
     Args:
         experiments: A folder as `demfit sample` or Google writes it, a folder of such folders, an
-            `Experiment`, or a list of these. They may have any rounds and bases.
+            `Experiment`, or a list of these. They may have any rounds and bases, and be of several patches of one chip.
         out: A folder for `device.toml`, `parameters.csv`, `summary.json` and `report.html`.
         reject: Whose leakage flags the runs were rejected on: "none", "auxiliary", "data" or "both".
             By default a folder's `sample.json` says, or else the shots do.
         seed: Fixes the simulations of the calibrated device.
+        against: The folder of an earlier calibration, or a circuit with noise, for the result's `changes`.
 
     Returns:
         The device's noise model with error bars, and what mending each of its parts would gain.
     """
-    return run_calibrate(find_experiments(experiments), out, reject=reject, seed=seed, report=True)[0]
+    return run_calibrate(find_experiments(experiments), out, reject=reject, seed=seed, report=True, against=against)[0]
 
 
 def _ratios(totals: dict[str, Total]) -> str:

@@ -328,4 +328,6 @@ class ChainMoments:
         in_parallel(partial(_expectations, table, rates, logs, by_rate, derivatives), len(self), grain=2000)
         by_rate[:, 1:] /= 1 - values[self.rates[:, 1:]]  # From rates to probabilities per cycle.
         derivatives[row_bounds[:-1, None] + np.arange(3)] = by_rate
-        return ChainLogs(logs, sparse.csr_array((derivatives, columns, row_bounds), (len(self), self.num_values), copy=True))
+        return ChainLogs(
+            logs, sparse.csr_array((derivatives, columns, row_bounds), (len(self), self.num_values), copy=True)
+        )

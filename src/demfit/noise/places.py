@@ -39,16 +39,16 @@ def places_table(circuits: list[Faults]) -> Table:
     }
 
 
-def _parts_of(entry: str, known: Iterable[str]) -> Names:
-    """The names that an entry joins, which may have hyphens of their own. None if they are not all known.
+def parts_of_entry(entry: str, known: Iterable[str]) -> Names:
+    """The names that an entry joins, which may have hyphens of their own. It is empty if they are not all known.
 
-    >>> _parts_of("a-1-b", ["a-1", "b"])
+    >>> parts_of_entry("a-1-b", ["a-1", "b"])
     ('a-1', 'b')
     """
     if entry in known:
         return (entry,)
     for cut in (index for index, character in enumerate(entry) if character == "-"):
-        if entry[:cut] in known and (rest := _parts_of(entry[cut + 1 :], known)):
+        if entry[:cut] in known and (rest := parts_of_entry(entry[cut + 1 :], known)):
             return (entry[:cut], *rest)
     return ()
 
@@ -76,7 +76,7 @@ class _Carrier:
 
     def renamed(self, entry: str) -> str | None:
         """None if the circuit lacks one of its qubits."""
-        names = [self._new_name.get(old, "") for old in _parts_of(entry, self._known)]
+        names = [self._new_name.get(old, "") for old in parts_of_entry(entry, self._known)]
         return "-".join(names) if names and all(names) else None
 
     def _donor(self, part: Names, listed: dict[Names, str]) -> Names | None:
@@ -91,7 +91,7 @@ class _Carrier:
 
     def sources(self, entries: Iterable[str], parts: list[Names], *, directed: bool, fill: bool) -> dict[str, str]:
         """The model's entry for each of the parts. With `fill`, one is drawn also where a known qubit lacks it."""
-        listed = {_parts_of(entry, self._known): entry for entry in entries}
+        listed = {parts_of_entry(entry, self._known): entry for entry in entries}
         found = {}
         for part in parts:
             old: Names | None = tuple(self.old_name.get(name, "") for name in part)
@@ -129,7 +129,7 @@ def carried_over(table: Table, faults: Faults, seed: int) -> tuple[Table, list[N
     if not here:
         return table, []
     parts = _parts_by_key(faults)
-    gates = {frozenset(_parts_of(entry, table["places"])) for entry in table.get(sources.GATE2.key, {})}
+    gates = {frozenset(parts_of_entry(entry, table["places"])) for entry in table.get(sources.GATE2.key, {})}
     if here["places"] == table["places"] and gates == set(map(frozenset, parts(sources.GATE2.key))):
         return table, []
 

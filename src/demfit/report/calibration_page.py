@@ -21,20 +21,31 @@ def _table(title: str, caption: str, table: dict[str, list[Any]], headings: dict
         factor = 100 if heading.endswith("%") else 1
         column = table[key][:_MOST_ROWS]
         columns[heading] = [float(f"{factor * value:.3g}") if isinstance(value, float) else value for value in column]
+        if key == "significant":
+            columns[heading] = ["yes" if value else "" for value in column]
     return Table(title, caption, columns)
 
 
 def _tables(calibrated: Calibrated) -> list[Table]:
     result = calibrated.result
     experiments = result.experiments | {"name": [Path(name).name for name in result.experiments["name"]]}
+    changes = {"title": "Component", "significant": "Significant", "before": "Before, %", "after": "After, %"}
+    caption = "Each component beside what it was compared with, the clearest change first."
     return [
+        *([_table("Changes", caption, result.changes, changes | {"stderr": "Error, %"})] if result.changes else []),
         _table(
             "Components",
-            "A repair brings a component down to the median of its peers. Its gain and its share are of the logical "
-            "error per round.",
+            "A repair brings a component down to its peers. Its gain and its share are of the logical error per round. "
+            "Only a significant one is worth trying.",
             result.components,
-            {"title": "Component", "gain": "Gain, %", "gain_stderr": "Error of gain, %", "share": "Share, %"}
-            | {"size": "Size", "stderr": "Error", "target": "Peers", "unit": "Unit", "confused_with": "Or"},
+            {
+                "title": "Component",
+                "significant": "Significant",
+                "gain": "Gain, %",
+                "gain_stderr": "Error of gain, %",
+                "share": "Share, %",
+            }
+            | {"size": "Size", "stderr": "Error", "target": "Peers", "unit": "Unit", "alternatives": "Or"},
         ),
         _table(
             "Experiments",
@@ -54,7 +65,8 @@ def _tables(calibrated: Calibrated) -> list[Table]:
             "Parameters",
             "The keys of device.toml. parameters.csv has them all.",
             result.parameters,
-            {"name": "Name", "value": "Value", "stderr": "Error", "status": "Status", "confused_with": "Confused with"},
+            {"name": "Name", "value": "Value", "stderr": "Error", "upper_limit": "Upper limit", "status": "Status"}
+            | {"confused_with": "Confused with"},
         ),
     ]
 
@@ -66,19 +78,27 @@ def _sections(calibrated: Calibrated) -> list[Section]:
     maps = [
         Panel(
             "Gates",
-            "Each line is a two-qubit gate. The worst have their values on them.",
+            "Each line is a two-qubit gate, and the worst have their values on them. A thin one is uncertain by more "
+            "than a quarter of its value. A dotted arc joins two qubits with significant crosstalk.",
             partial(plots.gate_map, chip, components),
         ),
     ]
     if "leakage" in components["kind"]:
-        caption = "Squares are auxiliary qubits. A white qubit has no leak in the model."
+        caption = (
+            "Squares are auxiliary qubits. A hatched qubit's rate is uncertain by more than a quarter of its value, and a "
+            "white one shows no leak."
+        )
         maps.append(Panel("Leaks", caption, partial(plots.leak_map, chip, components)))
     budget = []
     if np.isfinite(components["share"]).any():
         caption = "How the logical error per round divides among the kinds of component."
         budget = [
             Panel("Budget", caption, partial(plots.budget, components)),
-            Panel("Repairs", "The gain from bringing each down to its peers.", partial(plots.repairs, components)),
+            Panel(
+                "Repairs",
+                "The gain from bringing each down to its peers. Hollow bars are not significant.",
+                partial(plots.repairs, components),
+            ),
         ]
     statistics = [
         Panel("Events in a shot", "A wide tail comes from leaks and episodes.", partial(plots.event_counts, longest)),
@@ -86,7 +106,9 @@ def _sections(calibrated: Calibrated) -> list[Section]:
         Panel("Memory", "From three cycles on, only leaks and episodes remain.", partial(plots.memory, longest)),
         Panel("Each detector", "Every detector of every experiment.", partial(plots.detectors, calibrated.runs)),
     ]
-    shown = [f"The first three show {Path(longest.experiment.name).name}, which has the most rounds."]
+    shown = [
+        f"The first three plots are of the experiment with the most rounds, “{Path(longest.experiment.name).name}”."
+    ]
     return [
         Section("The chip", maps),
         Section("The logical error budget", budget),

@@ -1,5 +1,6 @@
 """Plots of a calibration."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from matplotlib.patheffects import withStroke
 from demfit.calibration.calibration import Calibrated
 from demfit.calibration.forecast import Run
 from demfit.calibration.validation import Recovery
+from demfit.noise.places import parts_of_entry
 from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, diagonal, finish, literal, short_labels
 from demfit.report.validation_plots import pull_histogram
 from demfit.support.arrays import Bools, Floats, sum_by
@@ -21,6 +23,7 @@ Columns = dict[str, list[Any]]
 _MOST_LABELLED_QUBITS = 60
 _NAMED_GATES = 3
 _SHOWN_REPAIRS = 10
+_UNCERTAIN = 0.25  # A standard error of more than this share of the value.
 _COLOUR_MAP = "YlOrRd"
 _OUTLINE = [withStroke(linewidth=2.5, foreground="white")]
 _KINDS = {
@@ -30,6 +33,9 @@ _KINDS = {
     "preparation": "Data reset and readout",
     "leakage": "Leakage",
     "episode": "Episodes",
+    "crosstalk": "Crosstalk",
+    "erasure": "Erasures",
+    "drift": "Drift",
 }
 
 
@@ -70,13 +76,26 @@ def _sizes(components: Columns, kind: str) -> dict[str, float]:
     return {name: 100 * size for row_kind, name, size in rows if row_kind == kind}
 
 
-def _draw_qubits(chip: Chip, ax: Axes, values: Floats, norm: Normalize | None = None) -> Any:
+def _uncertain(components: Columns, kind: str) -> set[str]:
+    rows = zip(components["kind"], components["name"], components["size"], components["stderr"])
+    return {name for row_kind, name, size, stderr in rows if row_kind == kind and stderr > _UNCERTAIN * size}
+
+
+def _colour(kind: str) -> str:
+    return (*COLOURS, GREY, "#882255", "#44AA99")[list(_KINDS).index(kind)]
+
+
+def _draw_qubits(
+    chip: Chip, ax: Axes, values: Floats, norm: Normalize | None = None, uncertain: Container[str] = ()
+) -> Any:
     """A qubit without a value is white. Returns what a colour bar needs."""
     style = {"s": 420 * chip.scale**2, "edgecolors": GREY, "linewidths": 0.8, "clip_on": False}
     for marker, chosen in (("o", ~chip.auxiliary), ("s", chip.auxiliary)):
         x, y = chip.position[chosen].T
         ax.scatter(x, y, marker=marker, color="white", zorder=2, **style)  # type: ignore[arg-type]
         drawn = ax.scatter(x, y, marker=marker, c=values[chosen], cmap=_COLOUR_MAP, norm=norm, zorder=3, **style)  # type: ignore[arg-type]
+        x, y = chip.position[chosen & [name in uncertain for name in chip.names]].T
+        ax.scatter(x, y, marker=marker, facecolors="none", hatch="/////", zorder=3, **style)  # type: ignore[arg-type]
     if len(chip.names) <= _MOST_LABELLED_QUBITS:
         labels = short_labels(chip.names)
         for name, (x, y) in zip(chip.names, chip.position.tolist()):
@@ -100,11 +119,16 @@ def gate_map(chip: Chip, components: Columns, ax: Axes) -> None:
     errors = _sizes(components, "gate")
     norm = Normalize(0, max(errors.values(), default=1))
     segments = _segments(chip, list(errors))
-    ax.add_collection(LineCollection(segments, colors=GREY, linewidths=9 * chip.scale + 1))
-    lines = LineCollection(
-        segments, array=list(errors.values()), cmap=_COLOUR_MAP, norm=norm, linewidths=9 * chip.scale
-    )
+    uncertain = _uncertain(components, "gate")
+    widths = [(3 if name in uncertain else 9) * chip.scale for name in errors]
+    ax.add_collection(LineCollection(segments, colors=GREY, linewidths=[width + 1 for width in widths]))
+    lines = LineCollection(segments, array=list(errors.values()), cmap=_COLOUR_MAP, norm=norm, linewidths=widths)
     ax.add_collection(lines)
+    arc = {"arrowstyle": "-", "connectionstyle": "arc3,rad=0.25", "linestyle": ":", "color": BLUE, "linewidth": 2}
+    for kind, name, significant in zip(components["kind"], components["name"], components["significant"]):
+        if kind == "crosstalk" and significant and (pair := parts_of_entry(name, chip.names)):
+            first, second = (tuple(chip.position[chip.names.index(qubit)]) for qubit in pair)
+            ax.annotate("", first, second, arrowprops=arc, zorder=1)
     for name in sorted(errors, key=errors.__getitem__, reverse=True)[:_NAMED_GATES]:
         x, y = chip.position[chip.gates[name]].mean(axis=0)
         ax.text(
@@ -127,7 +151,7 @@ def leak_map(chip: Chip, components: Columns, ax: Axes) -> None:
     leaks = _sizes(components, "leakage")
     ax.add_collection(LineCollection(_segments(chip, list(chip.gates)), colors="#cccccc", linewidths=1))
     values = np.array([leaks.get(name, np.nan) for name in chip.names])
-    drawn = _draw_qubits(chip, ax, values, Normalize(0, max(*leaks.values(), 1e-6)))
+    drawn = _draw_qubits(chip, ax, values, Normalize(0, max(*leaks.values(), 1e-6)), _uncertain(components, "leakage"))
     ax.figure.colorbar(drawn, ax=ax, label="Leaks per cycle (%)")
 
 
@@ -140,13 +164,15 @@ def _bars(ax: Axes, labels: list[str], values: Floats, errors: Floats, colours: 
 
 def budget(components: Columns, ax: Axes) -> None:
     """The shares of the kinds of component, scaled to add up to the whole."""
-    kinds = [kind for kind in _KINDS if kind in components["kind"]]
+    kinds = [kind for kind in _KINDS if kind in components["kind"]]  # Drift, which has no share, is the last.
     number = np.array([kinds.index(kind) for kind in components["kind"]])
     share = sum_by(number, np.array(components["share"]))
     stderr = np.sqrt(sum_by(number, np.array(components["share_stderr"]) ** 2))
-    colours = [COLOURS[list(_KINDS).index(kind)] for kind in kinds]
-    labels = [_KINDS[kind] for kind in kinds]
-    _bars(ax, labels, share / share.sum(), stderr / abs(share.sum()), colours, "Part of the logical error (%)")
+    shown = [kind for kind in kinds if kind != "drift"]
+    share, stderr = (own[: len(shown)] / abs(share.sum()) for own in (share, stderr))
+    _bars(
+        ax, [_KINDS[kind] for kind in shown], share, stderr, list(map(_colour, shown)), "Part of the logical error (%)"
+    )
 
 
 def repairs(components: Columns, ax: Axes) -> None:
@@ -155,7 +181,9 @@ def repairs(components: Columns, ax: Axes) -> None:
     names = components["name"][:_SHOWN_REPAIRS]
     labels = [f"{kind} {literal(name[:24])}" for kind, name in zip(kinds, names)]
     gain, stderr = (np.array(components[key][:_SHOWN_REPAIRS]) for key in ("gain", "gain_stderr"))
-    _bars(ax, labels, gain, stderr, [COLOURS[list(_KINDS).index(kind)] for kind in kinds], "Fewer logical errors (%)")
+    _bars(ax, labels, gain, stderr, list(map(_colour, kinds)), "Fewer logical errors (%)")
+    for bar, kind, significant in zip(ax.patches, kinds, components["significant"]):
+        bar.set(edgecolor=_colour(kind), fill=significant)
 
 
 def _both(ax: Axes, x: Floats, real: Floats, simulated: Floats) -> None:

@@ -46,7 +46,8 @@ def _patch(arrays: dict[str, Any], number: int) -> TrainedPatch:
     def named_numbers(names: str, values: str) -> tuple[Any, Any]:
         keys = arrays[f"{names}_{number}"]
         numbers = arrays[f"{values}_{number}"]
-        if keys.dtype != np.uint64 or keys.ndim != 1 or keys.shape != numbers.shape or not np.isfinite(numbers).all():
+        is_real = numbers.dtype.kind == "f" and np.isfinite(numbers).all()
+        if keys.dtype != np.uint64 or keys.ndim != 1 or keys.shape != numbers.shape or not is_real:
             raise ValueError(f"{values}_{number} is not one finite number for each name")
         return keys, numbers
 

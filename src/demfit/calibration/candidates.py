@@ -1,0 +1,210 @@
+"""The causes that a fit lacks, each with what it would do to the observations."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+from scipy import sparse, special
+
+from demfit.calibration.causes import Cause, Effect, leaks, places_with
+from demfit.calibration.device_fit import DeviceFit
+from demfit.calibration.device_model import MOST_EPISODES, Parts
+from demfit.calibration.unknowns import pauli_members
+from demfit.noise import sources
+from demfit.noise.chain_moments import REJECTED
+from demfit.noise.chains import STANDARD_STRENGTHS, Role
+from demfit.shots.transposed import LANES
+from demfit.support.arrays import Floats, Ints
+
+FALSE_ALARM = 0.001
+"""The chance to add any candidate of one `Trial` to a model that needs none."""
+
+OUTLIER_SIGMAS = 2.5
+"""An outlier only widens a prior, and is never reported by itself. So a false one costs less than a missed one."""
+
+_WEAK = 0.3  # At 1/2, one fault hides all others of its chain, so the slope there says nothing of a weaker leak.
+_RANDOMIZING = [role for role, strength in STANDARD_STRENGTHS.items() if strength]
+
+
+class Trial(Enum):
+    """Candidates that share one chance of a false alarm."""
+
+    CHAINS = auto()  # Leaks, episodes, and how they act.
+    CHAIN_OF_ONE = auto()  # The same, where one qubit shows them.
+    DETAIL = auto()  # One Pauli of a gate, or one leak's strength.
+    OUTLIER = auto()
+    ALL_PAIRS = auto()
+    CROSSTALK = auto()
+    STRAY = auto()
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Some causes that would be added together. They move the values at `places`, all by the same amount.
+
+    Attributes:
+        sign: 1 if the values can only rise, -1 if they can only fall, and else 0.
+        settings: Values that are set before that, by place.
+    """
+
+    trial: Trial
+    causes: tuple[Cause, ...]
+    places: tuple[int, ...] = ()
+    sign: int = 1
+    settings: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def is_structural(self) -> bool:
+        """Whether it changes the model so much that the others must be tested again."""
+        return self.trial in (Trial.CHAINS, Trial.CHAIN_OF_ONE)
+
+
+def directions_of(candidates: list[Candidate], size: int) -> sparse.csr_array:
+    """Shape (values, candidates), with a 1 at the places of each."""
+    rows = [place for candidate in candidates for place in candidate.places]
+    bounds = np.cumsum([0, *(len(candidate.places) for candidate in candidates)])
+    return sparse.csr_array(sparse.csc_array((np.ones(len(rows)), rows, bounds), (size, len(candidates))))
+
+
+def thresholds_of(candidates: list[Candidate]) -> Floats:
+    """The standard errors that each must reach, by Bonferroni's rule and Student's t for the lanes."""
+    tests = Counter(candidate.trial for candidate in candidates)
+    limits = {trial: -special.stdtrit(LANES - 1, FALSE_ALARM / count) for trial, count in tests.items()}
+    limits[Trial.OUTLIER] = OUTLIER_SIGMAS
+    return np.array([limits[candidate.trial] for candidate in candidates])
+
+
+def _single(trial: Trial, effect: Effect, places: tuple[int, ...], sign: int) -> Candidate:
+    return Candidate(trial, (Cause(effect, places),), places, sign)
+
+
+def _sign(fit: DeviceFit, place: int) -> int:
+    unknown = fit.unknowns.of_value[place]
+    x, prior = fit.optimum.x[unknown], fit.optimum.prior
+    return int(x <= prior.low[unknown]) - int(x >= prior.high[unknown])
+
+
+def _shared(fit: DeviceFit, role: Role, *, auxiliary: bool) -> Cause:
+    return Cause(Effect.SHARED, tuple(fit.model.places(role, auxiliary=auxiliary).tolist()))
+
+
+def _at(places: Ints | tuple[int, ...], value: float) -> tuple[tuple[int, float], ...]:
+    return tuple((int(place), value) for place in places)
+
+
+def _pauli_candidates(fit: DeviceFit) -> Iterator[Candidate]:
+    model = fit.model
+    own = places_with(Effect.OWN, fit.causes)
+    for places, family in pauli_members(model):
+        tied = tuple(place for place in places if place not in own)
+        if tied:
+            yield Candidate(Trial.OUTLIER, (Cause(Effect.OUTLIER, places),), tied, _sign(fit, tied[0]))
+        if family == (sources.GATE2, False, False) and len(tied) > 1:
+            yield from (_single(Trial.DETAIL, Effect.OWN, (place,), _sign(fit, place)) for place in tied)
+    joint = np.unique(np.concatenate([one.crosstalk.term[one.crosstalk.is_joint] for one in model.experiments]))
+    for term in joint.tolist():
+        trial = Trial.CROSSTALK if model.crosstalk[term].qubits else Trial.ALL_PAIRS
+        yield _single(trial, Effect.CROSSTALK, (model.first_crosstalk + term,), 1)
+    yield from (_single(Trial.STRAY, Effect.STRAY, (place,), 1) for place in range(model.first_stray, model.num_linear))
+
+
+def _details_of_leaks(fit: DeviceFit, *, auxiliary: bool) -> Iterator[Candidate]:
+    """For a kind of qubit that leaks."""
+    for role in (Role.LEAK, Role.SEEP):
+        for place in fit.model.places(role, auxiliary=auxiliary).tolist():
+            yield _single(Trial.OUTLIER, Effect.OUTLIER, (place,), _sign(fit, place))
+    for role in (
+        *STANDARD_STRENGTHS,
+        Role.START,
+        *([Role.REMOVAL] if auxiliary and fit.model.resets_auxiliary else []),
+    ):
+        shared = _shared(fit, role, auxiliary=auxiliary)
+        if shared in fit.causes:
+            yield from (_single(Trial.DETAIL, Effect.OWN, (place,), _sign(fit, place)) for place in shared.places)
+        elif shared.places and role not in _RANDOMIZING:
+            yield Candidate(Trial.CHAINS, (shared,), shared.places)
+
+
+def _new_leaks(fit: DeviceFit, *, auxiliary: bool, removed: bool = False) -> list[Candidate]:
+    """On all qubits of a kind, or on one. With `removed`, every reset ends them."""
+    rates = tuple(fit.model.places(Role.LEAK, auxiliary=auxiliary).tolist())
+    removal = _shared(fit, Role.REMOVAL, auxiliary=auxiliary)
+    if not rates or (removed and not fit.model.resets_auxiliary):
+        return []
+    causes = (leaks(auxiliary=auxiliary), *([removal] if removed else []))
+    settings = _at(removal.places, 1.0) if removed else ()
+    each = [Candidate(Trial.CHAIN_OF_ONE, (*causes, Cause(Effect.OUTLIER, (k,))), (k,), 1, settings) for k in rates]
+    return [Candidate(Trial.CHAINS, causes, rates, 1, settings), *each]
+
+
+def _new_episodes(fit: DeviceFit) -> Iterator[tuple[list[Candidate], Parts]]:
+    """Over the whole chip, or worst on one qubit."""
+    for episode in sorted(set(range(MOST_EPISODES)) - set(fit.parts.episodes)):
+        causes = (Cause(Effect.EPISODE, number=episode),)
+        strengths = tuple(fit.model.episode_places(Role.EPISODE_STRENGTH, episode).tolist())
+        if strengths:
+            each = [Candidate(Trial.CHAIN_OF_ONE, causes, (place,)) for place in strengths]
+            yield [Candidate(Trial.CHAINS, causes, strengths), *each], Parts(episodes=(episode,))
+
+
+def _switches(fit: DeviceFit, *, may_reject: bool) -> Iterator[tuple[Candidate, Parts]]:
+    """Changes that are too large to be told by a slope, each with the chains that it acts on."""
+    parts = fit.parts
+    if parts.data_leaks and may_reject:
+        place = fit.model.rejection
+        settings = _at((place,), REJECTED - fit.values[place])
+        yield Candidate(Trial.CHAINS, (Cause(Effect.REJECTION),), settings=settings), Parts(data_leaks=True)
+    for auxiliary, has_leaks in ((False, parts.data_leaks), (True, parts.auxiliary_leaks)):
+        shared = [_shared(fit, role, auxiliary=auxiliary) for role in _RANDOMIZING]
+        weak = tuple(cause for cause in shared if cause.places and cause not in fit.causes)
+        if has_leaks and weak:
+            settings = _at(tuple(place for cause in weak for place in cause.places), _WEAK)
+            yield Candidate(Trial.CHAINS, weak, settings=settings), Parts(not auxiliary, auxiliary)
+
+
+def with_settings(values: Floats, candidate: Candidate) -> Floats:
+    values = values.copy()
+    for place, value in candidate.settings:
+        values[place] = value
+    return values
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """`columns` has the change of the observations for each, per unit of its move or for the whole of a switch."""
+
+    listed: list[Candidate]
+    columns: sparse.csc_array
+
+    @staticmethod
+    def of(fit: DeviceFit, reject: str | None) -> "Candidates":
+        """`reject` is the rule for leakage flags, or None if that is to be found out too."""
+        model = fit.model
+        listed = list(_pauli_candidates(fit))
+        new_chains = list(_new_episodes(fit))
+        for auxiliary in (False, True):
+            if leaks(auxiliary=auxiliary) in fit.causes:
+                listed += _details_of_leaks(fit, auxiliary=auxiliary)
+            elif not auxiliary:
+                new_chains.append((_new_leaks(fit, auxiliary=False), Parts(data_leaks=True)))
+            elif reject not in ("auxiliary", "both"):  # A leak that every readout would reject leaves no trace.
+                for removed in (False, True):
+                    new_chains.append((_new_leaks(fit, auxiliary=True, removed=removed), Parts(auxiliary_leaks=True)))
+        listed = [candidate for candidate in listed if candidate.causes[0] not in fit.causes]
+        leaking = replace(fit.parts, episodes=())
+        columns = [model.predict(fit.values, leaking, directions_of(listed, model.size)).jacobian]
+
+        for group, parts in new_chains:
+            if group:
+                values = with_settings(fit.values, group[0])
+                columns.append(model.of_chains(values, parts, directions_of(group, model.size)).jacobian)
+                listed += group
+        for switch, parts in _switches(fit, may_reject=reject is None):
+            after, before = (
+                model.of_chains(own, parts).value for own in (with_settings(fit.values, switch), fit.values)
+            )
+            columns.append(sparse.csr_array((after - before)[:, None]))
+            listed.append(switch)
+        return Candidates(listed, sparse.csc_array(fit.optimum.weighted(sparse.hstack(columns, format="csr"))))
