@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import sinter
 import stim
+from matplotlib.figure import Figure
 
 import demfit
 from demfit.evaluation.per_round import fit_per_round
+from demfit.report import score_plots
 from demfit.shots.experiment import rounds_of
 from tests import truth
 
@@ -107,6 +109,19 @@ def test_score_and_error_per_cycle_are_one_fit():
     counts = ([row[key] for row in card.experiments] for key in ("rounds", "errors", "shots"))
     expected = demfit.error_per_cycle(*counts)
     assert card.series[0]["error_per_round"] == expected.value
+
+
+def test_the_plotted_line_of_several_observables_meets_its_points():
+    def two_memories(rounds):
+        noisy_rounds = "X_ERROR(0.05) 0 1\nCX 2 3\nMR(0.01) 3\nDETECTOR rec[-1]\n" * rounds
+        return stim.Circuit(noisy_rounds + "M 0 1\nOBSERVABLE_INCLUDE(0) rec[-1]\nOBSERVABLE_INCLUDE(1) rec[-2]")
+
+    card = demfit.score([experiment(two_memories(rounds)) for rounds in (3, 12)], decoders=[Guessing()], halves="odd")
+    ax = Figure().add_subplot()
+    score_plots.decay(card.experiments, card.series, score_plots.styles(["Guessing"]), ax)
+    points, line = ax.lines
+    assert points.get_ydata() == pytest.approx([0.9**3, 0.9**12], abs=0.07)  # Three standard errors.
+    assert line.get_ydata()[-1] == pytest.approx(points.get_ydata()[-1], rel=1e-4)  # Two points fix the fit.
 
 
 class Guessing(sinter.Decoder, sinter.CompiledDecoder):

@@ -59,8 +59,8 @@ def _leading_tables(card: Scorecard) -> list[Table]:
         ),
         (
             "Error per round",
-            "From a weighted line through ln(1 - 2E) against the rounds, with a free intercept. Experiments of one "
-            "round count among the errors, but are left out of the line if there are longer ones.",
+            "From the likeliest exponential decay over the rounds, with a free intercept. Experiments of one "
+            "round count among the errors, but are left out of the fit if there are longer ones.",
             text.series_columns(card),
         ),
         (

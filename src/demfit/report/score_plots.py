@@ -48,23 +48,32 @@ def _plain_log_axis(ax: Axes) -> None:
     ax.yaxis.set_minor_formatter(NullFormatter())
 
 
+def _signal(rate: Floats, observables: int) -> Floats:
+    """1 - 2q, where q is the error rate of each observable if any of them fails at this `rate`."""
+    return np.asarray(2 * (1 - rate) ** (1 / observables) - 1)
+
+
 def decay(experiments: list[Row], lines: list[Row], looks: dict[str, Style], ax: Axes) -> None:
-    """1 - 2E against the rounds, with each decoder's fitted line."""
+    """1 - 2q against the rounds, with each decoder's fitted line."""
+    k = lines[0]["observables"]
+    shown = [row for row in experiments if row["error_rate"] < 1 - 0.5**k]
     for line in lines:
         look = looks[line["decoder"]]
-        rows = [row for row in where(experiments, decoder=line["decoder"]) if row["error_rate"] < 0.5]
+        rows = where(shown, decoder=line["decoder"])
         rounds = _values(rows, "rounds")
-        bars = 2 * _bars(rows, "error_rate")[::-1]
-        signal = 1 - 2 * _values(rows, "error_rate")
+        signal, low, high = (_signal(_values(rows, f"error_rate{end}"), k) for end in ("", "_high", "_low"))
+        bars = np.abs([signal - low, high - signal])
         ax.errorbar(
             rounds, signal, bars, fmt=look.marker, ms=3, lw=1, color=look.colour, label=literal(line["decoder"])
         )
         ends = np.array([0, rounds.max(initial=0)])
-        ax.plot(ends, np.exp(line["intercept"]) * (1 - 2 * line["error_per_round"]) ** ends, lw=0.8, color=look.colour)
-    if any(row["error_rate"] < 0.5 for row in experiments):
+        ax.plot(
+            ends, np.exp(line["intercept"]) * _signal(line["error_per_round"], k) ** ends, lw=0.8, color=look.colour
+        )
+    if shown:
         _plain_log_axis(ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    finish(ax, "Rounds", "1 - 2 x logical error rate")
+    finish(ax, "Rounds", "1 - 2 x logical error rate" + (" of one observable" if k > 1 else ""))
 
 
 def ratios(lines: list[Row], looks: dict[str, Style], ax: Axes) -> None:
