@@ -16,6 +16,26 @@ GROUP = 16
 _GROUPS_PER_THREAD = 16  # In one batch: a fraction of a second, so that progress shows.
 
 
+def for_each_group(
+    events: Packed, num_detectors: int, work: Callable[[Floats], Floats | Bools], out: Floats | Bools
+) -> None:
+    """Fills `out`, which has a row for each shot, with what `work` gives for each group.
+
+    `work` takes events of shape (detectors, GROUP), and gives GROUP rows. Quiet shots fill up the last group.
+    """
+    num_groups = (len(events) + GROUP - 1) // GROUP
+    padded = np.zeros((num_groups * GROUP, num_detectors), np.float32)
+    padded[: len(events)] = unpack(events, num_detectors)
+
+    def work_on(start: int, stop: int) -> None:
+        for group in range(start, stop):
+            shots = slice(group * GROUP, (group + 1) * GROUP)
+            rows = out[shots]
+            rows[:] = work(np.ascontiguousarray(padded[shots].T))[: len(rows)]
+
+    in_parallel(work_on, num_groups)
+
+
 class GroupDecoder(ABC):
     """A `Predictor` that works on GROUP shots at a time."""
 
@@ -29,27 +49,8 @@ class GroupDecoder(ABC):
     def flips(self, events: Floats) -> Bools:
         """Shape (GROUP, observables), from events of shape (detectors, GROUP) that are 0 or 1."""
 
-    def for_each_group(self, events: Packed, work: Callable[[Floats], Floats | Bools], out: Floats | Bools) -> None:
-        """Fills `out`, which has a row for each shot, with what `work` gives for each group.
-
-        `work` takes events of shape (detectors, GROUP), and gives GROUP rows. Quiet shots fill up the last group.
-        """
-        num_shots = len(events)
-        num_detectors = self._template.num_detectors
-        num_groups = (num_shots + GROUP - 1) // GROUP
-        padded = np.zeros((num_groups * GROUP, num_detectors), np.float32)
-        padded[:num_shots] = unpack(events, num_detectors)
-
-        def work_on(start: int, stop: int) -> None:
-            for group in range(start, stop):
-                shots = slice(group * GROUP, (group + 1) * GROUP)
-                rows = out[shots]
-                rows[:] = work(padded[shots].T)[: len(rows)]
-
-        in_parallel(work_on, num_groups)
-
     def predict(self, events: Packed) -> Packed:
         flips = np.zeros((len(events), self._template.num_observables), np.bool_)
         if self._template.num_observables:
-            self.for_each_group(events, self.flips, flips)
+            for_each_group(events, self._template.num_detectors, self.flips, flips)
         return pack(flips)

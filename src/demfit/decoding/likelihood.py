@@ -7,7 +7,7 @@ import numpy as np
 from demfit.circuits.template import Template
 from demfit.decoding.beliefs import Beliefs
 from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.groups import GroupDecoder
+from demfit.decoding.groups import GroupDecoder, for_each_group
 from demfit.decoding.predictions import Predictions
 from demfit.decoding.trellis import Trellis
 from demfit.decoding.trellis_steps import observable_masks
@@ -57,7 +57,7 @@ class OutcomeDecoder(GroupDecoder):
     def predict_with_probabilities(self, events: Packed) -> Predictions:
         """The flips of `predict`, and for each shot 1 - P(likeliest outcome | events)."""
         outcomes = np.zeros((len(events), 1 << self._template.num_observables))
-        self.for_each_group(events, lambda group: self.outcomes(group).T, outcomes)
+        for_each_group(events, self._template.num_detectors, lambda group: self.outcomes(group).T, outcomes)
         outcomes[~outcomes.any(axis=1)] = 1.0  # If no outcome explains a shot, it favours none.
         likeliest = outcomes.argmax(axis=1)
         total = outcomes.sum(axis=1)

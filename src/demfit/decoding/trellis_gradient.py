@@ -20,7 +20,7 @@ each *segment* of steps, and a segment's states are computed again just before t
 import numpy as np
 
 from demfit.decoding.groups import GROUP
-from demfit.decoding.trellis import Trellis, advance, aligned_zeros
+from demfit.decoding.trellis import NO_TAPE, Tape, Trellis, advance, aligned_zeros
 from demfit.decoding.trellis_steps import NONE
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel
@@ -29,74 +29,14 @@ _RUN = 16  # The adjacent states that one inner loop handles.
 _SEGMENT_BYTES = 1 << 22  # A segment's states stay well inside a core's share of the last cache.
 _SHORTEST_SEGMENT = 8
 _STAGGER = 17 * GROUP  # Spare entries after each state, so that successive ones don't compete for the same cache sets.
-_TINY = 1e-30  # Prevents a division by zero.
 
 
 @kernel
-def _record(steps: Ints, odds: Floats, events: Floats, tape: Floats, scales: Floats, total: Floats) -> None:
-    """The recurrence of trellis.py, from the state in tape[0]. Step k reads tape[k] and writes tape[k + 1].
+def _backward(steps: Ints, odds: Floats, events: Floats, tape: Tape, adjoint: Floats, slopes: Floats) -> None:
+    """The module's recurrence over one segment, with the arguments that `advance` had when it filled the tape.
 
     Args:
         steps: Shape (steps, 5): the fields of `Step`, and the width of the next step.
-        odds: Shape (errors + 1, GROUP), with a last row of zeros.
-        events: Shape (detectors, GROUP).
-        tape: Shape (steps + 1, states * GROUP).
-        scales: Shape (steps, GROUP). Gets the factor by which each closing multiplies the state.
-        total: Shape (GROUP,), the sum of the state after the latest closing. Is updated.
-    """
-    r = np.empty(_RUN * GROUP, np.float32)
-    fired = np.empty(_RUN * GROUP, np.float32)
-    quiet = np.empty(_RUN * GROUP, np.float32)
-    sums = np.empty(_RUN * GROUP, np.float32)
-    for step in range(len(steps)):
-        error, mask, detector, width, next_width = steps[step]
-        before = tape[step]
-        after = tape[step + 1]
-        run = min(mask & -mask, _RUN)
-        for copy in range(run):
-            for shot in range(GROUP):
-                r[copy * GROUP + shot] = odds[error, shot]
-        if detector == NONE:
-            for x in range(0, 1 << width, run):
-                own = before[x * GROUP :]
-                partner = before[(x ^ mask) * GROUP :]
-                result = after[x * GROUP :]
-                for i in range(run * GROUP):
-                    result[i] = own[i] + r[i] * partner[i]
-        else:
-            for shot in range(GROUP):
-                scales[step, shot] = np.float32(1) / (total[shot] + np.float32(_TINY))
-                total[shot] = 0
-            for copy in range(run):
-                for shot in range(GROUP):
-                    fired[copy * GROUP + shot] = events[detector, shot] * scales[step, shot]
-                    quiet[copy * GROUP + shot] = (np.float32(1) - events[detector, shot]) * scales[step, shot]
-                    sums[copy * GROUP + shot] = 0
-            for block in range(0, 1 << width, 2 * mask):
-                for x in range(block, block + mask, run):
-                    low = before[x * GROUP :]
-                    high = before[(x + mask) * GROUP :]
-                    agrees = after[x * GROUP :]
-                    carried = after[(x + mask) * GROUP :]
-                    for i in range(run * GROUP):
-                        agrees[i] = quiet[i] * low[i] + fired[i] * high[i]
-                    for i in range(run * GROUP):
-                        carried[i] = r[i] * (quiet[i] * high[i] + fired[i] * low[i])
-                    for i in range(run * GROUP):
-                        sums[i] += agrees[i] + carried[i]
-            for copy in range(run):
-                for shot in range(GROUP):
-                    total[shot] += sums[copy * GROUP + shot]
-        after[GROUP << width : GROUP << next_width] = 0
-
-
-@kernel
-def _backward(
-    steps: Ints, odds: Floats, events: Floats, tape: Floats, scales: Floats, adjoint: Floats, slopes: Floats
-) -> None:
-    """The module's recurrence over one segment, with the arguments that `_record` had.
-
-    Args:
         adjoint: B after the segment, laid out like a state. Becomes B before it.
         slopes: Shape (errors + 1, GROUP). Gets dF / d ln r for the segment's errors.
     """
@@ -106,7 +46,7 @@ def _backward(
     sums = np.empty(_RUN * GROUP, np.float32)
     for step in range(len(steps) - 1, -1, -1):
         error, mask, detector, width, next_width = steps[step]
-        state = tape[step]
+        state = tape.states[step]
         adjoint[GROUP << next_width : GROUP << width] = 0
         run = min(mask & -mask, _RUN)
         for copy in range(run):
@@ -114,8 +54,8 @@ def _backward(
                 r[copy * GROUP + shot] = odds[error, shot]
                 sums[copy * GROUP + shot] = 0
                 if detector != NONE:
-                    fired[copy * GROUP + shot] = events[detector, shot] * scales[step, shot]
-                    quiet[copy * GROUP + shot] = (np.float32(1) - events[detector, shot]) * scales[step, shot]
+                    fired[copy * GROUP + shot] = events[detector, shot] * tape.scales[step, shot]
+                    quiet[copy * GROUP + shot] = (np.float32(1) - events[detector, shot]) * tape.scales[step, shot]
 
         highest_bit = 1
         while 2 * highest_bit <= mask:
@@ -161,17 +101,12 @@ class TwoWayPass:
         size = (GROUP << trellis.width) + _STAGGER
         length = min(len(widths), max(_SHORTEST_SEGMENT, _SEGMENT_BYTES // (4 * size)))
         self._segments = [slice(start, start + length) for start in range(0, len(widths), length)]
-        self._tape = aligned_zeros((length + 1) * size).reshape(-1, size)
+        self._tape = Tape(aligned_zeros(length * size).reshape(-1, size), np.ones((length, GROUP), np.float32))
         self._starts = aligned_zeros(len(self._segments) * size).reshape(-1, size)
         self._state = aligned_zeros(size)  # W on the way forwards, and B on the way back.
         self._totals = np.ones((len(self._segments), GROUP), np.float32)
-        self._scales = np.ones((length, GROUP), np.float32)
         self._odds = np.zeros((1, GROUP), np.float32)
         self._events = np.zeros((1, GROUP), np.float32)
-
-    def _size_at(self, segment: slice) -> int:
-        """The entries of the state that are in use when a segment starts."""
-        return GROUP << int(self._steps[segment.start, 3])
 
     def forward(self, odds: Floats, events: Floats) -> Floats:
         """As `Trellis.outcomes`, in float32 alone: a shot that underflows gets zeros."""
@@ -183,21 +118,17 @@ class TwoWayPass:
         total = np.ones(GROUP, np.float32)
         least_total = np.ones(GROUP, np.float32)
         for number, segment in enumerate(self._segments):
-            size = self._size_at(segment)
-            self._starts[number, :size] = self._state[:size]
+            self._starts[number] = self._state
             self._totals[number] = total
-            advance(self._trellis.steps[segment], self._odds, self._events, self._state, total, least_total)
+            advance(self._trellis.steps[segment], self._odds, self._events, self._state, total, least_total, NO_TAPE)
         return np.array(self._state[: self._final_size].reshape(-1, GROUP))
 
     def backward(self, coefficients: Floats) -> Floats:
-        """Shape (errors, GROUP): dF / d ln r for the latest `forward`. c has the shape of that one's result."""
+        """Shape (errors, GROUP): dF / d ln r for the latest `forward`, once. c has the shape of that one's result."""
         self._state[: self._final_size] = coefficients.ravel()
         slopes = np.zeros_like(self._odds)
-        for number in reversed(range(len(self._segments))):
-            segment = self._segments[number]
-            steps = self._steps[segment]
-            size = self._size_at(segment)
-            self._tape[0, :size] = self._starts[number, :size]
-            _record(steps, self._odds, self._events, self._tape, self._scales, self._totals[number].copy())
-            _backward(steps, self._odds, self._events, self._tape, self._scales, self._state, slopes)
+        least_total = np.ones(GROUP, np.float32)
+        for segment, start, total in reversed(list(zip(self._segments, self._starts, self._totals))):
+            advance(self._trellis.steps[segment], self._odds, self._events, start, total, least_total, self._tape)
+            _backward(self._steps[segment], self._odds, self._events, self._tape, self._state, slopes)
         return slopes[:-1]

@@ -22,9 +22,9 @@ from demfit.support.arrays import Bools, Floats, Keys
 from demfit.training import belief_terms as beliefs
 from demfit.training.event_terms import EventInputs, end_terms, event_terms, offset_terms
 from demfit.training.lattice import Lattice
-from demfit.training.log_odds import GapSolver, TrellisSolver
+from demfit.training.log_odds import GapSolver, Linearized, TrellisSolver
 from demfit.training.terms import Terms, WeightFamily
-from demfit.training.trainable import Linearized, Trainable, Weights, log_odds_of
+from demfit.training.trainable import Trainable, Weights, log_odds_of
 
 _THETA_RANGE = (-60.0, float(np.log(LARGEST_EDGE_ODDS)))  # The odds that the trellis can hold in float32.
 
@@ -37,7 +37,7 @@ class _TrainableBest(Trainable):
     def predictor(self, weights: Weights) -> Predictor:
         if isinstance(self.solver, TrellisSolver):
             return _WithProbabilities(self, weights)
-        return _WithoutProbabilities(self, weights)
+        return _WithWeights(self, weights)
 
 
 class TrainableExact(_TrainableBest):
@@ -150,24 +150,7 @@ class TrainableBeliefs(_TrainableBest):
         return Linearized(verdict.log_odds, total)
 
 
-def _calibrated(trainable: Trainable, weights: Weights, events: Floats) -> Floats:
-    return weights.scale * trainable.log_odds(weights.values, events) + weights.bias
-
-
-class _WithProbabilities(OutcomeDecoder):
-    method = "a trained trellis"
-
-    def __init__(self, trainable: Trainable, weights: Weights) -> None:
-        super().__init__(trainable.template)
-        self._trainable = trainable
-        self._weights = weights
-
-    def outcomes(self, events: Floats) -> Floats:
-        log_odds = _calibrated(self._trainable, self._weights, events)
-        return np.asarray(expit(np.array([-log_odds, log_odds], np.float64)))
-
-
-class _WithoutProbabilities(GroupDecoder):
+class _WithWeights(GroupDecoder):
     method = "trained belief propagation, then matching"
 
     def __init__(self, trainable: Trainable, weights: Weights) -> None:
@@ -175,5 +158,16 @@ class _WithoutProbabilities(GroupDecoder):
         self._trainable = trainable
         self._weights = weights
 
+    def _log_odds(self, events: Floats) -> Floats:
+        return self._weights.scale * self._trainable.log_odds(self._weights.values, events) + self._weights.bias
+
     def flips(self, events: Floats) -> Bools:
-        return (_calibrated(self._trainable, self._weights, events) > 0)[:, None]
+        return (self._log_odds(events) > 0)[:, None]
+
+
+class _WithProbabilities(OutcomeDecoder, _WithWeights):
+    method = "a trained trellis"
+
+    def outcomes(self, events: Floats) -> Floats:
+        log_odds = self._log_odds(events)
+        return np.asarray(expit(np.array([-log_odds, log_odds], np.float64)))

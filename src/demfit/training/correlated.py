@@ -29,9 +29,9 @@ from demfit.dem import signatures as sig
 from demfit.support.arrays import Floats, Ints, Keys
 from demfit.training.event_terms import CONSTANT, end_terms, offset_terms
 from demfit.training.lattice import Lattice
-from demfit.training.log_odds import GapSolver, TrellisSolver
+from demfit.training.log_odds import GapSolver, Linearized, TrellisSolver
 from demfit.training.terms import Terms, WeightFamily
-from demfit.training.trainable import Linearized, Trainable, Weights, log_odds_of
+from demfit.training.trainable import Trainable, Weights, log_odds_of
 
 SHARPNESS = 2.0
 _THETA_RANGE = (-25.0, -0.01)  # PyMatching's correlated mode takes no probability above 1/2.

@@ -6,12 +6,14 @@ import threading
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from demfit.circuits.template import Template
 from demfit.decoding.groups import GROUP
 from demfit.decoding.trellis import Trellis
 from demfit.decoding.trellis_gradient import TwoWayPass
 from demfit.dem import signatures as sig
+from demfit.dem.detector_types import components
 from demfit.dem.table import Mechanisms
 from demfit.support.arrays import Bools, Floats
 from demfit.support.errors import InputError
@@ -20,12 +22,13 @@ _SMALLEST_OUTCOME = 1e-25  # Float32 ends near 1e-38, and the pass backwards div
 _SMALLEST_SHARE = 1e-13  # Of an outcome. It keeps |L| below 30.
 
 
-class LogOddsResult(NamedTuple):
-    """What a `Solver` finds for a group of shots.
+class Linearized(NamedTuple):
+    """L for a group of shots, and its slopes.
 
     Attributes:
         log_odds: Shape (GROUP,), L.
-        slopes: Shape (errors, GROUP), dL / d theta for each error's log-odds theta.
+        slopes: Shape (parameters, GROUP). A `Solver` gives dL / d theta for each error's log-odds theta, and a
+            `Trainable` gives dL / dw for each weight w.
     """
 
     log_odds: Floats
@@ -38,7 +41,7 @@ class Solver(Protocol):
     def log_odds(self, theta: Floats, events: Floats) -> Floats:
         """Shape (GROUP,), L."""
 
-    def with_slopes(self, theta: Floats, events: Floats) -> LogOddsResult:
+    def with_slopes(self, theta: Floats, events: Floats) -> Linearized:
         """L and its slopes."""
 
     def release(self) -> None:
@@ -64,7 +67,7 @@ class TrellisSolver:
     def log_odds(self, theta: Floats, events: Floats) -> Floats:
         return _log_ratio(self.trellis.outcomes(np.exp(self._sharpness * theta), events)) / self._sharpness
 
-    def with_slopes(self, theta: Floats, events: Floats) -> LogOddsResult:
+    def with_slopes(self, theta: Floats, events: Floats) -> Linearized:
         if not hasattr(self._of_thread, "room"):
             self._of_thread.room = TwoWayPass(self.trellis)
         room: TwoWayPass = self._of_thread.room
@@ -74,7 +77,7 @@ class TrellisSolver:
         inverse = np.where(usable, 1 / np.maximum(outcomes, _SMALLEST_OUTCOME), 0.0)
         slopes = room.backward(np.array([-inverse[0], inverse[1]]))
         slopes[:, ~np.isfinite(slopes).all(axis=0)] = 0
-        return LogOddsResult(_log_ratio(outcomes) / self._sharpness, slopes)
+        return Linearized(_log_ratio(outcomes) / self._sharpness, slopes)
 
     def release(self) -> None:
         self._of_thread = threading.local()
@@ -92,7 +95,6 @@ class GapSolver:
     """
 
     def __init__(self, edges: Mechanisms, template: Template) -> None:
-        from scipy import sparse
 
         checks = sig.incidence(edges.detectors, template.num_detectors).T.astype(np.int64)
         self._added = _detectors_to_add(edges, template)
@@ -103,7 +105,7 @@ class GapSolver:
     def log_odds(self, theta: Floats, events: Floats) -> Floats:
         return self.with_slopes(theta, events).log_odds
 
-    def with_slopes(self, theta: Floats, events: Floats) -> LogOddsResult:
+    def with_slopes(self, theta: Floats, events: Floats) -> Linearized:
         import pymatching
 
         syndromes = np.zeros((GROUP, 2, len(self._used) + 1), np.uint8)
@@ -117,7 +119,7 @@ class GapSolver:
             matching = pymatching.Matching.from_check_matrix(self._checks, weights, use_virtual_boundary_node=True)
             none, flip = matching.decode_batch(syndromes[shot]).astype(np.float32)
             slopes[:, shot] = flip - none
-        return LogOddsResult((theta * slopes).sum(axis=0), slopes)
+        return Linearized((theta * slopes).sum(axis=0), slopes)
 
     def release(self) -> None:
         """It keeps nothing."""
@@ -129,8 +131,6 @@ def _detectors_to_add(edges: Mechanisms, template: Template) -> Bools:
     Take two copies of the graph, and let each edge that flips the observable cross between them. If no loop
     flips the observable, the result falls into two halves, and the set is the first copy's part of one half.
     """
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
 
     size = template.num_detectors
     inner = edges.take(np.flatnonzero(edges.detectors[:, 1] >= 0))
@@ -138,8 +138,7 @@ def _detectors_to_add(edges: Mechanisms, template: Template) -> Bools:
     crossing = np.where(inner.observables[:, 0] >= 0, size, 0)
     starts = np.concatenate([start, start + size])
     ends = np.concatenate([end + crossing, end + size - crossing])
-    copies = sparse.coo_matrix((np.ones(len(starts)), (starts, ends)), shape=(2 * size, 2 * size))
-    _, half = connected_components(copies, directed=False)
+    half = components(2 * size, starts, ends)
     if np.any(half[:size] == half[size:]):
         raise InputError(
             f"{template.source}: it is too large for the trellis, and a loop of errors flips its observable, as on a "

@@ -19,9 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from demfit.decoding.groups import GROUP
-from demfit.support.arrays import Bools, Floats, Packed, unpack
-from demfit.support.kernels import in_parallel
+from demfit.decoding.groups import GROUP, for_each_group
+from demfit.support.arrays import Bools, Floats, Packed
 from demfit.training.trainable import Trainable, Weights
 
 _BATCH = 128 * GROUP  # Shots whose slopes are held at once.
@@ -48,20 +47,11 @@ class Quadratic(NamedTuple):
     information: Floats
 
 
-def _by_groups(batch: Examples, work: Callable[[Floats], Floats], width: int) -> Floats:
-    """Shape (shots, width), from `work`, which gives shape (width, GROUP) for each group's events."""
-    num_groups = -(-len(batch) // GROUP)
-    events = np.zeros((num_groups * GROUP, batch.decoder.template.num_detectors), np.float32)
-    events[: len(batch)] = unpack(batch.events, events.shape[1])
-    result = np.empty((len(events), width), np.float32)
-
-    def work_on(start: int, stop: int) -> None:
-        for group in range(start, stop):
-            shots = slice(group * GROUP, (group + 1) * GROUP)
-            result[shots] = work(np.ascontiguousarray(events[shots].T)).T
-
-    in_parallel(work_on, num_groups)
-    return result[: len(batch)]
+def _by_groups(batch: Examples, work: Callable[[Trainable, Floats], Floats], width: int) -> Floats:
+    """Shape (shots, width), from `work`, which gives shape (GROUP, width) for the decoder and each group's events."""
+    result = np.empty((len(batch), width), np.float32)
+    for_each_group(batch.events, batch.decoder.template.num_detectors, partial(work, batch.decoder), result)
+    return result
 
 
 def _batches(examples: Examples) -> list[Examples]:
@@ -71,13 +61,10 @@ def _batches(examples: Examples) -> list[Examples]:
 def log_odds(experiments: Sequence[Examples], values: Floats, advance: Advance) -> Floats:
     """Shape (shots,): L for the shots of all the experiments, in order."""
 
-    def work(decoder: Trainable, events: Floats) -> Floats:
-        return decoder.log_odds(values, events)[None]
-
     parts: list[Floats] = [np.zeros(0)]
     for examples in experiments:
         for batch in _batches(examples):
-            parts.append(_by_groups(batch, partial(work, examples.decoder), 1)[:, 0])
+            parts.append(_by_groups(batch, lambda decoder, events: decoder.log_odds(values, events)[:, None], 1)[:, 0])
             advance(len(batch))
     return np.concatenate(parts)
 
@@ -93,14 +80,14 @@ def quadratic(experiments: Sequence[Examples], weights: Weights, advance: Advanc
     def work(decoder: Trainable, events: Floats) -> Floats:
         found = decoder.linearized(weights.values, events)
         slopes = np.nan_to_num(weights.scale * found.slopes, nan=0.0, posinf=0.0, neginf=0.0)
-        return np.vstack([found.log_odds, np.ones(GROUP, np.float32), slopes], dtype=np.float32)
+        return np.vstack([found.log_odds, np.ones(GROUP, np.float32), slopes], dtype=np.float32).T
 
     size = 2 + len(weights.values)
     score = np.zeros(size)
     information = np.zeros((size, size))
     for examples in experiments:
         for batch in _batches(examples):
-            slopes = _by_groups(batch, partial(work, examples.decoder), size)
+            slopes = _by_groups(batch, work, size)
             p = expit(np.float32(weights.scale) * slopes[:, 0] + np.float32(weights.bias))
             if not examples.decoder.trains_output:
                 slopes[:, :2] = 0

@@ -9,7 +9,7 @@ import numpy as np
 from demfit.circuits.template import Template
 from demfit.decoding.predictor import Predictor
 from demfit.support.arrays import Floats, Keys
-from demfit.training.log_odds import Solver
+from demfit.training.log_odds import Linearized, Solver
 from demfit.training.terms import Terms
 
 
@@ -32,13 +32,6 @@ class Weights(NamedTuple):
     values: Floats
     scale: float = 1.0
     bias: float = 0.0
-
-
-class Linearized(NamedTuple):
-    """L of shape (GROUP,), and dL / dw of shape (weights, GROUP)."""
-
-    log_odds: Floats
-    slopes: Floats
 
 
 class Trainable(ABC):
