@@ -19,7 +19,7 @@ class AlwaysFlips:
 
 def test_a_registered_decoder_reaches_python_sinter_sweeps_and_the_command(monkeypatch, tmp_path, cli):
     monkeypatch.setattr(registry, "_ENTRIES", dict(registry._ENTRIES))
-    entry = registry.DecoderEntry("flips", "always flips", registry.Models.GRAPHLIKE, lambda *_: AlwaysFlips())
+    entry = registry.DecoderEntry("flips", "always flips", lambda *_: AlwaysFlips())
     registry.register(entry)
     with pytest.raises(demfit.InputError, match="already"):
         registry.register(entry)

@@ -74,6 +74,6 @@ def test_no_errors_give_no_ratio_and_no_certainty():
 def test_each_experiment_discards_its_own_most_doubtful_shots():
     p_wrong = [np.linspace(0.01, 0.1, 10), np.linspace(0.5, 0.41, 10)]
     wrong = [np.arange(10) == 9, np.arange(10) == 4]
-    kept = confidence.after_discarding(p_wrong, wrong)
-    left = dict(zip(confidence.DISCARDED_SHARES.tolist(), zip(kept.shots, kept.errors)))
+    errors, shots = confidence.after_discarding(p_wrong, wrong)
+    left = dict(zip(confidence.DISCARDED_SHARES.tolist(), zip(shots, errors)))
     assert [left[share] for share in (0, 0.1, 0.4, 0.5)] == [(20, 2), (18, 1), (12, 1), (10, 0)]

@@ -5,33 +5,20 @@ import stim
 
 from demfit.circuits.channels import PLACEHOLDER_ONE_QUBIT, PLACEHOLDER_READOUT, PLACEHOLDER_TWO_QUBITS
 from demfit.circuits.template import Template
-from demfit.circuits.text import line, words_after_arguments
+from demfit.circuits.text import exact_lines
 
 
 def _blind_arguments(instruction: stim.CircuitInstruction) -> list[float]:
     """A typical total for this kind of channel, shared evenly among the errors that it can make."""
     given = instruction.gate_args_copy()
-    if max(given) in (0, 1):  # Nothing happens, or it is certain: that is an operation, and not a rate.
-        return list(given)
     gate = stim.gate_data(instruction.name)
+    is_noise = gate.is_noisy_gate or gate.name == "MPAD"
+    if not is_noise or max(given) in (0, 1):  # If nothing happens, or it is certain, that is no rate.
+        return list(given)
     total = PLACEHOLDER_TWO_QUBITS if gate.is_two_qubit_gate else PLACEHOLDER_ONE_QUBIT
     if gate.produces_measurements:
         total = PLACEHOLDER_READOUT
     return [total / np.count_nonzero(given) if p else 0.0 for p in given]
-
-
-def _blind_lines(circuit: stim.Circuit) -> list[str]:
-    lines = []
-    for item in circuit:
-        if isinstance(item, stim.CircuitRepeatBlock):
-            lines += [f"REPEAT {item.repeat_count} {{", *_blind_lines(item.body_copy()), "}"]
-        elif item.gate_args_copy():
-            is_noise = stim.gate_data(item.name).is_noisy_gate or item.name == "MPAD"
-            arguments = _blind_arguments(item) if is_noise else item.gate_args_copy()
-            lines.append(line(item.name, words_after_arguments(item), arguments, item.tag))
-        else:
-            lines.append(str(item))
-    return lines
 
 
 def _blind_model(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
@@ -52,4 +39,4 @@ def blinded(truth: Template) -> Template:
     """
     if truth.circuit is None:
         return Template.load(_blind_model(truth.dem))
-    return Template.load(stim.Circuit("\n".join(_blind_lines(truth.circuit))))
+    return Template.load(stim.Circuit("\n".join(exact_lines(truth.circuit, _blind_arguments))))

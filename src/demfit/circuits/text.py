@@ -5,7 +5,7 @@ times faster than one instruction object after another. stim's own text keeps si
 number, which would move a coordinate such as sqrt(3) / 2.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 
 import stim
@@ -41,8 +41,6 @@ def target_word(target: stim.GateTarget) -> str:
         return f"rec[{target.value}]"
     if target.is_sweep_bit_target:
         return f"sweep[{target.value}]"
-    if target.is_combiner:
-        return "*"
     sign = "!" if target.is_inverted_result_target else ""
     pauli = "" if target.is_qubit_target else target.pauli_type
     return f"{sign}{pauli}{target.value}"
@@ -58,15 +56,18 @@ def words_after_arguments(instruction: stim.CircuitInstruction) -> list[str]:
     return str(instruction).rpartition(")")[2].split()
 
 
-def _exact_lines(circuit: stim.Circuit) -> list[str]:
+def exact_lines(circuit: stim.Circuit, arguments_of: Callable[[stim.CircuitInstruction], Sequence[float]]) -> list[str]:
+    """The circuit with its loops, and with every digit of the arguments that the function gives each instruction."""
     lines = []
     for item in circuit:
         if isinstance(item, stim.CircuitRepeatBlock):
             lines.append(line("REPEAT", [item.repeat_count, "{"], tag=item.tag))
-            lines += [f"    {inner}" for inner in _exact_lines(item.body_copy())]
+            lines += [f"    {inner}" for inner in exact_lines(item.body_copy(), arguments_of)]
             lines.append("}")
+        elif item.gate_args_copy():
+            lines.append(line(item.name, words_after_arguments(item), arguments_of(item), item.tag))
         else:
-            lines.append(line(item.name, map(target_word, item.targets_copy()), item.gate_args_copy(), item.tag))
+            lines.append(str(item))
     return lines
 
 
@@ -75,4 +76,4 @@ def circuit_text(circuit: stim.Circuit) -> str:
     usual = str(circuit)
     if stim.Circuit(usual) == circuit:
         return usual
-    return "\n".join(_exact_lines(circuit))
+    return "\n".join(exact_lines(circuit, stim.CircuitInstruction.gate_args_copy))

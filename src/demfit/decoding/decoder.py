@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -218,15 +218,10 @@ def predictions_in_batches(
         yield Predictions(batch.flips ^ decoder._folded.flips, batch.p_wrong)
 
 
-def decoder_from(model: TemplateLike, name: str, build: Callable[[Template], Predictor]) -> Decoder:
-    """A `Decoder` that reads and checks shots as usual, for a predictor that is not in the registry.
-
-    `build` gets the model with no probability above 1/2. A model without noise brings no warning, since the
-    predictor may have rates of its own.
-    """
+def decoder_from(template: Template, name: str, predictor: Predictor) -> Decoder:
+    """A `Decoder` that reads and checks shots as usual, for a predictor that is not in the registry."""
     decoder = Decoder.__new__(Decoder)
-    folded = fold(Template.load(model))
-    decoder._set_up(folded, name, None, build(folded.template))
+    decoder._set_up(fold(template), name, None, predictor)
     return decoder
 
 

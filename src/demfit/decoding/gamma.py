@@ -12,23 +12,12 @@ import numpy as np
 import stim
 
 from demfit.decoding.graph import SMALLEST_P, MatchingGraph
-from demfit.decoding.one_way import one_way
 from demfit.dem import signatures as sig
 from demfit.dem import text
 from demfit.support.arrays import sum_by
 
 FALLBACK_GAMMA = 0.8  # Near the best on simulated surface codes.
 _NEGLIGIBLE_P = 1e-10 * SMALLEST_P  # Far below any edge, and still a weight that PyMatching takes.
-
-
-def updated_model(graph: MatchingGraph, gamma: float | None) -> stim.DetectorErrorModel:
-    """The model for PyMatching's correlated mode. Without a gamma, the one-way update where it applies."""
-    if gamma is not None:
-        return rewritten(graph, gamma)
-    one_way_graph = one_way(graph)
-    if one_way_graph is None:
-        return rewritten(graph, FALLBACK_GAMMA)
-    return rewritten(one_way_graph, gamma=1.0)
 
 
 def rewritten(graph: MatchingGraph, gamma: float) -> stim.DetectorErrorModel:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from demfit.circuits.template import Template
-from demfit.decoding.predictor import Models
 from demfit.dem import signatures as sig
 from demfit.dem.detector_types import components
 from demfit.dem.signatures import Rows
@@ -103,6 +102,7 @@ def _refusal(template: Template, decoder: str) -> InputError:
     hyperedges = np.flatnonzero((template.splitter.parts[:, 0] < 0) & (errors.p > 0))
     example = errors.take(hyperedges[:1]).targets()[0]
     return InputError(
-        f"{template.source}: the {decoder!r} decoder needs {Models.GRAPHLIKE.value}, but {len(hyperedges)} "
-        f"hyperedges don't, such as {example}. Use the 'auto' or the 'best' decoder, which take any model."
+        f"{template.source}: the {decoder!r} decoder needs errors that split into edges of one or two detectors, but "
+        f"{len(hyperedges)} hyperedges don't, such as {example}. "
+        "Use the 'auto' or the 'best' decoder, which take any model."
     )

@@ -8,7 +8,7 @@ import numpy as np
 import stim
 
 from demfit.circuits.template import Template
-from demfit.decoding.gamma import FALLBACK_GAMMA, rewritten, updated_model
+from demfit.decoding.gamma import FALLBACK_GAMMA, rewritten
 from demfit.decoding.graph import LARGEST_P, SMALLEST_P, MatchingGraph
 from demfit.decoding.one_way import one_way
 from demfit.decoding.trials import winner
@@ -48,10 +48,11 @@ def _as_given(template: Template, given: GivenSplit) -> stim.DetectorErrorModel:
 def _models_to_try(template: Template, gamma: float | None, decoder: str) -> Iterator[stim.DetectorErrorModel]:
     """The first is kept unless another does clearly better."""
     graphs = MatchingGraph.all_of(template, decoder)
-    if template.splitter.by_type:
-        yield updated_model(graphs[0], gamma)
+    if template.splitter.by_type and gamma is None:
+        one_way_graph = one_way(graphs[0])
+        yield rewritten(graphs[0], FALLBACK_GAMMA) if one_way_graph is None else rewritten(one_way_graph, gamma=1.0)
         return
-    if template.given_split is not None and gamma in (None, 1):
+    if not template.splitter.by_type and template.given_split is not None and gamma in (None, 1):
         yield _as_given(template, template.given_split)
     for graph in graphs:
         if gamma is not None:

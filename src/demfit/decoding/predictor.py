@@ -1,6 +1,5 @@
 """What a decoder is. `demfit --help` reads this, so it imports nothing heavy."""
 
-from enum import Enum
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
@@ -17,11 +16,3 @@ class Predictor(Protocol):
 
     def predict(self, events: "Packed") -> "Packed":
         """Each shot's observable flips from its detection events. Both are bit-packed, with a row for each shot."""
-
-
-class Models(Enum):
-    """The error models that a decoder takes. The value is for messages and help."""
-
-    GRAPHLIKE = "errors that split into edges of one or two detectors"
-    COLOUR_CODES = "colour codes, with each detector's colour as its fourth coordinate"
-    ANY = "any errors"

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from demfit.decoding.predictor import Models, Predictor
+from demfit.decoding.predictor import Predictor
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option
 
@@ -38,8 +38,8 @@ class DecoderEntry:
     Attributes:
         name: Its name in `Decoder`, the commands and sweeps.
         description: One line, for help.
-        models: The models that it takes.
-        build: Sets it up for a model with no probability above 1/2, and options from `resolve`.
+        build: Sets it up for a model with no probability above 1/2, and options from `resolve`. It refuses a
+            model that the decoder can't take.
         options: The fields of `DecoderOptions` that it takes.
         default_gamma: The gamma that it uses if none is given.
         exports_model: Whether `gamma_model` gives a model with which PyMatching is this decoder.
@@ -47,7 +47,6 @@ class DecoderEntry:
 
     name: str
     description: str
-    models: Models
     build: Callable[[Template, DecoderOptions], Predictor]
     options: tuple[str, ...] = ()
     default_gamma: float | None = None
@@ -127,7 +126,7 @@ def _outside_entry(decoder: str | sinter.Decoder) -> DecoderEntry:
         found = decoder
     else:
         raise InputError(f"A decoder is a name or a sinter.Decoder, but got {decoder!r}.")
-    return DecoderEntry(name, "a sinter.Decoder", Models.ANY, lambda model, _: SinterPredictor(found, name, model))
+    return DecoderEntry(name, "a sinter.Decoder", lambda model, _: SinterPredictor(found, name, model))
 
 
 def describe_all() -> str:
@@ -197,30 +196,22 @@ def _build_bplsd(template: Template, _options: DecoderOptions) -> Predictor:
     return _on_all_cores(BpLsd(template, deciding_errors(template)))
 
 
-register(DecoderEntry(DEFAULT_DECODER, "a fast one that suits the model", Models.ANY, _build_auto))
-register(DecoderEntry("best", "the most accurate one that is practical", Models.ANY, _build_best))
-register(DecoderEntry("matching", "plain PyMatching, as a baseline", Models.GRAPHLIKE, _build_matching))
+register(DecoderEntry(DEFAULT_DECODER, "a fast one that suits the model", _build_auto))
+register(DecoderEntry("best", "the most accurate one that is practical", _build_best))
+register(DecoderEntry("matching", "plain PyMatching, as a baseline", _build_matching))
 register(
-    DecoderEntry(
-        "correlated",
-        "fast correlated matching",
-        Models.GRAPHLIKE,
-        _build_correlated,
-        options=("gamma",),
-        exports_model=True,
-    )
+    DecoderEntry("correlated", "fast correlated matching", _build_correlated, options=("gamma",), exports_model=True)
 )
 register(
     DecoderEntry(
         "paper",
         "the decoder of Remm et al., step by step and slow",
-        Models.GRAPHLIKE,
         _build_paper,
         options=("gamma", "iterate"),
         default_gamma=PAPER_GAMMA,
     )
 )
-register(DecoderEntry("tesseract", "a long search for the likeliest errors", Models.ANY, _build_tesseract))
-register(DecoderEntry("tesseract-quick", "a short search", Models.ANY, _build_quick_tesseract))
-register(DecoderEntry("chromobius", "for colour codes", Models.COLOUR_CODES, _build_chromobius))
-register(DecoderEntry("bplsd", "belief propagation, for qLDPC codes", Models.ANY, _build_bplsd))
+register(DecoderEntry("tesseract", "a long search for the likeliest errors", _build_tesseract))
+register(DecoderEntry("tesseract-quick", "a short search", _build_quick_tesseract))
+register(DecoderEntry("chromobius", "for colour codes", _build_chromobius))
+register(DecoderEntry("bplsd", "belief propagation, for qLDPC codes", _build_bplsd))

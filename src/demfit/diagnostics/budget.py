@@ -62,7 +62,7 @@ def detection_table(subject: Subject, geometry: Geometry, rates: Floats) -> Tabl
     types = subject.plan.template.splitter.types
 
     def rank(site: int) -> tuple[int, int, str]:
-        name = subject.qubit_at_site[site] or ""
+        name = subject.plan.template.qubit_at_site[site] or ""
         return types[geometry.by_site[site][0]], len(name), name  # By length first, so X2 comes before X10.
 
     order = np.concatenate([geometry.by_site[site] for site in sorted(range(geometry.num_sites), key=rank)])

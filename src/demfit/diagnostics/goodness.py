@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum
 
 import numpy as np
 
@@ -23,11 +23,11 @@ _BATCH_SHOTS = 1024
 
 
 class Failure(Enum):
-    """How a detector is broken."""
+    """How a detector is broken. The value says it of one detector, and of several."""
 
-    NEVER_FIRES = auto()
-    ALWAYS_FIRES = auto()
-    FIRES_AT_RANDOM = auto()
+    NEVER_FIRES = "never fires", "never fire"
+    ALWAYS_FIRES = "always fires", "always fire"
+    FIRES_AT_RANDOM = "fires about half the time, or more", "fire about half the time, or more"
 
 
 @dataclass(frozen=True)

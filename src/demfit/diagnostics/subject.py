@@ -74,10 +74,6 @@ class Subject:
         return heads[self.trusted[heads]]
 
     @property
-    def qubit_at_site(self) -> list[str | None]:
-        return self.plan.template.qubit_at_site
-
-    @property
     def site_names(self) -> list[str]:
         return self.plan.template.site_names
 

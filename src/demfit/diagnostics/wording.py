@@ -15,7 +15,7 @@ from demfit.diagnostics.covariance import LongTimeCorrelation
 from demfit.diagnostics.deviations import SMALLEST_FACTOR, possible_causes
 from demfit.diagnostics.drift import ChipDrift, Drift, LocalDrift
 from demfit.diagnostics.findings import Finding, FindingKind
-from demfit.diagnostics.goodness import BrokenDetectors, Failure, Overdispersion
+from demfit.diagnostics.goodness import BrokenDetectors, Overdispersion
 from demfit.diagnostics.phrases import listing, plural
 from demfit.diagnostics.subject import Subject
 from demfit.diagnostics.thresholds import sigmas
@@ -30,12 +30,6 @@ _MOST_STABILIZERS = 2
 _MOST_IMBALANCES = 3
 _MOST_CORRELATIONS = 3
 _MOST_DETAILS = 20
-
-_FAILURES = {  # For one detector, and for several.
-    Failure.NEVER_FIRES: ("never fires", "never fire"),
-    Failure.ALWAYS_FIRES: ("always fires", "always fire"),
-    Failure.FIRES_AT_RANDOM: ("fires about half the time, or more", "fire about half the time, or more"),
-}
 
 
 def _detector_list(subject: Subject, detectors: Ints) -> str:
@@ -55,7 +49,7 @@ def mask_note(subject: Subject, selected: Bools, *, certain: bool) -> Note:
 
 def dead_detector(subject: Subject, broken: BrokenDetectors) -> Finding:
     count = len(broken.detectors)
-    for_one, for_several = _FAILURES[broken.failure]
+    for_one, for_several = broken.failure.value
     text = (
         f"{count} {plural('detector', count)} {for_one if count == 1 else for_several} in "
         f"{subject.estimate.num_shots:,} shots: {_detector_list(subject, broken.detectors)}. "

@@ -119,10 +119,9 @@ class Tests:
     @cached_property
     def classes(self) -> Groups:
         """Each pool has the class of its first member."""
-        plan = details_of(self._estimate).plan
-        groups = classes_or_weights(plan.template, plan.signatures)
-        _, first, pool = np.unique(self._pools, return_index=True, return_inverse=True)
-        return Groups(groups.names, groups.number[first][pool])
+        details = details_of(self._estimate)
+        groups = classes_or_weights(details.plan.template, details.plan.signatures)
+        return Groups(groups.names, groups.number[details.pool_heads][self._pools])
 
     @property
     def true_or_zero(self) -> Groups:

@@ -1,11 +1,10 @@
 """How well the probabilities of being wrong match what happened."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from demfit.support.arrays import Bools, Floats, Ints, sum_by
+from demfit.support.arrays import Bools, Floats, Ints
 
 _SMALLEST_P = 1e-12  # One confident mistake must not make the log-loss infinite.
 BIN_EDGES = np.array([0, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.45, 0.5, 1])
@@ -14,45 +13,23 @@ BIN_EDGES = np.array([0, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05, 0.1, 0.15, 0.
 DISCARDED_SHARES = np.array([0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 
 
-@dataclass(frozen=True)
-class Bins:
-    """Shots by their stated probability. Each array has shape (bins,), between `BIN_EDGES`.
-
-    Attributes:
-        expected: The sum of the stated probabilities.
-    """
-
-    shots: Ints
-    errors: Ints
-    expected: Floats
-
-
-@dataclass(frozen=True)
-class Kept:
-    """What is left after discarding. Each array has the shape of `DISCARDED_SHARES`."""
-
-    shots: Ints
-    errors: Ints
-
-
 def log_losses(p_wrong: Floats, wrong: Bools) -> Floats:
     """Shape (shots,): -ln of the probability that was given to being right or wrong, whichever happened."""
     return np.asarray(-np.log(np.maximum(np.where(wrong, p_wrong, 1 - p_wrong), _SMALLEST_P)))
 
 
-def reliability(p_wrong: Floats, wrong: Bools) -> Bins:
-    """Counts the shots and the errors at each stated probability. Both arguments have shape (shots,)."""
-    size = len(BIN_EDGES) - 1
+def reliability(p_wrong: Floats, wrong: Bools) -> Iterator[tuple[dict[str, float], int, int]]:
+    """For each bin with shots: (its edges and its mean stated probability, its errors, its shots)."""
     number = np.searchsorted(BIN_EDGES[1:-1], p_wrong)
-    return Bins(
-        shots=np.bincount(number, minlength=size),
-        errors=np.bincount(number[wrong], minlength=size),
-        expected=sum_by(number, p_wrong, size),
-    )
+    for index in np.unique(number):
+        inside = number == index
+        low, high = BIN_EDGES[index : index + 2].tolist()
+        stated = {"p_from": low, "p_to": high, "p_wrong": float(p_wrong[inside].mean())}
+        yield stated, int(wrong[inside].sum()), int(inside.sum())
 
 
-def after_discarding(p_wrong: Sequence[Floats], wrong: Sequence[Bools]) -> Kept:
-    """Discards the most doubtful shots, the same share in each experiment.
+def after_discarding(p_wrong: Sequence[Floats], wrong: Sequence[Bools]) -> tuple[Ints, Ints]:
+    """The (errors, shots) that are left when each experiment loses each of `DISCARDED_SHARES`, the most doubtful.
 
     One threshold for all would discard the long experiments first, and that alone would lower the error rate.
     """
@@ -63,4 +40,4 @@ def after_discarding(p_wrong: Sequence[Floats], wrong: Sequence[Bools]) -> Kept:
         kept = np.maximum(np.rint((1 - DISCARDED_SHARES) * len(p)).astype(np.int64), 1)
         shots += kept
         errors += errors_so_far[kept - 1]
-    return Kept(shots, errors)
+    return errors, shots

@@ -220,14 +220,11 @@ class Tables:
 
     def reliability(self) -> Iterator[Row]:
         for start, p_wrong, wrong in self._with_probabilities():
-            bins = confidence.reliability(np.concatenate(p_wrong), np.concatenate(wrong))
-            for index in np.flatnonzero(bins.shots):
-                low, high = confidence.BIN_EDGES[index : index + 2].tolist()
-                row = {"p_from": low, "p_to": high, "p_wrong": float(bins.expected[index] / bins.shots[index])}
-                yield start | row | _error_rate(int(bins.errors[index]), int(bins.shots[index]))
+            for stated, errors, shots in confidence.reliability(np.concatenate(p_wrong), np.concatenate(wrong)):
+                yield start | stated | _error_rate(errors, shots)
 
     def discards(self) -> Iterator[Row]:
         for start, p_wrong, wrong in self._with_probabilities():
             kept = confidence.after_discarding(p_wrong, wrong)
-            for share, errors, shots in zip(confidence.DISCARDED_SHARES, kept.errors, kept.shots):
+            for share, errors, shots in zip(confidence.DISCARDED_SHARES, *kept):
                 yield start | {"discarded": float(share)} | _error_rate(int(errors), int(shots))

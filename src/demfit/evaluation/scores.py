@@ -1,6 +1,6 @@
 """Logical error rates and decoder comparisons, with 95% intervals."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
@@ -97,12 +97,7 @@ class PairedScore:
 
     def __add__(self, other: "PairedScore") -> "PairedScore":
         """The score on both sets of shots together."""
-        return PairedScore(
-            shots=self.shots + other.shots,
-            errors=self.errors + other.errors,
-            baseline_errors=self.baseline_errors + other.baseline_errors,
-            disagreements=self.disagreements + other.disagreements,
-        )
+        return PairedScore(*(ours + theirs for ours, theirs in zip(astuple(self), astuple(other))))
 
     @property
     def _gain(self) -> float:

@@ -19,7 +19,6 @@ from demfit.moments import moments
 from demfit.moments.counting import count
 from demfit.moments.pair_tests import dependence_sigmas, pairs_to_test
 from demfit.moments.plan import Plan
-from demfit.moments.uncertain import Uncertain
 from demfit.support.arrays import Bools, Floats, Packed, run_offsets
 from demfit.support.notes import Note
 
@@ -65,11 +64,6 @@ def _solved(plan: Plan, read_shots: ReadShots) -> Solution:
     return solve(plan, moments.from_tally(count(plan.subsets.rows, read_shots())), keep_signature_g=True)
 
 
-def _sigmas(g: Uncertain, shots: float) -> Floats:
-    """Each value over its standard error, which includes one event's worth."""
-    return np.asarray(g.value / np.sqrt(g.variance + (2 / shots) ** 2))
-
-
 def _strongest_first(rows: Rows, sigmas: Floats) -> Rows:
     """The significant sets. They are sorted, so that a limit cuts off the least likely."""
     strong = sigmas > _STRONG_SIGMAS
@@ -79,7 +73,7 @@ def _strongest_first(rows: Rows, sigmas: Floats) -> Rows:
 def _significant(plan: Plan, read_shots: ReadShots) -> Rows:
     """The plan's signatures whose g is significant."""
     solution = _solved(plan, read_shots)
-    return _strongest_first(plan.signatures, _sigmas(solution.signature_g, solution.shots))
+    return _strongest_first(plan.signatures, solution.signature_g.sigmas(2 / solution.shots))
 
 
 class _Links:
@@ -135,7 +129,7 @@ def _pruned(plan: Plan, read_shots: ReadShots, tests_by_weight: dict[int, int]) 
         due = plan.signature_weight == weight
         new = due & ~plan.in_template
         if new.any():
-            sigmas = _sigmas(unexplained[new], solution.shots)
+            sigmas = unexplained[new].sigmas(2 / solution.shots)
             kept[new] = discoveries(sigmas, tests_by_weight.get(weight, 0), solution.shots)
         unexplained -= unexplained.mapped(plan.containment(kept & due))
     return plan.signatures[kept]

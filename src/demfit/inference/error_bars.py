@@ -13,6 +13,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from demfit.moments.lattice import Signs, SubsetLists
 from demfit.moments.moments import Moments
@@ -60,7 +61,6 @@ def noise_of_total(plan: Plan, moments: Moments, sets: Ints) -> Floats:
 
 def suspects(plan: Plan, moments: Moments, sets: Ints, signature_noise: Floats) -> Suspects:
     """The error bars of these subsets, which are no signatures. `signature_noise` is that of the signatures' a."""
-    from scipy import sparse
 
     signs = _signs(plan)
     variance = []

@@ -52,11 +52,6 @@ def _moments(plan: Plan, stream: Iterable[Packed], drift_block: int | None) -> m
     return found
 
 
-def _estimate_without_drift(plan: Plan, replay: Replay, *, method: str, pool: str, notes: list[Note]) -> Estimate:
-    found, record = moments_without_drift(plan, replay)
-    return with_drift(estimate(plan, found, method=method, pool=pool, notes=notes), record)
-
-
 def check_drift_options(drift_block: int | None, remove_drift: bool) -> str | None:
     """Refuses a block that is too small, and both options at once. Returns the name of the one that is given."""
     if drift_block is None:
@@ -187,7 +182,9 @@ def fit(
             plan, note = _discovered(template, read_events, work)
             notes.append(note)
         if remove_drift:
-            result = _estimate_without_drift(plan, read_events, method=method, pool=pool, notes=notes)
+            found, record = moments_without_drift(plan, read_events)
+            result = with_drift(estimate(plan, found, method=method, pool=pool, notes=notes), record)
+            del found  # The outcomes need the room.
         else:
             result = estimate(plan, _moments(plan, read_events(), drift_block), method=method, pool=pool, notes=notes)
         return result if observables is None else outcomes.with_outcomes(result, read_again)

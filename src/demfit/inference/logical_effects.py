@@ -28,7 +28,7 @@ from demfit.moments import moments
 from demfit.moments.counting import count
 from demfit.moments.plan import Plan
 from demfit.moments.uncertain import Uncertain
-from demfit.support.arrays import Bools, Floats, Packed
+from demfit.support.arrays import Bools, Packed
 from demfit.support.progress import progress
 
 _DECISIVE_SIGMAS = 3.0  # Even a signature that is not there gets a verdict once in 300.
@@ -80,17 +80,13 @@ def from_outcomes(plan: Plan, new: Bools, first_bit: int, read_shots: Callable[[
             one_event = 2 * solution.one_event[flipping]  # A step in a is twice that in p.
             usable = ~solution.undefined[flipping] & ~solution.approximate[flipping]
 
-            contrast = _sigmas(a[flipping] - a[keeping], one_event)
-            lesser = np.minimum(_sigmas(a[flipping], one_event), _sigmas(a[keeping], one_event))
+            contrast = (a[flipping] - a[keeping]).sigmas(one_event)
+            lesser = np.minimum(a[flipping].sigmas(one_event), a[keeping].sigmas(one_event))
             effects.both[:, observable] = usable & (lesser > _BOTH_SIGMAS)
             effects.known[:, observable] = effects.both[:, observable] | usable & (np.abs(contrast) > _DECISIVE_SIGMAS)
             effects.flips[:, observable] = effects.known[:, observable] & (contrast > 0)
             advance(1)
     return effects
-
-
-def _sigmas(a: Uncertain, one_event: Floats) -> Floats:
-    return np.asarray(a.value / np.sqrt(a.variance + one_event**2))
 
 
 class _Products:

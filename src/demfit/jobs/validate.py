@@ -32,7 +32,11 @@ _MOST_SCORED_BITS = 2_500_000
 _LEAST_SCORED_SHOTS = 200
 
 
-def _validate(device: SimulatedDevice, shots: int, settings: FitSettings) -> tuple[Validation, Resampled]:
+@validating()
+def _validate(
+    device: SimulatedDevice, shots: int, settings: FitSettings, folder: ResultFolder | None
+) -> tuple[Validation, list[str]]:
+    """(The validation, the lines to print if there is a folder to write)."""
     check_drift_options(settings.drift_block, settings.remove_drift)
     if device.template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
@@ -42,7 +46,8 @@ def _validate(device: SimulatedDevice, shots: int, settings: FitSettings) -> tup
     estimate = fit_simulated(template, stream, asdict(settings))
     validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
     validation.statistics["kept_fraction"] = shots / stream.attempts
-    return validation, stream
+    used = {"shots": shots} | asdict(settings)
+    return validation, _save(validation, device, stream, used, folder) if folder else []
 
 
 def _gamma_sweep(device: SimulatedDevice, estimate: Estimate) -> dict[float, PairedScore]:
@@ -66,11 +71,7 @@ def _gamma_line(scores: dict[float, PairedScore]) -> str:
 
 
 def _save(
-    validation: Validation,
-    device: SimulatedDevice,
-    stream: Resampled,
-    used: dict[str, object],
-    folder: ResultFolder,
+    validation: Validation, device: SimulatedDevice, stream: Resampled, used: dict[str, object], folder: ResultFolder
 ) -> list[str]:
     """Diagnoses the shots, sweeps gamma and writes the folder. Returns the lines to print."""
     estimate = validation.estimate
@@ -95,10 +96,7 @@ def _save(
 
 def run_validate(device: SimulatedDevice, shots: int, settings: FitSettings, out: Path, *, report: bool) -> Outcome:
     """Simulates shots, fits them, and compares the fit with the truth. It has failed if the verdict is FAIL."""
-    folder = fit_folder(out, "validate", report=report)
-    with validating():
-        validation, stream = _validate(device, shots, settings)
-        lines = _save(validation, device, stream, {"shots": shots} | asdict(settings), folder)
+    validation, lines = _validate(device, shots, settings, fit_folder(out, "validate", report=report))
     return Outcome(lines, validation.outcome == Verdict.FAIL.value)
 
 
@@ -138,8 +136,4 @@ def validate(
     device = device_of(simulation)
     settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
     folder = None if out is None else fit_folder(Path(out), "validate", report=True)
-    with validating():
-        validation, stream = _validate(device, shots, settings)
-        if folder:
-            _save(validation, device, stream, {"shots": shots} | asdict(settings), folder)
-    return validation
+    return _validate(device, shots, settings, folder)[0]

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
@@ -21,9 +21,6 @@ from demfit.shots.transposed import LANES
 from demfit.support.arrays import Bools, Floats, Ints
 from demfit.support.errors import InputError, check_choice
 from demfit.support.options import option
-
-if TYPE_CHECKING:
-    from scipy import sparse
 
 
 class Family(StrEnum):
@@ -180,7 +177,6 @@ class Plan:
 
         It maps the attenuations a of the chosen signatures to their part of each signature's g.
         """
-        from scipy import sparse
 
         column, row = self.inclusions(chosen, np.arange(len(self.subsets.rows), dtype=np.int32) < len(self))
         return sparse.csr_array((np.ones(len(row)), (row, column)), (len(self), len(self)))

@@ -12,15 +12,11 @@ without a covariance matrix. One more column after the lanes holds errors that d
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
-from demfit.support.kernels import kernel
-
-if TYPE_CHECKING:
-    from scipy import sparse
 
 TINY = 1e-300
 """Keeps a denominator from being zero, and changes no other."""
@@ -35,22 +31,11 @@ def sum_of_squares(noise: Floats) -> Floats:
     return total
 
 
-@kernel
-def _add_rows(noise: Floats, factor: Floats, group: Ints, total: Floats) -> None:
-    """total[group[i]] += factor[i] * noise[i]"""
-    for row in range(len(group)):
-        for column in range(noise.shape[1]):
-            total[group[row], column] += factor[row] * noise[row, column]
-
-
 def sum_noise(noise: Floats, factor: Floats, group: Ints) -> Floats:
     """The noise of each group's sum of `factor` times its values, which are the first `len(group)` of `noise`."""
-    num_groups = int(group.max(initial=-1)) + 1
-    total = np.zeros((num_groups, noise.shape[1]))
-    factor = np.ascontiguousarray(factor, np.float64)
-    group = np.ascontiguousarray(group, np.int64)
-    _add_rows(np.ascontiguousarray(noise), factor, group, total)
-    return total
+    size = len(group)
+    summing = sparse.csc_array((factor, group, np.arange(size + 1)), (int(group.max(initial=-1)) + 1, size))
+    return np.asarray(summing @ noise[:size])
 
 
 @dataclass(frozen=True)
@@ -72,6 +57,10 @@ class Uncertain:
     @property
     def variance(self) -> Floats:
         return sum_of_squares(self.noise)
+
+    def sigmas(self, one_event: Floats | float) -> Floats:
+        """Each value over its standard error, which includes one event's worth."""
+        return np.asarray(self.value / np.sqrt(self.variance + one_event**2))
 
     def __len__(self) -> int:
         return len(self.value)

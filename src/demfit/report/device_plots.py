@@ -45,8 +45,7 @@ def detection(diagnosis: Diagnosis, ax: Axes) -> None:
             own = table["stabilizer"] == name
             ax.plot(table["cycle"][own], table["rate"][own], ".-", ms=4, lw=1, color=colour, label=labels[name])
         ax.set_ylim(0, 1.3 * np.nanmax(table["rate"]) + 1e-9)
-        finish(ax, "Cycle", "Mean detection", legend=False)
-        ax.legend(ncols=4, fontsize="small", frameon=False, loc="upper center")
+        finish(ax, "Cycle", "Mean detection", columns=4)
         return
     cycle = np.floor(table["cycle"]).astype(int)
     row = {name: k for k, name in enumerate(names)}
@@ -181,8 +180,7 @@ def drift(diagnosis: Diagnosis, ax: Axes) -> None:
     )
     ax.margins(y=0.35)
     ax.locator_params(axis="x", nbins=5)
-    finish(ax, "Shot", "Relative to the mean", legend=False)
-    ax.legend(ncols=2, fontsize="small", frameon=False, loc="upper center")
+    finish(ax, "Shot", "Relative to the mean", columns=2)
 
 
 def event_counts(diagnosis: Diagnosis, ax: Axes) -> None:

@@ -13,5 +13,4 @@ def rate_history(history: RateHistory, ax: Axes) -> None:
     ax.axhline(1, color=GREY, linewidth=0.8)
     ax.margins(y=0.25)
     ax.locator_params(axis="x", nbins=5)
-    finish(ax, "Shot", "Error rates over their mean", legend=False)
-    ax.legend(ncols=len(history.factors), fontsize="small", frameon=False, loc="upper center")
+    finish(ax, "Shot", "Error rates over their mean", columns=len(history.factors))

@@ -46,19 +46,13 @@ class Section:
     tables: Sequence[Table] = ()
 
 
-@dataclass(frozen=True)
-class _CauseWithSymptoms:
-    finding: dict[str, Any]
-    symptoms: list[dict[str, Any]]
-
-
-def _by_cause(findings: Sequence[dict[str, Any]]) -> list[_CauseWithSymptoms]:
-    causes: list[_CauseWithSymptoms] = []
+def _by_cause(findings: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    causes: list[dict[str, Any]] = []
     for finding in findings:
         if finding.get("symptom_of") is None:
-            causes.append(_CauseWithSymptoms(finding, []))
+            causes.append({"finding": finding, "symptoms": []})
         else:
-            causes[-1].symptoms.append(finding)
+            causes[-1]["symptoms"].append(finding)
     return causes
 
 

@@ -65,12 +65,12 @@ def power_of_ten(value: float, _position: float | None = None) -> str:
     return f"10{exponent}" if value > 0 else f"\N{MINUS SIGN}10{exponent}"
 
 
-def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> None:
-    """Labels the axes, opens the frame, and adds a legend if anything has a label."""
+def finish(ax: Axes, x: str, y: str, *, legend: bool = True, columns: int = 0) -> None:
+    """Labels the axes, opens the frame, and adds a legend if anything has a label. With `columns`, it is on top."""
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     if legend and ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", frameon=False)
+        ax.legend(fontsize="small", frameon=False, ncols=columns or 1, loc="upper center" if columns else "best")
 
 
 def diagonal(ax: Axes) -> None:

@@ -87,8 +87,7 @@ def class_bias(classes: dict[str, dict[str, float]], ax: Axes) -> None:
     ax.set_xticks(x, [name.removeprefix("weight ") for name in classes], fontsize="small")
     ax.set_xlim(-0.6, len(x) - 0.4)
     ax.margins(y=0.2)
-    finish(ax, "Detectors in the signature" if by_weight else "Class", "Bias of the total (%)", legend=False)
-    ax.legend(ncols=2, fontsize="small", frameon=False, loc="upper center")
+    finish(ax, "Detectors in the signature" if by_weight else "Class", "Bias of the total (%)", columns=2)
 
 
 def gamma_sweep(scores: Mapping[float, PairedScore], ax: Axes) -> None:

@@ -119,7 +119,7 @@ class Trained:
         """
         patch, start, decoder = self._for_circuit(circuit)
         predictor = untrained(self.name, start) if decoder is None else decoder.predictor(patch.weights)
-        return decoder_from(start, self.name, lambda _template: predictor)
+        return decoder_from(start, self.name, predictor)
 
     def matching_model(self, circuit: TemplateLike) -> stim.DetectorErrorModel:
         """The model with which PyMatching's correlated mode is this decoder. Only "correlated" has one.
