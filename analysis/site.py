@@ -1,6 +1,5 @@
 """Writes the figures that are asked for, the claims, and the index page."""
 
-import importlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import demfit
 from analysis import claims, tables
 from analysis.canvas import RED
 from analysis.catalogue import FIGURES, Entry
+from experiments import parts_of
 
 
 def _stamp(figure: Figure, entry: Entry, *, quick: bool) -> None:
@@ -26,10 +26,11 @@ def _stamp(figure: Figure, entry: Entry, *, quick: bool) -> None:
 def draw(out: Path, asked: Sequence[Entry] | None = None) -> None:
     """Without `asked`, it draws all that the data allows. The page also keeps the figures of earlier runs."""
     data, records = tables.load(out / "data")
+    quick = any(record["settings"]["quick"] for record in records.values())
     complete = {
         name
         for name in {entry.experiment for entry in FIGURES}
-        if all(f"{name}-{part}" in records for part in importlib.import_module(f"experiments.{name}").PARTS)
+        if all(f"{name}-{part}" in records for part in parts_of(name, quick=quick))
     }
     if not complete:
         raise demfit.InputError(f"{out} has no finished experiment to draw. Run without --redraw first.")
@@ -41,7 +42,7 @@ def draw(out: Path, asked: Sequence[Entry] | None = None) -> None:
         for count, entry in enumerate(entries, 1):
             print(f"[{count}/{len(entries)}] drawing {entry.label}", flush=True)
             figure, rows = entry.draw(data)
-            _stamp(figure, entry, quick=record["settings"]["quick"])
+            _stamp(figure, entry, quick=quick)
             figure.savefig(stage / f"{entry.name}.png", dpi=130)
             figure.savefig(stage / f"{entry.name}.pdf")
             demfit.write_csv(stage / f"{entry.name}.csv", tables.columns(rows))

@@ -19,7 +19,7 @@ def main() -> None:
     )
     parser.add_argument("--list", action="store_true", help="list the figures, and do nothing else")
     parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write to, or resume from")
-    parser.add_argument("--quick", action="store_true", help="far fewer shots")
+    parser.add_argument("--quick", action="store_true", help="far fewer shots, at fewer points")
     parser.add_argument("--redraw", action="store_true", help="only draw the data that the folder has")
     parser.add_argument("--measured", type=Path, metavar="DIR", help="measured shots, to replace the simulated device")
     parser.add_argument("--hardware", type=Path, metavar="DIR", help="IBM's and Google's shots, for study:small-gamma")

@@ -8,6 +8,7 @@ import demfit
 from experiments.study import Study, Tables
 
 PARTS = (1_000_000, 300_000, 100_000, 30_000, 10_000)
+QUICK_PARTS = (100_000, 10_000)
 _FITS = (("formula", "none"), ("formula", "cycles"), ("regularized", "cycles"))
 
 

@@ -4,6 +4,7 @@ import demfit
 from experiments.study import Study, Tables, score_rows
 
 PARTS = tuple(f"{noise}-{distance}" for distance in (7, 5, 3) for noise in ("uniform", "depolarizing"))
+QUICK_PARTS = tuple(part for part in PARTS if not part.endswith("-5"))
 _SCORED = {"uniform": 100_000, "depolarizing": 400_000}
 
 

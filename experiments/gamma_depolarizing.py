@@ -4,6 +4,7 @@ import demfit
 from experiments.study import GAMMAS, Study, Tables, score_rows
 
 PARTS = (16, 12, 8, 6, 4, 2, 1)
+QUICK_PARTS = (16, 4, 2)
 SHOTS = 1_000_000
 
 

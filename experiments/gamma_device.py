@@ -9,6 +9,7 @@ import demfit
 from experiments.study import GAMMAS, Study, Tables, score_rows
 
 PARTS = tuple(range(16, 0, -1))
+QUICK_PARTS = (16, 4, 2)
 _FOLDS = 5
 
 

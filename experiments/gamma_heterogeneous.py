@@ -5,6 +5,7 @@ from experiments.gamma_depolarizing import SHOTS
 from experiments.study import GAMMAS, Study, Tables, score_rows
 
 PARTS = (0.0, 0.25, 0.5, 1.0, 1.5)
+QUICK_PARTS = (0.0, 1.0)
 
 
 def run(study: Study, delta: float) -> Tables:

@@ -8,6 +8,7 @@ from experiments.study import Study, Tables
 PARTS = tuple(
     f"{noise}-{shots}" for noise in ("uniform", "depolarizing") for shots in (1000, 10_000, 54_000, 1_000_000, "exact")
 )
+QUICK_PARTS = tuple(part for part in PARTS if part.endswith(("-1000", "-exact")))
 _SCORED = {"uniform": 200_000, "depolarizing": 600_000}
 _GAMMAS = (0.0, 0.3, 0.6, 0.8, 0.9, 1.0)
 _REFERENCE = 0.8  # The largest gamma that the paper finds safe. Fixed beforehand.

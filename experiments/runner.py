@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import demfit
+from experiments import parts_of
 from experiments.study import Study
 
 FORMAT_VERSION = 1
@@ -53,7 +54,7 @@ def run(study: Study, names: list[str], out: Path, workers: int | None) -> None:
                 f"{path} is from a run with another --quick, --seed, --measured or --hardware. "
                 "Use the same ones, or another --out."
             )
-    parts = [(name, part) for name in names for part in importlib.import_module(f"experiments.{name}").PARTS]
+    parts = [(name, part) for name in names for part in parts_of(name, quick=study.quick)]
     missing = {}
     for name, part in parts:
         path = folder / f"{name}-{part}.json"

@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import re
 from collections import Counter
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import networkx
@@ -18,6 +18,7 @@ MAY_NAME_FLAGS = ("cli/", "jobs/", "shots/named_files.py", "sweeps/slurm.py")
 SINTER_FLAGS = {"--metadata_func"}
 
 
+@cache
 def sources():
     return {path.relative_to(LIBRARY).as_posix(): ast.parse(path.read_text()) for path in LIBRARY.rglob("*.py")}
 

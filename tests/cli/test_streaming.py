@@ -22,10 +22,16 @@ def peak(cli, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("options", "sizes"),
-    [([], (300_000, 3_000_000)), (["--decoder", "best", "--probabilities", "p.npy"], (270_000, 600_000))],
+    ("options", "tiles", "sizes", "allowed"),
+    [
+        ([], 32, (300_000, 3_000_000), 1_500_000),  # Keeping the flips would add 2,700,000 bytes.
+        (["--decoder", "best", "--probabilities", "p.npy"], 1, (20_000, 70_000), 200_000),  # Probabilities: 400,000.
+    ],
 )
-def test_decode_holds_one_batch(cli, tmp_path, monkeypatch, options, sizes):
+def test_decode_holds_one_batch(cli, tmp_path, monkeypatch, options, tiles, sizes, allowed):
+    """The slow decoder gets short chunks and batches, so that fewer shots fill several."""
+    monkeypatch.setattr("demfit.shots.layout._MOST_TILES", tiles)
+    monkeypatch.setenv("DEMFIT_THREADS", "2")
     monkeypatch.chdir(tmp_path)
     CIRCUIT.to_file("c.stim")
     peaks = []
@@ -39,7 +45,7 @@ def test_decode_holds_one_batch(cli, tmp_path, monkeypatch, options, sizes):
             cli, "decode", "--circuit", "c.stim", "--dets", "d.b8", "--obs", "o.b8", "--out", "f.npy", *options
         )
         peaks.append(used)
-    assert peaks[2] < peaks[1] + 1_500_000  # Keeping the flips, or the probabilities, would add 2,600,000.
+    assert peaks[2] < peaks[1] + allowed
     assert f"Logical errors: {(np.load('f.npy') != flips).sum()} of {shots}" in printed
     if options:
         first = demfit.Decoder(CIRCUIT, "best").decode_with_probabilities(events[-500:], bit_packed=True)

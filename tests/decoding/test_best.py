@@ -37,12 +37,12 @@ def test_small_models_are_decoded_by_maximum_likelihood(errors):
 
 
 @pytest.mark.parametrize(
-    ("distance", "rounds", "shots", "method"),
-    [(3, 8, 20_000, "maximum likelihood"), (5, 5, 5000, "belief propagation"), (7, 7, 2500, "an ensemble")],
+    ("distance", "rounds", "scale", "shots", "method"),
+    [(3, 8, 1, 20_000, "maximum likelihood"), (5, 5, 1, 5000, "belief propagation"), (7, 5, 0.8, 2500, "an ensemble")],
 )
-def test_each_method_beats_correlated_matching(distance, rounds, shots, method):
+def test_each_method_beats_correlated_matching(distance, rounds, scale, shots, method):
     """On the same shots it makes fewer logical errors, by more than the paired 95% interval."""
-    simulation = demfit.Simulation("rotated", distance=distance, rounds=rounds)
+    simulation = demfit.Simulation("rotated", distance=distance, rounds=rounds, overrides={"scale": scale})
     sample = simulation.sample(shots)
     ours = demfit.Decoder(simulation.circuit, "best")
     assert ours.method.startswith(method)

@@ -1,6 +1,7 @@
 """The rounds of a circuit, and the error per round."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -116,7 +117,8 @@ def test_the_plotted_line_of_several_observables_meets_its_points():
         noisy_rounds = "X_ERROR(0.05) 0 1\nCX 2 3\nMR(0.01) 3\nDETECTOR rec[-1]\n" * rounds
         return stim.Circuit(noisy_rounds + "M 0 1\nOBSERVABLE_INCLUDE(0) rec[-1]\nOBSERVABLE_INCLUDE(1) rec[-2]")
 
-    card = demfit.score([experiment(two_memories(rounds)) for rounds in (3, 12)], decoders=[Guessing()], halves="odd")
+    runs = [replace(experiment(two_memories(rounds)), rounds=rounds) for rounds in (3, 12)]
+    card = demfit.score(runs, decoders=[Guessing()], halves="odd")
     ax = Figure().add_subplot()
     score_plots.decay(card.experiments, card.series, score_plots.styles(["Guessing"]), ax)
     points, line = ax.lines

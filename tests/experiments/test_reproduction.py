@@ -12,22 +12,32 @@ from analysis.catalogue import FIGURES, asked_for
 from analysis.claims import BY_EXPERIMENT, Claim, Stated, above, below
 from analysis.site import draw
 from experiments import formula, structure
+from experiments.__main__ import main
 from experiments.study import Study
 from tests import truth
 
 ROOT = Path(__file__).parents[2]
 
 
-def reproduce(*arguments, code=0):
-    done = subprocess.run(
-        [sys.executable, "-m", "experiments", *map(str, arguments)], cwd=ROOT, capture_output=True, text=True
-    )
-    assert done.returncode == code, done.stderr
-    return done.stdout + done.stderr
+@pytest.fixture
+def reproduce(capsys, monkeypatch):
+    """Runs the command in this process, checks its exit code, and returns all that it printed."""
+    monkeypatch.syspath_prepend(ROOT)  # For the workers.
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # The command sets it, and later tests must not inherit that.
+
+    def run(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["experiments", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            sys.exit(main() or 0)
+        printed = "".join(capsys.readouterr())
+        assert stop.value.code == code, printed
+        return printed
+
+    return run
 
 
 def test_the_quick_run_gives_every_figure_and_claim(tmp_path):
-    reproduce("--quick", "--out", tmp_path)
+    subprocess.run([sys.executable, "-m", "experiments", "--quick", "--out", tmp_path], cwd=ROOT, check=True)
     page = (tmp_path / "index.html").read_text()
     for figure in FIGURES:
         assert f"{figure.name}.png" in page
@@ -59,7 +69,7 @@ def test_a_figure_has_its_number_in_the_pdf_and_its_label(name, labels):
     assert [entry.label for entry in asked_for(name)] == labels
 
 
-def test_only_what_is_asked_for_is_drawn_and_a_quick_figure_says_so(tmp_path, monkeypatch):
+def test_only_what_is_asked_for_is_drawn_and_a_quick_figure_says_so(reproduce, tmp_path, monkeypatch):
     reproduce("12", "--quick", "--out", tmp_path)
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == {"fig_method-numerical-verif"}
     assert asked_for("12")[0].caption.replace("'", "&#39;") in (tmp_path / "index.html").read_text()
@@ -73,7 +83,7 @@ def test_only_what_is_asked_for_is_drawn_and_a_quick_figure_says_so(tmp_path, mo
         asked_for("11")
 
 
-def test_resuming_redrawing_and_measured_shots(cli, tmp_path):
+def test_resuming_redrawing_and_measured_shots(reproduce, cli, tmp_path):
     measured, out = tmp_path / "measured", tmp_path / "out"
     cli("sample", "--state", "+", "--rounds", 8, "--shots", 3000, "--out", measured / "state=+,rounds=8")
     reproduce("fig:2", "--measured", measured, "--out", out)

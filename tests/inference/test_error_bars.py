@@ -13,17 +13,19 @@ CIRCUITS = {
 }
 
 
-@pytest.mark.parametrize("pool", ["none", "cycles"])
 @pytest.mark.parametrize("name", CIRCUITS)
-def test_pulls_are_standard_normal(name, pool):
+def test_pulls_are_standard_normal(name):
     """Over 8 seeds the spread is known to about 0.02, so 0.9 to 1.1 is over four standard errors."""
-    circuit, pulls = CIRCUITS[name](), []
-    for seed in range(8):
-        shots = circuit.compile_detector_sampler(seed=seed).sample(100_000, bit_packed=True)
-        estimate = demfit.fit(circuit, shots, bit_packed=True, method="formula", pool=pool)
-        pulls.append((estimate.p_raw - truth.true_values(estimate, circuit)) / estimate.stderr)
-    assert abs(np.mean(pulls)) < 0.1
-    assert 0.9 < np.std(pulls) < 1.1
+    circuit = CIRCUITS[name]()
+    counts = [demfit.Counts(circuit) for _ in range(8)]
+    for seed, counted in enumerate(counts):
+        counted.add(circuit.compile_detector_sampler(seed=seed).sample(100_000, bit_packed=True), bit_packed=True)
+    for pool in ("none", "cycles"):
+        estimates = [counted.fit(method="formula", pool=pool) for counted in counts]
+        true = truth.true_values(estimates[0], circuit)
+        pulls = [(estimate.p_raw - true) / estimate.stderr for estimate in estimates]
+        assert abs(np.mean(pulls)) < 0.1, pool
+        assert 0.9 < np.std(pulls) < 1.1, pool
 
 
 def test_an_event_never_seen_has_the_error_of_one_event():
