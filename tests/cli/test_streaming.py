@@ -8,6 +8,7 @@ import pytest
 import stim
 
 import demfit
+from demfit.shots.writers import write_shots
 
 CIRCUIT = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=1, before_round_data_depolarization=0.05)
 
@@ -32,6 +33,12 @@ def test_decode_holds_one_batch(cli, tmp_path, monkeypatch, options, tiles, size
     """The slow decoder gets short chunks and batches, so that fewer shots fill several."""
     monkeypatch.setattr("demfit.shots.layout._MOST_TILES", tiles)
     monkeypatch.setenv("DEMFIT_THREADS", "2")
+
+    def write_from_a_new_peak(*arguments, **keywords):  # That of reading the circuit would hide the shots.
+        tracemalloc.reset_peak()
+        write_shots(*arguments, **keywords)
+
+    monkeypatch.setattr("demfit.jobs.decode.write_shots", write_from_a_new_peak)
     monkeypatch.chdir(tmp_path)
     CIRCUIT.to_file("c.stim")
     peaks = []
