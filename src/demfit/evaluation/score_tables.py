@@ -166,8 +166,8 @@ class Tables:
                 row |= with_interval("per_round_ratio", self._per_round_ratio(series.name, k, reference))
                 row["fitted_rounds"] = " ".join(map(str, sorted(set(compress(series.rounds.values(), line.used)))))
                 row["free_intercept"] = line.free_intercept
-                row["observables"] = self._experiments[members[0]].template.num_observables
-                yield row | {"intercept": line.intercept, "chi_squared": line.chi_squared}
+                row |= {"intercept": line.intercept, "chi_squared": line.chi_squared}
+                yield row | {"observables": self._experiments[members[0]].template.num_observables}
 
     def pairs(self) -> Iterator[Row]:
         for name, members in self._groups.items():
