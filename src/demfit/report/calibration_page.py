@@ -78,8 +78,8 @@ def _sections(calibrated: Calibrated) -> list[Section]:
     maps = [
         Panel(
             "Gates",
-            "Each line is a two-qubit gate, and the worst have their values on them. A thin one is uncertain by more "
-            "than a quarter of its value. A dotted arc joins two qubits with significant crosstalk.",
+            "Each line is a two-qubit gate, and the worst have their values on them. A thin one is uncertain by "
+            "more than a quarter of its value. A dotted arc joins two qubits with significant crosstalk.",
             partial(plots.gate_map, chip, components),
         ),
     ]

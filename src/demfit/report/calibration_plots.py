@@ -82,7 +82,7 @@ def _uncertain(components: Columns, kind: str) -> set[str]:
 
 
 def _colour(kind: str) -> str:
-    return (*COLOURS, GREY, "#882255", "#44AA99")[list(_KINDS).index(kind)]
+    return (*COLOURS[:6], "#882255", "#44AA99", GREY)[list(_KINDS).index(kind)]
 
 
 def _draw_qubits(
