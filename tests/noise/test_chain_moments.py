@@ -80,10 +80,14 @@ def sum_over_paths(chains, chain, values, detectors, rejects):
         return 1 - 2 * values[strength] if is_odd else 1
 
     paths = [(1 - start, 0, 0), (start, 1, 1)]  # A weight, the state, and the state at the previous event.
-    now = 0.0
+    w, g, r = values[chains.timing[chain]]
+    then = np.zeros(3)
     for event in range(*chains.bounds[chain : chain + 2]):
-        moves = expm(np.array([[-leak, leak], [seep, -seep]]) * (chains.time[event] - now))
-        now = chains.time[event]
+        now = np.array([chains.time[event], *chains.clocks[event]])
+        a = leak * (now - then) @ [1 - w, w, 0]
+        b = seep * (now - then) @ [(1 - g) * (1 - r), g, (1 - g) * r]
+        moves = expm(np.array([[-a, a], [b, -b]]))
+        then = now
         paths = [(weight * moves[z, new], new, before) for weight, z, before in paths for new in (0, 1)]
         if chains.removal[event] >= 0:
             works = values[chains.removal[event]]

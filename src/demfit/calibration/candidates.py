@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse, special
@@ -14,7 +15,7 @@ from demfit.calibration.device_model import MOST_EPISODES, Parts
 from demfit.calibration.unknowns import pauli_members
 from demfit.noise import sources
 from demfit.noise.chain_moments import REJECTED
-from demfit.noise.chains import STANDARD_STRENGTHS, Role
+from demfit.noise.chains import STANDARD_STRENGTHS, TIMING, Role
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Floats, Ints
 
@@ -117,26 +118,40 @@ def _details_of_leaks(fit: DeviceFit, *, auxiliary: bool) -> Iterator[Candidate]
             yield _single(Trial.OUTLIER, Effect.OUTLIER, (place,), _sign(fit, place))
     for role in (
         *STANDARD_STRENGTHS,
+        *TIMING,
         Role.START,
         *([Role.REMOVAL] if auxiliary and fit.model.resets_auxiliary else []),
     ):
         shared = _shared(fit, role, auxiliary=auxiliary)
         if shared in fit.causes:
-            yield from (_single(Trial.DETAIL, Effect.OWN, (place,), _sign(fit, place)) for place in shared.places)
+            own = () if role in TIMING else shared.places
+            yield from (_single(Trial.DETAIL, Effect.OWN, (place,), _sign(fit, place)) for place in own)
         elif shared.places and role not in _RANDOMIZING:
             yield Candidate(Trial.CHAINS, (shared,), shared.places)
 
 
-def _new_leaks(fit: DeviceFit, *, auxiliary: bool, removed: bool = False) -> list[Candidate]:
-    """On all qubits of a kind, or on one. With `removed`, every reset ends them."""
+def _new_leaks(fit: DeviceFit, *, auxiliary: bool) -> Iterator[tuple[list[Candidate], Parts]]:
+    """On all qubits of a kind, or on one. Leaks may dephase or depolarize their partners, and end at a reset or not.
+
+    Those that a reset ends matter only while the gates run, so they are tried as beginning there.
+    """
     rates = tuple(fit.model.places(Role.LEAK, auxiliary=auxiliary).tolist())
-    removal = _shared(fit, Role.REMOVAL, auxiliary=auxiliary)
-    if not rates or (removed and not fit.model.resets_auxiliary):
-        return []
-    causes = (leaks(auxiliary=auxiliary), *([removal] if removed else []))
-    settings = _at(removal.places, 1.0) if removed else ()
-    each = [Candidate(Trial.CHAIN_OF_ONE, (*causes, Cause(Effect.OUTLIER, (k,))), (k,), 1, settings) for k in rates]
-    return [Candidate(Trial.CHAINS, causes, rates, 1, settings), *each]
+    ways = {_shared(fit, Role.PARTNER_FLIP, auxiliary=auxiliary): 0.5}
+    if auxiliary and fit.model.resets_auxiliary:
+        ways[_shared(fit, Role.REMOVAL, auxiliary=True)] = 1.0
+    possible = [cause for cause in ways if cause.places]
+    for count in range(len(possible) + 1) if rates else ():
+        for chosen in combinations(possible, count):
+            tried = {cause: ways[cause] for cause in chosen}
+            if _shared(fit, Role.REMOVAL, auxiliary=auxiliary) in chosen:
+                tried[_shared(fit, Role.LEAK_AT_GATES, auxiliary=auxiliary)] = 1.0
+                tried[_shared(fit, Role.READOUT_FLIP, auxiliary=auxiliary)] = 0.0  # The reset undoes it.
+            causes = (leaks(auxiliary=auxiliary), *tried)
+            settings = tuple(setting for cause, value in tried.items() for setting in _at(cause.places, value))
+            each = [
+                Candidate(Trial.CHAIN_OF_ONE, (*causes, Cause(Effect.OUTLIER, (k,))), (k,), 1, settings) for k in rates
+            ]
+            yield [Candidate(Trial.CHAINS, causes, rates, 1, settings), *each], Parts(not auxiliary, auxiliary)
 
 
 def _new_episodes(fit: DeviceFit) -> Iterator[tuple[list[Candidate], Parts]]:
@@ -187,20 +202,16 @@ class Candidates:
         for auxiliary in (False, True):
             if leaks(auxiliary=auxiliary) in fit.causes:
                 listed += _details_of_leaks(fit, auxiliary=auxiliary)
-            elif not auxiliary:
-                new_chains.append((_new_leaks(fit, auxiliary=False), Parts(data_leaks=True)))
-            elif reject not in ("auxiliary", "both"):  # A leak that every readout would reject leaves no trace.
-                for removed in (False, True):
-                    new_chains.append((_new_leaks(fit, auxiliary=True, removed=removed), Parts(auxiliary_leaks=True)))
+            elif not auxiliary or reject not in ("auxiliary", "both"):  # Rejected leaks of theirs leave no trace.
+                new_chains += _new_leaks(fit, auxiliary=auxiliary)
         listed = [candidate for candidate in listed if candidate.causes[0] not in fit.causes]
         leaking = replace(fit.parts, episodes=())
         columns = [model.predict(fit.values, leaking, directions_of(listed, model.size)).jacobian]
 
         for group, parts in new_chains:
-            if group:
-                values = with_settings(fit.values, group[0])
-                columns.append(model.of_chains(values, parts, directions_of(group, model.size)).jacobian)
-                listed += group
+            values = with_settings(fit.values, group[0])
+            columns.append(model.of_chains(values, parts, directions_of(group, model.size)).jacobian)
+            listed += group
         for switch, parts in _switches(fit, may_reject=reject is None):
             after, before = (
                 model.of_chains(own, parts).value for own in (with_settings(fit.values, switch), fit.values)

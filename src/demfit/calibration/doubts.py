@@ -15,6 +15,7 @@ from demfit.calibration.candidates import Candidate, Candidates, Trial, directio
 from demfit.calibration.causes import Cause, Effect
 from demfit.calibration.fitting import wald_tests
 from demfit.calibration.score_tests import Linearized
+from demfit.noise.chains import Role
 from demfit.support.arrays import Floats, Ints
 
 _ONE_SIDED_95 = 1.645
@@ -50,21 +51,27 @@ class Doubts:
 
 
 def _unseen(linear: Linearized, candidates: Candidates) -> tuple[list[UnseenLeaks], list[Floats]]:
-    """Each limit is the rate that the score suggests, if positive, plus 1.645 standard errors."""
-    found = []
-    moves = []
+    """Each limit is the rate that the score suggests, if positive, plus 1.645 standard errors.
+
+    It is for the way of acting on partners that is hardest to see.
+    """
+    fit = linear.fit
+    found: dict[tuple[bool, bool], tuple[UnseenLeaks, Floats]] = {}
+    removal = set(fit.model.places(Role.REMOVAL, auxiliary=True).tolist())
     for first, candidate in enumerate(candidates.listed):
         effect = candidate.causes[0].effect
-        if candidate.trial is Trial.CHAINS and effect in (Effect.DATA_LEAKS, Effect.AUXILIARY_LEAKS):
-            columns = candidates.columns[:, first : first + 1 + len(candidate.places)]  # Then each qubit alone.
-            scores = linear.scores(columns)
-            size, stderr = np.maximum(scores.size, 0), scores.stderr / scores.own_information
-            mean, *each = np.minimum(size + _ONE_SIDED_95 * stderr, 1).tolist()
-            is_auxiliary = effect is Effect.AUXILIARY_LEAKS
-            found.append(UnseenLeaks(is_auxiliary, bool(candidate.settings), mean, dict(zip(candidate.places, each))))
+        if candidate.trial is not Trial.CHAINS or effect not in (Effect.DATA_LEAKS, Effect.AUXILIARY_LEAKS):
+            continue
+        columns = candidates.columns[:, first : first + 1 + len(candidate.places)]  # Then each qubit alone.
+        scores = linear.scores(columns)
+        size, stderr = np.maximum(scores.size, 0), scores.stderr / scores.own_information
+        mean, *each = np.minimum(size + _ONE_SIDED_95 * stderr, 1).tolist()
+        kind = effect is Effect.AUXILIARY_LEAKS, any(place in removal for place, _ in candidate.settings)
+        if kind not in found or mean > found[kind][0].mean:
             follows = linear.solve(linear.overlaps(columns[:, :1]))[:, 0]
-            moves.append(linear.fit.unknowns.slopes @ follows * min(np.hypot(size[0], stderr[0]), 1))
-    return found, moves
+            move = fit.unknowns.slopes @ follows * min(np.hypot(size[0], stderr[0]), 1)
+            found[kind] = UnseenLeaks(*kind, mean, dict(zip(candidate.places, each))), move
+    return [leaks for leaks, _ in found.values()], [move for _, move in found.values()]
 
 
 def _closest(candidates: Candidates, overlaps: Floats) -> Ints:

@@ -10,12 +10,13 @@ chosen by Efroymson's stepwise regression (1960), starting from none:
 1. Fit the model.
 2. Forward: test each cause that it lacks by its score (`score_tests`). Add the one that lowers the cost most, then
    test the others as if that were fitted too, and so on while any is significant. So causes compete.
-3. Backward: drop each cause whose size is no longer significant, by Wald's test.
+3. Backward: drop each cause whose size is no longer significant, by Wald's test. One that is dropped twice stays out.
 4. Go back to 1, until nothing changes.
 
 `device_fit` gives the error bars under the chosen causes, and `doubts` adds the error of the choice.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -34,7 +35,7 @@ from demfit.calibration.unknowns import default_values, typical_terms, unknowns_
 from demfit.noise.chain_moments import REJECTED
 from demfit.support.arrays import Floats
 
-_MOST_ROUNDS = 16
+_MOST_ROUNDS = 20
 _SIGMAS_TO_STAY = 3.0  # Below those to enter, as usual, so that a cause at the limit does not come and go.
 _MOST_TESTED = 500  # In one round, beside the chains and the outliers. The rest have their turn later.
 _SIDE_EFFECT = 0.03  # Of a round's largest fall in the cost. Less may be due to taking that cause as linear, and waits.
@@ -100,7 +101,7 @@ class Fitter:
         return np.allclose(scatter, fit.unknowns.scatter, rtol=_SAME_SCATTER, atol=0)
 
 
-def forward(linear: Linearized, candidates: Candidates) -> list[tuple[Candidate, float]]:
+def forward(linear: Linearized, candidates: Candidates, barred: set[Cause]) -> list[tuple[Candidate, float]]:
     """The candidates to add, each with its size."""
     thresholds = thresholds_of(candidates.listed)
     signs = np.array([candidate.sign for candidate in candidates.listed])
@@ -117,7 +118,7 @@ def forward(linear: Linearized, candidates: Candidates) -> list[tuple[Candidate,
     for k, one in enumerate(listed):
         is_structural[k], is_switch[k] = one.is_structural, one.causes[0].effect is Effect.REJECTION
         is_outlier[k], is_stray[k] = one.trial is Trial.OUTLIER, one.trial is Trial.STRAY
-    is_open = np.ones(len(listed), np.bool_)
+    is_open = np.array([one.causes[0] not in barred for one in listed], np.bool_)
     chosen = []
     falls: list[float] = []
     while is_open.any():
@@ -136,7 +137,11 @@ def forward(linear: Linearized, candidates: Candidates) -> list[tuple[Candidate,
         scores.sweep(best)
         is_open[best] = False
         if is_structural[best]:  # A chain's column is only roughly what it will explain, so the details wait.
-            is_open &= is_structural & [one.causes[0].effect is not listed[best].causes[0].effect for one in listed]
+            first = listed[best].causes[0]
+            is_open &= is_structural & [one.causes[0] != first for one in listed]
+            is_open &= [
+                first.effect is not Effect.EPISODE or one.causes[0].effect is not first.effect for one in listed
+            ]
     is_decisive = any(one.is_structural or one.trial is Trial.OUTLIER for one, _ in chosen) and linear.fit.is_good
     return chosen if is_decisive or sum(falls) > _WORTH_A_ROUND * excess else []
 
@@ -229,14 +234,25 @@ def select(fitter: Fitter, reject: str | None) -> tuple[Linearized, Candidates]:
     values[model.rejection] = REJECTED if reject in ("data", "both") else 0.0
     causes: Causes = frozenset()
     tried = set()
+    drops: Counter[Cause] = Counter()
+    cost = np.inf
     for _ in range(_MOST_ROUNDS):
         tried.add(causes)
         fit = fitter.fit(causes, values)
         linear = Linearized(fit)
         candidates = Candidates.of(fit, reject)
-        causes, values = _next_model(fit, forward(linear, candidates), backward(linear))
+        added = forward(linear, candidates, barred={cause for cause, times in drops.items() if times > 1})
+        dropped = backward(linear)
+        drops.update(dropped)
+        causes, values = _next_model(fit, added, dropped)
+
+        same_chains = parts_of(causes) == fit.parts and not any(one.is_structural for one, _ in added)
+        has_stalled = cost - fit.optimum.cost < _WORTH_A_ROUND * fit.optimum.excess or not added
+        if same_chains and has_stalled and not fit.is_good:
+            return linear, candidates
         if causes in tried and fitter.has_settled(fit):
             return linear, candidates
         if causes in tried:
             causes, values = fit.causes, fit.values
+        cost = fit.optimum.cost
     return Linearized(replace(fit, converged=False)), candidates

@@ -7,7 +7,7 @@ SciPy's sparse solver crawls along such valleys, so each step here solves the no
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ class Prior:
 
     Attributes:
         among_peers: Whether each row is the scatter of a part around its peers. The others only say what is plausible.
+        num_linear: The prediction is linear in so many parameters, which come first.
     """
 
     rows: sparse.csr_array
@@ -39,6 +40,7 @@ class Prior:
     among_peers: Bools
     low: Floats
     high: Floats
+    num_linear: int
 
 
 def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
@@ -124,12 +126,23 @@ class Optimum:
     @cached_property
     def slope(self) -> Floats:
         """Minus half the cost's derivative."""
-        return np.asarray(self.jacobian.T @ self.pulls + self.prior.rows.T @ self.prior_pulls)
+        return np.asarray((self.pulls * self.weight) @ self.prediction.jacobian + self.prior.rows.T @ self.prior_pulls)
 
     @cached_property
     def lane_slopes(self) -> Floats:
         """Shape (parameters, lanes): each lane's share in the error of `slope`."""
         return np.asarray(self.jacobian.T @ (self.data.lanes * self.weight[:, None]))
+
+
+def _with_best_linear(optimum: Optimum, curvature: Floats) -> Optimum:
+    """Solves for the first parameters, in which the prediction is linear, and whose block of H this is."""
+    own = slice(len(curvature))
+    x, prior = optimum.x, optimum.prior
+    step = np.zeros(len(x))
+    step[own] = bounded_minimum(curvature, optimum.slope[own], (prior.low - x)[own], (prior.high - x)[own])
+    value, jacobian = optimum.prediction
+    moved = replace(optimum, x=x + step, prediction=Prediction(value + jacobian @ step, jacobian))
+    return moved if moved.cost < optimum.cost else optimum
 
 
 def minimize(
@@ -140,7 +153,10 @@ def minimize(
     start: Floats,
     advance: Callable[[int], None],
 ) -> tuple[Optimum, bool]:
-    """(The optimum, whether it has converged), by the method of Levenberg and Marquardt. Each step is an `advance`."""
+    """(The optimum, whether it has converged), by the method of Levenberg and Marquardt. Each step is an `advance`.
+
+    After each step, the linear parameters are solved for again: variable projection (Golub and Pereyra 1973).
+    """
     weight = variance**-0.5
 
     def at(x: Floats) -> Optimum:
@@ -148,6 +164,7 @@ def minimize(
         return Optimum(x, predict(x), data, weight, prior)
 
     best = at(start)
+    linear_block = best.curvature[: prior.num_linear, : prior.num_linear].copy()
     damping = _FIRST_DAMPING
     for _ in range(_MOST_STEPS):
         advance(1)
@@ -156,7 +173,7 @@ def minimize(
         step = bounded_minimum(curvature, best.slope, prior.low - best.x, prior.high - best.x)
         expected_fall = 2 * best.slope @ step - step @ best.curvature @ step
         enough = max(_SETTLED * best.cost / len(weight), _SETTLED_SHARE * best.excess)
-        trial = at(best.x + step)
+        trial = _with_best_linear(at(best.x + step), linear_block)
         fall = best.cost - trial.cost
         if fall > 0:
             best = trial

@@ -29,6 +29,7 @@ FALSE_REPAIR = 0.01
 """The chance that a device whose parts are all alike gets any repair."""
 
 _LEAST_EXCESS = 0.25  # Of its peers' size. Parts differ by about so much through their place in the circuit alone.
+_LEAST_CROSSTALK = 0.06  # Of the median gate error. On the four layers of a cycle, that is a quarter of one gate.
 _LEAST_DRIFT = 0.05
 _SHORTEST_EPISODE = 2.0  # Cycles. A shorter one is no lasting state, and stands for errors that the model lacks.
 _INTERCHANGEABLE = -0.7  # The correlation of two sizes below which only their sum is measured.
@@ -61,6 +62,10 @@ def _significant(components: Components) -> Bools:
     """The null hypothesis is that all parts are alike, so the scatter that the prior allows them is no error here."""
     size, usual = components.column("size"), components.column("usual")
     found = size - (1 + _LEAST_EXCESS) * usual > _threshold(components) * components.excess_errors.if_alike
+    gates = size[components.of_kind(NoiseKind.GATE)]
+    for number in components.of_kind(NoiseKind.CROSSTALK):
+        is_of_one_pair = bool(components.listed[number].qubits)
+        found[number] &= not is_of_one_pair or size[number] > _LEAST_CROSSTALK * np.median(gates)
     for number in components.of_kind(NoiseKind.DRIFT):  # These two have passed their own tests.
         found[number] = size[number] > _LEAST_DRIFT
     for number in components.of_kind(NoiseKind.EPISODE):

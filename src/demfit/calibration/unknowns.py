@@ -20,7 +20,7 @@ from demfit.calibration.causes import Causes, Effect, parts_of, places_with
 from demfit.calibration.device_model import MOST_EPISODES, DeviceModel
 from demfit.calibration.least_squares import Prior
 from demfit.noise import sources
-from demfit.noise.chains import STANDARD_STRENGTHS, Role
+from demfit.noise.chains import STANDARD_STRENGTHS, TIMING, Role
 from demfit.noise.pauli_channels import attenuations_of
 from demfit.support.arrays import Floats, Ints
 
@@ -59,7 +59,9 @@ _PAIR_ERROR = _Range(0.0, 0.1, 0.0, 2.0)
 _STRENGTH = _Range(0.5, 0.3, 0.0, 0.5)
 # A chain that recovers within one cycle is a Pauli error by another name, so seepage has an upper bound.
 _SEEP = _Range(0.2, 0.25, 1e-4, 0.9)
-_OF_ROLE = dict.fromkeys(STANDARD_STRENGTHS, _STRENGTH) | {
+_OF_ROLE = {
+    **dict.fromkeys(STANDARD_STRENGTHS, _STRENGTH),
+    **dict.fromkeys(TIMING, _Range(0.5, 0.5, 0.0, 1.0)),
     Role.START: _Range(0.0, 0.1, 0.0, 0.9),
     Role.LEAK: _Range(0.002, 0.05, 0.0, 0.5),
     Role.SEEP: _SEEP,
@@ -180,13 +182,15 @@ class _Builder:
             numbers.append(self.add(places, prior._replace(mean=0.0, width=width), parent, scatter))
         return numbers
 
-    def unknowns(self, fixed: Floats) -> Unknowns:
+    def unknowns(self, fixed: Floats, num_linear: int) -> Unknowns:
         start, ranges, parent, scatter, among_peers = map(np.array, zip(*self.rows))
         mean, width, low, high = ranges.T
         child = np.flatnonzero(parent >= 0)
         to_parent = sparse.csr_array((np.ones(len(child)), (child, parent[child])), (len(start),) * 2)
         rows = sparse.csr_array(sparse.diags_array(1 / width) @ (sparse.eye_array(len(start)) - to_parent))
-        return Unknowns(self.of_value, fixed, parent, scatter, start, Prior(rows, mean / width, among_peers, low, high))
+        return Unknowns(
+            self.of_value, fixed, parent, scatter, start, Prior(rows, mean / width, among_peers, low, high, num_linear)
+        )
 
 
 def _add_paulis(builder: _Builder, model: DeviceModel, gate_error: float) -> None:
@@ -215,6 +219,8 @@ def unknowns_of(model: DeviceModel, causes: Causes, values: Floats, gate_error: 
     for place in sorted(places_with(Effect.CROSSTALK, causes) | places_with(Effect.STRAY, causes)):
         builder.add((place,), _PAIR_ERROR)
 
+    num_linear = len(builder.rows)
+
     parts = parts_of(causes)
     for auxiliary, has_leaks in ((False, parts.data_leaks), (True, parts.auxiliary_leaks)):
         for role in (Role.LEAK, Role.SEEP) if has_leaks else ():
@@ -229,4 +235,4 @@ def unknowns_of(model: DeviceModel, causes: Causes, values: Floats, gate_error: 
 
     fixed = default_values(model)
     fixed[model.rejection] = values[model.rejection]
-    return builder.unknowns(fixed)
+    return builder.unknowns(fixed, num_linear)

@@ -41,6 +41,7 @@ def parameters_that_show(chains: Chains, values: Floats, reject: str) -> Bools:
         strength[is_seen],
         chains.rates[chain_shows & ~_is_cleared_first(chains, values), 0],
         chains.rates[chain_shows, 1:].ravel(),
+        chains.timing[: len(chains.auxiliary)][chain_shows[: len(chains.auxiliary)]].ravel(),
         chains.removal[chain_shows[chain] & found_leaked],
     ]
     return np.isin(np.arange(len(chains.parameters)), np.concatenate(showing))

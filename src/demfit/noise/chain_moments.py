@@ -25,7 +25,7 @@ from scipy import sparse
 
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.noise.chains import Chains
+from demfit.noise.chains import SLOTS, TIMING, Chains
 from demfit.support.arrays import Bools, Floats, Ints, Keys, run_offsets
 from demfit.support.kernels import in_parallel, kernel, light_kernel
 
@@ -33,7 +33,9 @@ REJECTED = 0.5
 """The strength of a readout at which every leaked qubit is found, and its run rejected."""
 
 _FAULT, _JUMP, _RESET = range(3)  # The kinds of step.
-_NEGLIGIBLE = 1e-8  # A wait with a smaller k t takes the limit k -> 0, where the formula is 0 / 0.
+_STEPS_PER_EVENT = SLOTS + 4
+_RATES = 3 + len(TIMING)  # The values of a chain besides its strengths.
+_NEGLIGIBLE = 1e-8  # A wait with a smaller k takes the limit k -> 0, where the formula is 0 / 0.
 
 
 @light_kernel
@@ -48,7 +50,6 @@ class _Steps(NamedTuple):
 
     bounds: Ints
     steps: Ints
-    time: Floats
     kind: Ints
     factor: Floats
     factor_slope: Ints
@@ -56,16 +57,56 @@ class _Steps(NamedTuple):
 
 
 @kernel
+def _follow(first_events: Ints, clocks: Floats, rates: Floats, course: Floats) -> None:
+    """The course of each chain by itself, from unleaked: at each event, K and q, and their derivatives.
+
+    `rates` has each chain's leak and seep rates and its `timing`, which are what the derivatives are by. If from one
+    event to the next the leak rate adds up to a and the seep rate to b, then with k = a + b
+
+        K <- K + k        q <- q exp(-k) + a (1 - exp(-k)) / k
+
+    q is the chance to be leaked. `course` has shape (events + 1, 2, 1 + rates). Its last row, of zeros, is the start.
+    """
+    a, b = np.zeros(_RATES), np.zeros(_RATES)  # Each value, and then its derivatives.
+    for chain in range(len(rates)):
+        leak, seep, w, g, r = rates[chain]
+        last = -1
+        for event in range(first_events[chain], first_events[chain + 1]):
+            t, gates, readouts = clocks[event] - (clocks[last] if last >= 0 else np.zeros(3))
+            leak_time = t + w * (gates - t)
+            other_time = t + r * (readouts - t)
+            seep_time = g * gates + (1 - g) * other_time
+            a[0], a[1], a[3] = leak * leak_time, leak_time, leak * (gates - t)
+            b[0], b[2] = seep * seep_time, seep_time
+            b[4], b[5] = seep * (gates - other_time), seep * (1 - g) * (readouts - t)
+            k = a[0] + b[0]
+            decay = np.exp(-k)
+            s = -np.expm1(-k) / k if k > _NEGLIGIBLE else 1.0
+            q_by_k = a[0] * ((decay - s) / k if k > _NEGLIGIBLE else -0.5) - course[last, 1, 0] * decay
+            for n in range(_RATES):
+                course[event, 0, n] = course[last, 0, n] + a[n] + b[n]
+                course[event, 1, n] = course[last, 1, n] * decay + a[n] * s + (q_by_k * (a[n] + b[n]) if n else 0.0)
+            last = event
+
+
+@kernel
 def _expectations(
-    table: _Steps, rates: Floats, logs: Floats, by_rate: Floats, by_strength: Floats, first: int, stop: int
+    table: _Steps,
+    course: Floats,
+    starts: Floats,
+    rows: Ints,
+    logs: Floats,
+    jacobian: Floats,
+    first: int,
+    stop: int,
 ) -> None:
     """The logarithm of each expectation, and its derivatives by the chain's rates and by each strength.
 
-    Item i has the steps `steps[bounds[i] : bounds[i + 1]]`, in order of time, and the start probability,
-    leak rate and seep rate `rates[i]`. The expectation so far is split by the paths that give it: UL is the
-    part from those that were unleaked at the last event and are leaked now, and so on. At first UU = 1 - start
-    and LL = start. In the time t before a step, with k = leak + seep and s = (1 - exp(-k t)) / k, the share
-    `leak s` goes from UU to UL and from LU to LL, and the share `seep s` goes back. Then, with the step's factor f:
+    Item i has the steps `steps[bounds[i] : bounds[i + 1]]`, in order of time, and the start probability
+    `starts[i]`. The expectation so far is split by the paths that give it: UL is the part from those that were
+    unleaked at the last event and are leaked now, and so on. At first UU = 1 - start and LL = start. From an event i to
+    an event j, with the `course` of `_follow` and D = exp(K(i) - K(j)), the share q(j) - D q(i) goes from UU to UL and
+    from LU to LL, and 1 - D less that share goes back. Then, with the step's factor f:
 
         fault:  UU <- UU + LU        LL <- f (LL + UL)    UL, LU <- 0
         jump:   UU <- UU + f LU      LL <- LL + f UL      UL, LU <- 0
@@ -73,24 +114,26 @@ def _expectations(
 
     The expectation is the sum of the four. The derivatives come from going through the same steps backwards.
     """
-    bounds, steps, time, kind, factor, factor_slope, cell = table
+    bounds, steps, kind, factor, factor_slope, cell = table
     longest = np.max(np.diff(bounds[first : stop + 1])) if stop > first else 0
     before = np.empty((longest, 4))
-    waits = np.empty(longest)
-    spans = np.empty(longest)
+    after = np.empty((longest, 4))
+    decays = np.empty(longest)
     for item in range(first, stop):
-        own = steps[bounds[item] : bounds[item + 1]]
-        start, leak, seep = rates[item]
-        k = leak + seep
-        uu, ul, lu, ll = 1 - start, 0.0, 0.0, start
-        now = 0.0
-        for n, step in enumerate(own):
-            before[n, 0], before[n, 1], before[n, 2], before[n, 3] = uu, ul, lu, ll
-            t = waits[n] = time[step] - now
-            now = time[step]
-            s = spans[n] = -np.expm1(-k * t) / k if k * t > _NEGLIGIBLE else t
-            uu, ul = _after_wait(uu, ul, leak * s, seep * s)
-            lu, ll = _after_wait(lu, ll, leak * s, seep * s)
+        base = bounds[item]
+        uu, ul, lu, ll = 1 - starts[item], 0.0, 0.0, starts[item]
+        i = -1
+        for n in range(bounds[item + 1] - base):
+            step = steps[base + n]
+            j = step // _STEPS_PER_EVENT
+            if j != i:
+                before[n, 0], before[n, 1], before[n, 2], before[n, 3] = uu, ul, lu, ll
+                decay = decays[n] = np.exp(course[i, 0, 0] - course[j, 0, 0])
+                leaks = course[j, 1, 0] - decay * course[i, 1, 0]
+                uu, ul = _after_wait(uu, ul, leaks, 1 - decay - leaks)
+                lu, ll = _after_wait(lu, ll, leaks, 1 - decay - leaks)
+                i = j
+            after[n, 0], after[n, 1], after[n, 2], after[n, 3] = uu, ul, lu, ll
             f = factor[step]
             if kind[step] == _FAULT:
                 uu, ul, lu, ll = uu + lu, 0.0, 0.0, f * (ll + ul)
@@ -102,38 +145,38 @@ def _expectations(
         logs[item] = np.log(total)
 
         by_uu = by_ul = by_lu = by_ll = 1 / total
-        by_leak = by_seep = by_k = 0.0
-        for n in range(len(own) - 1, -1, -1):
-            s = spans[n]
-            uu, ul = _after_wait(before[n, 0], before[n, 1], leak * s, seep * s)
-            lu, ll = _after_wait(before[n, 2], before[n, 3], leak * s, seep * s)
-            f = factor[own[n]]
-            if kind[own[n]] == _FAULT:
+        for n in range(bounds[item + 1] - base - 1, -1, -1):
+            step = steps[base + n]
+            ul, lu, ll = after[n, 1], after[n, 2], after[n, 3]
+            f = factor[step]
+            if kind[step] == _FAULT:
                 derivative = by_ll * (ll + ul)
                 by_ul, by_lu, by_ll = f * by_ll, by_uu, f * by_ll
-            elif kind[own[n]] == _JUMP:
+            elif kind[step] == _JUMP:
                 derivative = by_uu * lu + by_ll * ul
                 by_ul, by_lu = f * by_ll, f * by_uu
             else:
                 derivative = (by_ul - by_uu) * ul + (by_lu - by_uu) * lu + (by_ll - by_uu) * ll
                 from_uu = (1 - f) * by_uu
                 by_ul, by_lu, by_ll = from_uu + f * by_ul, from_uu + f * by_lu, from_uu + f * by_ll
-            by_strength[cell[bounds[item] + n]] += derivative * factor_slope[own[n]]
-            if s > 0:
-                t = waits[n]
+            jacobian[cell[base + n]] += derivative * factor_slope[step]
+            j = step // _STEPS_PER_EVENT
+            i = steps[base + n - 1] // _STEPS_PER_EVENT if n else -1
+            if j != i:
                 gain_from_u = by_ul - by_uu  # Of moving weight to the leaked state, for paths that were unleaked.
                 gain_from_l = by_ll - by_lu
-                by_leaking = gain_from_u * before[n, 0] + gain_from_l * before[n, 2]
-                by_seeping = -gain_from_u * before[n, 1] - gain_from_l * before[n, 3]
-                by_leak += by_leaking * s
-                by_seep += by_seeping * s
-                s_by_k = (t * (1 - k * s) - s) / k if k * t > _NEGLIGIBLE else -t * t / 2
-                by_k += (by_leaking * leak + by_seeping * seep) * s_by_k
-                by_uu, by_ul = by_uu + gain_from_u * leak * s, by_ul - gain_from_u * seep * s
-                by_lu, by_ll = by_lu + gain_from_l * leak * s, by_ll - gain_from_l * seep * s
-        by_rate[item, 0] = by_ll - by_uu
-        by_rate[item, 1] = by_leak + by_k
-        by_rate[item, 2] = by_seep + by_k
+                by_seeps = -gain_from_u * before[n, 1] - gain_from_l * before[n, 3]
+                by_q = gain_from_u * before[n, 0] + gain_from_l * before[n, 2] - by_seeps
+                decay = decays[n]
+                by_k = decay * (by_seeps + by_q * course[i, 1, 0])
+                for k in range(1, _RATES):
+                    q_moves = course[j, 1, k] - decay * course[i, 1, k]
+                    jacobian[rows[item] + k] += by_q * q_moves + by_k * (course[j, 0, k] - course[i, 0, k])
+                leaks = course[j, 1, 0] - decay * course[i, 1, 0]
+                seeps = 1 - decay - leaks
+                by_uu, by_ul = by_uu + gain_from_u * leaks, by_ul - gain_from_u * seeps
+                by_lu, by_ll = by_lu + gain_from_l * leaks, by_ll - gain_from_l * seeps
+        jacobian[rows[item]] = by_ll - by_uu
 
 
 @kernel
@@ -151,8 +194,8 @@ def _find_cells(
     """Gives each item a cell for each of its rates and distinct strengths. A step without one adds 0 to the first."""
     for item in range(len(rates)):
         start = row_bounds[item]
-        end = start + 3
-        for k in range(3):
+        end = start + _RATES
+        for k in range(_RATES):
             columns[start + k] = rates[item, k]
         for n in range(bounds[item], bounds[item + 1]):
             found = start
@@ -210,16 +253,21 @@ class ChainMoments:
 
     Attributes:
         num_values: How many values they depend on.
-        rates: Shape (items, 3): the values for starting leaked, for leaking and for seeping.
+        rates: Shape (chains, 6): the values for starting leaked, for leaking, for seeping, and of `TIMING`.
+        first_events: Those of the chains, and the end.
+        clocks: Shape (events, 3): the time, and the two other clocks.
+        chain: Of each item.
         bounds: Item i has the steps `steps[bounds[i] : bounds[i + 1]]`, in order of time.
-        time, kind, strength: Of each step. Its strength is a value, or -1 if its factor is 1.
+        kind, strength: Of each step. Its strength is a value, or -1 if its factor is 1.
     """
 
     num_values: int
     rates: Ints
+    first_events: Ints
+    clocks: Floats
+    chain: Ints
     bounds: Ints
     steps: Ints
-    time: Floats
     kind: Ints
     strength: Ints
 
@@ -245,16 +293,15 @@ class ChainMoments:
         rejection = np.where(is_checked, len(effects) - 2, -1)
         reset = np.where(chains.removal >= 0, len(effects) - 2, -1)
         effect = np.column_stack([reset, chains.jump_fault, chains.fault, rejection, _next_jumps(chains)])
-        per_event = effect.shape[1]
         strength = [chains.removal, chains.jump_strength, chains.strength, none + len(chains.parameters) + 1, none]
-        time = np.repeat(chains.time, per_event)
-        kind = np.tile(np.array([_RESET, _JUMP] + [_FAULT] * (per_event - 2), np.int8), len(none))
+        time = np.repeat(chains.time, _STEPS_PER_EVENT)
+        kind = np.tile(np.array([_RESET, _JUMP] + [_FAULT] * (_STEPS_PER_EVENT - 2), np.int8), len(none))
         is_reset = (kind == _RESET) & (effect.ravel() >= 0)
 
         steps = [np.zeros(0, np.int32)]
         lengths = [np.zeros(1, np.int64)]
         for chain, rows in items.items():
-            own = slice(*per_event * chains.bounds[chain : chain + 2])
+            own = slice(*_STEPS_PER_EVENT * chains.bounds[chain : chain + 2])
             odd = members[rows] @ sig.incidence(effects[effect.ravel()[own]], everywhere + 1).T
             odd.data %= 2
             odd.eliminate_zeros()
@@ -264,10 +311,12 @@ class ChainMoments:
             lengths.append(length.astype(np.int64))
         return ChainMoments(
             num_values=len(chains.parameters) + 1,
-            rates=np.repeat(chains.rates[list(items)], [len(rows) for rows in items.values()], axis=0),
+            rates=np.hstack([chains.rates, chains.timing]),
+            first_events=chains.bounds,
+            clocks=np.column_stack([chains.time, chains.clocks]),
+            chain=np.repeat(np.array(list(items), np.int64), [len(rows) for rows in items.values()]),
             bounds=np.cumsum(np.concatenate(lengths)),
             steps=np.concatenate(steps),
-            time=time,
             kind=kind,
             strength=np.column_stack(strength).ravel(),
         )
@@ -279,8 +328,11 @@ class ChainMoments:
         `places` has, for each part, the place of each of its values among the common ones. Runs of different
         lengths have most of their items in common.
         """
-        first_steps = np.cumsum([0, *(len(part.time) for part in parts)]).tolist()
-        time = np.concatenate([part.time for part in parts])
+        first_steps = np.cumsum([0, *(len(part.kind) for part in parts)]).tolist()
+        first_chains = np.cumsum([0, *(len(part.rates) for part in parts)]).tolist()
+        first_events = np.cumsum(np.concatenate([[0], *(np.diff(part.first_events) for part in parts)]))
+        chain = np.concatenate([part.chain + first for part, first in zip(parts, first_chains)])
+        clocks = np.concatenate([part.clocks for part in parts])
         kind = np.concatenate([part.kind for part in parts])
         strength = np.concatenate([np.append(own, -1)[part.strength] for part, own in zip(parts, places)])
         rates = np.concatenate([own[part.rates] for part, own in zip(parts, places)])
@@ -288,15 +340,16 @@ class ChainMoments:
         lengths = np.concatenate([np.diff(part.bounds) for part in parts])
         starts = np.cumsum(lengths) - lengths
 
-        keys = sig.scramble(rates[:, 0])
-        _hash_steps(np.append(starts, len(steps)), steps, sig.combine(time.view(np.uint64), kind, strength), keys)
+        keys = sig.scramble(rates[chain, 0])
+        when = np.repeat(sig.combine(*clocks.view(np.uint64).T), _STEPS_PER_EVENT)
+        _hash_steps(np.append(starts, len(steps)), steps, sig.combine(when, kind, strength), keys)
         number, first = sig.group(sig.scramble(keys))
         kept = steps[np.repeat(starts[first], lengths[first]) + run_offsets(lengths[first])]
         bounds = np.append(0, np.cumsum(lengths[first]))
-        return ChainMoments(num_values, rates[first], bounds, kept, time, kind, strength), number
+        return ChainMoments(num_values, rates, first_events, clocks, chain[first], bounds, kept, kind, strength), number
 
     def __len__(self) -> int:
-        return len(self.rates)
+        return len(self.chain)
 
     @cached_property
     def _factor_slope(self) -> Ints:
@@ -307,27 +360,30 @@ class ChainMoments:
     def _cells(self) -> tuple[Ints, Ints, Ints]:
         """The sparse Jacobian's pattern, which never changes: (the cell of each step, its columns, its rows' bounds).
 
-        Each row begins with its three rates.
+        Each row begins with its chain's rates.
         """
         cell = np.empty(len(self.steps), np.int32)
-        columns = np.empty(self.rates.size + len(self.steps), np.int32)
+        columns = np.empty(_RATES * len(self) + len(self.steps), np.int32)
         row_bounds = np.zeros(len(self) + 1, np.int32)
-        _find_cells(self.bounds, self.steps, self.strength, self.rates, cell, columns, row_bounds)
+        _find_cells(self.bounds, self.steps, self.strength, self.rates[self.chain], cell, columns, row_bounds)
         return cell, columns[: row_bounds[-1]].copy(), row_bounds
 
     def evaluate(self, values: Floats) -> ChainLogs:
         """The terms at these values. Leak and seep probabilities are per cycle."""
         cell, columns, row_bounds = self._cells
         rates = values[self.rates]
-        rates[:, 1:] = -np.log1p(-rates[:, 1:])
+        per_probability = 1 / (1 - rates[:, 1:3])  # From rates to probabilities per cycle.
+        rates[:, 1:3] = -np.log1p(-rates[:, 1:3])
+        course = np.zeros((len(self.clocks) + 1, 2, _RATES))
+        _follow(self.first_events, self.clocks, np.ascontiguousarray(rates[:, 1:]), course)
+        course[:-1, :, 1:3] *= np.repeat(per_probability, np.diff(self.first_events), axis=0)[:, None]
+
         factor = 1 + self._factor_slope * values[self.strength]
+        table = _Steps(self.bounds, self.steps, self.kind, factor, self._factor_slope, cell)
         logs = np.empty(len(self))
-        by_rate = np.empty_like(rates)
         derivatives = np.zeros(len(columns))
-        table = _Steps(self.bounds, self.steps, self.time, self.kind, factor, self._factor_slope, cell)
-        in_parallel(partial(_expectations, table, rates, logs, by_rate, derivatives), len(self), grain=2000)
-        by_rate[:, 1:] /= 1 - values[self.rates[:, 1:]]  # From rates to probabilities per cycle.
-        derivatives[row_bounds[:-1, None] + np.arange(3)] = by_rate
+        work = partial(_expectations, table, course, rates[self.chain, 0], row_bounds, logs, derivatives)
+        in_parallel(work, len(self), grain=2000)
         return ChainLogs(
-            logs, sparse.csr_array((derivatives, columns, row_bounds), (len(self), self.num_values), copy=True)
+            logs, sparse.csr_array((derivatives, columns.copy(), row_bounds.copy()), (len(self), self.num_values))
         )

@@ -23,6 +23,9 @@ class _ChainArrays(NamedTuple):
     rejects: Bools
     bounds: Ints
     time: Floats
+    is_even: Bools
+    leak_clock: Floats
+    seep_clock: Floats
     flag_bit: Ints
     fault: Ints
     strength: Floats
@@ -32,6 +35,18 @@ class _ChainArrays(NamedTuple):
     is_reset: Bools
     removal: Floats
     bits_of_fault: Ints
+
+
+@light_kernel
+def _between(xs: Floats, ys: Floats, first: int, stop: int, x: float) -> float:
+    """Interpolates on a line from (0, 0) through the points from `first` up to `stop`. Beyond them it is infinite."""
+    if not x <= xs[stop - 1]:
+        return np.inf
+    x_before = y_before = 0.0
+    while xs[first] < x:
+        x_before, y_before = xs[first], ys[first]
+        first += 1
+    return float(y_before + (ys[first] - y_before) * (x - x_before) / (xs[first] - x_before)) if x > 0 else 0.0
 
 
 @light_kernel
@@ -87,10 +102,26 @@ def _fire(random: np.random.Generator, table: _ChainArrays, event: int, row: Pac
 
 
 @light_kernel
+def _reading(table: _ChainArrays, clock: Floats, chain: int, now: float) -> float:
+    """What a clock shows at any time up to the chain's last event. Between two events it runs evenly."""
+    return (
+        now if table.is_even[chain] else _between(table.time, clock, table.bounds[chain], table.bounds[chain + 1], now)
+    )
+
+
+@light_kernel
+def _time_of(table: _ChainArrays, clock: Floats, chain: int, reading: float) -> float:
+    """The inverse."""
+    if table.is_even[chain]:
+        return reading
+    return _between(clock, table.time, table.bounds[chain], table.bounds[chain + 1], reading)
+
+
+@light_kernel
 def _run_chain(random: np.random.Generator, table: _ChainArrays, chain: int, row: Packed) -> float:
     """Follows one chain through one run. Returns its score, or NaN if the run is rejected.
 
-    The chain stays in each state for an exponential time. The score is the derivative of the path's
+    The chain stays in each state for an exponential time, by its clock. The score is the derivative of the path's
     log-probability by the logarithm of a common factor on the start probability s and the leak rate:
 
         score = (z(0) - s) / (1 - s) + number of leaks - leak rate * time spent unleaked
@@ -108,16 +139,18 @@ def _run_chain(random: np.random.Generator, table: _ChainArrays, chain: int, row
     while event < stop:
         if not starts_leaked:
             wait = random.standard_exponential() / table.leak_rate[chain]
-            time_left = table.time[stop - 1] - now
+            reading = _reading(table, table.leak_clock, chain, now)
+            time_left = table.leak_clock[stop - 1] - reading
             if not wait <= time_left:
                 score -= table.leak_rate[chain] * time_left
                 break
             score += 1 - table.leak_rate[chain] * wait
-            now += wait
+            now = _time_of(table, table.leak_clock, chain, reading + wait)
         starts_leaked = False
         while event < stop and table.time[event] < now:
             event += 1
-        now += random.standard_exponential() / table.seep_rate[chain]
+        wait = random.standard_exponential() / table.seep_rate[chain]
+        now = _time_of(table, table.seep_clock, chain, _reading(table, table.seep_clock, chain, now) + wait)
         while event < stop and table.time[event] < now:
             was_leaked = was_leaked and _come_back(random, table, back_at, event, row)
             if table.is_reset[event]:
@@ -192,6 +225,8 @@ class ChainSampler:
         observable_bits = np.where(observables >= 0, observables + 8 * self._byte_ends[0], -1)
         start, leak, seep = values[chains.rates.T]
         strength = np.where(chains.strength >= 0, values[chains.strength], _EMPTY_SLOTS)
+        leak_clock, seep_clock = chains.leak_and_seep_clocks(values)
+        is_uneven = (leak_clock != chains.time) | (seep_clock != chains.time)
         self._table = _ChainArrays(
             start=np.ascontiguousarray(start),
             leak_rate=np.abs(np.log1p(-leak)),  # The absolute value keeps a rate of zero positive.
@@ -199,6 +234,9 @@ class ChainSampler:
             rejects=chains.rejects(reject),
             bounds=chains.bounds,
             time=chains.time,
+            is_even=np.bincount(chains.of_event[is_uneven], minlength=len(chains)) == 0,
+            leak_clock=leak_clock,
+            seep_clock=seep_clock,
             flag_bit=np.where(chains.result >= 0, chains.result + 8 * self._byte_ends[1], -1),
             fault=chains.fault,
             strength=strength,

@@ -1,9 +1,15 @@
 """Leakage as two-state Markov chains: the one table that the sampler and the moments both read.
 
 Each qubit is a chain z(t). It starts leaked with some probability, and then leaks and seeps back at
-constant rates. Its *events* are its two-qubit gates and its readouts. If it is leaked at an event,
+its own rates. Its *events* are its two-qubit gates and its readouts. If it is leaked at an event,
 each fault of that event happens with its own probability, the fault's *strength*. Leaking does not
 depend on the Pauli frame, so these faults add to the Pauli noise by XOR.
+
+The rates are per cycle, and by default even in time. But a qubit may leak or seep just after each of its gates, or
+seep while the chip is read. So there are three *clocks*, which each advance by one in a cycle: the time t, the gates G
+and the readouts R. With the shares w, g and r of a chain's `timing`, it leaks and seeps by the clocks
+
+    t + w (G - t)    and    g G + (1 - g) (t + r (R - t)).
 
 Each event has one more fault, the *jump*, which can happen if the qubit has leaked or come back since
 its previous event. It flips what the qubit reads. So a leaked qubit that reads as 1, where it should
@@ -44,6 +50,9 @@ class Role(Enum):
     LEAK = "leak_by_qubit"
     SEEP = "seep_by_qubit"
     REMOVAL = "leak_removal_by_qubit"
+    LEAK_AT_GATES = "leak_at_gates_by_qubit"
+    SEEP_AT_GATES = "seep_at_gates_by_qubit"
+    SEEP_AT_READOUT = "seep_at_readout_by_qubit"
     OWN_FLIP = "leak_own_flip_by_qubit"
     OWN_PHASE = "leak_own_phase_by_qubit"
     PARTNER_PHASE = "leak_partner_phase_by_gate"
@@ -67,6 +76,9 @@ STANDARD_STRENGTHS = {
     Role.JUMP: 0.0,
 }
 """A standard leak leaves its qubit random, dephases its partners, and reads at random."""
+
+TIMING = (Role.LEAK_AT_GATES, Role.SEEP_AT_GATES, Role.SEEP_AT_READOUT)
+_SAME_TIME = 1e-9  # Cycles.
 
 
 @dataclass(frozen=True)
@@ -105,8 +117,10 @@ class Chains:
     Attributes:
         parameters: All that the chains depend on. Arrays of values have this order.
         rates: Shape (chains, 3): the parameters for starting leaked, for leaking and for seeping.
+        timing: Shape (chains, 3): those of `TIMING`. An episode's clocks are all the time, so any would do for it.
         bounds: Chain k has the events `bounds[k]` up to `bounds[k + 1]`, in order of time.
         time: Of each event, in cycles.
+        clocks: Shape (events, 2): the clocks of the gates and of the readouts at each.
         result: The place in the measurement record of each event that reads its chain's qubit, else -1.
         fault: Shape (events, SLOTS): rows of `effects`, or -1.
         strength: Shape (events, SLOTS): the parameter that is each fault's probability, or -1.
@@ -117,8 +131,10 @@ class Chains:
 
     parameters: list[ChainParameter]
     rates: Ints
+    timing: Ints
     bounds: Ints
     time: Floats
+    clocks: Floats
     result: Ints
     fault: Ints
     strength: Ints
@@ -136,22 +152,28 @@ class Chains:
         """
         gates = faults.interactions()
         readouts, readout_effects = _readouts(faults)
-        chains: list[list[_Event]] = [[] for _ in faults.names]
+        qubits = len(faults.names)
+        chains: list[list[_Event]] = [[] for _ in range(qubits)]
         _add_readouts(chains, readouts, len(gates.effects))
         _add_gates(chains, gates.locations)
         if removal:
             _add_resets(chains, faults.locations(Place.RESET))
-        rates = [
-            [ChainParameter(role, (q,)) for role in (Role.START, Role.LEAK, Role.SEEP)] for q in range(len(chains))
-        ]
+        rates = [[ChainParameter(role, (q,)) for role in (Role.START, Role.LEAK, Role.SEEP)] for q in range(qubits)]
         for name in episodes:
             chains.append(_episode_events(gates.locations, name))
             roles = (Role.EPISODE_START, Role.EPISODE_ONSET, Role.EPISODE_RECOVERY)
             rates.append([ChainParameter(role, episode=name) for role in roles])
 
         index = {parameter: number for number, parameter in enumerate(p for chain in rates for p in chain)}
+        timing = [[index.setdefault(ChainParameter(role, (q,)), len(index)) for role in TIMING] for q in range(qubits)]
         # The sort is stable: within one operation, a readout comes before its gates and its reset.
-        events = [event for chain in chains for event in sorted(chain, key=lambda event: event.location.operation)]
+        chains = [sorted(chain, key=lambda event: event.location.operation) for chain in chains]
+        events = [event for chain in chains for event in chain]
+        time = np.array([event.location.time for event in events], np.float64)
+        clocks = np.column_stack([time, time])
+        read_at = np.unique([reading.time for reading in readouts])
+        if own := [_clocks(chain, read_at) for chain in chains[:qubits] if chain]:
+            clocks[: sum(map(len, own))] = np.concatenate(own)
         fault = np.full((len(events), SLOTS), -1)
         strength = np.full((len(events), SLOTS), -1)
         jump_fault = np.full(len(events), -1)
@@ -169,8 +191,10 @@ class Chains:
         return Chains(
             parameters=list(index),
             rates=np.arange(3 * len(chains)).reshape(-1, 3),
+            timing=np.array(timing + [[0] * len(TIMING)] * len(episodes), np.int64),
             bounds=np.cumsum([0, *map(len, chains)]),
-            time=np.array([event.location.time for event in events], np.float64),
+            time=time,
+            clocks=clocks,
             result=np.array([event.result for event in events], np.int64),
             fault=fault,
             strength=strength,
@@ -194,10 +218,30 @@ class Chains:
         """The chain of each event."""
         return np.repeat(np.arange(len(self)), np.diff(self.bounds))
 
+    def leak_and_seep_clocks(self, values: Floats) -> tuple[Floats, Floats]:
+        """Their readings at each event."""
+        w, g, r = values[self.timing[self.of_event].T]
+        gates, readouts = (self.clocks - self.time[:, None]).T
+        return self.time + w * gates, self.time + g * gates + (1 - g) * r * readouts
+
     def values(self, model: NoiseModel, names: Names) -> Floats:
         """The value of each parameter under a noise model."""
         tables = _tables(model, names, self.auxiliary)
         return np.array([tables[p.episode, p.role].get(p.qubits) for p in self.parameters])
+
+
+def _per_cycle(times: Floats) -> int:
+    """The most of these rising times that lie in any one cycle."""
+    return int(np.max(np.searchsorted(times, times + 1 - _SAME_TIME) - np.arange(len(times))))
+
+
+def _clocks(events: list[_Event], read_at: Floats) -> Floats:
+    """Shape (events, 2): the chain's gates before each event, and the layers of readouts up to it, both in cycles."""
+    time = np.array([event.location.time for event in events])
+    gate_at = time[[len(event.faults) == SLOTS for event in events]]
+    gates = np.searchsorted(gate_at, time - _SAME_TIME) / _per_cycle(gate_at) if len(gate_at) else time
+    readouts = np.searchsorted(read_at, time + _SAME_TIME) / _per_cycle(read_at) if len(read_at) else time
+    return np.column_stack([gates, np.where(time > 0, readouts, 0.0)])
 
 
 def _readouts(faults: Faults) -> tuple[list[Location], Mechanisms]:
@@ -291,6 +335,7 @@ def _tables(model: NoiseModel, names: Names, auxiliary: Bools) -> dict[tuple[str
         Role.LEAK: np.where(auxiliary, model.leak_auxiliary, model.leak_data),
         Role.SEEP: np.where(auxiliary, model.seep_auxiliary, model.seep_data),
         Role.REMOVAL: model.leak_removal,
+        **dict.fromkeys(TIMING, 0.0),
         **STANDARD_STRENGTHS,
     }
     by_gate = {Role.PARTNER_PHASE: STANDARD_STRENGTHS[Role.PARTNER_PHASE], Role.PARTNER_FLIP: model.leak_partner_flip}

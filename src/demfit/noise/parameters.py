@@ -87,6 +87,9 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     seep_by_qubit: dict[str, Rate] = {}
     leak_start_by_qubit: dict[str, Rate] = {}
     leak_removal_by_qubit: dict[str, Fraction] = {}
+    leak_at_gates_by_qubit: dict[str, Fraction] = {}
+    seep_at_gates_by_qubit: dict[str, Fraction] = {}
+    seep_at_readout_by_qubit: dict[str, Fraction] = {}
     leak_own_flip_by_qubit: dict[str, Probability] = {}
     leak_own_phase_by_qubit: dict[str, Probability] = {}
     leak_partner_phase_by_gate: dict[str, Probability] = {}

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from demfit.noise.chains import STANDARD_STRENGTHS, Role
+from demfit.noise.chains import STANDARD_STRENGTHS, TIMING, Role
 from demfit.noise.keys import KeyPath, as_tables, settings_in
 from demfit.noise.kinds import with_scaled_effects
 from demfit.noise.parameters import NoiseModel
@@ -114,7 +114,7 @@ def _used_layers(names: PathLike | Sequence[PathLike], bases: bool) -> list[_Lay
 def _worth_naming(table: Mapping[str, Any]) -> list[str]:
     """A file with each qubit's leaks, as from a calibration, says all that a leak does. Few circuits show all of it."""
     describes_leaks = Role.LEAK.value in table
-    strengths = {role.value for role in STANDARD_STRENGTHS}
+    strengths = {role.value for role in (*STANDARD_STRENGTHS, *TIMING)}
     return [key for key in table if not (describes_leaks and key in strengths)]
 
 

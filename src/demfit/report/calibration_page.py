@@ -85,8 +85,8 @@ def _sections(calibrated: Calibrated) -> list[Section]:
     ]
     if "leakage" in components["kind"]:
         caption = (
-            "Squares are auxiliary qubits. A hatched qubit's rate is uncertain by more than a quarter of its value, and a "
-            "white one shows no leak."
+            "Squares are auxiliary qubits. A hatched qubit's rate is uncertain by more than a quarter of its value, "
+            "and a white one shows no leak."
         )
         maps.append(Panel("Leaks", caption, partial(plots.leak_map, chip, components)))
     budget = []
