@@ -5,10 +5,12 @@ calibrated on its runs of up to 13 rounds, and predicts the longer ones. One dec
 even real shots, decodes the real and the simulated shots.
 """
 
+import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import stim
@@ -16,10 +18,12 @@ from numpy.typing import NDArray
 
 import demfit
 from benchmarks.measure import Row, data
+from demfit.calibration.wording import rows_of
 
 LONGEST_CALIBRATED = 13
 SIMULATED_SHOTS = 100_000
 GOOGLE = {"series/bX_d3": (0.02, 0.05, 0.05), "series/bZ_d5": (0.02, 0.05, 0.05)}
+DISJOINT = {"series/bX_d3": ((5, 9, 13), (7, 11, 15)), "series/bZ_d5": ((5, 9, 13), (7, 11, 15))}
 IBM = {"ibm_miami/d3_r10": (0.03, 0.10, 0.15), "ibm_miami/d3_r20": (0.03, 0.10, 0.15)}
 
 
@@ -49,10 +53,13 @@ def _measures(decoder: demfit.Decoder, events: NDArray[np.bool_], flips: NDArray
     return [float(counts.mean()), float(counts.std()), per_round, float(stderr)]
 
 
+def _noise(calibrated: list[Shots]) -> dict[str, Any]:
+    return demfit.calibrate([demfit.Experiment(shots.circuit, shots.events[::2]) for shots in calibrated]).noise
+
+
 def _rows(
-    name: str, calibrated: list[Shots], predicted: list[Shots], tolerances: tuple[float, ...], half: int
+    name: str, noise: dict[str, Any], predicted: list[Shots], tolerances: tuple[float | None, ...], half: int
 ) -> Iterator[Row]:
-    noise = demfit.calibrate([demfit.Experiment(shots.circuit, shots.events[::2]) for shots in calibrated]).noise
     real = []
     simulated = []
     for shots in predicted:
@@ -70,9 +77,8 @@ def _rows(
         detail = f"{ratios.min():.3f} to {ratios.max():.3f} over {len(ratios)} runs" if len(ratios) > 1 else ""
         if column == 2:
             detail = f"± {precision.sum() ** -0.5 / theirs[:, 2].mean():.3f}" + (f"; {detail}" if detail else "")
-        yield Row(
-            f"{name}: {measure}, simulated / real", np.average(ratios, weights=precision), f"± {tolerance}", detail
-        )
+        target = f"± {tolerance}" if tolerance else ""
+        yield Row(f"{name}: {measure}, simulated / real", np.average(ratios, weights=precision), target, detail)
 
 
 def run(half: int = 1, only: str = "") -> Iterator[Row]:
@@ -86,7 +92,46 @@ def run(half: int = 1, only: str = "") -> Iterator[Row]:
             continue
         runs = [Shots.read(path.parent) for path in sorted(folder.rglob("circuit_ideal.stim"))]
         if name in IBM:
-            yield from _rows(name, runs, runs, tolerances, half)
+            yield from _rows(name, _noise(runs), runs, tolerances, half)
         else:
             short = [shots for shots in runs if shots.rounds <= LONGEST_CALIBRATED]
-            yield from _rows(name, short, runs[len(short) :], tolerances, half)
+            yield from _rows(name, _noise(short), runs[len(short) :], tolerances, half)
+
+
+def larger_code(half: int = 1) -> Iterator[Row]:
+    """Four distance-3 patches in the X basis, calibrated together, predict the distance-5 code that they cover."""
+    warnings.simplefilter("ignore", demfit.DemfitWarning)
+    patches, x_run, z_runs = map(data, ("patches", "sycamore/surface_code_bX_d5_r15_center_5_5", "series/bZ_d5"))
+    if patches and x_run and z_runs:
+        noise = demfit.calibrate(patches).noise
+        yield from _rows("distance 5, X", noise, [Shots.read(x_run)], (None, None, 0.08), half)
+        runs = [Shots.read(folder) for folder in sorted(z_runs.iterdir())]
+        yield from _rows("distance 5, Z", noise, runs[2::2], (None, None, 0.08), half)
+
+
+def _gains(runs: list[Path], out: Path, against: Path | None) -> tuple[dict[str, dict[str, Any]], set[str]]:
+    """(The rows of the repairs by their titles, those that are reported to have changed)."""
+    result = demfit.calibrate(runs, out=out, against=against)
+    changed = {row["title"] for row in rows_of(result.changes or {}) if row["significant"]}
+    return {row["title"]: row for row in rows_of(result.components)}, changed
+
+
+def disjoint_runs() -> Iterator[Row]:
+    """Each set's three leading repairs that both have, by the difference of their gains in standard errors."""
+    warnings.simplefilter("ignore", demfit.DemfitWarning)
+    for name, rounds in DISJOINT.items():
+        if not (folder := data(name)):
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            sets = [[min(folder.glob(f"*_r{count:02d}_*")) for count in own] for own in rounds]
+            first, _ = _gains(sets[0], Path(scratch, "first"), None)
+            second, changed = _gains(sets[1], Path(scratch, "second"), Path(scratch, "first"))
+        leading = {title for rows in (first, second) for title in [t for t in rows if t in first and t in second][:3]}
+        pulls = {
+            title: abs(first[title]["gain"] - second[title]["gain"])
+            / np.hypot(first[title]["gain_stderr"], second[title]["gain_stderr"])
+            for title in sorted(leading)
+        }
+        detail = "; ".join(f"{title}: {pull:.1f}{', reported' * (title in changed)}" for title, pull in pulls.items())
+        worst = max(pull for title, pull in pulls.items() if title not in changed)
+        yield Row(f"{name}: largest difference that is not reported", worst, "<= 3.5", detail)

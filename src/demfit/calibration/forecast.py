@@ -25,6 +25,7 @@ from demfit.decoding.decoder import Decoder
 from demfit.evaluation.per_round import error_per_cycle
 from demfit.evaluation.scores import Z95, Interval
 from demfit.inference.fitting import fit as fit_signatures
+from demfit.noise.kinds import NoiseKind
 from demfit.shots.experiment import circuit_of, faults_of
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Floats, Packed, pack
@@ -220,9 +221,10 @@ def _per_round(each: list[Decoded], observables: int) -> Interval:
 def _with_error_of_sizes(simulated: Interval, share: Floats, components: Components) -> Interval:
     """The interval of the simulation, widened by the errors of the components' sizes."""
     by_size = share / np.maximum(np.maximum(components.column("size"), components.errors.stderr), 1e-300)
+    by_size[components.of_kind(NoiseKind.EPISODE)] = 0  # Its strengths make up for an error in its rate.
     from_sizes = Z95 * simulated.value * np.linalg.norm(by_size @ components.errors.shots)
     below, above = (np.hypot(simulated.value - end, from_sizes) for end in (simulated.low, simulated.high))
-    return Interval(simulated.value, max(simulated.value - below, 0.0), simulated.value + above)
+    return Interval(simulated.value, float(max(simulated.value - below, 0)), float(simulated.value + above))
 
 
 def _boosted(simulator: _Simulator, runs: list[Run], observables: int) -> Forecast | None:
