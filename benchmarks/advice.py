@@ -4,6 +4,7 @@ Shots come from demfit's simulator, and from deltakit-stim, whose leakage was wr
 its two-qubit gates, a leaked qubit depolarizes its partners, and a reset ends the leak.
 """
 
+import os
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -34,8 +35,13 @@ Part = tuple[str, str]
 Result = TypeVar("Result")
 
 
+def _start_worker() -> None:
+    warnings.simplefilter("ignore")
+    os.environ["DEMFIT_THREADS"] = "1"
+
+
 def in_parallel(work: Callable[..., Result], *arguments: Any) -> list[Result]:
-    with ProcessPoolExecutor(thread_count(), get_context("spawn"), warnings.simplefilter, ("ignore",)) as pool:
+    with ProcessPoolExecutor(thread_count(), get_context("spawn"), _start_worker) as pool:
         return list(pool.map(work, *arguments))
 
 

@@ -11,8 +11,8 @@ from demfit.calibration.simulated import FittedSampler, Setting
 from demfit.dem import signatures as sig
 from demfit.support.arrays import Floats
 
-_MOST_SIMULATED = 200_000  # For all experiments together.
-_FEWEST_SIMULATED = 30_000  # For each.
+_MOST_SIMULATED = 130_000  # For all experiments together.
+_FEWEST_SIMULATED = 16_000  # For each.
 _SIMULATED_PER_REAL = 4
 _CHUNK = 8192
 # The moments count each leak again in many probes, and an isolated event counts once. Factors of 4 to 40
@@ -40,7 +40,7 @@ def isolated_events(components: Components, random: np.random.Generator) -> Line
     variances = []
     for run, (experiment, noise_map) in enumerate(zip(experiments, fit.model.noise_maps)):
         tally = IsolatedTally(experiment.surroundings)
-        sampler = FittedSampler(components, Setting.of_run(fit, run), set(), random)
+        sampler = FittedSampler(components, Setting.of_run(fit, run), 0.0, random)
         most = max(_MOST_SIMULATED // len(experiments), _FEWEST_SIMULATED)
         for _ in range(-(-min(_SIMULATED_PER_REAL * experiment.statistics.shots, most) // _CHUNK)):
             tally.add(sampler.sample(_CHUNK).detectors)

@@ -10,8 +10,8 @@ from demfit.calibration.anchoring import isolated_events
 from demfit.calibration.changes import Earlier, changes_since
 from demfit.calibration.chip import on_one_chip
 from demfit.calibration.components import components_of
-from demfit.calibration.counted import Counted, count_experiments
-from demfit.calibration.device_file import FittedParameter, Status, fitted_parameters, noise_table
+from demfit.calibration.counted import count_experiments
+from demfit.calibration.device_file import FittedParameter, fitted_parameters, noise_table
 from demfit.calibration.device_fit import DeviceFit
 from demfit.calibration.device_model import DeviceModel
 from demfit.calibration.doubts import Doubts, doubts_of
@@ -22,7 +22,6 @@ from demfit.calibration.forecast import Run, forecast_of
 from demfit.calibration.rejected import auxiliary_leakage
 from demfit.calibration.repairs import combination_table, component_table
 from demfit.calibration.result import Calibration
-from demfit.noise import sources
 from demfit.noise.chains import Role
 from demfit.shots.experiment import REJECTIONS, Experiment
 from demfit.support.errors import InputError, check_choice
@@ -53,26 +52,6 @@ def _rejection(experiments: list[Experiment], given: str | None) -> str | None:
         listed = " and ".join(f"{rule!r} in {name}" for rule, name in rules.items())
         raise InputError(f"The experiments reject leaked runs by different rules: {listed}. Calibrate them apart.")
     return next(iter(rules), None)
-
-
-def _random_readouts(experiments: list[Counted]) -> set[tuple[int, ...]]:
-    """The qubits of the sites on which most detectors fire half the time."""
-    found = set()
-    for experiment in experiments:
-        site = experiment.grid.site
-        saturated = experiment.broken & (experiment.statistics.rates > 0)
-        found |= {
-            experiment.grid.qubits[int(k)] for k in np.flatnonzero(np.bincount(site, saturated) > np.bincount(site) / 2)
-        }
-    return found
-
-
-def _with_random_readouts(
-    parameters: list[FittedParameter], fit: DeviceFit, random: set[tuple[int, ...]]
-) -> list[FittedParameter]:
-    misreads = (sources.MISREAD, sources.PRODUCT_MISREAD)
-    names = {p.name for p in fit.model.noise_map.parameters if p.source in misreads and p.qubits in random}
-    return [FittedParameter(p.name, 0.5, 0.0, Status.BROKEN) if p.name in names else p for p in parameters]
 
 
 def _parameter_table(parameters: list[FittedParameter]) -> dict[str, list[Any]]:
@@ -132,16 +111,15 @@ def calibrate_device(
     fit, doubts, known_rule = fit_device(given, reject=reject, seed=seed)
     experiments = fit.model.experiments
     rule = known_rule or ("data" if fit.rejects_data else "none")
-    random = _random_readouts(experiments)
     drift = drift_of(fit)
-    parameters = _with_random_readouts(fitted_parameters(fit, doubts.unseen, drift), fit, random)
+    parameters = fitted_parameters(fit, doubts.unseen, drift)
     if rule in ("auxiliary", "both"):
         parameters += auxiliary_leakage(fit, rule)
     components = components_of(fit, drift)
     unseen = {p.name.removeprefix(f"{Role.LEAK.value}."): p.stderr for p in parameters if p.upper_limit >= 0}
     changes = changes_since(earlier, components, unseen) if earlier else None
     with progress("Simulating experiments", len(experiments)) as advance:
-        forecast = forecast_of(components, random, seed, advance)
+        forecast = forecast_of(components, seed, advance)
     experiment_table = _experiment_table(fit, forecast.runs)
     result = Calibration(
         noise=noise_table(fit, parameters, rule, drift),

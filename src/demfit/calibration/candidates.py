@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from itertools import combinations
 
@@ -193,29 +193,43 @@ class Candidates:
     listed: list[Candidate]
     columns: sparse.csc_array
 
-    @staticmethod
-    def of(fit: DeviceFit, reject: str | None) -> "Candidates":
-        """`reject` is the rule for leakage flags, or None if that is to be found out too."""
+
+@dataclass
+class CandidateFinder:
+    """`reject` is the rule for leakage flags, or None if that is to be found out too.
+
+    The columns of chains that a model lacks don't depend on its values, so they are worked out once.
+    """
+
+    reject: str | None
+    _known: dict[tuple[Candidate, float], sparse.csr_array] = field(default_factory=dict)
+
+    def _of_new_chains(self, fit: DeviceFit, group: list[Candidate], parts: Parts) -> sparse.csr_array:
+        model = fit.model
+        key = group[0], fit.values[model.rejection]
+        if key not in self._known:
+            values = with_settings(fit.values, group[0])
+            self._known[key] = model.jacobian(values, parts, directions_of(group, model.size))
+        return self._known[key]
+
+    def of(self, fit: DeviceFit) -> Candidates:
         model = fit.model
         listed = list(_pauli_candidates(fit))
         new_chains = list(_new_episodes(fit))
         for auxiliary in (False, True):
             if leaks(auxiliary=auxiliary) in fit.causes:
                 listed += _details_of_leaks(fit, auxiliary=auxiliary)
-            elif not auxiliary or reject not in ("auxiliary", "both"):  # Rejected leaks of theirs leave no trace.
+            elif not auxiliary or self.reject not in ("auxiliary", "both"):  # Rejected leaks of theirs leave no trace.
                 new_chains += _new_leaks(fit, auxiliary=auxiliary)
         listed = [candidate for candidate in listed if candidate.causes[0] not in fit.causes]
-        leaking = replace(fit.parts, episodes=())
-        columns = [model.predict(fit.values, leaking, directions_of(listed, model.size)).jacobian]
+        columns = [model.jacobian(fit.values, replace(fit.parts, episodes=()), directions_of(listed, model.size))]
 
         for group, parts in new_chains:
-            values = with_settings(fit.values, group[0])
-            columns.append(model.of_chains(values, parts, directions_of(group, model.size)).jacobian)
+            columns.append(self._of_new_chains(fit, group, parts))
             listed += group
-        for switch, parts in _switches(fit, may_reject=reject is None):
-            after, before = (
-                model.of_chains(own, parts).value for own in (with_settings(fit.values, switch), fit.values)
-            )
-            columns.append(sparse.csr_array((after - before)[:, None]))
+        for switch, parts in _switches(fit, may_reject=self.reject is None):
+            change = model.of_chains(with_settings(fit.values, switch), parts) - model.of_chains(fit.values, parts)
+            columns.append(sparse.csr_array(change[:, None]))
             listed.append(switch)
-        return Candidates(listed, sparse.csc_array(fit.optimum.weighted(sparse.hstack(columns, format="csr"))))
+        weighted = fit.optimum.problem.weighted(sparse.hstack(columns, format="csr"))
+        return Candidates(listed, sparse.csc_array(weighted))

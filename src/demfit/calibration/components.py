@@ -162,7 +162,7 @@ def kind_of(parameter: Parameter, auxiliary: bool) -> NoiseKind:
 
 
 def _gates(fit: DeviceFit) -> list[Component]:
-    channels, slopes = pauli_totals(fit)
+    channels, slopes = pauli_totals(fit, fit.values)
     gates = []
     for number, parameter in enumerate(fit.model.noise_map.parameters):
         if parameter.source is sources.GATE2:

@@ -83,6 +83,13 @@ class Counted:
         return rounds_of(self.source)
 
     @property
+    def random_readouts(self) -> set[tuple[int, ...]]:
+        """The qubits of the sites on which most detectors fire half the time."""
+        site = self.grid.site
+        saturated = np.bincount(site, self.broken & (self.statistics.rates > 0))
+        return {self.grid.qubits[int(k)] for k in np.flatnonzero(saturated > np.bincount(site) / 2)}
+
+    @property
     def signatures(self) -> Rows:
         """All that a single fault can flip."""
         return self.template.table.signatures

@@ -25,6 +25,7 @@ from demfit.support.settings import convert
 
 EPISODE_NAMES = "ABC"
 _LARGEST_PROBABILITY = 0.5  # Of a channel in a noise file.
+_RANDOM = 7.0  # The attenuation of a flip whose probability is within 0.001 of 1/2.
 _ALL_PRIOR = 0.999
 _CONFUSED = -0.2  # The correlation below which two parameters stand in for each other.
 _MOST_CONFUSED = 4
@@ -61,10 +62,32 @@ class FittedParameter:
     upper_limit: float = np.nan
 
 
-def pauli_totals(fit: DeviceFit) -> tuple[list[Floats], sparse.csr_array]:
+def _random_readouts(fit: DeviceFit) -> set[tuple[int, ...]]:
+    return set().union(*(experiment.random_readouts for experiment in fit.model.experiments))
+
+
+def stand_ins(fit: DeviceFit) -> Floats:
+    """The misreads that the simulated device has beyond the fit's values, for what no noise file can describe.
+
+    A broken check reads at random. A stray becomes misreads at its two ends, which give as many detection events.
+    """
+    model = fit.model
+    misreads = dict.fromkeys(_random_readouts(fit), _RANDOM)
+    for place in places_with(Effect.STRAY, fit.causes):
+        stray = model.strays[place - model.first_stray]
+        for site in (stray.first, stray.second):
+            misreads[site] = misreads.get(site, 0.0) + fit.values[place] / 2
+    added = np.zeros(model.size)
+    for number, parameter in enumerate(model.noise_map.parameters):
+        if parameter.source.paulis == ("misread",):
+            added[model.noise_map.terms_of(number)] = misreads.get(parameter.qubits, 0.0)
+    return added
+
+
+def pauli_totals(fit: DeviceFit, values: Floats) -> tuple[list[Floats], sparse.csr_array]:
     """(The Pauli probabilities of each channel, the derivatives of each channel's total by the values)."""
     noise_map = fit.model.noise_map
-    channels = [probabilities_of(fit.values[noise_map.terms_of(k)]) for k in range(len(noise_map.parameters))]
+    channels = [probabilities_of(values[noise_map.terms_of(k)]) for k in range(len(noise_map.parameters))]
     slopes = np.concatenate([np.linalg.inv(attenuation_slopes(channel)).sum(axis=0) for channel in channels])
     shape = (len(channels), fit.model.size)
     return channels, sparse.csr_array((slopes, np.arange(noise_map.num_terms), noise_map.term_bounds), shape)
@@ -109,7 +132,7 @@ def _shares(paulis: tuple[str, ...], channel: Floats) -> dict[str, float] | None
 def _values(fit: DeviceFit) -> tuple[list[FittedParameter], sparse.csr_array]:
     """(The Pauli channels, the crosstalk and the chains, without errors; their derivatives by the values)."""
     model = fit.model
-    channels, channel_slopes = pauli_totals(fit)
+    channels, channel_slopes = pauli_totals(fit, fit.values + stand_ins(fit))
     found = []
     for parameter, channel in zip(model.noise_map.parameters, channels):
         total = six_digits(float(np.clip(channel.sum(), 0, _LARGEST_PROBABILITY)))
@@ -157,6 +180,10 @@ def fitted_parameters(fit: DeviceFit, unseen: list[UnseenLeaks], drift: DeviceDr
     model = fit.model
     parameters, slopes = _values(fit)
     parameters = _with_status(parameters, fit.errors(slopes)) + list(erasure_parameters(fit).values())
+    random = _random_readouts(fit)
+    for number, parameter in enumerate(model.noise_map.parameters):
+        if parameter.source.paulis == ("misread",) and parameter.qubits in random:
+            parameters[number] = FittedParameter(parameter.name, 0.5, 0.0, Status.BROKEN)
     if drift:
         parameters.append(FittedParameter("drift_amplitude", six_digits(drift.amplitude), drift.stderr))
     for place in sorted({place for leaks in unseen for place in leaks.each}):

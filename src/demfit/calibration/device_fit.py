@@ -144,7 +144,7 @@ class DeviceFit:
     def _by_run(self) -> Floats:
         """Shape (runs, unknowns, 1 + lanes): how each run's residuals, and each of its lanes, move the unknowns."""
         pooled = len(self.pulls)
-        weighted = sparse.csr_array(self.optimum.jacobian[:pooled].T.multiply(self.optimum.weight[:pooled]))
+        weighted = sparse.csr_array(self.optimum.jacobian[:pooled].T.multiply(self.optimum.problem.weight[:pooled]))
         runs = zip(self.model.experiments, self.model.summing, self.residuals)
         slopes = [weighted @ (add @ np.column_stack([own, one.observations.data.lanes])) for one, add, own in runs]
         return np.asarray(self._inverse @ np.array(slopes))

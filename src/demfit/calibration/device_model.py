@@ -12,6 +12,8 @@ from demfit.calibration import response
 from demfit.calibration.counted import Counted
 from demfit.calibration.observations import Data, across_runs, shapes_of
 from demfit.calibration.pair_errors import Stray, crosstalk_terms
+from demfit.calibration.products import sum_of_products
+from demfit.circuits.faults import Faults
 from demfit.dem import signatures as sig
 from demfit.noise.chain_moments import ChainMoments
 from demfit.noise.chains import ChainParameter, Chains, Role
@@ -23,13 +25,6 @@ MOST_EPISODES = 3
 """Each costs about as much time as the leaks of one kind of qubit."""
 
 _EPISODE = "any"  # All episodes have the same faults, so one chain of this name stands for each in turn.
-
-
-class Prediction(NamedTuple):
-    """Values, and their derivatives of shape (values, parameters)."""
-
-    value: Floats
-    jacobian: sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -58,6 +53,10 @@ class _Merged(NamedTuple):
     to_pooled: sparse.csr_array
 
 
+def chains_of(faults: Faults) -> Chains:
+    return Chains.of(faults, [_EPISODE], removal=True)
+
+
 def _one_of(column: Ints, columns: int) -> sparse.csr_array:
     """A row for each entry, with a 1 in that column."""
     return sparse.csr_array((np.ones(len(column)), column, np.arange(len(column) + 1)), (len(column), columns))
@@ -74,6 +73,8 @@ class DeviceModel:
     Attributes:
         data: The observations, pooled over the experiments.
         summing: For each experiment, the matrix that adds its observations to those.
+        linear: Shape (observations, `num_linear`): what each of the first values adds to them.
+        chains: Those of each experiment, with one episode.
         noise_map: That of the first experiment. Any of them gives the parameters and their terms.
     """
 
@@ -97,14 +98,14 @@ class DeviceModel:
         self.strays, stray_columns = self._strays(pauli)
         columns = zip(pauli, map(self._crosstalk_columns, experiments), stray_columns)
         self._linear_by_run = [sparse.hstack(own, format="csr") for own in columns]
-        self._linear = self._pooled(self._linear_by_run)
+        self.linear = self._pooled(self._linear_by_run)
         self.first_crosstalk = self.noise_map.num_terms
         self.first_stray = self.first_crosstalk + len(self.crosstalk)
         self.num_linear = self.first_stray + len(self.strays)
 
-        self._chains = [Chains.of(experiment.faults, [_EPISODE], removal=True) for experiment in experiments]
-        self.resets_auxiliary = any(map(self._resets_auxiliary, self._chains))
-        everything = dict.fromkeys(parameter for chains in self._chains for parameter in chains.parameters)
+        self.chains = [chains_of(experiment.faults) for experiment in experiments]
+        self.resets_auxiliary = any(map(self._resets_auxiliary, self.chains))
+        everything = dict.fromkeys(parameter for chains in self.chains for parameter in chains.parameters)
         used = {qubit for parameter in parameters for qubit in parameter.qubits}
         self.leak_parameters = [p for p in everything if not p.episode and p.qubits[0] in used]
         self.episode_parameters = [p for p in everything if p.episode]
@@ -156,6 +157,13 @@ class DeviceModel:
         of_role = [p for p in self.leak_parameters if p.role is role]
         return np.array([self.index(p) for p in of_role if self.auxiliary[p.qubits[0]] == auxiliary], np.int64)
 
+    def places_of(self, parts: Parts) -> Ints:
+        """Those of all values of these chains."""
+        has_leaks = (parts.data_leaks, parts.auxiliary_leaks)
+        places = [self.index(p) for p in self.leak_parameters if has_leaks[int(self.auxiliary[p.qubits[0]])]]
+        places += [self.index(p, episode) for episode in parts.episodes for p in self.episode_parameters]
+        return np.array(places, np.int64)
+
     def episode_places(self, role: Role, episode: int) -> Ints:
         return np.array([self.index(p, episode) for p in self.episode_parameters if p.role is role], np.int64)
 
@@ -171,7 +179,7 @@ class DeviceModel:
         if group in self._merged:
             return self._merged[group]
         items = []
-        for experiment, chains in zip(self.experiments, self._chains):
+        for experiment, chains in zip(self.experiments, self.chains):
             has_events = np.diff(chains.bounds)[:-1] > 0
             which = np.flatnonzero(has_events & (self.auxiliary == (group is _Group.AUXILIARY)))
             which = np.array([len(chains) - 1]) if group is _Group.EPISODE else which
@@ -181,7 +189,7 @@ class DeviceModel:
         # A qubit that no circuit uses has a chain without events, whose values don't matter.
         places = [
             np.array([*(self._index.get(p, self.rejection) for p in chains.parameters), self.rejection])
-            for chains in self._chains
+            for chains in self.chains
         ]
         moments, number = ChainMoments.merged([own.moments for own in items], places, self.size)
         numbers = np.split(number, np.cumsum([len(own.moments) for own in items])[:-1])
@@ -201,27 +209,27 @@ class DeviceModel:
             own[self.episode_values(0)] = places[self.episode_values(episode)]
             yield self._group(_Group.EPISODE), own
 
-    def of_chains(self, values: Floats, parts: Parts, slopes: sparse.csr_array | None = None) -> Prediction:
-        """What the chains add to the observations. `slopes` has the derivatives of the values by the unknowns."""
-        value = np.zeros(len(self.data.value))
-        jacobian = sparse.csr_array((len(value), 0 if slopes is None else slopes.shape[1]))
-        for group, places in self._groups(values, parts):
-            terms = group.moments.evaluate(values[places])
-            value += group.to_pooled @ terms.logs
-            if slopes is not None:
-                jacobian += group.to_pooled @ (terms.jacobian @ slopes[places])
-        return Prediction(value, jacobian)
+    def of_chains(self, values: Floats, parts: Parts) -> Floats:
+        """What the chains add to the pooled observations."""
+        added = [group.to_pooled @ group.moments.logs(values[places]) for group, places in self._groups(values, parts)]
+        return np.asarray(np.sum([np.zeros(len(self.data.value)), *added], axis=0))
 
-    def predict(self, values: Floats, parts: Parts, slopes: sparse.csr_array) -> Prediction:
+    def predict(self, values: Floats, parts: Parts) -> Floats:
         """The pooled observations."""
-        linear = slice(self.num_linear)
-        chains = self.of_chains(values, parts, slopes)
-        jacobian = sparse.csr_array(self._linear @ slopes[linear] + chains.jacobian)
-        return Prediction(self._linear @ values[linear] + chains.value, jacobian)
+        return np.asarray(self.linear @ values[: self.num_linear] + self.of_chains(values, parts))
+
+    def jacobian(self, values: Floats, parts: Parts, slopes: sparse.csr_array) -> sparse.csr_array:
+        """Their derivatives by some unknowns. `slopes` has those of the values."""
+        transforms = [self.linear]
+        by_unknown = [slopes[: self.num_linear]]
+        for group, places in self._groups(values, parts):
+            transforms.append(group.to_pooled)
+            by_unknown.append(group.moments.evaluate(values[places]).jacobian @ slopes[places])
+        return sum_of_products(transforms, by_unknown)
 
     def residuals(self, values: Floats, parts: Parts) -> list[Floats]:
         """Observed less predicted, for each experiment by itself."""
-        logs = [(group, group.moments.evaluate(values[places]).logs) for group, places in self._groups(values, parts)]
+        logs = [(group, group.moments.logs(values[places])) for group, places in self._groups(values, parts)]
         return [
             experiment.observations.data.value
             - self._linear_by_run[run] @ values[: self.num_linear]

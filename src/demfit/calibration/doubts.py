@@ -75,10 +75,10 @@ def _unseen(linear: Linearized, candidates: Candidates) -> tuple[list[UnseenLeak
 
 
 def _closest(candidates: Candidates, overlaps: Floats) -> Ints:
-    """Those that are one plain cause, by the cosine between their column and the chosen cause's own."""
+    """For each chosen cause, the candidates that are one plain cause, by the cosine between their columns."""
     lengths = np.sqrt(candidates.columns.power(2).sum(axis=0)) + 1e-150
     is_plain = [one.trial in (*_TRIAL_OF.values(), Trial.ALL_PAIRS) for one in candidates.listed]
-    return np.argsort(-np.abs(overlaps) / lengths * is_plain)[: min(_CLOSEST, sum(is_plain))]
+    return np.argsort(-np.abs(overlaps.T) / lengths * is_plain)[:, : min(_CLOSEST, sum(is_plain))]
 
 
 def _rivals(linear: Linearized, candidates: Candidates) -> tuple[list[Rival], list[Floats]]:
@@ -96,11 +96,10 @@ def _rivals(linear: Linearized, candidates: Candidates) -> tuple[list[Rival], li
     of_trial = {candidate.trial: limit for candidate, limit in zip(candidates.listed, thresholds)}
     found = []
     moves = []
-    for k, cause in enumerate(chosen):
+    for k, (cause, closest) in enumerate(zip(chosen, _closest(candidates, all_overlaps))):
         t, h = tests.size[k], tests.combinations[:, k] @ influences[:, k] + tests.by_chance[k] ** 2
         if h <= 0:
             continue
-        closest = _closest(candidates, all_overlaps[:, k])
         listed: list[Candidate] = [candidates.listed[number] for number in closest]
         columns = sparse.csc_array(candidates.columns[:, closest])
         scores = linear.scores(columns)

@@ -113,7 +113,7 @@ def _strays(fit: DeviceFit) -> Iterator[Finding]:
     if pairs:
         text = (
             f"Detectors fire together as no gate, leak or crosstalk would make them: {listing(described)}. These "
-            "errors are set aside, so no repair rests on them, and the simulated device lacks them."
+            "errors are set aside, so no repair rests on them, and the simulated device has misreads in their place."
         )
         qubits = list(dict.fromkeys(site for pair in pairs for site in pair["qubits"]))
         yield Finding("unexplained", text, {"qubits": qubits, "pairs": pairs})

@@ -24,11 +24,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.candidates import OUTLIER_SIGMAS, Candidate, Candidates, Trial, thresholds_of, with_settings
+from demfit.calibration.candidates import (
+    OUTLIER_SIGMAS,
+    Candidate,
+    CandidateFinder,
+    Candidates,
+    Trial,
+    thresholds_of,
+    with_settings,
+)
 from demfit.calibration.causes import Cause, Causes, Effect, leaks, parts_of
 from demfit.calibration.device_fit import DeviceFit
-from demfit.calibration.device_model import DeviceModel, Parts, Prediction
-from demfit.calibration.least_squares import minimize
+from demfit.calibration.device_model import DeviceModel, Parts
+from demfit.calibration.least_squares import Problem, minimize
 from demfit.calibration.observations import Data
 from demfit.calibration.score_tests import Linearized
 from demfit.calibration.unknowns import default_values, typical_terms, unknowns_of
@@ -67,32 +75,31 @@ class Fitter:
     @staticmethod
     def of(model: DeviceModel, advance: Callable[[int], None]) -> "Fitter":
         """The first guess is the one factor on a typical device that fits best."""
-        typical = np.zeros((model.size, 1))
-        typical[: model.noise_map.num_terms, 0] = typical_terms(model)
-        predicted = model.predict(typical[:, 0], Parts(), sparse.csr_array(typical)).value
+        predicted = model.linear[:, : model.noise_map.num_terms] @ typical_terms(model)
         weighted = predicted / model.data.variance
         factor = float(weighted @ model.data.value / (weighted @ predicted))
         return Fitter(model, max(factor, _SMALLEST_GATE_ERROR), advance)
 
     def fit(self, causes: Causes, start: Floats, further: LinearData | None = None) -> DeviceFit:
-        unknowns = unknowns_of(self.model, causes, start, self.gate_error)
-        slopes = unknowns.slopes
-        terms = slice(self.model.noise_map.num_terms)
-
-        def predict(x: Floats) -> Prediction:
-            values = unknowns.values(x)
-            moments = self.model.predict(values, parts_of(causes), slopes)
-            if further is None:
-                return moments
-            return Prediction(
-                np.append(moments.value, further.response @ values[terms]),
-                sparse.vstack([moments.jacobian, further.response @ slopes[terms]], format="csr"),
-            )
-
-        data, variance = self.model.data, self.model.data.variance
+        model = self.model
+        unknowns = unknowns_of(model, causes, start, self.gate_error)
+        slopes, parts, terms = unknowns.slopes, parts_of(causes), model.noise_map.num_terms
+        data, variance, response = model.data, model.data.variance, sparse.csr_array((0, terms))
         if further is not None:
             data, variance = Data.joined([data, further.data]), np.append(variance, further.variance)
-        optimum, converged = minimize(predict, data, variance, unknowns.prior, unknowns.start, self.advance)
+            response = further.response
+        of_further = response @ slopes[:terms]
+
+        def predict(x: Floats) -> Floats:
+            values = unknowns.values(x)
+            return np.append(model.predict(values, parts), response @ values[:terms])
+
+        def jacobian(x: Floats, parts: Parts = parts) -> sparse.csr_array:
+            return sparse.vstack([model.jacobian(unknowns.values(x), parts, slopes), of_further], format="csr")
+
+        linear = jacobian(unknowns.start, Parts())[:, : unknowns.num_linear]
+        problem = Problem(predict, jacobian, linear, data, variance**-0.5, unknowns.prior)
+        optimum, converged = minimize(problem, unknowns.start, self.advance)
         return DeviceFit(self.model, causes, unknowns, optimum, converged)
 
     def has_settled(self, fit: DeviceFit) -> bool:
@@ -151,10 +158,10 @@ def _chain_test(fit: DeviceFit, cause: Cause) -> tuple[float, Floats]:
 
     Their rate alone would be a poor test, since a higher rate of shorter leaks does much the same.
     """
-    model = fit.model
-    added = model.of_chains(fit.values, parts_of(frozenset([cause])), fit.unknowns.slopes)
-    weighted = added.value / model.data.variance
-    return float(weighted @ added.value), added.jacobian.T @ weighted
+    parts = parts_of(frozenset([cause]))
+    added = fit.model.of_chains(fit.values, parts) * fit.optimum.problem.weight
+    is_own = np.isin(np.arange(len(fit.optimum.x)), fit.unknowns.of_value[fit.model.places_of(parts)])
+    return float(added @ added), added @ fit.optimum.jacobian * is_own
 
 
 class WaldTests(NamedTuple):
@@ -233,6 +240,7 @@ def select(fitter: Fitter, reject: str | None) -> tuple[Linearized, Candidates]:
     values[: model.noise_map.num_terms] = fitter.gate_error * typical_terms(model)
     values[model.rejection] = REJECTED if reject in ("data", "both") else 0.0
     causes: Causes = frozenset()
+    finder = CandidateFinder(reject)
     tried = set()
     drops: Counter[Cause] = Counter()
     cost = np.inf
@@ -240,7 +248,7 @@ def select(fitter: Fitter, reject: str | None) -> tuple[Linearized, Candidates]:
         tried.add(causes)
         fit = fitter.fit(causes, values)
         linear = Linearized(fit)
-        candidates = Candidates.of(fit, reject)
+        candidates = finder.of(fit)
         added = forward(linear, candidates, barred={cause for cause, times in drops.items() if times > 1})
         dropped = backward(linear)
         drops.update(dropped)

@@ -13,7 +13,7 @@ import numpy as np
 
 from demfit.calibration.components import Components
 from demfit.calibration.counted import Counted
-from demfit.calibration.device_file import noise_model_of
+from demfit.calibration.device_file import noise_model_of, stand_ins
 from demfit.calibration.simulated import FittedSampler, Setting
 from demfit.calibration.stated import Stated
 from demfit.calibration.statistics import ShotStatistics, StatisticsTally
@@ -115,7 +115,7 @@ def _decoder(template: Template, training: list[Packed]) -> Decoder | None:
 @dataclass(frozen=True)
 class _Simulator:
     components: Components
-    broken: set[tuple[int, ...]]
+    added: Floats
     random: np.random.Generator
 
     @property
@@ -180,13 +180,13 @@ class _Simulator:
 
     def decoded(self, run: int, most_rounds: int, boost: float = 1.0) -> Decoded:
         setting, rounds = self._setting(run, most_rounds)
-        sampler = FittedSampler(self.components, setting, self.broken, self.random, boost)
+        sampler = FittedSampler(self.components, setting, self.added, self.random, boost)
         return self._decode(sampler, self._template(setting, self._experiments[run]), rounds, None)
 
     def run(self, run: int) -> Run:
         experiment = self._experiments[run]
         setting = Setting.of_run(self.components.fit, run)
-        sampler = FittedSampler(self.components, setting, self.broken, self.random)
+        sampler = FittedSampler(self.components, setting, self.added, self.random)
         tally = StatisticsTally(experiment.grid)
         if experiment.rounds > _MOST_ROUNDS:
             decoded = self.decoded(run, 2 * _MOST_ROUNDS // 3)
@@ -252,11 +252,8 @@ def _boosted(simulator: _Simulator, runs: list[Run], observables: int) -> Foreca
     return Forecast(runs, share, np.hypot(stderr, _BOOSTED_ERROR * share), per_round, float(boost))
 
 
-def forecast_of(
-    components: Components, broken: set[tuple[int, ...]], seed: int, advance: Callable[[int], None]
-) -> Forecast:
-    """`broken` are the qubits whose readout is random."""
-    simulator = _Simulator(components, broken, np.random.default_rng([seed, 0]))
+def forecast_of(components: Components, seed: int, advance: Callable[[int], None]) -> Forecast:
+    simulator = _Simulator(components, stand_ins(components.fit), np.random.default_rng([seed, 0]))
     runs = []
     for run in range(len(components.fit.model.experiments)):
         runs.append(simulator.run(run))

@@ -7,20 +7,20 @@ SciPy's sparse solver crawls along such valleys, so each step here solves the no
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from demfit.calibration.device_model import Prediction
 from demfit.calibration.observations import Data
-from demfit.support.arrays import Bools, Floats, Ints
-from demfit.support.kernels import kernel
+from demfit.calibration.products import gram
+from demfit.support.arrays import Bools, Floats
 
 _MOST_STEPS = 40
-_FIRST_DAMPING = 1e-6
-_WEAK_DAMPING = 2e-6
+_WEAK_DAMPING = 1e-6
+_STRONG_DAMPING = 1e-4
 _MOST_EXCHANGES = 12
 _SETTLED = 1.0  # A fall in the cost, over the cost per observation. One standard error of one parameter is 1.
 _SETTLED_SHARE = 4e-3  # Of the cost in excess of a good fit, where the model does not fit anyway.
@@ -32,7 +32,6 @@ class Prior:
 
     Attributes:
         among_peers: Whether each row is the scatter of a part around its peers. The others only say what is plausible.
-        num_linear: The prediction is linear in so many parameters, which come first.
     """
 
     rows: sparse.csr_array
@@ -40,7 +39,6 @@ class Prior:
     among_peers: Bools
     low: Floats
     high: Floats
-    num_linear: int
 
 
 def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats) -> Floats:
@@ -62,38 +60,46 @@ def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats)
     return np.clip(step, low, high)
 
 
-@kernel
-def _add_products(bounds: Ints, columns: Ints, entries: Floats, total: Floats) -> None:
-    """Adds the product of each two entries of a row, once. It is ten times as fast as a sparse J' J."""
-    for row in range(len(bounds) - 1):
-        for i in range(bounds[row], bounds[row + 1]):
-            target = total[columns[i]]
-            entry = entries[i]
-            for j in range(np.uint64(bounds[row]), np.uint64(i)):
-                target[np.uint64(columns[j])] += entry * entries[j]
-            target[columns[i]] += entry * entry / 2
+class Problem(NamedTuple):
+    """What is minimized. `weight` is one over each observation's standard error.
 
+    Attributes:
+        linear: The first columns of the Jacobian, which never change. Their parameters come first in x.
+    """
 
-def gram(matrix: sparse.csr_array) -> Floats:
-    """matrix' matrix, as a dense array."""
-    half = np.zeros((matrix.shape[1],) * 2)
-    _add_products(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, half)
-    return half + half.T
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """Parameters `x` with what they predict. `weight` is one over each observation's standard error."""
-
-    x: Floats
-    prediction: Prediction
+    predict: Callable[[Floats], Floats]
+    jacobian: Callable[[Floats], sparse.csr_array]
+    linear: sparse.csr_array
     data: Data
     weight: Floats
     prior: Prior
 
+    def weighted(self, columns: sparse.csr_array) -> sparse.csr_array:
+        """Changes of the observations, in units of their standard errors."""
+        scaled = columns.data * np.repeat(self.weight, np.diff(columns.indptr))
+        return sparse.csr_array((scaled, columns.indices.copy(), columns.indptr), columns.shape)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Parameters `x` with what they predict."""
+
+    problem: Problem
+    x: Floats
+    predicted: Floats
+
+    @property
+    def prior(self) -> Prior:
+        return self.problem.prior
+
     @cached_property
     def pulls(self) -> Floats:
-        return np.asarray((self.data.value - self.prediction.value) * self.weight)
+        return np.asarray((self.problem.data.value - self.predicted) * self.problem.weight)
+
+    @cached_property
+    def lanes(self) -> Floats:
+        """Each lane's share in the error of each pull."""
+        return self.problem.data.lanes * self.problem.weight[:, None]
 
     @cached_property
     def prior_pulls(self) -> Floats:
@@ -108,80 +114,68 @@ class Optimum:
         """The cost beyond that of a right model."""
         return max(self.cost - len(self.pulls), 0.0)
 
-    def weighted(self, columns: sparse.csr_array) -> sparse.csr_array:
-        """Changes of the observations, in units of their standard errors."""
-        scaled = columns.data * np.repeat(self.weight, np.diff(columns.indptr))
-        return sparse.csr_array((scaled, columns.indices.copy(), columns.indptr), columns.shape)
-
     @cached_property
     def jacobian(self) -> sparse.csr_array:
         """J, in units of the standard errors."""
-        return self.weighted(self.prediction.jacobian)
+        return self.problem.weighted(self.problem.jacobian(self.x))
 
     @cached_property
     def curvature(self) -> Floats:
         """H = J' J + R' R: half the cost's second derivative, as Gauss and Newton take it."""
-        return gram(sparse.vstack([self.jacobian, self.prior.rows], format="csr"))
+        return gram(self.jacobian) + gram(self.prior.rows)
 
     @cached_property
     def slope(self) -> Floats:
         """Minus half the cost's derivative."""
-        return np.asarray((self.pulls * self.weight) @ self.prediction.jacobian + self.prior.rows.T @ self.prior_pulls)
+        return np.asarray(self.pulls @ self.jacobian + self.prior_pulls @ self.prior.rows)
 
     @cached_property
     def lane_slopes(self) -> Floats:
         """Shape (parameters, lanes): each lane's share in the error of `slope`."""
-        return np.asarray(self.jacobian.T @ (self.data.lanes * self.weight[:, None]))
+        return np.asarray(self.jacobian.T @ self.lanes)
 
 
-def _with_best_linear(optimum: Optimum, curvature: Floats) -> Optimum:
-    """Solves for the first parameters, in which the prediction is linear, and whose block of H this is."""
+def _with_best_linear(problem: Problem, x: Floats, curvature: Floats) -> Optimum:
+    """Solves for the linear parameters, whose block of H this is."""
+    prior = problem.prior
+    x = np.clip(x, prior.low, prior.high)
+    start = Optimum(problem, x, problem.predict(x))
     own = slice(len(curvature))
-    x, prior = optimum.x, optimum.prior
-    step = np.zeros(len(x))
-    step[own] = bounded_minimum(curvature, optimum.slope[own], (prior.low - x)[own], (prior.high - x)[own])
-    value, jacobian = optimum.prediction
-    moved = replace(optimum, x=x + step, prediction=Prediction(value + jacobian @ step, jacobian))
-    return moved if moved.cost < optimum.cost else optimum
+    slope = (start.pulls * problem.weight) @ problem.linear + (start.prior_pulls @ prior.rows)[own]
+    step = bounded_minimum(curvature, slope, (prior.low - x)[own], (prior.high - x)[own])
+    moved = Optimum(problem, np.append(x[own] + step, x[len(step) :]), start.predicted + problem.linear @ step)
+    return moved if moved.cost < start.cost else start
 
 
-def minimize(
-    predict: Callable[[Floats], Prediction],
-    data: Data,
-    variance: Floats,
-    prior: Prior,
-    start: Floats,
-    advance: Callable[[int], None],
-) -> tuple[Optimum, bool]:
+def minimize(problem: Problem, start: Floats, advance: Callable[[int], None]) -> tuple[Optimum, bool]:
     """(The optimum, whether it has converged), by the method of Levenberg and Marquardt. Each step is an `advance`.
 
     After each step, the linear parameters are solved for again: variable projection (Golub and Pereyra 1973).
     """
-    weight = variance**-0.5
-
-    def at(x: Floats) -> Optimum:
-        x = np.clip(x, prior.low, prior.high)
-        return Optimum(x, predict(x), data, weight, prior)
-
-    best = at(start)
-    linear_block = best.curvature[: prior.num_linear, : prior.num_linear].copy()
-    damping = _FIRST_DAMPING
+    prior = problem.prior
+    size = problem.linear.shape[1]
+    linear_block = gram(problem.weighted(problem.linear)) + gram(prior.rows)[:size, :size]
+    best = _with_best_linear(problem, start, linear_block)
+    damping = _WEAK_DAMPING
     for _ in range(_MOST_STEPS):
         advance(1)
         curvature = best.curvature.copy()
-        curvature[np.diag_indices_from(curvature)] *= 1 + damping
+        others = np.arange(size, len(start))
+        curvature[others, others] *= 1 + damping
         step = bounded_minimum(curvature, best.slope, prior.low - best.x, prior.high - best.x)
         expected_fall = 2 * best.slope @ step - step @ best.curvature @ step
-        enough = max(_SETTLED * best.cost / len(weight), _SETTLED_SHARE * best.excess)
-        trial = _with_best_linear(at(best.x + step), linear_block)
+        enough = max(_SETTLED * best.cost / len(best.pulls), _SETTLED_SHARE * best.excess)
+        # Damping holds a step back most along the flat valleys, so a small fall proves nothing while it is strong.
+        if 0 <= expected_fall < enough and damping <= _WEAK_DAMPING:
+            return best, True
+        trial = _with_best_linear(problem, best.x + step, linear_block)
         fall = best.cost - trial.cost
+        if 0 <= expected_fall < enough and fall < 0.6 * expected_fall:
+            return best, True
         if fall > 0:
             best = trial
-        # Damping holds a step back most along the flat valleys, so a small fall proves nothing while it is strong.
-        if 0 <= expected_fall < enough and (damping < _WEAK_DAMPING or fall < 0.25 * expected_fall):
-            return best, True
         if not fall > 0.25 * abs(expected_fall):
-            damping = max(8 * damping, _WEAK_DAMPING)
+            damping = max(10 * damping, _STRONG_DAMPING)
         elif fall > 0.6 * expected_fall:
-            damping /= 8
+            damping = max(damping / 10, _WEAK_DAMPING)
     return best, False

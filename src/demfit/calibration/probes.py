@@ -21,7 +21,7 @@ from demfit.support.arrays import Ints
 _LARGEST_GROUP = 6  # Sites around one qubit. The surface code has up to five.
 _NEAR_LAGS = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 14)  # Leaks last for about ten cycles.
 _FAR_LAGS = (1, 3, 6, 12)
-_FAR_PARTNERS = 24  # Of each site. That is all of them up to distance 5, and keeps the cost linear beyond.
+_FAR_PARTNERS = 10  # Of each site. That is all of them at distance 3, and keeps the cost linear beyond.
 
 
 def _groups(faults: Faults, grid: Geometry) -> set[tuple[int, ...]]:

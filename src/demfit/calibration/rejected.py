@@ -38,7 +38,7 @@ def auxiliary_leakage(fit: DeviceFit, reject: str) -> list[FittedParameter]:
     def log_kept(leak: float, seepage: float) -> float:
         values[auxiliary[:, 1]] = leak
         values[auxiliary[:, 2]] = seepage
-        return float(moments.evaluate(values).logs.sum())
+        return float(moments.logs(values).sum())
 
     from_data = log_kept(0.0, seep)
     if not log_kept(_FASTEST_LEAK, seep) < np.log(kept) < from_data:

@@ -15,7 +15,9 @@ import numpy as np
 from scipy import sparse, special
 
 from demfit.calibration.causes import Cause, Effect
+from demfit.calibration.chip import gates_of
 from demfit.calibration.components import Component, Components, title_of
+from demfit.calibration.counted import Counted
 from demfit.calibration.device_fit import MOSTLY_PRIOR, Errors
 from demfit.calibration.doubts import Rival
 from demfit.calibration.forecast import Forecast
@@ -58,6 +60,11 @@ def _threshold(components: Components) -> float:
     return float(-special.stdtrit(LANES - 1, FALSE_REPAIR / len(components.listed)))
 
 
+def _near_broken(experiment: Counted) -> set[int]:
+    checks = {qubit for site in experiment.random_readouts for qubit in site}
+    return checks.union(*(gate for gate in gates_of(experiment.faults) if gate & checks))
+
+
 def _significant(components: Components) -> Bools:
     """The null hypothesis is that all parts are alike, so the scatter that the prior allows them is no error here."""
     size, usual = components.column("size"), components.column("usual")
@@ -70,7 +77,9 @@ def _significant(components: Components) -> Bools:
         found[number] = size[number] > _LEAST_DRIFT
     for number in components.of_kind(NoiseKind.EPISODE):
         found[number] = not is_brief(components, components.listed[number])
-    return found
+    # What lies around a broken check is a guess.
+    hidden = set().union(*(_near_broken(experiment) for experiment in components.fit.model.experiments))
+    return found & [not hidden.intersection(one.qubits) or one.kind is NoiseKind.EPISODE for one in components.listed]
 
 
 def _gains(components: Components, forecast: Forecast) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from demfit.calibration.device_fit import DeviceFit
-from demfit.calibration.least_squares import gram
+from demfit.calibration.products import gram
 from demfit.support.arrays import Floats, Ints
 
 _RIDGE = 1e-10  # Of c' c. With less information than this, a column only repeats what is fitted already.
@@ -67,7 +67,6 @@ class Linearized:
         optimum = self._optimum = fit.optimum
         self._free = np.flatnonzero((optimum.x > optimum.prior.low) & (optimum.x < optimum.prior.high))
         self._factor = linalg.cho_factor(optimum.curvature[self._free][:, self._free], check_finite=False)
-        self._transposed = sparse.csr_array(optimum.jacobian.T)
 
     def solve(self, slopes: Floats) -> Floats:
         """inverse(H) @ slopes"""
@@ -77,14 +76,14 @@ class Linearized:
 
     def overlaps(self, columns: sparse.csc_array) -> Floats:
         """J' c for each column."""
-        return np.asarray((self._transposed @ sparse.csr_array(columns)).toarray())
+        return np.asarray((sparse.csr_array(columns.T) @ self._optimum.jacobian).toarray().T)
 
     @cached_property
     def _left_over(self) -> tuple[Floats, Floats]:
         """The pulls and the lanes, less what the unknowns follow."""
         optimum = self._optimum
         pulls = optimum.pulls - optimum.jacobian @ self.solve(optimum.slope)
-        lanes = optimum.data.lanes * optimum.weight[:, None] - optimum.jacobian @ self.solve(optimum.lane_slopes)
+        lanes = optimum.lanes - optimum.jacobian @ self.solve(optimum.lane_slopes)
         return pulls, lanes * np.sqrt(self.fit.dispersion)
 
     def most_sigmas(self, columns: sparse.csc_array) -> Floats:

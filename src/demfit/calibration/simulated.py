@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.calibration.components import Components
-from demfit.calibration.device_file import chain_places, crosstalk_places, erasure_parameters
+from demfit.calibration.device_file import EPISODE_NAMES, chain_places, crosstalk_places, erasure_parameters
 from demfit.calibration.device_fit import DeviceFit
+from demfit.calibration.device_model import chains_of
 from demfit.calibration.pair_errors import CrosstalkErrors
 from demfit.calibration.stated import Stated
-from demfit.calibration.unknowns import default_values
 from demfit.noise.chain_sampler import ChainSampler
 from demfit.noise.chains import Chains, Role
 from demfit.noise.kinds import NoiseKind
@@ -20,7 +20,6 @@ from demfit.simulation.device import SimulatedDevice
 from demfit.simulation.traced import TracedSampler
 from demfit.support.arrays import Floats, Packed, unpack
 
-_RANDOM = 7.0  # The attenuation of a flip whose probability is within 0.001 of 1/2.
 _ONSETS = (Role.START, Role.LEAK, Role.EPISODE_START, Role.EPISODE_ONSET)
 
 
@@ -34,46 +33,45 @@ class ScoredShots(NamedTuple):
 
 @dataclass(frozen=True)
 class Setting:
-    """One circuit, with the errors that the fit's terms have in it."""
+    """One circuit, with the errors that the fit's terms have in it. Its `chains` have one episode."""
 
     stated: Stated
     noise_map: NoiseMap
     crosstalk: CrosstalkErrors
+    chains: Chains
 
     @staticmethod
     def of_run(fit: DeviceFit, run: int) -> "Setting":
         experiment = fit.model.experiments[run]
-        return Setting(experiment.stated, fit.model.noise_maps[run], experiment.crosstalk)
+        return Setting(experiment.stated, fit.model.noise_maps[run], experiment.crosstalk, fit.model.chains[run])
 
     @staticmethod
     def of(fit: DeviceFit, stated: Stated) -> "Setting":
         noise_map = NoiseMap(stated.faults, fit.model.noise_map.parameters)
-        return Setting(stated, noise_map, CrosstalkErrors.of(stated.faults, fit.model.pairs))
+        return Setting(stated, noise_map, CrosstalkErrors.of(stated.faults, fit.model.pairs), chains_of(stated.faults))
 
 
 def _leakage(fit: DeviceFit, setting: Setting, boost: float) -> ChainSampler | None:
     places = chain_places(fit)
     if not places:
         return None
-    episodes = list(dict.fromkeys(parameter.episode for parameter in places if parameter.episode))
-    chains = Chains.of(setting.stated.faults, episodes, removal=True)
-    defaults = default_values(fit.model)
-    known = {parameter: defaults[fit.model.index(parameter)] for parameter in fit.model.leak_parameters}
-    known |= {parameter: fit.values[place] for parameter, place in places.items()}
-    values = np.array([known.get(parameter, 0.0) for parameter in chains.parameters])
+    chains = setting.chains.with_episodes(EPISODE_NAMES[: len(fit.parts.episodes)])
+    values = np.array(
+        [fit.values[places[parameter]] if parameter in places else 0.0 for parameter in chains.parameters]
+    )
     is_onset = [parameter.role in _ONSETS for parameter in chains.parameters]
     values[is_onset] = np.minimum(boost * values[is_onset], 0.9)
     return ChainSampler(setting.stated.faults.circuit, chains, values, "data" if fit.rejects_data else "none")
 
 
 class FittedSampler:
-    """Samples one circuit. The readout of the `broken` qubits is random, and `boost` is a factor on all rates."""
+    """Samples one circuit. `added` is added to the fit's values, and `boost` is a factor on all rates."""
 
     def __init__(
         self,
         components: Components,
         setting: Setting,
-        broken: set[tuple[int, ...]],
+        added: Floats | float,
         random: np.random.Generator,
         boost: float = 1.0,
     ) -> None:
@@ -82,10 +80,7 @@ class FittedSampler:
         self._components = components
         self._stated = setting.stated
         self._random = random
-        terms = boost * fit.values[: model.first_stray]
-        for number, parameter in enumerate(model.noise_map.parameters):
-            if parameter.source.paulis == ("misread",) and parameter.qubits in broken:
-                terms[model.noise_map.terms_of(number)] = _RANDOM
+        terms = boost * (fit.values + added)[: model.first_stray]
         term_of_error = model.first_crosstalk + setting.crosstalk.term
         chosen = np.flatnonzero(np.isin(term_of_error, crosstalk_places(fit)))
         self._traced = TracedSampler(

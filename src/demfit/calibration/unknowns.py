@@ -128,6 +128,7 @@ class Unknowns:
         parent: The unknown around which each one's prior lies, or -1.
         scatter: That of the peers of each unknown, if it is a member of a family. Else 0.
         start: The first guess for x.
+        num_linear: The observations are linear in so many unknowns, which come first.
     """
 
     of_value: Ints
@@ -135,6 +136,7 @@ class Unknowns:
     parent: Ints
     scatter: Floats
     start: Floats
+    num_linear: int
     prior: Prior
 
     @property
@@ -189,7 +191,7 @@ class _Builder:
         to_parent = sparse.csr_array((np.ones(len(child)), (child, parent[child])), (len(start),) * 2)
         rows = sparse.csr_array(sparse.diags_array(1 / width) @ (sparse.eye_array(len(start)) - to_parent))
         return Unknowns(
-            self.of_value, fixed, parent, scatter, start, Prior(rows, mean / width, among_peers, low, high, num_linear)
+            self.of_value, fixed, parent, scatter, start, num_linear, Prior(rows, mean / width, among_peers, low, high)
         )
 
 

@@ -46,10 +46,14 @@ def _after_wait(unleaked: float, leaked: float, leaks: float, seeps: float) -> t
 
 
 class _Steps(NamedTuple):
-    """The arrays of `ChainMoments`, with each step's factor, and that factor's derivative by its strength."""
+    """The arrays of `ChainMoments`, with each step's factor, and that factor's derivative by its strength.
+
+    `event` is the first of those at the same time as the step's own, which have no wait between them.
+    """
 
     bounds: Ints
     steps: Ints
+    event: Ints
     kind: Ints
     factor: Floats
     factor_slope: Ints
@@ -113,8 +117,9 @@ def _expectations(
         reset:  all four are multiplied by f = 1 - removal, and UU gains what they lose
 
     The expectation is the sum of the four. The derivatives come from going through the same steps backwards.
+    An empty `jacobian` asks for none.
     """
-    bounds, steps, kind, factor, factor_slope, cell = table
+    bounds, steps, event, kind, factor, factor_slope, cell = table
     longest = np.max(np.diff(bounds[first : stop + 1])) if stop > first else 0
     before = np.empty((longest, 4))
     after = np.empty((longest, 4))
@@ -125,7 +130,7 @@ def _expectations(
         i = -1
         for n in range(bounds[item + 1] - base):
             step = steps[base + n]
-            j = step // _STEPS_PER_EVENT
+            j = event[step]
             if j != i:
                 before[n, 0], before[n, 1], before[n, 2], before[n, 3] = uu, ul, lu, ll
                 decay = decays[n] = np.exp(course[i, 0, 0] - course[j, 0, 0])
@@ -143,6 +148,8 @@ def _expectations(
                 uu, ul, lu, ll = uu + (1 - f) * (ul + lu + ll), f * ul, f * lu, f * ll
         total = uu + ul + lu + ll
         logs[item] = np.log(total)
+        if not len(jacobian):
+            continue
 
         by_uu = by_ul = by_lu = by_ll = 1 / total
         for n in range(bounds[item + 1] - base - 1, -1, -1):
@@ -160,8 +167,8 @@ def _expectations(
                 from_uu = (1 - f) * by_uu
                 by_ul, by_lu, by_ll = from_uu + f * by_ul, from_uu + f * by_lu, from_uu + f * by_ll
             jacobian[cell[base + n]] += derivative * factor_slope[step]
-            j = step // _STEPS_PER_EVENT
-            i = steps[base + n - 1] // _STEPS_PER_EVENT if n else -1
+            j = event[step]
+            i = event[steps[base + n - 1]] if n else -1
             if j != i:
                 gain_from_u = by_ul - by_uu  # Of moving weight to the leaked state, for paths that were unleaked.
                 gain_from_l = by_ll - by_lu
@@ -357,6 +364,13 @@ class ChainMoments:
         return np.where(self.strength < 0, 0, np.where(self.kind == _RESET, -1, -2)).astype(np.int8)
 
     @cached_property
+    def _event(self) -> Ints:
+        is_new = np.diff(self.clocks[:, 0], prepend=-1) != 0
+        is_new[self.first_events[self.first_events < len(is_new)]] = True
+        first = np.maximum.accumulate(np.where(is_new, np.arange(len(is_new)), 0))
+        return np.repeat(first, _STEPS_PER_EVENT).astype(np.int32)
+
+    @cached_property
     def _cells(self) -> tuple[Ints, Ints, Ints]:
         """The sparse Jacobian's pattern, which never changes: (the cell of each step, its columns, its rows' bounds).
 
@@ -368,9 +382,20 @@ class ChainMoments:
         _find_cells(self.bounds, self.steps, self.strength, self.rates[self.chain], cell, columns, row_bounds)
         return cell, columns[: row_bounds[-1]].copy(), row_bounds
 
-    def evaluate(self, values: Floats) -> ChainLogs:
+    def logs(self, values: Floats) -> Floats:
         """The terms at these values. Leak and seep probabilities are per cycle."""
-        cell, columns, row_bounds = self._cells
+        return self._run(values, np.zeros(0))
+
+    def evaluate(self, values: Floats) -> ChainLogs:
+        """The same, with their derivatives."""
+        _, columns, row_bounds = self._cells
+        derivatives = np.zeros(len(columns))
+        logs = self._run(values, derivatives)
+        cells = derivatives, columns.copy(), row_bounds.copy()  # SciPy may sort them in place.
+        return ChainLogs(logs, sparse.csr_array(cells, (len(self), self.num_values)))
+
+    def _run(self, values: Floats, derivatives: Floats) -> Floats:
+        cell, _, row_bounds = self._cells
         rates = values[self.rates]
         per_probability = 1 / (1 - rates[:, 1:3])  # From rates to probabilities per cycle.
         rates[:, 1:3] = -np.log1p(-rates[:, 1:3])
@@ -379,11 +404,8 @@ class ChainMoments:
         course[:-1, :, 1:3] *= np.repeat(per_probability, np.diff(self.first_events), axis=0)[:, None]
 
         factor = 1 + self._factor_slope * values[self.strength]
-        table = _Steps(self.bounds, self.steps, self.kind, factor, self._factor_slope, cell)
+        table = _Steps(self.bounds, self.steps, self._event, self.kind, factor, self._factor_slope, cell)
         logs = np.empty(len(self))
-        derivatives = np.zeros(len(columns))
         work = partial(_expectations, table, course, rates[self.chain, 0], row_bounds, logs, derivatives)
         in_parallel(work, len(self), grain=2000)
-        return ChainLogs(
-            logs, sparse.csr_array((derivatives, columns.copy(), row_bounds.copy()), (len(self), self.num_values))
-        )
+        return logs

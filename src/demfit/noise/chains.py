@@ -205,6 +205,30 @@ class Chains:
             auxiliary=faults.auxiliary,
         )
 
+    def with_episodes(self, names: Sequence[str]) -> Chains:
+        """For chains with one episode: the same with these in its place. It is quicker than making them anew."""
+        first = self.bounds[-2]
+        own = [number for number, parameter in enumerate(self.parameters) if parameter.episode]
+        parameters = list(self.parameters)
+        strength, rates = [self.strength[:first]], [self.rates[:-1]]
+        for name in names:
+            number = np.full(len(self.parameters), -1)
+            number[own] = len(parameters) + np.arange(len(own))
+            parameters += [replace(self.parameters[k], episode=name) for k in own]
+            strength.append(number[self.strength[first:]])
+            rates.append(number[self.rates[-1:]])
+        events = np.concatenate([np.arange(first), *[np.arange(first, self.bounds[-1])] * len(names)])
+        by_event = ("time", "clocks", "result", "fault", "jump_fault", "jump_strength", "removal")
+        return replace(
+            self,
+            parameters=parameters,
+            rates=np.concatenate(rates),
+            timing=self.timing[[*range(len(self) - 1), *[-1] * len(names)]],
+            bounds=np.append(self.bounds[:-1], first + (self.bounds[-1] - first) * np.arange(1, len(names) + 1)),
+            strength=np.concatenate(strength),
+            **{key: getattr(self, key)[events] for key in by_event},
+        )
+
     def __len__(self) -> int:
         return len(self.rates)
 

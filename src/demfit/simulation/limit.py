@@ -114,7 +114,7 @@ def _leakage_means(device: SimulatedDevice, rows: Rows) -> Floats:
         for first in range(0, len(touched), _SETS_AT_ONCE):
             chosen = touched[first : first + _SETS_AT_ONCE]
             sets = sig.stack(rows[chosen], np.full((1, 1), -1))  # The empty set gives the kept fraction.
-            terms = ChainMoments.of(chains, sets, {chain: np.arange(len(sets))}, rejects).evaluate(values).logs
+            terms = ChainMoments.of(chains, sets, {chain: np.arange(len(sets))}, rejects).logs(values)
             logs[chosen] += terms[:-1] - terms[-1]
     return np.nan_to_num(np.exp(logs))  # A moment that is not positive has no logarithm, here or in the formula.
 
