@@ -6,7 +6,7 @@ its two-qubit gates, a leaked qubit depolarizes its partners, and a reset ends t
 
 import os
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ DEVICES = range(1000, 1100)
 PLANTED = range(2000, 2020)
 UNIFORM = range(3000, 3020)
 SHOTS = 100_000
-TRUTH_SHOTS = 150_000
+TRUTH_SHOTS = 100_000
 FAULTS = ("gate", "readout", "leakage", "crosstalk", "drift")
 
 Bits = NDArray[np.bool_]
@@ -103,12 +103,15 @@ class Device:
         return [qubit for qubit, count in reads.items() if count > 1]
 
     @property
-    def diagonal_pairs(self) -> list[str]:
-        """Those that have gates in one layer."""
-        place = {self.name(qubit): np.array(xy) for qubit, xy in self.ideal.get_final_qubit_coordinates().items()}
-        step = min(np.linalg.norm(place[a] - place[b]) for a, b in (gate.split("-") for gate in self.gates))
+    def near_pairs(self) -> list[str]:
+        """The qubits that share a neighbour and have gates in one layer. ZZ on a whole check is no error."""
+        neighbours = defaultdict(set)
+        for first, second in (gate.split("-") for gate in self.gates):
+            neighbours[first].add(second)
+            neighbours[second].add(first)
         together = {(a, b) for layer in self._targets("CZ", "CX") for a in layer for b in layer if a < b}
-        return sorted(f"{a}-{b}" for a, b in together if np.isclose(np.linalg.norm(place[a] - place[b]), step * 2**0.5))
+        near = [(a, b) for a, b in together if neighbours[a] & neighbours[b] and {a, b} not in neighbours.values()]
+        return sorted(f"{a}-{b}" for a, b in near)
 
     def _own_simulation(self) -> demfit.Simulation:
         noise = {
@@ -287,7 +290,7 @@ def planted_device(fault: str, seed: int, *, outside: bool) -> tuple[Device, str
         device.drift = 0.2
         return device, "the whole chip"
     if fault == "crosstalk":
-        name = str(random.choice(device.diagonal_pairs))
+        name = str(random.choice(device.near_pairs))
         device.crosstalk[name] = 0.01
         return device, name
     table = {"gate": device.gates, "readout": device.readouts, "leakage": device.leaks}[fault]

@@ -14,7 +14,7 @@ from demfit.calibration.counted import count_experiments
 from demfit.calibration.device_file import FittedParameter, fitted_parameters, noise_table
 from demfit.calibration.device_fit import DeviceFit
 from demfit.calibration.device_model import DeviceModel
-from demfit.calibration.doubts import Doubts, doubts_of
+from demfit.calibration.doubts import Doubts
 from demfit.calibration.drift import drift_of
 from demfit.calibration.findings import findings_of
 from demfit.calibration.fitting import Fitter, select
@@ -96,7 +96,7 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int) -> Sea
     with progress("Steps of the fit") as advance:
         fitter = Fitter.of(model, advance)
         linear, candidates = select(fitter, known_rule)
-        doubts = doubts_of(linear, candidates)
+        doubts = Doubts.of(linear, candidates)
         fit = linear.fit
         random = np.random.default_rng([seed, 1])
         for _ in range(0 if fit.is_good else _ANCHORINGS):
@@ -124,7 +124,7 @@ def calibrate_device(
     result = Calibration(
         noise=noise_table(fit, parameters, rule, drift),
         parameters=_parameter_table(parameters),
-        components=component_table(components, forecast, doubts.rivals),
+        components=component_table(components, forecast, doubts),
         combinations=combination_table(components),
         experiments=experiment_table,
         error_per_round=forecast.error_per_round,

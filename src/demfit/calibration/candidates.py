@@ -37,6 +37,7 @@ class Trial(Enum):
     DETAIL = auto()  # One Pauli of a gate, or one leak's strength.
     OUTLIER = auto()
     ALL_PAIRS = auto()
+    ZZ = auto()  # The usual crosstalk. There are fewer of these, so it wins a tie with another mode.
     CROSSTALK = auto()
     STRAY = auto()
 
@@ -106,7 +107,8 @@ def _pauli_candidates(fit: DeviceFit) -> Iterator[Candidate]:
             yield from (_single(Trial.DETAIL, Effect.OWN, (place,), _sign(fit, place)) for place in tied)
     joint = np.unique(np.concatenate([one.crosstalk.term[one.crosstalk.is_joint] for one in model.experiments]))
     for term in joint.tolist():
-        trial = Trial.CROSSTALK if model.crosstalk[term].qubits else Trial.ALL_PAIRS
+        trial = Trial.ZZ if model.crosstalk[term].mode == "ZZ" else Trial.CROSSTALK
+        trial = trial if model.crosstalk[term].qubits else Trial.ALL_PAIRS
         yield _single(trial, Effect.CROSSTALK, (model.first_crosstalk + term,), 1)
     yield from (_single(Trial.STRAY, Effect.STRAY, (place,), 1) for place in range(model.first_stray, model.num_linear))
 

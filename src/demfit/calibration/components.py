@@ -1,6 +1,6 @@
 """The parts of a device that a lab can mend, each with a size that the shots can measure, and its peers' size."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +12,6 @@ from demfit.calibration.device_file import EPISODE_NAMES, crosstalk_places, eras
 from demfit.calibration.device_fit import DeviceFit, Errors
 from demfit.calibration.drift import DeviceDrift
 from demfit.calibration.unknowns import pauli_members
-from demfit.circuits.locations import Place
 from demfit.dem import signatures as sig
 from demfit.noise import sources
 from demfit.noise.chains import Role
@@ -104,6 +103,11 @@ class Components:
         return _matrix([component.slopes for component in self.listed], self.fit.model.size)
 
     @cached_property
+    def excess_slopes(self) -> sparse.csr_array:
+        """Those of each size less its target."""
+        return self.slopes - _matrix([component.target_slopes for component in self.listed], self.fit.model.size)
+
+    @cached_property
     def of_value(self) -> Ints:
         """The component of each value, or -1."""
         numbers = np.full(self.fit.model.size, -1)
@@ -127,7 +131,7 @@ class Components:
     @cached_property
     def excess_errors(self) -> Errors:
         """Those of each size less its target."""
-        return self._errors(self.slopes - _matrix([one.target_slopes for one in self.listed], self.fit.model.size))
+        return self._errors(self.excess_slopes)
 
 
 def _median(values: Floats, slopes: list[Weights]) -> tuple[float, Weights]:
@@ -227,19 +231,8 @@ def _crosstalk(fit: DeviceFit) -> Iterator[Component]:
         yield Component(NoiseKind.CROSSTALK, terms[0].entry(model.names), qubits, names, float(p.sum()), slopes)
 
 
-def _gates_per_cycle(fit: DeviceFit) -> Floats:
-    """For each qubit, in the experiments that have it. Measured products count too."""
-    gates, cycles = np.zeros((2, len(fit.model.names)))
-    for experiment in fit.model.experiments:
-        locations = experiment.faults.locations(Place.GATE2) + experiment.faults.locations(Place.PRODUCT_QUBIT)
-        counts = Counter(qubit for location in locations for qubit in location.qubits)
-        gates[list(counts)] += list(counts.values())
-        cycles[experiment.faults.used] += experiment.rounds
-    return np.asarray(np.maximum(gates, 1) / np.maximum(cycles, 1))
-
-
 def _leaks(fit: DeviceFit, *, auxiliary: bool) -> list[Component]:
-    """Qubits may leak with time, or at their gates. Peers are compared in the way that makes them most alike."""
+    """Qubits may leak with time, or at their gates. The fit says which, but may miss it, so either way is usual."""
     model = fit.model
     places = model.places(Role.LEAK, auxiliary=auxiliary)
     if not fit.is_fitted(places):
@@ -249,9 +242,9 @@ def _leaks(fit: DeviceFit, *, auxiliary: bool) -> list[Component]:
         rate = model.leak_parameters[place - model.num_linear]
         named = model.names[rate.qubits[0]], rate.qubits, (rate.name(model.names),)
         leaks.append(Component(NoiseKind.LEAKAGE, *named, float(fit.values[place]), {place: 1.0}, chain=rate.qubits[0]))
-    ways = _beside_peers(leaks), _beside_peers(leaks, _gates_per_cycle(fit)[[leak.chain for leak in leaks]])
-    best = min(ways, key=lambda way: float(np.median([abs(leak.size - leak.target) for leak in way])))
-    return [replace(leak, usual=max(by_time.usual, by_gate.usual)) for leak, by_time, by_gate in zip(best, *ways)]
+    at_gates = float(fit.values[model.places(Role.LEAK_AT_GATES, auxiliary=auxiliary)].mean())
+    ways = [_beside_peers(leaks, model.chances_to_leak(share, auxiliary=auxiliary)) for share in (at_gates, 0.0, 1.0)]
+    return [replace(leak, usual=max(by_time.usual, by_gate.usual)) for leak, by_time, by_gate in zip(*ways)]
 
 
 def centre_of_episode(fit: DeviceFit, episode: int) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from demfit.calibration.observations import Data, across_runs, shapes_of
 from demfit.calibration.pair_errors import Stray, crosstalk_terms
 from demfit.calibration.products import sum_of_products
 from demfit.circuits.faults import Faults
+from demfit.circuits.locations import Place
 from demfit.dem import signatures as sig
 from demfit.noise.chain_moments import ChainMoments
 from demfit.noise.chains import ChainParameter, Chains, Role
@@ -156,6 +158,22 @@ class DeviceModel:
         """The places of one parameter, for the leaks of one kind of qubit."""
         of_role = [p for p in self.leak_parameters if p.role is role]
         return np.array([self.index(p) for p in of_role if self.auxiliary[p.qubits[0]] == auxiliary], np.int64)
+
+    @cached_property
+    def _gates_per_cycle(self) -> Floats:
+        """For each qubit, in the experiments that have it. Measured products count too."""
+        gates, cycles = np.zeros((2, len(self.names)))
+        for experiment in self.experiments:
+            locations = experiment.faults.locations(Place.GATE2) + experiment.faults.locations(Place.PRODUCT_QUBIT)
+            gates += np.bincount([qubit for one in locations for qubit in one.qubits], minlength=len(gates))
+            cycles[experiment.faults.used] += experiment.rounds
+        return np.asarray(np.maximum(gates, 1) / np.maximum(cycles, 1))
+
+    def chances_to_leak(self, at_gates: float, *, auxiliary: bool) -> Floats:
+        """The leak rate of each qubit of one kind over their mean, if all are alike and leak so much at their gates."""
+        rates = [self.leak_parameters[place - self.num_linear] for place in self.places(Role.LEAK, auxiliary=auxiliary)]
+        gates = self._gates_per_cycle[[rate.qubits[0] for rate in rates]]
+        return np.asarray(1 - at_gates + at_gates * gates / gates.mean())
 
     def places_of(self, parts: Parts) -> Ints:
         """Those of all values of these chains."""

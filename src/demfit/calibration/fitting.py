@@ -192,8 +192,8 @@ def wald_tests(linear: Linearized, causes: list[Cause]) -> WaldTests:
         parent = unknowns.parent[own]
         combinations[own, k] = 1
         if parent >= 0:
-            combinations[parent, k] = -1
-        sizes[k] = fit.optimum.x[own] - (fit.optimum.x[parent] if parent >= 0 else unknowns.fixed[cause.places[0]])
+            combinations[parent, k] = -unknowns.factor[own]
+        sizes[k] = fit.optimum.x @ combinations[:, k] - (0.0 if parent >= 0 else unknowns.fixed[cause.places[0]])
         by_chance[k] = unknowns.scatter[own] if cause.effect is Effect.OUTLIER else 0.0
     return WaldTests(sizes, np.hypot(linear.stderr(combinations, own_rows), by_chance), combinations, by_chance)
 

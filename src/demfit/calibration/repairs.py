@@ -19,7 +19,7 @@ from demfit.calibration.chip import gates_of
 from demfit.calibration.components import Component, Components, title_of
 from demfit.calibration.counted import Counted
 from demfit.calibration.device_fit import MOSTLY_PRIOR, Errors
-from demfit.calibration.doubts import Rival
+from demfit.calibration.doubts import Doubts
 from demfit.calibration.forecast import Forecast
 from demfit.dem import signatures as sig
 from demfit.noise.chains import Role
@@ -27,8 +27,8 @@ from demfit.noise.kinds import NoiseKind
 from demfit.shots.transposed import LANES
 from demfit.support.arrays import Bools, Floats
 
-FALSE_REPAIR = 0.01
-"""The chance that a device whose parts are all alike gets any repair."""
+FALSE_REPAIR = 0.04
+"""A bound on the chance that a device whose parts are all alike gets any repair. The least excess lowers it further."""
 
 _LEAST_EXCESS = 0.25  # Of its peers' size. Parts differ by about so much through their place in the circuit alone.
 _LEAST_CROSSTALK = 0.06  # Of the median gate error. On the four layers of a cycle, that is a quarter of one gate.
@@ -38,6 +38,7 @@ _INTERCHANGEABLE = -0.7  # The correlation of two sizes below which only their s
 _COULD_STAND_IN = -0.3  # That below which one may be to blame for the other's excess.
 _MOST_ALTERNATIVES = 3
 _PAULI_KINDS = (NoiseKind.GATE, NoiseKind.READOUT, NoiseKind.IDLE, NoiseKind.ENDS, NoiseKind.CROSSTALK)
+_WITHOUT_LOOK_ALIKES = (NoiseKind.ERASURE, NoiseKind.EPISODE, NoiseKind.DRIFT)
 _TO_DECIDE = {
     NoiseKind.GATE: "benchmark the gate {} by itself",
     NoiseKind.READOUT: "read {} many times in a row",
@@ -117,18 +118,21 @@ def _part_of(components: Components, cause: Cause) -> tuple[NoiseKind, str]:
     return component.kind, component.entry
 
 
-def _alternatives(components: Components, rivals: list[Rival]) -> list[list[tuple[NoiseKind, str]]]:
+def _alternatives(components: Components, doubts: Doubts, significant: Bools) -> list[list[tuple[NoiseKind, str]]]:
     """For each component, the others that could be to blame for its excess, the likeliest first.
 
-    These are the rivals of its causes. If its excess is within the scatter that the prior allows, they are also the
-    components whose errors make up for its own.
+    These are the rivals of its causes, and for a significant one the faults that look like it. If its excess is within
+    the scatter that the prior allows, they are also the components whose errors make up for its own.
     """
     parts = [(component.kind, component.entry) for component in components.listed]
     found = defaultdict(list)
-    for rival in sorted(rivals, key=lambda rival: -rival.probability):
+    for rival in sorted(doubts.rivals, key=lambda rival: -rival.probability):
         found[_part_of(components, rival.chosen)].append(_part_of(components, rival.other))
     errors = components.excess_errors
     excess = components.column("size") - components.column("target")
+    asked = np.setdiff1d(np.flatnonzero(significant), components.of_kind(*_WITHOUT_LOOK_ALIKES))
+    for number, causes in zip(asked.tolist(), doubts.look_alikes(excess[asked], components.excess_slopes[asked])):
+        found[parts[number]] += [_part_of(components, cause) for cause in causes]
     in_doubt = np.flatnonzero((errors.from_prior > MOSTLY_PRIOR) & (excess < _threshold(components) * errors.stderr))
     directions = errors.prior / np.maximum(errors.stderr, 1e-150)[:, None]
     for number, correlations in zip(in_doubt.tolist(), directions[in_doubt] @ directions.T):
@@ -165,13 +169,13 @@ def combination_table(components: Components) -> dict[str, list[Any]]:
     }
 
 
-def component_table(components: Components, forecast: Forecast, rivals: list[Rival]) -> dict[str, list[Any]]:
+def component_table(components: Components, forecast: Forecast, doubts: Doubts) -> dict[str, list[Any]]:
     """A row for each component: the significant ones first, and then by gain, or without one by their excess."""
     listed = components.listed
     size, target = components.column("size"), components.column("target")
     significant = _significant(components)
     gain, gain_stderr = _gains(components, forecast)
-    alternatives = _alternatives(components, rivals)
+    alternatives = _alternatives(components, doubts, significant)
     columns = {
         "kind": [component.kind.value for component in listed],
         "name": [component.entry for component in listed],

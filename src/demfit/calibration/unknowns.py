@@ -125,7 +125,7 @@ class Unknowns:
 
     Attributes:
         of_value: The unknown that each value is, or -1.
-        parent: The unknown around which each one's prior lies, or -1.
+        parent: The unknown around which each one's prior lies, or -1. It does so at `factor` times that unknown.
         scatter: That of the peers of each unknown, if it is a member of a family. Else 0.
         start: The first guess for x.
         num_linear: The observations are linear in so many unknowns, which come first.
@@ -134,6 +134,7 @@ class Unknowns:
     of_value: Ints
     fixed: Floats
     parent: Ints
+    factor: Floats
     scatter: Floats
     start: Floats
     num_linear: int
@@ -148,6 +149,17 @@ class Unknowns:
         return np.where(self.of_value >= 0, x[self.of_value], self.fixed)
 
 
+class _Row(NamedTuple):
+    """One unknown. Its prior lies around `factor` times its parent, if it has one."""
+
+    start: float
+    prior: _Range
+    parent: int = -1
+    factor: float = 1.0
+    scatter: float = 0.0
+    among_peers: bool = False
+
+
 @dataclass
 class _Builder:
     """Collects unknowns, which start from the present `values`."""
@@ -156,43 +168,43 @@ class _Builder:
     of_value: Ints
     outliers: set[int]
     own: set[int]
-    rows: list[tuple[float, _Range, int, float, bool]] = field(default_factory=list)
+    rows: list[_Row] = field(default_factory=list)
 
-    def add(self, places: tuple[int, ...], prior: _Range, parent: int = -1, scatter: float = 0.0) -> int:
+    def add(self, places: tuple[int, ...], prior: _Range, parent: int = -1) -> int:
         """One unknown for these values, or for those of them that have none of their own. Returns its number."""
         tied = [place for place in places if place not in self.own] or list(places)
         self.of_value[tied] = len(self.rows)
-        is_ordinary = scatter > 0 and places[0] not in self.outliers
-        self.rows.append((float(self.values[tied].mean()), prior, parent, scatter, is_ordinary))
+        self.rows.append(_Row(float(self.values[tied].sum()) / len(tied), prior, parent))
         return len(self.rows) - 1
 
     def add_own(self, places: tuple[int, ...], parent: int, width: float, high: float) -> None:
-        for place in self.own.intersection(places):
+        for place in sorted(self.own.intersection(places)):
             self.add((place,), _Range(0.0, width, 0.0, high), parent)
 
-    def add_family(self, members: list[tuple[int, ...]], prior: _Range, typical: float) -> list[int]:
-        """The family's mean, and then its members, whose numbers it returns."""
-        ordinary = [[k for k in places if k not in self.own] for places in members if places[0] not in self.outliers]
-        levels = [self.values[places].mean() for places in ordinary if places]
-        mean = float(np.mean(levels)) if levels else typical
-        scatter = PEER_SCATTER * max(mean, _LEAST_MEAN * typical)
-        self.rows.append((mean, prior, -1, 0.0, False))
-        parent = len(self.rows) - 1
-        numbers = []
-        for places in members:
-            width = max(_OUTLIER_WIDTH * scatter, prior.width) if places[0] in self.outliers else scatter
-            numbers.append(self.add(places, prior._replace(mean=0.0, width=width), parent, scatter))
+    def add_family(self, members: list[tuple[int, ...]], prior: _Range, factors: Floats | None = None) -> list[int]:
+        """The family's mean, and then its members, whose numbers it returns. Each is like `factors` times the mean."""
+        parent = len(self.rows)
+        self.rows.append(_Row(prior.mean, prior))
+        numbers = [self.add(places, prior, parent) for places in members]
+        factors = np.ones(len(members)) if factors is None else factors
+        is_ordinary = [places[0] not in self.outliers for places in members]
+        levels = (np.array([self.rows[number].start for number in numbers]) / factors)[is_ordinary]
+        mean = float(levels.mean()) if len(levels) else prior.mean
+        self.rows[parent] = _Row(mean, prior)
+        for number, factor, among_peers in zip(numbers, factors.tolist(), is_ordinary):
+            scatter = PEER_SCATTER * factor * max(mean, _LEAST_MEAN * prior.mean)
+            own = prior._replace(mean=0.0, width=scatter if among_peers else max(_OUTLIER_WIDTH * scatter, prior.width))
+            self.rows[number] = _Row(self.rows[number].start, own, parent, factor, scatter, among_peers)
         return numbers
 
     def unknowns(self, fixed: Floats, num_linear: int) -> Unknowns:
-        start, ranges, parent, scatter, among_peers = map(np.array, zip(*self.rows))
+        start, ranges, parent, factor, scatter, among_peers = map(np.array, zip(*self.rows))
         mean, width, low, high = ranges.T
         child = np.flatnonzero(parent >= 0)
-        to_parent = sparse.csr_array((np.ones(len(child)), (child, parent[child])), (len(start),) * 2)
+        to_parent = sparse.csr_array((factor[child], (child, parent[child])), (len(start),) * 2)
         rows = sparse.csr_array(sparse.diags_array(1 / width) @ (sparse.eye_array(len(start)) - to_parent))
-        return Unknowns(
-            self.of_value, fixed, parent, scatter, start, num_linear, Prior(rows, mean / width, among_peers, low, high)
-        )
+        prior = Prior(rows, mean / width, among_peers, low, high)
+        return Unknowns(self.of_value, fixed, parent, factor, scatter, start, num_linear, prior)
 
 
 def _add_paulis(builder: _Builder, model: DeviceModel, gate_error: float) -> None:
@@ -206,10 +218,10 @@ def _add_paulis(builder: _Builder, model: DeviceModel, gate_error: float) -> Non
             np.diff(model.noise_map.term_bounds)[np.searchsorted(model.noise_map.term_bounds, first, "right") - 1]
         )
         high = float(attenuations_of(np.full(size, _LARGEST_CHANNEL / size))[0])
-        numbers = builder.add_family(members, _Range(typical[first], _WIDE * typical[first], 0.0, high), typical[first])
+        numbers = builder.add_family(members, _Range(typical[first], _WIDE * typical[first], 0.0, high))
         for places, number in zip(members, numbers):
             # One Pauli may be as likely as all the others together.
-            width = len(places) * max(builder.rows[number][0], typical[first]) / _WIDE
+            width = len(places) * max(builder.rows[number].start, typical[first]) / _WIDE
             builder.add_own(places, number, width, _WIDE * high)
 
 
@@ -227,7 +239,8 @@ def unknowns_of(model: DeviceModel, causes: Causes, values: Floats, gate_error: 
     for auxiliary, has_leaks in ((False, parts.data_leaks), (True, parts.auxiliary_leaks)):
         for role in (Role.LEAK, Role.SEEP) if has_leaks else ():
             members: list[tuple[int, ...]] = [(place,) for place in model.places(role, auxiliary=auxiliary).tolist()]
-            builder.add_family(members, _OF_ROLE[role], _OF_ROLE[role].mean)
+            at_gates = values[model.places(Role.LEAK_AT_GATES, auxiliary=auxiliary)].mean() * (role is Role.LEAK)
+            builder.add_family(members, _OF_ROLE[role], model.chances_to_leak(float(at_gates), auxiliary=auxiliary))
     for places in sorted(cause.places for cause in causes if cause.effect is Effect.SHARED):
         prior = _OF_ROLE[model.leak_parameters[places[0] - model.num_linear].role]
         builder.add_own(places, builder.add(places, prior), _OWN_WIDTH, prior.high)
