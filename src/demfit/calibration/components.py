@@ -12,6 +12,7 @@ from demfit.calibration.device_file import EPISODE_NAMES, crosstalk_places, eras
 from demfit.calibration.device_fit import DeviceFit, Errors
 from demfit.calibration.drift import DeviceDrift
 from demfit.calibration.unknowns import pauli_members
+from demfit.circuits.locations import waits_before_gates
 from demfit.dem import signatures as sig
 from demfit.noise import sources
 from demfit.noise.chains import Role
@@ -189,6 +190,25 @@ def _typical_terms(fit: DeviceFit) -> dict[int, tuple[float, Weights]]:
     return typical
 
 
+def _extra_waits(fit: DeviceFit, typical: dict[int, tuple[float, Weights]]) -> Floats:
+    """For each auxiliary qubit, the errors a cycle that it has for waiting longer than most after its reset or readout.
+
+    The fit counts such a wait with the reset. Two of an idle qubit's three Paulis are seen.
+    """
+    model = fit.model
+    idling = [k for k, parameter in enumerate(model.noise_map.parameters) if parameter.source is sources.IDLE_2Q]
+    errors = [sum(typical[term][0] for term in range(*model.noise_map.term_bounds[k : k + 2])) / 3 for k in idling]
+    waits, cycles = np.zeros((2, len(model.names)))
+    for experiment in model.experiments:
+        counts = waits_before_gates(experiment.faults.active)
+        waits[list(counts)] += list(counts.values())
+        cycles[experiment.faults.used] += experiment.rounds
+    waits /= np.maximum(cycles, 1)
+    if not (errors and model.auxiliary.any()):
+        return np.zeros(len(waits))
+    return np.asarray(np.median(errors) * np.maximum(waits - np.median(waits[model.auxiliary]), 0))
+
+
 def _qubits(fit: DeviceFit) -> Iterator[Component]:
     """A qubit's target has its own operations, each with the median error of such operations on the chip."""
     model = fit.model
@@ -199,13 +219,14 @@ def _qubits(fit: DeviceFit) -> Iterator[Component]:
     # An error of attenuation a happens a / 2 times on average.
     detected = np.sum([incidence.sum(axis=0) for incidence in model.incidences], axis=0) / 2
     typical = _typical_terms(fit)
+    extra_waits = _extra_waits(fit, typical)
     for (kind, entry, qubits), numbers in members.items():
         if kind is NoiseKind.GATE:
             continue
         runs = [experiment.rounds for experiment in model.experiments if qubits[0] in experiment.faults.used]
         terms = np.concatenate([np.arange(*model.noise_map.term_bounds[k : k + 2]) for k in numbers])
         counts = detected[terms] / (len(runs) if kind is NoiseKind.ENDS else sum(runs))
-        target = 0.0
+        target = float(extra_waits[qubits[0]]) if kind is NoiseKind.READOUT else 0.0
         target_slopes: Weights = defaultdict(float)
         for term, count in zip(terms.tolist(), counts.tolist()):
             median, mean = typical[term]

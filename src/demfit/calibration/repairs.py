@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from demfit.calibration.causes import Cause, Effect
+from demfit.calibration.causes import Cause, Effect, places_with
 from demfit.calibration.chip import gates_of
 from demfit.calibration.components import Component, Components, title_of
 from demfit.calibration.counted import Counted
@@ -78,8 +78,15 @@ def _significant(components: Components) -> Bools:
         found[number] = size[number] > _LEAST_DRIFT
     for number in components.of_kind(NoiseKind.EPISODE):
         found[number] = not is_brief(components, components.listed[number])
+    fit = components.fit
+    for place in places_with(Effect.STRAY, fit.causes) if not fit.is_good else ():  # There may be more to it.
+        stray = fit.model.strays[place - fit.model.first_stray]
+        found &= [
+            one.kind is not NoiseKind.READOUT or one.qubits not in (stray.first, stray.second)
+            for one in components.listed
+        ]
     # What lies around a broken check is a guess.
-    hidden = set().union(*(_near_broken(experiment) for experiment in components.fit.model.experiments))
+    hidden = set().union(*(_near_broken(experiment) for experiment in fit.model.experiments))
     return found & [not hidden.intersection(one.qubits) or one.kind is NoiseKind.EPISODE for one in components.listed]
 
 

@@ -1,5 +1,7 @@
 """The places in a circuit where a fault can happen."""
 
+from bisect import bisect_left, bisect_right
+from collections import Counter
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import accumulate
@@ -90,6 +92,21 @@ def simultaneous(ops: list[Operation], active: list[Location], place: Place) -> 
             is_open = False
         busy.update(location.qubits)
     return numbers
+
+
+def waits_before_gates(active: list[Location]) -> Counter[int]:
+    """For each qubit, the layers of two-qubit gates that it sits out after a reset or readout."""
+    layers = sorted({location.time for location in active if location.place is Place.GATE2})
+    waiting_since: dict[int, float] = {}
+    waits: Counter[int] = Counter()
+    for location in active:
+        for qubit in location.qubits:
+            since = waiting_since.pop(qubit, location.time)
+            if location.place is not Place.RESET:
+                waits[qubit] += max(bisect_left(layers, location.time) - bisect_right(layers, since), 0)
+            if location.place in (Place.RESET, Place.READOUT):
+                waiting_since[qubit] = location.time
+    return waits
 
 
 def _idle_place(kinds_in_layer: set[Kind]) -> Place:

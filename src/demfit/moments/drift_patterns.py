@@ -258,13 +258,16 @@ def _strongest(basis: Floats, tested: list[BlockCovariance], threshold: float) -
     """The most significant combination of the columns of `basis`, as a unit vector. None if none is significant.
 
     Without drift, C(b) among n such columns is a symmetric matrix of noise. Its largest eigenvalue is then near
-    sqrt(2 n) standard errors (Wigner's semicircle), and only what lies beyond that counts.
+    sqrt(2 n) standard errors (Wigner's semicircle), and only what lies beyond that counts. With T blocks, which may be
+    fewer than n, it is 0.6 n / sqrt(T) higher (a fit to the edge of Jin et al. 2014), and scatters more.
     """
     best = None
     most_sigmas = threshold
     for blocks in tested:
         values, vectors = np.linalg.eigh(basis.T @ blocks.covariance @ basis)
-        sigmas = values[-1] / blocks.stderr - np.sqrt(2 * (len(values) - 1))
+        others, root_blocks = len(values) - 1, 1 / (blocks.length * blocks.stderr)
+        by_chance = np.sqrt(2 * others) + 0.6 * others / root_blocks
+        sigmas = (values[-1] / blocks.stderr - by_chance) / np.sqrt(1 + others / root_blocks**2)
         if sigmas > most_sigmas:
             best, most_sigmas = vectors[:, -1], sigmas
     return best

@@ -1,7 +1,8 @@
 """Crosstalk: one error on two qubits that are worked at the same time.
 
 It has six *modes*. ZZ, XX, XZ and ZX follow each layer in which both qubits are in two-qubit gates, but not with each
-other. `readout` flips both before they are read together, and `reset` after they are reset together.
+other. `readout` flips both before they are read together, and `reset` after they are reset together in the
+course of a run.
 """
 
 from collections import defaultdict
@@ -69,12 +70,14 @@ class Meetings(NamedTuple):
 def meetings(ops: list[Operation], active: list[Location], place: Place, pairs: Ints) -> Meetings:
     """Locations are numbered among those of `active` that are at this place. `pairs` has shape (pairs, 2)."""
     layer = simultaneous(ops, active, place)
-    located = [location.qubits for location in active if location.place is place]
-    size = max([int(pairs.max(initial=0)), *map(max, located)]) + 1
+    located = [location for location in active if location.place is place]
+    size = max([int(pairs.max(initial=0)), *(max(location.qubits) for location in located)]) + 1
     slot = np.full((max(layer, default=0) + 1, size), -1)  # Twice the qubit's location in each layer, plus its side.
-    for number, qubits in enumerate(located):
-        for side, qubit in enumerate(qubits):
-            slot[layer[number], qubit] = 2 * number + side
+    first_use = {qubit: location.operation for location in reversed(active) for qubit in location.qubits}
+    for number, location in enumerate(located):
+        for side, qubit in enumerate(location.qubits):
+            if place is not Place.RESET or location.operation > first_use[qubit]:
+                slot[layer[number], qubit] = 2 * number + side
     slots = slot[:, pairs]
     together = (slots >= 0).all(axis=2) & (slots[..., 0] // 2 != slots[..., 1] // 2)
     return Meetings(np.nonzero(together)[1], *np.divmod(slots[together], 2))
