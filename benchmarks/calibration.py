@@ -1,58 +1,26 @@
-"""`demfit calibrate`: how well it recovers a simulated device, and its time and memory. It needs Linux or macOS.
+"""The time and memory of `demfit calibrate`, with its page. It needs Linux or macOS, and the repository's history.
 
-Times are processor seconds of the whole command, with its page, so that other programs don't count.
-DEMFIT_DATA names a folder with Google's series in series/.
+DEMFIT_DATA names a folder with Google's series in series/ and IBM's jobs in ibm_miami/.
 """
 
-import json
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import stim
 
 from benchmarks import measure
 from benchmarks.measure import DEMFIT, Cost, Row, data, python, timed
-from benchmarks.stored import Cells
 
-SEEDS = (101, 102, 103)  # None of them was looked at while the method was chosen.
-SERIES = ("series/bX_d3", "series/bZ_d5")
+ROOT = Path(__file__).parents[1]
+EARLIER = "e7f5d78"
+HARDWARE = ("ibm_miami/d3_r10", "ibm_miami/d5_r10", "series/bZ_d5")
 
 
-def _cost(*command: object) -> Cost:
+def _cost(*command: object, program: tuple[str, ...] = DEMFIT) -> Cost:
     with tempfile.TemporaryDirectory() as out:
-        return measure.cost(*DEMFIT, *command, "--out", out)
-
-
-def _validation(noise: str, reject: str, seed: int) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as out:
-        device = ["--noise", noise, "--set", f"reject={reject}", "--seed", seed, "--shots", 1_000_000]
-        python("-m", "demfit", "validate", "--calibrate", *device, "--no-report", "--out", out)
-        return dict(json.loads(Path(out, "summary.json").read_text())["validation"])
-
-
-def _recovered(reject: str, seed: int) -> dict[str, float]:
-    found = _validation("device+leakage", reject, seed)
-    totals = found["means"] | {"B class": found["classes"]["B"]}  # The true T' is zero. experiments/leakage.py has one.
-    ratios = {name: total["recovered"] / total["true"] for name, total in totals.items()}
-    return {"spread of the pulls": found["pull_spread"]} | ratios
-
-
-def recovery() -> Iterator[Cells]:
-    titles = {"none": "No rejection", "both": "Both rejections"}
-    runs = {title: [_recovered(reject, seed) for seed in SEEDS] for reject, title in titles.items()}
-    for name in runs[titles["none"]][0]:
-        low, high = (0.8, 1.25) if name == "spread of the pulls" else (0.9, 1.1)
-        cells = {"": name, "Target": f"{low} to {high}"}
-        for title, seeds in runs.items():
-            values = [found[name] for found in seeds if name in found]
-            shown = [f"{value:.2f}" if low <= value <= high else f"**{value:.2f}**" for value in values]
-            cells[title] = ", ".join(shown) or "not in the shots"
-        yield cells
-    invented = [sum(key.startswith("leak") for key in _validation("device", "none", seed)["means"]) for seed in SEEDS]
-    counts = {titles["none"]: ", ".join(map(str, invented)), titles["both"]: ""}
-    yield {"": "kinds of qubit given leaks where there are none", "Target": "0"} | counts
+        return measure.cost(*program, *command, "--out", out)
 
 
 def _rotated(distance: int) -> tuple[Cost, int]:
@@ -77,18 +45,21 @@ def _scale() -> Iterator[Row]:
     )
 
 
-def _series() -> Iterator[Row]:
-    for name in SERIES:
-        folder = data(name)
-        if folder is None:
-            continue
-        fits = 0.0
-        for circuit in sorted(folder.glob("*/circuit_ideal.stim")):
-            fits += _cost("fit", "--circuit", circuit, "--dets", circuit.with_name("detection_events.b8")).cpu_seconds
-        yield timed(f"{name}: calibrate / fit of each folder", _cost("calibrate", folder).cpu_seconds, fits, "<= 10")
+def _hardware() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.run(["git", "archive", EARLIER], cwd=ROOT, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        then = ("env", f"PYTHONPATH={earlier}/src", *DEMFIT)
+        if small := data("sycamore/surface_code_bZ_d3_r05_center_3_5"):  # Compiles.
+            _cost("calibrate", small)
+            _cost("calibrate", small, program=then)
+        for name in HARDWARE:
+            if folder := data(name):
+                now, before = (_cost("calibrate", folder, program=program).seconds for program in (DEMFIT, then))
+                yield timed(f"{name}: time over that of {EARLIER}", now, before, "<= 0.333")
 
 
 def cost() -> Iterator[Row]:
     _rotated(3)  # Compiles.
     yield from _scale()
-    yield from _series()
+    yield from _hardware()

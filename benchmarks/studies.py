@@ -8,6 +8,7 @@ from typing import Any
 
 import demfit
 from benchmarks.stored import DOCS, Cells
+from demfit.calibration.wording import rows_of
 from experiments import paper_device
 
 ROOT = Path(__file__).parents[1]
@@ -19,7 +20,7 @@ def _rows(spec: str, table: str, picture: str) -> list[dict[str, Any]]:
     out = ROOT / "results" / spec
     columns = demfit.sweep(ROOT / "experiments/sweeps" / f"{spec}.toml", out).tables[table]
     shutil.copy(out / picture, DOCS / "images" / f"{spec}.png")
-    return [dict(zip(columns, values)) for values in zip(*columns.values())]
+    return rows_of(columns)
 
 
 def _method(row: dict[str, Any]) -> str:
@@ -57,3 +58,19 @@ def device_gamma() -> Iterator[Cells]:
         )
         point = {"Cycles": str(row["rounds"]), "Fit": str(row["seed"]), "Scored shots": f"{row['shots']:,}"}
         yield point | {"Best gamma": f"{gamma:g}", "Errors avoided": f"{gain:.1%}"}
+
+
+def larger_code() -> Iterator[Cells]:
+    devices = ROOT / "experiments/devices"
+    lab = demfit.Simulation("rotated", distance=3, rounds=12, noise=devices / "lab.toml")
+    out = ROOT / "results/lab"
+    demfit.calibrate(demfit.Experiment(lab.circuit.without_noise(), lab.sample(1_000_000).detectors), out=out)
+    shutil.copy(out / "device.toml", devices / "lab_calibrated.toml")
+    tables = demfit.sweep(ROOT / "experiments/sweeps/lambda.toml", ROOT / "results/lambda").tables
+    points, lambdas = rows_of(tables["points"]), rows_of(tables["lambdas"])
+    for row in lambdas:
+        same = [point for point in points if all(point[key] == row[key] for key in ("noise", "scale_by_kind.leakage"))]
+        errors = {f"Errors at distance {point['distance']}": f"{point['error_rate']:.2%}" for point in same}
+        device = "calibrated" if "calibrated" in row["noise"] else "true"
+        ratio = demfit.Interval(row["lambda"], row["lambda_low"], row["lambda_high"])
+        yield {"Device": device, "Leakage": f"{row['scale_by_kind.leakage']:.0%}"} | errors | {"Lambda": f"{ratio:.2f}"}

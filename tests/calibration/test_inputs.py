@@ -78,7 +78,7 @@ def cut(folder, size):
 
 
 def other_device(folder):
-    write_folder(folder.with_name("other"), truth.generated(SURFACE, 5, 2), 2000)
+    write_folder(folder.with_name("other"), stripped(truth.generated(SURFACE, 5, 2), "QUBIT_COORDS"), 2000)
 
 
 @pytest.mark.parametrize(

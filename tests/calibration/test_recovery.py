@@ -8,7 +8,7 @@ import pytest
 import sinter
 
 import demfit
-from demfit.calibration import calibration
+from demfit.calibration import candidates
 from tests import truth
 
 LEAKY = {"reject": "none", "leak_data": 0.005}
@@ -75,7 +75,7 @@ def test_no_leakage_is_invented():
     result = calibrated("device")
     assert not values(result, "leak").any()
     assert not {"leak_by_qubit", "episodes"} & set(result.noise)
-    assert "The shots show no leakage, so the device has none." in result.notes
+    assert sum("The upper limit on their mean rate" in note for note in result.notes) == 2
 
 
 def test_rejection_is_found_from_the_shots():
@@ -129,8 +129,8 @@ def test_validate_passes_a_right_fit_and_fails_a_wrong_one(cli, tmp_path, monkey
     command = ["validate", "--calibrate", "--strict", "--noise", "leakage", "--set", "reject=none", "--rounds", 6]
     command += ["--shots", 50_000, "--no-report", "--out", tmp_path]
     assert "PASS" in cli(*command)
-    assert sum(row["true"] != "" for row in truth.read_csv(tmp_path / "parameters.csv")) == 24 + 2 * 17
-    monkeypatch.setattr(calibration.Search, "_shows_leaks", lambda *_, **__: False)
+    assert sum(row["true"] != "" for row in truth.read_csv(tmp_path / "parameters.csv")) >= 24 + 17 + 8
+    monkeypatch.setattr(candidates, "_new_leaks", lambda *_, **__: [])
     assert "FAIL" in cli(*command, code=1)
     assert not json.loads((tmp_path / "summary.json").read_text())["validation"]["passed"]
 

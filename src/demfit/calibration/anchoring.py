@@ -11,7 +11,7 @@ from demfit.calibration.simulated import FittedSampler, Setting
 from demfit.dem import signatures as sig
 from demfit.support.arrays import Floats
 
-_MOST_SIMULATED = 130_000  # For all experiments together.
+_MOST_SIMULATED = 100_000  # For all experiments together.
 _FEWEST_SIMULATED = 16_000  # For each.
 _SIMULATED_PER_REAL = 4
 _CHUNK = 8192

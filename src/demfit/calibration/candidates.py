@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from enum import Enum, auto
 from itertools import combinations
 
@@ -37,7 +37,7 @@ class Trial(Enum):
     DETAIL = auto()  # One Pauli of a gate, or one leak's strength.
     OUTLIER = auto()
     ALL_PAIRS = auto()
-    ZZ = auto()  # The usual crosstalk. There are fewer of these, so it wins a tie with another mode.
+    ZZ = auto()  # The usual fault of a gate, or of qubits without one. There are few, so it wins a tie.
     CROSSTALK = auto()
     STRAY = auto()
 
@@ -104,11 +104,15 @@ def _pauli_candidates(fit: DeviceFit) -> Iterator[Candidate]:
         if tied:
             yield Candidate(Trial.OUTLIER, (Cause(Effect.OUTLIER, places),), tied, _sign(fit, tied[0]))
         if family == (sources.GATE2, False, False) and len(tied) > 1:
-            yield from (_single(Trial.DETAIL, Effect.OWN, (place,), _sign(fit, place)) for place in tied)
+            for place in tied:
+                trial = Trial.ZZ if sources.GATE2.paulis[place - places[0]] == "ZZ" else Trial.DETAIL
+                yield _single(trial, Effect.OWN, (place,), _sign(fit, place))
+    coupled = {frozenset(parameter.qubits) for parameter in model.noise_map.parameters}
     joint = np.unique(np.concatenate([one.crosstalk.term[one.crosstalk.is_joint] for one in model.experiments]))
     for term in joint.tolist():
-        trial = Trial.ZZ if model.crosstalk[term].mode == "ZZ" else Trial.CROSSTALK
-        trial = trial if model.crosstalk[term].qubits else Trial.ALL_PAIRS
+        qubits, mode = astuple(model.crosstalk[term])
+        trial = Trial.ZZ if mode == "ZZ" and frozenset(qubits) not in coupled else Trial.CROSSTALK
+        trial = trial if qubits else Trial.ALL_PAIRS
         yield _single(trial, Effect.CROSSTALK, (model.first_crosstalk + term,), 1)
     yield from (_single(Trial.STRAY, Effect.STRAY, (place,), 1) for place in range(model.first_stray, model.num_linear))
 

@@ -137,7 +137,7 @@ def _look_at(experiment: Experiment, stack: ExitStack) -> _Seen:
 
 def _possible(faults: Faults, signatures: Rows) -> Bools:
     """Whether each signature has a fault in the rounds with noise."""
-    if np.isinf(faults.span).all():
+    if faults.span.is_whole:
         return np.ones(len(signatures), np.bool_)
     return np.asarray(NoiseMap(faults).incidence(signatures).sum(axis=1) > 0)
 

@@ -35,9 +35,10 @@ from demfit.support.errors import DemfitWarning, InputError
 _BUDGET = 3e7
 _FEWEST_SHOTS = 10_000
 _MOST_SHOTS = 400_000
-_ENOUGH_ERRORS = 20_000  # Logical errors of all experiments. They measure such a share to 10%.
+_ENOUGH_ERRORS = 15_000  # Logical errors of all experiments. They measure such a share to 12%.
 _TRAINING_SHOTS = 20_000  # For the decoder's own model.
 _CHUNK = 4096
+_LARGEST_CHUNK = 8e6  # Shots times components.
 # Beyond distance 5 or so, matching costs more than all else. This many events take it some seconds.
 _MOST_DECODED_EVENTS = 4e6
 _QUICK_DECODERS = ("correlated", "matching", "chromobius")
@@ -145,10 +146,13 @@ class _Simulator:
         slowness = 1 if decoder and decoder.name in _QUICK_DECODERS else _SLOWER
         events = float(np.bitwise_count(training[0]).sum()) / _CHUNK + 1e-9
         most = min(self._shots, _MOST_DECODED_EVENTS / len(self._experiments) / events / slowness)
+        enough = _ENOUGH_ERRORS / len(self._experiments)
         shots = errors = 0
         sums, squares, sums_if_failed = np.zeros((3, len(self.components.listed)))
-        while decoder and shots < most and errors < _ENOUGH_ERRORS / len(self._experiments):
-            detectors, observables, scores = sampler.sample(_CHUNK // slowness)
+        while decoder and shots < most and errors < enough:
+            # The first shots tell how many more are needed, and large batches are decoded on all cores.
+            needed = min(most - shots, (enough - errors) * shots / max(errors, 1), _LARGEST_CHUNK / len(sums))
+            detectors, observables, scores = sampler.sample(int(max(needed, _CHUNK // slowness)))
             if not len(detectors):
                 break
             if tally:

@@ -23,7 +23,7 @@ _WEAK_DAMPING = 1e-6
 _STRONG_DAMPING = 1e-4
 _MOST_EXCHANGES = 12
 _SETTLED = 1.0  # A fall in the cost, over the cost per observation. One standard error of one parameter is 1.
-_SETTLED_SHARE = 4e-3  # Of the cost in excess of a good fit, where the model does not fit anyway.
+_SETTLED_SHARE = 1e-2  # Of the cost in excess of a good fit, where the model does not fit anyway.
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,8 @@ def _significant(components: Components) -> Bools:
     """The null hypothesis is that all parts are alike, so the scatter that the prior allows them is no error here."""
     size, usual = components.column("size"), components.column("usual")
     found = size - (1 + _LEAST_EXCESS) * usual > _threshold(components) * components.excess_errors.if_alike
+    errors = components.excess_errors
+    found &= size - usual > np.hypot(errors.if_alike, np.linalg.norm(errors.peers, axis=1))  # Else it is another's.
     gates = size[components.of_kind(NoiseKind.GATE)]
     for number in components.of_kind(NoiseKind.CROSSTALK):
         is_of_one_pair = bool(components.listed[number].qubits)

@@ -10,7 +10,7 @@ import numpy as np
 import stim
 
 from demfit.circuits.cycles import cycle_times
-from demfit.circuits.faults import Faults
+from demfit.circuits.faults import Faults, NoisySpan
 from demfit.circuits.operations import READOUTS, Kind, Operation, has_noise, operations
 from demfit.shots.experiment import Experiment, circuit_of, faults_of
 from demfit.support.arrays import Floats
@@ -45,7 +45,7 @@ class Stated:
         if not has_noise(circuit):
             return Stated(faults, faults.circuit, {})
         ops = operations(circuit)
-        if (span := _noisy_span(ops)) != faults.span:
+        if not (span := _noisy_span(ops)).is_whole:
             faults = Faults(faults.circuit, span)
         if not any(op.is_heralded for op in ops):
             return Stated(faults, faults.circuit, {})
@@ -58,7 +58,7 @@ class Stated:
         return {qubit: float(rates[detectors].mean()) for qubit, detectors in self.heralds.items() if detectors}
 
 
-def _noisy_span(ops: list[Operation]) -> tuple[float, float]:
+def _noisy_span(ops: list[Operation]) -> NoisySpan:
     """The times in cycles between which the noise lies, if a whole round at the start or at the end has none.
 
     A circuit that gives its gates no noise anywhere says nothing by giving them none in one round.
@@ -68,16 +68,32 @@ def _noisy_span(ops: list[Operation]) -> tuple[float, float]:
     interactions = [k for k, op in enumerate(ops) if op.kind in (Kind.GATE2, Kind.PRODUCT_READOUT)]
     readouts = [k for k, op in enumerate(ops) if op.kind in READOUTS]
     if not any(ops[k].name.endswith("2") or ops[k].kind is Kind.PRODUCT_READOUT for k in noisy):
-        return -np.inf, np.inf
+        return NoisySpan()
     start, end = times[noisy[0]], times[noisy[-1]]
     before = [k for k in interactions if times[k] < start]
     after = [k for k in interactions if times[k] > end]
     first_read = [times[k] for k in readouts if before and k >= before[0] and times[k] < start]
     last_read = [k for k in readouts if after and k >= after[0]]
-    return (
-        float(max(first_read)) + _JUST_AFTER if first_read else -np.inf,
-        float(times[after[0]]) - _JUST_AFTER if last_read else np.inf,
-    )
+    start = float(max(first_read)) + _JUST_AFTER if first_read else -np.inf
+    end = float(times[after[0]]) - _JUST_AFTER if last_read else np.inf
+
+    # A circuit may put the idling between two rounds at the end of the one, or at the start of the other.
+    gates: dict[int, list[int]] = defaultdict(list)
+    for k in interactions:
+        for qubit in ops[k].qubits:
+            gates[qubit].append(k)
+    errors = {qubit: k for k in noisy for qubit in ops[k].qubits}
+    first_errors = {qubit: k for k in reversed(noisy) for qubit in ops[k].qubits}
+    of_idling = {}
+    for qubit in gates.keys() & errors.keys():
+        if inside := [k for k in gates[qubit] if start <= times[k] <= end]:
+            earlier = max((times[k] + _JUST_AFTER for k in gates[qubit] if k < inside[0]), default=start)
+            idles_last = times[errors[qubit]] > times[inside[-1]] or end == np.inf
+            of_idling[qubit] = (
+                earlier if first_errors[qubit] < inside[0] else start,
+                end if idles_last else times[inside[-1]],
+            )
+    return NoisySpan(start, end, of_idling)
 
 
 def _herald_detectors(ops: list[Operation]) -> dict[int, list[int]]:

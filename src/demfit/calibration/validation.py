@@ -51,6 +51,7 @@ class Recovery:
     """The gate errors, leak rates and seepages that the shots measure, with their true values.
 
     Attributes:
+        truth: All true values by name, also those of the leaks that are not seen.
         means: The mean leak rate and seepage of the data and the auxiliary qubits.
         classes: The total probability of the Pauli errors of each of the paper's classes.
     """
@@ -59,6 +60,7 @@ class Recovery:
     value: Floats
     stderr: Floats
     true: Floats
+    truth: dict[str, float]
     means: dict[str, Total]
     classes: dict[str, Total]
 
@@ -172,6 +174,7 @@ def recovery_of(calibrated: Calibrated, device: SimulatedDevice) -> Recovery:
         np.array(table["value"])[rows],
         np.array(table["stderr"])[rows],
         np.array([truth[name] for name in names]),
+        truth,
         _means(calibrated, device, truth),
         _classes(calibrated, device),
     )

@@ -54,7 +54,7 @@ def _of_experiment(experiment: Counted) -> Iterator[Note]:
         shots = sum(burst.stop - burst.start for burst in bursts)
         starts = listing([f"{burst.start:,}" for burst in bursts])
         yield Note(f"{experiment.name}: {shots:,} shots in bursts are left out, from shot {starts}.")
-    if np.isfinite(experiment.faults.span).any():
+    if not experiment.faults.span.is_whole:
         yield Note(
             f"{experiment.name}: its circuit has no noise in its first or last round, and neither has the fit. "
             "device.toml gives noise to every round of a circuit."

@@ -14,9 +14,10 @@ with the product that is measured.
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -161,22 +162,36 @@ class FaultTable:
         return sig.find(keys, products.ravel()).reshape(products.shape)
 
 
+class NoisySpan(NamedTuple):
+    """The first and the last time, in cycles, at which anything goes wrong. `of_idling` has them for some qubits."""
+
+    start: float = -np.inf
+    end: float = np.inf
+    of_idling: Mapping[int, tuple[float, float]] = {}
+
+    @property
+    def is_whole(self) -> bool:
+        return self.start == -np.inf and self.end == np.inf
+
+    def has(self, location: Location) -> bool:
+        own = self.of_idling.get(location.qubits[0]) if location.place in IDLES else None
+        start, end = own or (self.start, self.end)
+        return start <= location.time <= end
+
+
 class Faults:
-    """The faults of one circuit, whatever noise it has. Each kind of location is worked out on first use.
+    """The faults of one circuit, whatever noise it has. Each kind of location is worked out on first use."""
 
-    Nothing goes wrong outside of `span`, which is a first and a last time in cycles.
-    """
-
-    def __init__(self, circuit: stim.Circuit, span: tuple[float, float] = (-np.inf, np.inf)) -> None:
+    def __init__(self, circuit: stim.Circuit, span: NoisySpan | None = None) -> None:
         self.circuit = circuit
-        self.span = span
+        self.span = span or NoisySpan()
         self.ops = operations(circuit)
         self.names = qubit_names(circuit)
         self.active = self._within_span(active_locations(self.ops))
         self._tables: dict[Place, FaultTable] = {}
 
     def _within_span(self, locations: list[Location]) -> list[Location]:
-        return [location for location in locations if self.span[0] <= location.time <= self.span[1]]
+        return locations if self.span.is_whole else list(filter(self.span.has, locations))
 
     @cached_property
     def _idle(self) -> list[Location]:

@@ -53,8 +53,7 @@ def _save(
         summary["changes"] = rows_of(result.changes)
     parameters = dict(result.parameters)
     if recovery is not None:
-        true = dict(zip(recovery.names, recovery.true.tolist()))
-        parameters["true"] = [true.get(name, "") for name in parameters["name"]]
+        parameters["true"] = [recovery.truth.get(name, "") for name in parameters["name"]]
     parameters["upper_limit"] = parameters.pop("upper_limit")  # The columns of version 1 keep their places.
 
     def page() -> str:

@@ -34,11 +34,12 @@ def with_scaled_effects(model: NoiseModel) -> NoiseModel:
     """
     factors = dict(model.scale_by_kind)
     for kind in factors:
-        check_choice("kind of noise in scale_by_kind:", kind, NoiseKind)
+        check_choice("kind of noise in scale_by_kind:", kind, map(str, NoiseKind))
     leakage, episode, drift = (factors.pop(k, 1.0) for k in (NoiseKind.LEAKAGE, NoiseKind.EPISODE, NoiseKind.DRIFT))
 
     def times(factor: float, rate: float) -> float:
-        return min(factor * rate, max(rate, _LARGEST_RATE))
+        """A rate that stays is the same object, by which msgspec knows a default."""
+        return rate if factor == 1 or not rate else min(factor * rate, max(rate, _LARGEST_RATE))
 
     return replace(
         model,

@@ -141,7 +141,9 @@ class NoiseFiles:
         entries: dict[str, set[KeyPath]] = {}
         for path, _ in settings_in(overrides):
             entries.setdefault(path[0], set()).add(path[:2] if path[0] == "paulis" else path)
-        by_key = [sorted(paths) if len(paths) <= _MOST_ENTRIES_NAMED else [(key,)] for key, paths in entries.items()]
+        most = 0 if "places" in entries else _MOST_ENTRIES_NAMED  # With places, the names need not be the circuit's.
+        by_key = [sorted(paths) if len(paths) <= most else [(key,)] for key, paths in entries.items()]
+        by_key = [paths for paths in by_key if paths[0][0] in _worth_naming(entries) or most]
         return list(dict.fromkeys([*self._own_keys, *(path for paths in by_key for path in paths)]))
 
     def model(self, overrides: Mapping[str, Any], carry: Callable[[dict[str, Any]], Any] = dict) -> NoiseModel:
