@@ -167,6 +167,11 @@ def prepare(folder: Path) -> dict[str, Reader]:
     return readers
 
 
+def _peak_bytes() -> int:
+    """`getrusage` would count the parent's peak too."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
 def _child(trials: range, deadline: float, folder: Path) -> None:
     """Prints each trial's number before it starts, and then its outcome."""
     warnings.simplefilter("ignore")
@@ -194,7 +199,7 @@ def _child(trials: range, deadline: float, folder: Path) -> None:
                 print(path.read_bytes()[:3000], traceback.format_exc(), file=sys.stderr)
             place = traceback.extract_tb(error.__traceback__)[-1]
             outcome = f"FAILED {repr(error)[:150]} at {Path(place.filename).name}:{place.lineno}"
-        if (peak := 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) > CAP_BYTES:
+        if (peak := _peak_bytes()) > CAP_BYTES:
             return print(f"FAILED by taking {peak / 1e9:.1f} GB")
         print(outcome)
         faulthandler.cancel_dump_traceback_later()

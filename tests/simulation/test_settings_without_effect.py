@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import demfit
 from demfit.noise.keys import key_text
 from demfit.noise.parameters import NoiseModel
+from demfit.noise.places import PLACE_KEYS
 from demfit.noise.reading import NoiseFiles
 from demfit.simulation.device import load_device
 from demfit.support.notes import Severity
@@ -54,6 +55,9 @@ VALUES = {
     "excess_x_map": "Z",
     "excess_x_ratio": 5.0,
     "zz_gate": "q0-q1",
+    "crosstalk_zz": 0.3,
+    "crosstalk": {"q0-q1": {"readout": 0.3}},
+    "scale_by_kind": {"gate": 0.1},
     "reject": "both",
     "episodes": {"A": {"onset": 0.5, "strength": {"q0": 0.4}}},
     "drift": "ramp",
@@ -97,10 +101,10 @@ def largest_difference(first, second):
 
 
 def test_every_key_has_a_value_here():
-    assert VALUES.keys() == set(NoiseModel.__struct_fields__)
+    assert VALUES.keys() == set(NoiseModel.__struct_fields__) - set(PLACE_KEYS)
 
 
-@pytest.mark.parametrize("key", NoiseModel.__struct_fields__)
+@pytest.mark.parametrize("key", VALUES)
 @settings(max_examples=5)
 @given(st.sampled_from(list(CIRCUITS)), st.sampled_from(list(BACKGROUNDS)))
 def test_a_key_changes_the_shots_or_is_named(key, circuit, background):

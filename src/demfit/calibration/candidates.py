@@ -193,7 +193,7 @@ def with_settings(values: Floats, candidate: Candidate) -> Floats:
 
 
 @dataclass(frozen=True)
-class Candidates:
+class CandidateColumns:
     """`columns` has the change of the observations for each, per unit of its move or for the whole of a switch."""
 
     listed: list[Candidate]
@@ -218,7 +218,7 @@ class CandidateFinder:
             self._known[key] = model.jacobian(values, parts, directions_of(group, model.size))
         return self._known[key]
 
-    def of(self, fit: DeviceFit) -> Candidates:
+    def of(self, fit: DeviceFit) -> CandidateColumns:
         model = fit.model
         listed = list(_pauli_candidates(fit))
         new_chains = list(_new_episodes(fit))
@@ -238,4 +238,4 @@ class CandidateFinder:
             columns.append(sparse.csr_array(change[:, None]))
             listed.append(switch)
         weighted = fit.optimum.problem.weighted(sparse.hstack(columns, format="csr"))
-        return Candidates(listed, sparse.csc_array(weighted))
+        return CandidateColumns(listed, sparse.csc_array(weighted))

@@ -40,7 +40,7 @@ _WEAK_PULL = 1e-3  # On a stated circuit's rates, towards a guess. It only settl
 Names = tuple[str, ...]
 
 
-class _Row(msgspec.Struct):
+class _StoredRepair(msgspec.Struct):
     kind: str
     name: str
     size: float
@@ -49,7 +49,7 @@ class _Row(msgspec.Struct):
 
 
 class _Summary(msgspec.Struct):
-    repairs: list[_Row]
+    repairs: list[_StoredRepair]
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Earlier:
     files: list[Path]
     places: dict[str, list[float]]
     model: NoiseModel = field(default_factory=NoiseModel)
-    rows: list[_Row] = field(default_factory=list)
+    rows: list[_StoredRepair] = field(default_factory=list)
     circuit: Faults | None = None
 
 
@@ -164,7 +164,7 @@ def _identity(kind: str, entry: str, renamed: dict[str, str]) -> tuple[str, froz
     return (kind, names) if names and kind != NoiseKind.EPISODE else None
 
 
-def _before(component: Component, row: _Row | None, values: Floats, fit: DeviceFit, known: set[str]) -> float:
+def _before(component: Component, row: _StoredRepair | None, values: Floats, fit: DeviceFit, known: set[str]) -> float:
     """NaN if the earlier device did not have that part."""
     if component.kind not in (NoiseKind.GATE, NoiseKind.READOUT, NoiseKind.IDLE, NoiseKind.ENDS):
         return row.size if row else 0.0

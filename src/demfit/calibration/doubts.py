@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from demfit.calibration.candidates import Candidates, Trial, directions_of, thresholds_of
+from demfit.calibration.candidates import CandidateColumns, Trial, directions_of, thresholds_of
 from demfit.calibration.causes import Cause, Effect
 from demfit.calibration.device_model import DeviceModel
 from demfit.calibration.fitting import WaldTests, wald_tests
-from demfit.calibration.score_tests import Linearized
+from demfit.calibration.score_tests import LinearizedFit
 from demfit.noise.chains import Role
 from demfit.support.arrays import Bools, Floats, Ints
 
@@ -42,7 +42,7 @@ class Rival(NamedTuple):
     probability: float
 
 
-def _unseen(linear: Linearized, candidates: Candidates) -> tuple[list[UnseenLeaks], list[Floats]]:
+def _unseen(linear: LinearizedFit, candidates: CandidateColumns) -> tuple[list[UnseenLeaks], list[Floats]]:
     """Each limit is the rate that the score suggests, if positive, plus 1.645 standard errors.
 
     It is for the way of acting on partners that is hardest to see.
@@ -88,7 +88,7 @@ class _Swaps(NamedTuple):
     moves: Floats
 
 
-def _swaps(linear: Linearized, candidates: Candidates, tests: WaldTests, allowed: Bools) -> Iterator[_Swaps]:
+def _swaps(linear: LinearizedFit, candidates: CandidateColumns, tests: WaldTests, allowed: Bools) -> Iterator[_Swaps]:
     """For each test, those of the `allowed` candidates whose columns are most like its own."""
     fit = linear.fit
     influences = linear.solve(tests.combinations)
@@ -118,7 +118,7 @@ def _same_pair(model: DeviceModel, *causes: Cause) -> bool:
     return len({model.crosstalk[cause.places[0] - model.first_crosstalk].qubits for cause in causes}) == 1
 
 
-def _rivals(linear: Linearized, candidates: Candidates) -> tuple[list[Rival], list[Floats]]:
+def _rivals(linear: LinearizedFit, candidates: CandidateColumns) -> tuple[list[Rival], list[Floats]]:
     chosen = sorted((cause for cause in linear.fit.causes if cause.effect in _TRIAL_OF), key=lambda cause: cause.places)
     thresholds = thresholds_of(candidates.listed)
     of_trial = {candidate.trial: limit for candidate, limit in zip(candidates.listed, thresholds)}
@@ -140,15 +140,15 @@ def _rivals(linear: Linearized, candidates: Candidates) -> tuple[list[Rival], li
 class Doubts:
     """`unseen_moves` and `rival_moves` are those of `DeviceFit`."""
 
-    linear: Linearized
-    candidates: Candidates
+    linear: LinearizedFit
+    candidates: CandidateColumns
     unseen: list[UnseenLeaks]
     unseen_moves: Floats
     rivals: list[Rival]
     rival_moves: Floats
 
     @staticmethod
-    def of(linear: Linearized, candidates: Candidates) -> "Doubts":
+    def of(linear: LinearizedFit, candidates: CandidateColumns) -> "Doubts":
         unseen, unseen_moves = _unseen(linear, candidates)
         rivals, rival_moves = _rivals(linear, candidates)
         as_columns = [np.reshape(moves, (-1, linear.fit.model.size)).T for moves in (unseen_moves, rival_moves)]

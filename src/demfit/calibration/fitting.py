@@ -27,8 +27,8 @@ from scipy import sparse
 from demfit.calibration.candidates import (
     OUTLIER_SIGMAS,
     Candidate,
+    CandidateColumns,
     CandidateFinder,
-    Candidates,
     Trial,
     thresholds_of,
     with_settings,
@@ -36,9 +36,9 @@ from demfit.calibration.candidates import (
 from demfit.calibration.causes import Cause, Causes, Effect, leaks, parts_of
 from demfit.calibration.device_fit import DeviceFit
 from demfit.calibration.device_model import DeviceModel, Parts
-from demfit.calibration.least_squares import Problem, minimize
+from demfit.calibration.least_squares import LeastSquares, minimize
 from demfit.calibration.observations import Data
-from demfit.calibration.score_tests import Linearized
+from demfit.calibration.score_tests import LinearizedFit
 from demfit.calibration.unknowns import default_values, typical_terms, unknowns_of
 from demfit.noise.chain_moments import REJECTED
 from demfit.support.arrays import Floats
@@ -98,7 +98,7 @@ class Fitter:
             return sparse.vstack([model.jacobian(unknowns.values(x), parts, slopes), of_further], format="csr")
 
         linear = jacobian(unknowns.start, Parts())[:, : unknowns.num_linear]
-        problem = Problem(predict, jacobian, linear, data, variance**-0.5, unknowns.prior)
+        problem = LeastSquares(predict, jacobian, linear, data, variance**-0.5, unknowns.prior)
         optimum, converged = minimize(problem, unknowns.start, self.advance)
         return DeviceFit(self.model, causes, unknowns, optimum, converged)
 
@@ -108,7 +108,7 @@ class Fitter:
         return np.allclose(scatter, fit.unknowns.scatter, rtol=_SAME_SCATTER, atol=0)
 
 
-def forward(linear: Linearized, candidates: Candidates, barred: set[Cause]) -> list[tuple[Candidate, float]]:
+def forward(linear: LinearizedFit, candidates: CandidateColumns, barred: set[Cause]) -> list[tuple[Candidate, float]]:
     """The candidates to add, each with its size."""
     thresholds = thresholds_of(candidates.listed)
     signs = np.array([candidate.sign for candidate in candidates.listed])
@@ -178,7 +178,7 @@ class WaldTests(NamedTuple):
     by_chance: Floats
 
 
-def wald_tests(linear: Linearized, causes: list[Cause]) -> WaldTests:
+def wald_tests(linear: LinearizedFit, causes: list[Cause]) -> WaldTests:
     fit = linear.fit
     unknowns = fit.unknowns
     combinations = np.zeros((len(unknowns.start), len(causes)))
@@ -198,7 +198,7 @@ def wald_tests(linear: Linearized, causes: list[Cause]) -> WaldTests:
     return WaldTests(sizes, np.hypot(linear.stderr(combinations, own_rows), by_chance), combinations, by_chance)
 
 
-def backward(linear: Linearized) -> set[Cause]:
+def backward(linear: LinearizedFit) -> set[Cause]:
     """The causes to drop. Rejection is a switch, which `forward` turns either way."""
     causes = [cause for cause in linear.fit.causes if cause.effect is not Effect.REJECTION]
     sizes, stderr, _, _ = wald_tests(linear, causes)
@@ -233,7 +233,7 @@ def _next_model(fit: DeviceFit, added: list[tuple[Candidate, float]], dropped: s
     return _consistent(causes, fit.model), values
 
 
-def select(fitter: Fitter, reject: str | None) -> tuple[Linearized, Candidates]:
+def select(fitter: Fitter, reject: str | None) -> tuple[LinearizedFit, CandidateColumns]:
     """(The final fit, the causes that it lacks). `reject` is the rule for leakage flags, or None to find it out."""
     model = fitter.model
     values = default_values(model)
@@ -247,7 +247,7 @@ def select(fitter: Fitter, reject: str | None) -> tuple[Linearized, Candidates]:
     for _ in range(_MOST_ROUNDS):
         tried.add(causes)
         fit = fitter.fit(causes, values)
-        linear = Linearized(fit)
+        linear = LinearizedFit(fit)
         candidates = finder.of(fit)
         added = forward(linear, candidates, barred={cause for cause, times in drops.items() if times > 1})
         dropped = backward(linear)
@@ -263,4 +263,4 @@ def select(fitter: Fitter, reject: str | None) -> tuple[Linearized, Candidates]:
         if causes in tried:
             causes, values = fit.causes, fit.values
         cost = fit.optimum.cost
-    return Linearized(replace(fit, converged=False)), candidates
+    return LinearizedFit(replace(fit, converged=False)), candidates

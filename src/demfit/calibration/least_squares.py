@@ -60,7 +60,7 @@ def bounded_minimum(curvature: Floats, slope: Floats, low: Floats, high: Floats)
     return np.clip(step, low, high)
 
 
-class Problem(NamedTuple):
+class LeastSquares(NamedTuple):
     """What is minimized. `weight` is one over each observation's standard error.
 
     Attributes:
@@ -84,7 +84,7 @@ class Problem(NamedTuple):
 class Optimum:
     """Parameters `x` with what they predict."""
 
-    problem: Problem
+    problem: LeastSquares
     x: Floats
     predicted: Floats
 
@@ -135,7 +135,7 @@ class Optimum:
         return np.asarray(self.jacobian.T @ self.lanes)
 
 
-def _with_best_linear(problem: Problem, x: Floats, curvature: Floats) -> Optimum:
+def _with_best_linear(problem: LeastSquares, x: Floats, curvature: Floats) -> Optimum:
     """Solves for the linear parameters, whose block of H this is."""
     prior = problem.prior
     x = np.clip(x, prior.low, prior.high)
@@ -147,7 +147,7 @@ def _with_best_linear(problem: Problem, x: Floats, curvature: Floats) -> Optimum
     return moved if moved.cost < start.cost else start
 
 
-def minimize(problem: Problem, start: Floats, advance: Callable[[int], None]) -> tuple[Optimum, bool]:
+def minimize(problem: LeastSquares, start: Floats, advance: Callable[[int], None]) -> tuple[Optimum, bool]:
     """(The optimum, whether it has converged), by the method of Levenberg and Marquardt. Each step is an `advance`.
 
     After each step, the linear parameters are solved for again: variable projection (Golub and Pereyra 1973).

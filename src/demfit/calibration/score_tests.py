@@ -59,7 +59,7 @@ class Scores:
         self.score[column] = 0
 
 
-class Linearized:
+class LinearizedFit:
     """A fit near its optimum. Unknowns that rest on a bound stay there."""
 
     def __init__(self, fit: DeviceFit) -> None:

@@ -39,7 +39,7 @@ _TYPICAL = {
     sources.IDLE_2Q: 0.2,
     sources.IDLE_READOUT: 2.0,
 }
-_WIDE = 3.0  # The width of a Pauli family's mean over its typical value, and of a gate's own Pauli over its others.
+_WIDE = 3.0  # The width of a Pauli family's mean over its typical value, and of a gate's own Pauli over its error.
 _OUTLIER_WIDTH = 20.0  # In units of the peers' scatter.
 _LEAST_MEAN = 0.1  # Of the typical value. A family with a lower mean still scatters as if it had this.
 _LARGEST_CHANNEL = 0.45  # A noise file takes up to 1/2.
@@ -149,7 +149,7 @@ class Unknowns:
         return np.where(self.of_value >= 0, x[self.of_value], self.fixed)
 
 
-class _Row(NamedTuple):
+class _Unknown(NamedTuple):
     """One unknown. Its prior lies around `factor` times its parent, if it has one."""
 
     start: float
@@ -168,13 +168,13 @@ class _Builder:
     of_value: Ints
     outliers: set[int]
     own: set[int]
-    rows: list[_Row] = field(default_factory=list)
+    rows: list[_Unknown] = field(default_factory=list)
 
     def add(self, places: tuple[int, ...], prior: _Range, parent: int = -1) -> int:
         """One unknown for these values, or for those of them that have none of their own. Returns its number."""
         tied = [place for place in places if place not in self.own] or list(places)
         self.of_value[tied] = len(self.rows)
-        self.rows.append(_Row(float(self.values[tied].sum()) / len(tied), prior, parent))
+        self.rows.append(_Unknown(float(self.values[tied].sum()) / len(tied), prior, parent))
         return len(self.rows) - 1
 
     def add_own(self, places: tuple[int, ...], parent: int, width: float, high: float) -> None:
@@ -184,17 +184,17 @@ class _Builder:
     def add_family(self, members: list[tuple[int, ...]], prior: _Range, factors: Floats | None = None) -> list[int]:
         """The family's mean, and then its members, whose numbers it returns. Each is like `factors` times the mean."""
         parent = len(self.rows)
-        self.rows.append(_Row(prior.mean, prior))
+        self.rows.append(_Unknown(prior.mean, prior))
         numbers = [self.add(places, prior, parent) for places in members]
         factors = np.ones(len(members)) if factors is None else factors
         is_ordinary = [places[0] not in self.outliers for places in members]
         levels = (np.array([self.rows[number].start for number in numbers]) / factors)[is_ordinary]
         mean = float(levels.mean()) if len(levels) else prior.mean
-        self.rows[parent] = _Row(mean, prior)
+        self.rows[parent] = _Unknown(mean, prior)
         for number, factor, among_peers in zip(numbers, factors.tolist(), is_ordinary):
             scatter = PEER_SCATTER * factor * max(mean, _LEAST_MEAN * prior.mean)
             own = prior._replace(mean=0.0, width=scatter if among_peers else max(_OUTLIER_WIDTH * scatter, prior.width))
-            self.rows[number] = _Row(self.rows[number].start, own, parent, factor, scatter, among_peers)
+            self.rows[number] = _Unknown(self.rows[number].start, own, parent, factor, scatter, among_peers)
         return numbers
 
     def unknowns(self, fixed: Floats, num_linear: int) -> Unknowns:
@@ -220,8 +220,7 @@ def _add_paulis(builder: _Builder, model: DeviceModel, gate_error: float) -> Non
         high = float(attenuations_of(np.full(size, _LARGEST_CHANNEL / size))[0])
         numbers = builder.add_family(members, _Range(typical[first], _WIDE * typical[first], 0.0, high))
         for places, number in zip(members, numbers):
-            # One Pauli may be as likely as all the others together.
-            width = len(places) * max(builder.rows[number].start, typical[first]) / _WIDE
+            width = _WIDE * len(places) * max(builder.rows[number].start, typical[first])
             builder.add_own(places, number, width, _WIDE * high)
 
 

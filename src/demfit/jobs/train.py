@@ -7,11 +7,10 @@ from pathlib import Path
 import stim
 
 from demfit.circuits.template import Template
-from demfit.noise.parameters import NoiseModel
-from demfit.noise.reading import load_noise
+from demfit.noise.reading import NoiseFiles
 from demfit.shots.experiment import files_of
 from demfit.shots.folders import ExperimentsLike, find_experiments
-from demfit.simulation.device import SimulatedDevice
+from demfit.simulation.device import load_device
 from demfit.support.archives import has_array
 from demfit.support.errors import InputError
 from demfit.support.reading import PathLike
@@ -21,10 +20,10 @@ from demfit.training.train import train_on
 from demfit.training.trained import Trained
 
 
-def _with_noise(noise: NoiseModel, template: Template) -> stim.Circuit:
+def _with_noise(noise: NoiseFiles, template: Template) -> stim.Circuit:
     if template.circuit is None:
         raise InputError(f"{template.source}: a noise file needs a circuit to act on, and this is an error model.")
-    return SimulatedDevice.of(template.circuit.without_noise(), noise).circuit
+    return load_device(template.circuit.without_noise(), noise=noise.names, warn=False).circuit
 
 
 def train(
@@ -45,7 +44,7 @@ def train(
         The trained decoder, which says whether training helped.
     """
     found = find_experiments(experiments)
-    device = None if noise is None else partial(_with_noise, load_noise(noise, {}))
+    device = None if noise is None else partial(_with_noise, NoiseFiles(noise))
     checkpoint = None if out is None or is_standard_output(out) else Path(f"{os.fspath(out)}.partial")
     if out is not None:
         check_apart([Path(out), checkpoint], [*files_of(*found), None if noise is None else Path(noise)])

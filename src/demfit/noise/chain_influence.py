@@ -18,6 +18,13 @@ def _is_cleared_first(chains: Chains, values: Floats) -> Bools:
     return np.asarray(is_sure[chains.bounds[:-1]] & (np.diff(chains.bounds) > 0))
 
 
+def _timing_matters(chains: Chains, values: Floats) -> Bools:
+    """Shape (events, 3): whether each share of `TIMING` has a rate to act on, and a clock that is not the time."""
+    _, leak, seep = values[chains.rates[chains.of_event].T] > 0
+    by_gates, by_readouts = (chains.clocks != chains.time[:, None]).T
+    return np.column_stack([leak & by_gates, seep & by_gates, seep & by_readouts])
+
+
 def parameters_that_show(chains: Chains, values: Floats, reject: str) -> Bools:
     """Whether each parameter can change a detector, an observable, a flag or the kept fraction."""
     chain = chains.of_event
@@ -41,7 +48,7 @@ def parameters_that_show(chains: Chains, values: Floats, reject: str) -> Bools:
         strength[is_seen],
         chains.rates[chain_shows & ~_is_cleared_first(chains, values), 0],
         chains.rates[chain_shows, 1:].ravel(),
-        chains.timing[: len(chains.auxiliary)][chain_shows[: len(chains.auxiliary)]].ravel(),
+        chains.timing[chain][_timing_matters(chains, values) & chain_shows[chain, None]],
         chains.removal[chain_shows[chain] & found_leaked],
     ]
     return np.isin(np.arange(len(chains.parameters)), np.concatenate(showing))

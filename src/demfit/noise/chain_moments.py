@@ -45,7 +45,7 @@ def _after_wait(unleaked: float, leaked: float, leaks: float, seeps: float) -> t
     return unleaked - moved, leaked + moved
 
 
-class _Steps(NamedTuple):
+class _ChainSteps(NamedTuple):
     """The arrays of `ChainMoments`, with each step's factor, and that factor's derivative by its strength.
 
     `event` is the first of those at the same time as the step's own, which have no wait between them.
@@ -95,7 +95,7 @@ def _follow(first_events: Ints, clocks: Floats, rates: Floats, course: Floats) -
 
 @kernel
 def _expectations(
-    table: _Steps,
+    table: _ChainSteps,
     course: Floats,
     starts: Floats,
     rows: Ints,
@@ -404,7 +404,7 @@ class ChainMoments:
         course[:-1, :, 1:3] *= np.repeat(per_probability, np.diff(self.first_events), axis=0)[:, None]
 
         factor = 1 + self._factor_slope * values[self.strength]
-        table = _Steps(self.bounds, self.steps, self._event, self.kind, factor, self._factor_slope, cell)
+        table = _ChainSteps(self.bounds, self.steps, self._event, self.kind, factor, self._factor_slope, cell)
         logs = np.empty(len(self))
         work = partial(_expectations, table, course, rates[self.chain, 0], row_bounds, logs, derivatives)
         in_parallel(work, len(self), grain=2000)

@@ -238,6 +238,8 @@ class Influence:
             return "the first reset removes every leak"
         if not can_leak(chains, np.maximum(values, other_values))[qubits].any():
             return "those qubits never leak"
+        if key.startswith(("leak_at", "seep_at")):
+            return "those qubits have no such rate, or their gates and readouts are evenly spaced"
         if key == Role.JUMP.value and not values[chains.rates[qubits, 1:]].any():
             return "those qubits neither leak nor seep during a run"
         if key.startswith("leak_removal"):

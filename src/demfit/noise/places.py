@@ -127,7 +127,8 @@ def carried_over(table: Table, faults: Faults, seed: int) -> tuple[Table, list[N
     """The keys of a noise model in the names of this circuit. Without places on both sides, they stay as they are."""
     here = places_table([faults]) if table.get("places") else {}
     if not here:
-        return table, []
+        text = "The circuit does not give each qubit a place of its own, so the noise model's qubits go by their names."
+        return table, [Note(text, Severity.WARNING)] if table.get("places") else []
     parts = _parts_by_key(faults)
     gates = {frozenset(parts_of_entry(entry, table["places"])) for entry in table.get(sources.GATE2.key, {})}
     if here["places"] == table["places"] and gates == set(map(frozenset, parts(sources.GATE2.key))):
