@@ -83,10 +83,7 @@ def test_any_other_code_gets_a_short_search_and_the_command_says_so(outside_deco
 def test_a_search_that_gives_up_is_not_taken_for_no_flips(outside_decoders):
     template = Template.load(HAMMING)
     shots, flips = sample(HAMMING, 1000)
-    mechanisms = template.table.mechanisms
-    hopeless = outside.Tesseract(
-        template, mechanisms, outside.SearchEffort(5, 1, 1), outside.BpLsd(template, mechanisms)
-    )
+    hopeless = outside.Tesseract(template, outside.SearchEffort(5, 1, 1))
     assert errors(unpack(hopeless.predict(pack(shots)), 7), flips) < flips.any(axis=1).sum() / 3
 
 

@@ -19,6 +19,11 @@ def decode(
     trained: Annotated[Path | None, Option(metavar="FILE", help="Use this decoder from `demfit train`.")] = None,
     gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
     iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
+    leaks: Annotated[
+        str | None,
+        Option(metavar="NOISE", help="For flags: a preset or noise file, such as device.toml, with the leak model."),
+    ] = None,
+    no_flags: Annotated[bool, Option("--no-flags", help="Leave the folder's leakage flags unread.")] = False,
     export_model: Annotated[
         Path | None, Option(metavar="FILE", help="Also write the model that gives this decoder in PyMatching itself.")
     ] = None,
@@ -38,6 +43,6 @@ def decode(
 
     source = context.get_parameter_source("decoder")
     is_default = source is not None and source.name == "DEFAULT"
-    settings = DecoderSettings(None if is_default else decoder, gamma, iterate, trained)
+    settings = DecoderSettings(None if is_default else decoder, gamma, iterate, trained, leaks, no_flags)
     lines = run_decode(folder, files, settings, Outputs(out, out_format, export_model, probabilities))
     shared.say(lines, out, export_model, probabilities)

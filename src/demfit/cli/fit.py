@@ -8,7 +8,7 @@ from typer import Option
 from demfit.cli import options as shared
 
 
-@shared.gathered("files", shared.named_files, without=["rounds"])
+@shared.gathered("files", shared.named_files, without=["rounds", "flags"])
 def fit(
     out: shared.OutFolder,
     files: Any,
@@ -33,7 +33,7 @@ def fit(
     shared.say(run_fit(folder, files, counts or [], settings, out, report=report, keep_hyperedges=keep_hyperedges))
 
 
-@shared.gathered("files", shared.named_files, without=["rounds", "obs", "num_detectors"])
+@shared.gathered("files", shared.named_files, without=["rounds", "obs", "num_detectors", "flags"])
 def count(
     out: shared.OutFile,
     files: Any,

@@ -122,13 +122,16 @@ def named_files(
     appended: Appended = False,
     num_detectors: Annotated[int | None, Option(min=1, help="The size of a shot, if there is no template.")] = None,
     rounds: Annotated[int | None, Option(min=1, help="The rounds that ran.  [default: counted in the circuit]")] = None,
+    flags: Annotated[
+        list[Path] | None, Option(metavar="FILE...", help="Leakage flags: a bit for each measurement of each shot.")
+    ] = None,
 ) -> Any:
     """The `NamedFiles` of these options."""
     from demfit.shots.named_files import NamedFiles
 
     lists = (dets or [], measurements or [], sweep or [], obs or [], keep or [])
     names = [name for names in registers for name in names.split(",")] if registers else None
-    return NamedFiles(circuit, dem, *lists, file_format, appended, num_detectors, names, pub, rounds)
+    return NamedFiles(circuit, dem, *lists, file_format, appended, num_detectors, names, pub, rounds, flags or [])
 
 
 @contextmanager
@@ -136,7 +139,7 @@ def experiments(folders: list[Path] | None, files: Any) -> Iterator[Any]:
     """The experiments of some folders or named files, to be read as often as needed."""
     from demfit.shots.folders import find_experiments
 
-    with files.readable_twice("dets", "measurements", "sweep", "obs", "keep") as copies:
+    with files.readable_twice("dets", "measurements", "sweep", "obs", "keep", "flags") as copies:
         yield find_experiments(folders or [], copies)
 
 

@@ -8,7 +8,7 @@ from typer import Option
 from demfit.cli import options as shared
 
 
-@shared.gathered("files", shared.named_files, without=["num_detectors", "rounds"])
+@shared.gathered("files", shared.named_files, without=["num_detectors", "rounds", "flags"])
 def train(
     out: shared.OutFile,
     files: Any,

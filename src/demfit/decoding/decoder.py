@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import stim
 
+from demfit.circuits.faults import Faults
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding import registry
 from demfit.decoding.choice import fast_decoder
@@ -17,12 +19,15 @@ from demfit.decoding.matching import correlated_matcher
 from demfit.decoding.possible_shots import conserved_sets, impossible
 from demfit.decoding.predictions import Predictions
 from demfit.decoding.predictor import Predictor
+from demfit.noise.parameters import NoiseModel
 from demfit.shots import streams
-from demfit.shots.experiment import Shots
+from demfit.shots.experiment import Experiment, Shots, faults_of
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError
+from demfit.support.options import option
 from demfit.support.progress import progress
+from demfit.support.reading import PathLike
 
 if TYPE_CHECKING:
     import sinter
@@ -51,6 +56,9 @@ class Decoder:
         gamma: The strength of the paper's correlated update, from 0 (none) to 1 (full). Without it, "paper"
             uses 0.09, and "correlated" an update of its own that does better. With it, "auto" is "correlated".
         iterate: For "paper": repeat the update until nothing changes, and not just once.
+        circuit: For leakage flags, the circuit that was run, or its path. It is needed if `model` is no circuit.
+        leaks: For leakage flags, a preset or a noise file that says how the device leaks, such as a calibration's
+            `device.toml`. By default a plain model, which does nearly as well.
 
     Attributes:
         name: The decoder's name. For "auto", that of the one that was chosen.
@@ -70,6 +78,8 @@ class Decoder:
         *,
         gamma: float | None = None,
         iterate: bool = False,
+        circuit: stim.Circuit | PathLike | None = None,
+        leaks: PathLike | Sequence[PathLike] | NoiseModel | None = None,
     ) -> None:
         entry = registry.lookup(name, gamma=gamma)
         options = entry.resolve(gamma=gamma, iterate=iterate)
@@ -79,6 +89,7 @@ class Decoder:
             self._set_up(folded, chosen, None, predictor)
         else:
             self._set_up(folded, entry.name, options.gamma, entry.build(folded.template, options))
+        self._circuit, self._leaks = circuit, leaks
 
     def _set_up(self, folded: FoldedModel, name: str, gamma: float | None, predictor: Predictor) -> None:
         self.name = name
@@ -88,12 +99,51 @@ class Decoder:
         self._folded = folded
         self._template = folded.template
         self._predictor = predictor
+        self._circuit = self._leaks = None
 
         errors = self._template.table.mechanisms
         signatures = errors.detectors[errors.p > 0]
         touched = np.isin(np.arange(self._template.num_detectors), signatures)
         self._untouched = pack(~touched[None])
         self._conserved = conserved_sets(signatures, self._template.num_detectors)
+
+    @property
+    def reads_flags(self) -> bool:
+        """Whether it takes leakage flags. All do but "paper", "chromobius", a trained "best" and sinter's decoders."""
+        from demfit.decoding.flagged import can_read_flags
+
+        return can_read_flags(self._predictor)
+
+    @cached_property
+    def _faults(self) -> Faults:
+        template = self._template
+        circuit = template.circuit if self._circuit is None else self._circuit
+        if circuit is None:
+            raise InputError(
+                f"{template.source}: leakage flags need the circuit, which shows what each qubit touches. "
+                f"Give it as {option('circuit')} too."
+            )
+        faults = faults_of(Experiment(circuit, []))
+        ours = (template.num_detectors, template.num_observables)
+        if ours != (faults.circuit.num_detectors, faults.circuit.num_observables):
+            raise InputError(
+                f"{template.source}: it has {ours[0]} detectors and {ours[1]} observables, but the circuit has "
+                f"{faults.circuit.num_detectors} and {faults.circuit.num_observables}. Give the circuit of this model."
+            )
+        return faults
+
+    @cached_property
+    def _flagged_predictor(self) -> Predictor:
+        from demfit.decoding.erasures import Erasures, load_leaks
+        from demfit.decoding.flagged import reading_flags
+
+        if not self.reads_flags:
+            raise InputError(
+                f"The {self.name!r} decoder ({self.method}) reads no leakage flags. Drop {option('flags')}, or use "
+                "'correlated', 'tesseract' or an untrained 'best'."
+            )
+        erasures = Erasures.of(self._template, self._faults, load_leaks(self._leaks, self._faults))
+        return reading_flags(self._predictor, erasures)
 
     def _events_to_explain(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
         """The kept shots, less the events that always happen. Refuses a shot that no errors can cause."""
@@ -127,15 +177,27 @@ class Decoder:
             warnings.warn(message, DemfitWarning, stacklevel=1)
         return events & ~self._untouched
 
-    def _batches(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
-        """The events to explain, in batches of the predictor's size."""
+    def _batches(
+        self, predictor: Predictor, shots: Shots, bit_packed: bool, keep: Shots | None, flags: Shots | None
+    ) -> Iterator[Packed]:
+        """The events to explain, each followed by any flags, in batches of the predictor's size."""
+        if flags is not None and not streams.can_be_read_again(keep):
+            keep = streams.read_shots(keep or [], 1)
         with progress("Decoding shots") as advance:
             events = self._events_to_explain(shots, bit_packed, keep)
-            for packed in streams.rechunk(events, lambda: self._predictor.batch):
+            if flags is not None:
+                name = streams.describe(flags, unnamed="the flags")
+                kept = streams.flag_chunks(flags, self._faults.circuit.num_measurements, bit_packed=bit_packed)
+                for mask in (shots.keep if isinstance(shots, Experiment) else None, keep):
+                    kept = streams.selected(kept, mask, of=name)
+                events = map(np.hstack, streams.side_by_side(events, kept, name))
+            for packed in streams.rechunk(events, lambda: predictor.batch):
                 yield np.ascontiguousarray(packed)
                 advance(len(packed))
 
-    def decode(self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None) -> Bools:
+    def decode(
+        self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None, flags: Shots | None = None
+    ) -> Bools:
         """Predicts which observables each shot has flipped.
 
         Args:
@@ -143,6 +205,8 @@ class Decoder:
                 (shots, detectors) or a file.
             bit_packed: Whether arrays hold eight detectors to a byte, as stim packs them.
             keep: A mask of shape (shots,), or its file. Only the shots that it marks are decoded.
+            flags: Leakage flags of the same shots, in any such form: a bit for each measurement, which is set if
+                that readout found its qubit leaked or lost.
 
         Returns:
             Bools of shape (kept shots, observables).
@@ -150,7 +214,7 @@ class Decoder:
         Raises:
             InputError: If no errors of the model can cause some shot.
         """
-        return streams.read_all(flips_in_batches(self, shots, bit_packed, keep), self._template.num_observables)
+        return streams.read_all(flips_in_batches(self, shots, bit_packed, keep, flags), self._template.num_observables)
 
     @property
     def gives_probabilities(self) -> bool:
@@ -160,12 +224,12 @@ class Decoder:
         return isinstance(self._predictor, OutcomeDecoder)
 
     def decode_with_probabilities(
-        self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None
+        self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None, flags: Shots | None = None
     ) -> Predictions:
         """Predicts as `decode` does, and gives each prediction's probability of being wrong.
 
         Args:
-            shots, bit_packed, keep: As for `decode`.
+            shots, bit_packed, keep, flags: As for `decode`.
 
         Returns:
             The flips and the probabilities of the kept shots.
@@ -179,7 +243,7 @@ class Decoder:
         """
         flips = [np.zeros((0, self._template.num_observables), np.bool_)]
         p_wrong: list[Floats] = [np.zeros(0)]
-        for batch in predictions_in_batches(self, shots, bit_packed, keep):
+        for batch in predictions_in_batches(self, shots, bit_packed, keep, flags):
             flips.append(batch.flips)
             p_wrong.append(batch.p_wrong)
         return Predictions(np.concatenate(flips), np.concatenate(p_wrong))
@@ -193,28 +257,32 @@ class Decoder:
         return f"{self._template.source}: {cause}. Only the trellis gives probabilities, so decode without them."
 
 
-def flips_in_batches(decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
+def flips_in_batches(
+    decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None, flags: Shots | None = None
+) -> Iterator[Packed]:
     """`Decoder.decode` as a stream, which holds one batch at a time."""
     certain = pack(decoder._folded.flips[None])
     decoder.discarded = []
     done = 0
-    for events in decoder._batches(shots, bit_packed, keep):
-        flips, marks = np.hsplit(decoder._predictor.predict(events), [certain.shape[1]])
+    predictor = decoder._predictor if flags is None else decoder._flagged_predictor
+    for events in decoder._batches(predictor, shots, bit_packed, keep, flags):
+        flips, marks = np.hsplit(predictor.predict(events), [certain.shape[1]])
         decoder.discarded += (done + np.flatnonzero(marks.any(axis=1))).tolist()
         done += len(events)
         yield flips ^ certain
 
 
 def predictions_in_batches(
-    decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None
+    decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None, flags: Shots | None = None
 ) -> Iterator[Predictions]:
     """`Decoder.decode_with_probabilities` as a stream."""
     from demfit.decoding.likelihood import OutcomeDecoder
 
-    if not isinstance(decoder._predictor, OutcomeDecoder):
+    predictor = decoder._predictor if flags is None else decoder._flagged_predictor
+    if not isinstance(predictor, OutcomeDecoder):
         raise InputError(decoder._why_no_probabilities())
-    for events in decoder._batches(shots, bit_packed, keep):
-        batch = decoder._predictor.predict_with_probabilities(events)
+    for events in decoder._batches(predictor, shots, bit_packed, keep, flags):
+        batch = predictor.predict_with_probabilities(events)
         yield Predictions(batch.flips ^ decoder._folded.flips, batch.p_wrong)
 
 
@@ -222,6 +290,12 @@ def decoder_from(template: Template, name: str, predictor: Predictor) -> Decoder
     """A `Decoder` that reads and checks shots as usual, for a predictor that is not in the registry."""
     decoder = Decoder.__new__(Decoder)
     decoder._set_up(fold(template), name, None, predictor)
+    return decoder
+
+
+def with_leaks(decoder: Decoder, circuit: stim.Circuit | None, leaks: PathLike | NoiseModel | None) -> Decoder:
+    """The same decoder, with these arguments of `Decoder` for leakage flags."""
+    decoder._circuit, decoder._leaks = circuit, leaks
     return decoder
 
 

@@ -33,7 +33,7 @@ class Degeneracy:
         incidence = sig.incidence(self._detectors[errors], self._num_detectors)
         return (incidence.T @ incidence).tocsr()
 
-    def _region(self, difference: Ints, used_edges: Bools) -> Ints:
+    def _region(self, difference: Ints, used_edges: Bools, cost: Floats) -> Ints:
         """The errors that lie nearest to the `difference`, in an order that keeps few detectors open."""
         is_used = np.asarray(np.append(used_edges, True)[self._errors.edges].all(axis=1))
         seeds = self._detectors[difference]
@@ -42,7 +42,7 @@ class Degeneracy:
         )
         farthest = np.append(distance, 0)[self._detectors].max(axis=1)
         reached = np.flatnonzero(np.isfinite(farthest) & self._has_detectors)
-        nearest = reached[np.lexsort((self._errors.cost[reached], farthest[reached] + ~is_used[reached]))]
+        nearest = reached[np.lexsort((cost[reached], farthest[reached] + ~is_used[reached]))]
         region = np.union1d(nearest[:_REGION_ERRORS], difference)
 
         position = np.full(self._num_detectors + 1, self._num_detectors)
@@ -50,22 +50,25 @@ class Degeneracy:
         position[order] = np.arange(self._num_detectors)
         return region[np.argsort(position[self._detectors[region]].min(axis=1), kind="stable")]
 
-    def log_sums(self, first: Ints, second: Ints, used_edges: Bools) -> Floats:
-        """Shape (2,): ln of the total odds of each explanation's outcome, up to a common constant."""
+    def log_sums(self, first: Ints, second: Ints, used_edges: Bools, cost: Floats) -> Floats:
+        """Shape (2,): ln of the total odds of each explanation's outcome, up to a common constant.
+
+        `cost` is that of each error in this shot.
+        """
         errors = self._errors
-        region = self._region(np.setxor1d(first, second), used_edges)
+        region = self._region(np.setxor1d(first, second), used_edges, cost)
         rows = self._detectors[region]
         inside = [np.intersect1d(explanation, region) for explanation in (first, second)]
         flipped = self._detectors[inside[0]]
         problem = Problem(
-            odds=np.exp(-errors.cost[region]),
+            odds=np.exp(-cost[region]),
             outcome=errors.outcome[region],
             bounds=np.append(0, np.cumsum(sig.weights(rows))),
             detectors=rows[rows >= 0].astype(np.int64),
             events=np.bincount(flipped[flipped >= 0], minlength=self._num_detectors) % 2 == 1,
         )
         outcomes, weights = outcome_weights(problem, _STATES)
-        alone = np.array([-errors.cost[part].sum() for part in inside])
+        alone = np.array([-cost[part].sum() for part in inside])
         totals = np.array([weights[outcomes == np.bitwise_xor.reduce(errors.outcome[part])].sum() for part in inside])
         # If the pruning has lost one of the explanations themselves, the sums say less than these two do.
         if np.any(totals < 0.999 * np.exp(alone)) or not totals.all():

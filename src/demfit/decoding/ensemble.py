@@ -8,17 +8,22 @@ combined (synthesis.py), and each outcome gets the score
 
 Most shots are settled by the first few members. Only a shot with a close second outcome goes on to the next ones,
 and if it is still close after all, sums over many explanations take the place of the scores (degeneracy.py).
+
+With leakage flags, each member reads them as in flagged_matching.py, and an erased edge costs less in that shot.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from demfit.decoding.degeneracy import Degeneracy
+from demfit.decoding.erasures import Erasures
+from demfit.decoding.flagged_matching import case_errors, edge_chances, with_cases
 from demfit.decoding.gamma import rewritten
 from demfit.decoding.graph import LARGEST_P, MatchingGraph
 from demfit.decoding.matching import BatchMatcher
-from demfit.decoding.synthesis import OUTCOMES, errors_of, synthesize
+from demfit.decoding.synthesis import OUTCOMES, ErrorArrays, errors_of, synthesize
 from demfit.dem import signatures as sig
 from demfit.dem.mechanisms import Mechanisms
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
@@ -34,14 +39,17 @@ _MOST_BITS = 1 << 22  # Of one member's edges in a batch.
 _SEED = 0
 
 
-def _member(graph: MatchingGraph, spread: float, random: np.random.Generator) -> BatchMatcher:
+def _member(
+    graph: MatchingGraph, spread: float, random: np.random.Generator, erasures: Erasures | None
+) -> BatchMatcher:
     """Multiplies each edge and link by a log-normal factor. A link also follows the geometric mean of its edges."""
     edge_factor = random.lognormal(0, spread, len(graph.edges))
     link_factor = random.lognormal(0, spread, len(graph.links)) * np.sqrt(edge_factor[graph.links].prod(axis=1))
     own_observable = np.arange(len(graph.edges), dtype=np.int32)[:, None]
     edges = Mechanisms(graph.edges.detectors, own_observable, _scaled(graph.edges.p, edge_factor))
     perturbed = replace(graph, edges=edges, joint=_scaled(graph.joint, link_factor))
-    member = BatchMatcher(rewritten(perturbed, gamma=1.0), correlations=True)
+    model = rewritten(perturbed, gamma=1.0)
+    member = BatchMatcher(model + case_errors(perturbed, erasures) if erasures else model, correlations=True)
     member.model.clear()  # PyMatching has its own copy.
     return member
 
@@ -51,10 +59,13 @@ def _scaled(p: Floats, factor: Floats) -> Floats:
 
 
 class Ensemble:
-    """The module's decoder."""
+    """The module's decoder. With `erasures`, it takes shots of events and flags."""
 
-    def __init__(self, graph: MatchingGraph) -> None:
+    def __init__(self, graph: MatchingGraph, erasures: Erasures | None = None) -> None:
         template = graph.template
+        self.graph = graph
+        self._erasures = erasures
+        self._chances = edge_chances(graph, erasures) if erasures else sparse.csr_array((0, len(graph.edges)))
         self._num_detectors = template.num_detectors
         self._errors = errors_of(graph)
         self._degeneracy = Degeneracy(self._errors, template.num_detectors)
@@ -63,16 +74,17 @@ class Ensemble:
         flips = sig.incidence(graph.edges.observables, template.num_observables).T
         self._edges_of_observable = pack(flips.toarray() > 0)
 
-        size = int(np.clip(_MOST_ERRORS // len(self._errors.cost), _STAGES[0], _STAGES[-1]))
+        links_of_cases = np.sum(np.diff(self._chances.indptr) ** 2) // 2
+        size = int(np.clip(_MOST_ERRORS // (len(self._errors.cost) + links_of_cases), _STAGES[0], _STAGES[-1]))
         spreads = [0.0] + [_SPREADS[0]] * (_STAGES[0] - 1) + [_SPREADS[1]] * (size - _STAGES[0])
         random = np.random.default_rng(_SEED)
-        self._members = [_member(graph, spread, random) for spread in spreads]
+        self._members = [_member(graph, spread, random, erasures) for spread in spreads]
         self.method = f"an ensemble of {size} correlated matchings"
         self.batch = max(1, _MOST_BITS // len(graph.edges))
 
         # Compiles the kernels now, and not in every fork.
-        self._weigh(np.zeros((1, 1, self._edge_bytes), np.uint8), close=0)
-        self._degeneracy.log_sums(np.arange(0), np.arange(1), np.zeros(len(graph.edges), np.bool_))
+        self._weigh_at(self._errors, np.zeros((1, 1, self._edge_bytes), np.uint8), close=0)
+        self._degeneracy.log_sums(np.arange(0), np.arange(1), np.zeros(len(graph.edges), np.bool_), self._errors.cost)
 
     def _flips_of(self, matchings: Packed) -> Bools:
         """The parity of each observable. The last axis of bytes becomes one of observables."""
@@ -81,13 +93,13 @@ class Ensemble:
             flips[..., observable] = np.bitwise_count(np.bitwise_xor.reduce(matchings & edges, axis=-1)) % 2
         return flips
 
-    def _weigh(self, matchings: Packed, close: float) -> tuple[Bools, Floats]:
+    def _weigh_at(self, errors: ErrorArrays, matchings: Packed, close: float) -> tuple[Bools, Floats]:
         """(Each shot's likeliest flips, their lead in score), from matchings of shape (shots, members, bytes).
 
         Where the lead is less than `close`, the sums decide between the first two outcomes.
         """
-        found = synthesize(matchings, self._errors, self._num_detectors)
-        costs = [self._errors.cost[explanation].sum() for explanation in found.explanations]
+        found = synthesize(matchings, errors, self._num_detectors)
+        costs = [errors.cost[explanation].sum() for explanation in found.explanations]
         with np.errstate(divide="ignore"):  # No votes, no chance.
             from_votes = _VOTE_WEIGHT * np.log(found.votes)
         scores = from_votes - np.reshape(costs, found.votes.shape)
@@ -99,12 +111,27 @@ class Ensemble:
             rivals = first_two[shot]
             first, second = (found.explanations[shot * OUTCOMES + outcome] for outcome in rivals)
             used_edges = unpack(np.bitwise_or.reduce(matchings[shot], keepdims=True), self._num_edges)[0]
-            log_sums = self._degeneracy.log_sums(first, second, used_edges)
+            log_sums = self._degeneracy.log_sums(first, second, used_edges, errors.cost)
             chosen[shot] = rivals[np.argmax(log_sums)]
         return self._flips_of(matchings[shots, found.member[shots, chosen]]), lead
 
+    def _weigh(self, shots: Packed, matchings: Packed, close: float) -> tuple[Bools, Floats]:
+        """As `_weigh_at`, with the costs that the flags of these `shots` give the edges."""
+        if self._erasures is None or not len(shots):
+            return self._weigh_at(self._errors, matchings, close)
+        p = 1 / (1 + np.exp(self._errors.cost[: self._num_edges]))
+        found = []
+        for shot, cases in enumerate(self._erasures.flag_model.posterior(self._erasures.split(shots)[1])):
+            erased = np.minimum(p + (cases @ self._chances) * (1 - 2 * p), LARGEST_P)
+            cost = np.append(np.log((1 - erased) / erased), self._errors.cost[self._num_edges :])
+            found.append(self._weigh_at(self._errors._replace(cost=cost), matchings[shot : shot + 1], close))
+        flips, leads = zip(*found)
+        return np.concatenate(flips), np.concatenate(leads)
+
     def _matchings(self, events: Packed, start: int, stop: int) -> Packed:
         """Shape (shots, members, bytes)."""
+        if self._erasures:
+            events = with_cases(events, self._erasures)
         return np.stack([member.predict(events)[:, : self._edge_bytes] for member in self._members[start:stop]], axis=1)
 
     def predict(self, events: Packed) -> Packed:
@@ -116,9 +143,9 @@ class Ensemble:
         for start, stop, close in zip(_STAGES, _STAGES[1:], _CLOSE):
             if start >= len(self._members):
                 break
-            flips[doubtful], lead = self._weigh(matchings, close=0)
+            flips[doubtful], lead = self._weigh(events[doubtful], matchings, close=0)
             is_close = lead < close
             doubtful = doubtful[is_close]
             matchings = np.concatenate([matchings[is_close], self._matchings(events[doubtful], start, stop)], axis=1)
-        flips[doubtful], _ = self._weigh(matchings, _CLOSE[-1])
+        flips[doubtful], _ = self._weigh(events[doubtful], matchings, _CLOSE[-1])
         return pack(flips)

@@ -43,6 +43,7 @@ class GroupDecoder(ABC):
 
     def __init__(self, template: Template) -> None:
         self._template = template
+        self._bits = template.num_detectors  # Of a shot.
         self.batch = _GROUPS_PER_THREAD * GROUP * thread_count()
 
     @abstractmethod
@@ -52,5 +53,5 @@ class GroupDecoder(ABC):
     def predict(self, events: Packed) -> Packed:
         flips = np.zeros((len(events), self._template.num_observables), np.bool_)
         if self._template.num_observables:
-            for_each_group(events, self._template.num_detectors, self.flips, flips)
+            for_each_group(events, self._bits, self.flips, flips)
         return pack(flips)

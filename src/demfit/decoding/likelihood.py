@@ -57,7 +57,7 @@ class OutcomeDecoder(GroupDecoder):
     def predict_with_probabilities(self, events: Packed) -> Predictions:
         """The flips of `predict`, and for each shot 1 - P(likeliest outcome | events)."""
         outcomes = np.zeros((len(events), 1 << self._template.num_observables))
-        for_each_group(events, self._template.num_detectors, lambda group: self.outcomes(group).T, outcomes)
+        for_each_group(events, self._bits, lambda group: self.outcomes(group).T, outcomes)
         outcomes[~outcomes.any(axis=1)] = 1.0  # If no outcome explains a shot, it favours none.
         likeliest = outcomes.argmax(axis=1)
         total = outcomes.sum(axis=1)
@@ -78,8 +78,11 @@ class TrellisDecoder(OutcomeDecoder):
         """Shape (the trellis's errors, GROUP): their prior odds in each shot."""
 
     def outcomes(self, events: Floats) -> Floats:
+        return self.outcomes_at(self.odds(events), events)
+
+    def outcomes_at(self, odds: Floats, events: Floats) -> Floats:
         """As `Trellis.outcomes`, and with the errors that flip observables alone."""
-        outcomes = self._trellis.outcomes(self.odds(events), events)
+        outcomes = self._trellis.outcomes(odds, events)
         undetectable = self._template.table.undetectable
         for p, mask in zip(undetectable.p, observable_masks(undetectable)):
             flipped = np.arange(len(outcomes)) ^ mask
@@ -95,6 +98,10 @@ class Exact(TrellisDecoder):
     def odds(self, events: Floats) -> Floats:
         return np.repeat(_error_odds(self._template)[:, None], events.shape[1], axis=1)
 
+    def odds_from(self, error_odds: Floats, _events: Floats) -> Floats:
+        """As `odds`, from other odds of the model's errors."""
+        return error_odds
+
 
 class BeliefsThenExact(TrellisDecoder):
     """Belief propagation, then maximum likelihood over the edges of the type that carries the observables."""
@@ -107,5 +114,9 @@ class BeliefsThenExact(TrellisDecoder):
         self._deciding = np.flatnonzero(graph.deciding)
 
     def odds(self, events: Floats) -> Floats:
-        extrinsic = self._beliefs.edge_odds(_error_odds(self._template), events).extrinsic
+        return self.odds_from(_error_odds(self._template), events)
+
+    def odds_from(self, error_odds: Floats, events: Floats) -> Floats:
+        """As `odds`, from other odds of the model's errors."""
+        extrinsic = self._beliefs.edge_odds(error_odds, events).extrinsic
         return np.minimum(extrinsic[self._deciding], LARGEST_EDGE_ODDS)

@@ -27,12 +27,12 @@ class BatchMatcher:
 
         self.model = model
         self.method = "correlated matching" if correlations else "matching"
-        self._correlations = correlations
+        self.correlations = correlations
         self._matching = pymatching.Matching.from_detector_error_model(model, enable_correlations=correlations)
 
     def predict(self, events: Packed) -> Packed:
         flips = self._matching.decode_batch(
-            events, bit_packed_shots=True, bit_packed_predictions=True, enable_correlations=self._correlations
+            events, bit_packed_shots=True, bit_packed_predictions=True, enable_correlations=self.correlations
         )
         return np.asarray(flips)
 

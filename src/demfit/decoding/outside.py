@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import importlib.util
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,9 @@ class BpLsd:
             max_iter=30,
         )
 
+    def for_model(self, template: Template) -> BpLsd:
+        return BpLsd(template, deciding_errors(template))
+
     def predict(self, events: Packed) -> Packed:
         syndromes = np.ascontiguousarray(unpack(events, self._num_detectors)[:, self._read], np.uint8)
         flips = np.zeros((len(events), self._flips_of_errors.shape[0]), np.bool_)
@@ -104,20 +108,25 @@ THOROUGH = SearchEffort(beam=15, queue=200_000, orders=2)
 class Tesseract:
     """A* search for the likeliest set of errors (Beni et al., arXiv:2503.10988).
 
-    Where the search gives up, Tesseract itself would predict no flips. Those shots go to `fallback` instead.
+    Where the search gives up, Tesseract itself would predict no flips. Those shots go to BP+LSD after a quick
+    search, and to a quick search after a thorough one.
     """
 
     batch = 256
 
-    def __init__(self, template: Template, errors: Mechanisms, search: SearchEffort, fallback: Predictor) -> None:
+    def __init__(self, template: Template, search: SearchEffort) -> None:
         library = _imported("tesseract_decoder", template).tesseract
+        if not is_installed("ldpc"):
+            _imported("ldpc", template)
+        errors = deciding_errors(template) if search == QUICK else template.table.mechanisms
         self.method = "Tesseract"
         if len(errors) < len(template.table.mechanisms):
             self.method += " on the stabilizer type with the observables"
         errors = _possible(errors)
         self._num_observables = template.num_observables
         self._is_read = np.isin(np.arange(template.num_detectors), errors.detectors)
-        self._fallback = fallback
+        self._template = template
+        self._search = search
         forwards = list(range(template.num_detectors))
         settings = library.TesseractConfig(
             dem=_unsplit_model(errors, template),
@@ -126,6 +135,14 @@ class Tesseract:
             det_orders=[forwards, forwards[::-1]][: search.orders],
         )
         self._decoder = library.TesseractDecoder(settings)
+
+    @cached_property
+    def _fallback(self) -> Predictor:
+        template = self._template
+        return BpLsd(template, deciding_errors(template)) if self._search == QUICK else Tesseract(template, QUICK)
+
+    def for_model(self, template: Template) -> Tesseract:
+        return Tesseract(template, self._search)
 
     def predict(self, events: Packed) -> Packed:
         syndromes = unpack(events, len(self._is_read)) & self._is_read
@@ -188,11 +205,9 @@ def has_colours(template: Template) -> bool:
 
 def quick_tesseract(template: Template) -> Tesseract:
     """A short search on the type with the observables."""
-    _imported("tesseract_decoder", template)
-    errors = deciding_errors(template)
-    return Tesseract(template, errors, QUICK, fallback=BpLsd(template, errors))
+    return Tesseract(template, QUICK)
 
 
 def thorough_tesseract(template: Template) -> Tesseract:
     """A long search over all errors."""
-    return Tesseract(template, template.table.mechanisms, THOROUGH, fallback=quick_tesseract(template))
+    return Tesseract(template, THOROUGH)

@@ -43,6 +43,7 @@ class DecoderEntry:
         options: The fields of `DecoderOptions` that it takes.
         default_gamma: The gamma that it uses if none is given.
         exports_model: Whether `gamma_model` gives a model with which PyMatching is this decoder.
+        reads_flags: Whether it takes leakage flags, on most models.
     """
 
     name: str
@@ -51,6 +52,7 @@ class DecoderEntry:
     options: tuple[str, ...] = ()
     default_gamma: float | None = None
     exports_model: bool = False
+    reads_flags: bool = False
 
     @property
     def sinter_name(self) -> str:
@@ -196,11 +198,18 @@ def _build_bplsd(template: Template, _options: DecoderOptions) -> Predictor:
     return _on_all_cores(BpLsd(template, deciding_errors(template)))
 
 
-register(DecoderEntry(DEFAULT_DECODER, "a fast one that suits the model", _build_auto))
-register(DecoderEntry("best", "the most accurate one that is practical", _build_best))
-register(DecoderEntry("matching", "plain PyMatching, as a baseline", _build_matching))
+register(DecoderEntry(DEFAULT_DECODER, "a fast one that suits the model", _build_auto, reads_flags=True))
+register(DecoderEntry("best", "the most accurate one that is practical", _build_best, reads_flags=True))
+register(DecoderEntry("matching", "plain PyMatching, as a baseline", _build_matching, reads_flags=True))
 register(
-    DecoderEntry("correlated", "fast correlated matching", _build_correlated, options=("gamma",), exports_model=True)
+    DecoderEntry(
+        "correlated",
+        "fast correlated matching",
+        _build_correlated,
+        options=("gamma",),
+        exports_model=True,
+        reads_flags=True,
+    )
 )
 register(
     DecoderEntry(
@@ -211,7 +220,7 @@ register(
         default_gamma=PAPER_GAMMA,
     )
 )
-register(DecoderEntry("tesseract", "a long search for the likeliest errors", _build_tesseract))
-register(DecoderEntry("tesseract-quick", "a short search", _build_quick_tesseract))
+register(DecoderEntry("tesseract", "a long search for the likeliest errors", _build_tesseract, reads_flags=True))
+register(DecoderEntry("tesseract-quick", "a short search", _build_quick_tesseract, reads_flags=True))
 register(DecoderEntry("chromobius", "for colour codes", _build_chromobius))
-register(DecoderEntry("bplsd", "belief propagation, for qLDPC codes", _build_bplsd))
+register(DecoderEntry("bplsd", "belief propagation, for qLDPC codes", _build_bplsd, reads_flags=True))

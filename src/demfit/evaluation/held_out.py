@@ -14,10 +14,11 @@ import numpy as np
 from demfit.circuits.template import Template
 from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder
+from demfit.decoding.erasures import are_enough_unflagged
 from demfit.evaluation.labelled import Labelled
 from demfit.evaluation.scores import failures
 from demfit.inference.fitting import fit
-from demfit.shots.experiment import Experiment
+from demfit.shots.experiment import Experiment, circuit_of
 from demfit.support.arrays import Bools, Floats, Packed, unpack
 from demfit.support.clock import cpu_seconds
 from demfit.support.errors import InputError
@@ -77,6 +78,7 @@ class Entrant:
 
     Attributes:
         decoder: What `Decoder` takes for it, or the name in its files' names.
+        flags: Whether it reads the leakage flags.
         methods: What it ran, over all experiments.
         wrong: By experiment, shape (shots,). An experiment without its file is missing.
         p_wrong: The same, for the experiments in which it gives probabilities.
@@ -88,6 +90,7 @@ class Entrant:
     source: Origin
     decoder: str | sinter.Decoder
     gamma: float | None = None
+    flags: bool = False
     methods: list[str] = field(default_factory=list)
     wrong: dict[int, Bools] = field(default_factory=dict)
     p_wrong: dict[int, Floats] = field(default_factory=dict)
@@ -105,8 +108,10 @@ class Remarks:
     training: list[str] = field(default_factory=list)
 
 
-def own_entrants(decoders: Sequence[str | sinter.Decoder], gammas: Sequence[float], train: bool) -> list[Entrant]:
-    """Each decoder as it is, then at each gamma if it takes one, then trained."""
+def own_entrants(
+    decoders: Sequence[str | sinter.Decoder], gammas: Sequence[float], train: bool, flags: bool = False
+) -> list[Entrant]:
+    """Each decoder as it is, then with any leakage flags, then at each gamma if it takes one, then trained."""
     if not decoders:
         raise InputError(f"There is no decoder to score. Name one with {option('decoders', flag='--decoder')}.")
     entrants = []
@@ -120,6 +125,8 @@ def own_entrants(decoders: Sequence[str | sinter.Decoder], gammas: Sequence[floa
             name += f" {len(names) + 1}"
         names.append(name)
         entrants.append(Entrant(name, Origin.FIT, decoder))
+        if flags and entry.reads_flags:
+            entrants.append(Entrant(f"{name}, flags", Origin.FIT, decoder, flags=True))
         if "gamma" in entry.options:
             for gamma in dict.fromkeys(gammas):
                 entry.resolve(gamma=gamma)
@@ -161,6 +168,28 @@ def _explained(experiment: Labelled, entrant: Entrant) -> Iterator[None]:
         ) from None
 
 
+def _fit(experiment: Labelled, half: Half, remarks: Remarks, *, unflagged: bool) -> tuple[Template, float]:
+    """(The default fit to a half of the shots, or to those of them that have no flag; its CPU seconds)."""
+    start = cpu_seconds()
+    events = experiment.events[half.shots]
+    if unflagged and experiment.flags is not None:
+        events = events[~experiment.flags[half.shots].any(axis=1)]
+    estimate = fit(experiment.template, events, bit_packed=True)
+    model = replace(Template.load(estimate.to_dem()), source=f"the fit to {experiment.name}")
+    for note in estimate.notes:
+        if isinstance(note, Note) and note.severity is Severity.WARNING:
+            which = f"{half} unflagged" if unflagged else half
+            remarks.notes.append(f"The fit to the {which} shots of {experiment.name}: {note}")
+    return model, cpu_seconds() - start
+
+
+def _has_enough_unflagged(experiment: Labelled, half: Half) -> bool:
+    if experiment.flags is None:
+        return False
+    is_unflagged = ~experiment.flags[half.shots].any(axis=1)
+    return are_enough_unflagged(int(is_unflagged.sum()), is_unflagged.size)
+
+
 def _fitted_decoders(
     experiments: list[Labelled], entrants: list[Entrant], half: Half, remarks: Remarks
 ) -> dict[str, list[Decoder]]:
@@ -168,17 +197,19 @@ def _fitted_decoders(
     decoders: dict[str, list[Decoder]] = {entrant.label: [] for entrant in entrants}
     with progress(f"Fitting the {half} shots of each experiment", len(experiments)) as advance:
         for experiment in experiments:
-            start = cpu_seconds()
-            estimate = fit(experiment.template, experiment.events[half.shots], bit_packed=True)
-            model = replace(Template.load(estimate.to_dem()), source=f"the fit to {experiment.name}")
-            seconds = cpu_seconds() - start
-            for note in estimate.notes:
-                if isinstance(note, Note) and note.severity is Severity.WARNING:
-                    remarks.notes.append(f"The fit to the {half} shots of {experiment.name}: {note}")
+            on_all = for_flags = _fit(experiment, half, remarks, unflagged=False)
+            if any(entrant.flags for entrant in entrants) and _has_enough_unflagged(experiment, half):
+                for_flags = _fit(experiment, half, remarks, unflagged=True)
+            circuit = circuit_of(experiment.source)
             for entrant in entrants:
+                model, seconds = for_flags if entrant.flags else on_all
                 entrant.learn_seconds += seconds
                 with _explained(experiment, entrant):
-                    decoders[entrant.label].append(Decoder(model, entrant.decoder, gamma=entrant.gamma))
+                    decoder = Decoder(model, entrant.decoder, gamma=entrant.gamma, circuit=circuit)
+                decoders[entrant.label].append(decoder)
+                if entrant.flags and (experiment.flags is None or not decoder.reads_flags):
+                    cause = "it has none" if experiment.flags is None else f"{decoder.method} reads none"
+                    remarks.notes.append(f"{entrant.label!r} decodes {experiment.name} without flags: {cause}.")
             advance(1)
     return decoders
 
@@ -217,18 +248,21 @@ def _decode(
             yield experiment.events[start : start + _CHUNK]
             advance(int(keep[start : start + _CHUNK].sum()))
 
+    flags = experiment.flags if entrant.flags and decoder.reads_flags else None
     if decoder.method not in entrant.methods:
         entrant.methods.append(decoder.method)
 
     # One shot first, so that loading and compiling the decoder's code is not timed.
-    decoder.decode(experiment.events[: half.value + 1], bit_packed=True, keep=keep[: half.value + 1])
+    first = slice(half.value + 1)
+    first_flags = None if flags is None else flags[first]
+    decoder.decode(experiment.events[first], bit_packed=True, keep=keep[first], flags=first_flags)
     start = cpu_seconds()
     if decoder.gives_probabilities:
-        predictions = decoder.decode_with_probabilities(chunks(), bit_packed=True, keep=keep)
+        predictions = decoder.decode_with_probabilities(chunks(), bit_packed=True, keep=keep, flags=flags)
         predicted = predictions.flips
         entrant.p_wrong.setdefault(number, np.full(shots, np.nan))[half.shots] = predictions.p_wrong
     else:
-        predicted = decoder.decode(chunks(), bit_packed=True, keep=keep)
+        predicted = decoder.decode(chunks(), bit_packed=True, keep=keep, flags=flags)
     entrant.decode_seconds += cpu_seconds() - start
     wrong = entrant.wrong.setdefault(number, np.zeros(shots, np.bool_))
     wrong[half.shots] = failures(predicted, experiment.flips[half.shots])
@@ -257,6 +291,7 @@ def decode_held_out(
                     with _explained(experiment, entrant):
                         _decode(number, experiment, entrant, decoder, half, advance)
 
+    remarks.notes = list(dict.fromkeys(remarks.notes))
     for entrant in entrants:  # One half's fit may allow a trellis that the other's does not.
         for number, p_wrong in list(entrant.p_wrong.items()):
             if any(np.isnan(p_wrong[half.shots]).any() for half in scored):

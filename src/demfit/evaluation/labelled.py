@@ -7,7 +7,7 @@ from pathlib import Path
 from demfit.circuits.template import Template
 from demfit.evaluation.memory import MemoryFacts, memory_of
 from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files, template_of
-from demfit.shots.streams import read_flips, read_labelled
+from demfit.shots.streams import describe, kept_flags, read_flips, read_labelled, side_by_side
 from demfit.support.arrays import Bools, Packed
 from demfit.support.errors import InputError
 from demfit.support.progress import progress
@@ -23,6 +23,7 @@ class Labelled:
         events: Bit-packed, with a row for each shot.
         flips: Shape (shots, observables), the true ones.
         published: The same shape, as other decoders predict them, by their names.
+        flags: Bit-packed leakage flags, if it has them.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Labelled:
     events: Packed
     flips: Bools
     published: dict[str, Bools]
+    flags: Packed | None = None
 
 
 def _read(experiment: Experiment, name: str) -> Labelled:
@@ -51,7 +53,11 @@ def _read(experiment: Experiment, name: str) -> Labelled:
         for decoder, predicted in experiment.predictions.items()
     }
     memory = memory_of(faults.circuit, template, rounds_of(experiment))
-    return Labelled(name, experiment, template, memory, events, flips, published)
+    flags = None
+    if experiment.flags is not None:
+        named = describe(experiment.flags, unnamed=f"The flags of {experiment.name}")
+        [(_, flags)] = side_by_side([events], kept_flags(experiment), named)
+    return Labelled(name, experiment, template, memory, events, flips, published, flags)
 
 
 def label(experiments: list[Experiment]) -> list[Labelled]:

@@ -13,11 +13,11 @@ import stim
 
 from demfit.circuits.template import Template
 from demfit.decoding import registry
-from demfit.decoding.decoder import Decoder, flips_in_batches, gamma_model, predictions_in_batches
+from demfit.decoding.decoder import Decoder, flips_in_batches, gamma_model, predictions_in_batches, with_leaks
 from demfit.decoding.predictions import Predictions
 from demfit.jobs.simulate import is_like
 from demfit.shots import streams
-from demfit.shots.experiment import Experiment, files_of, has_flips, template_of
+from demfit.shots.experiment import Experiment, Measurements, circuit_of, files_of, has_flips, template_of
 from demfit.shots.files import FORMATS, ShotFile, format_of
 from demfit.shots.folders import DATA_NAME, one_experiment
 from demfit.shots.layout import Layout
@@ -37,15 +37,19 @@ class DecoderSettings:
     gamma: float | None
     iterate: bool
     trained: Path | None = None
+    leaks: str | None = None
+    no_flags: bool = False
 
 
 def _decoder(
-    template: Template, settings: DecoderSettings, *, export: bool
+    template: Template, settings: DecoderSettings, circuit: stim.Circuit | None, *, export: bool
 ) -> tuple[Decoder, stim.DetectorErrorModel | None]:
-    """(The decoder, its model for PyMatching if that is wanted)."""
+    """(The decoder, its model for PyMatching if that is wanted). `circuit` is for leakage flags."""
     if settings.trained is None:
         name = "correlated" if export else settings.name or registry.DEFAULT_DECODER
-        machine = Decoder(template, name, gamma=settings.gamma, iterate=settings.iterate)
+        machine = Decoder(
+            template, name, gamma=settings.gamma, iterate=settings.iterate, circuit=circuit, leaks=settings.leaks
+        )
         return machine, gamma_model(template, machine.gamma) if export else None
 
     from demfit.training.trained import Trained
@@ -56,7 +60,7 @@ def _decoder(
     if settings.gamma is not None or settings.iterate:
         raise InputError(f"{settings.trained}: a trained decoder has weights of its own. Drop --gamma and --iterate.")
     exported = trained.matching_model(template) if export else None
-    return trained.decoder(template), exported
+    return with_leaks(trained.decoder(template), circuit, settings.leaks), exported
 
 
 def _has_flips_in(file_format: str, observables: int, path: Path) -> bool:
@@ -120,13 +124,21 @@ class Outputs(NamedTuple):
     probabilities: Path | None
 
 
-def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs) -> list[str]:
+def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs, *, named_flags: bool) -> list[str]:
     """Holds one batch at a time. The true flips are a second stream, so whatever they share is read twice."""
     out, out_format, export, probabilities = outputs
     out_format = format_of(out, out_format, flag="--out-format")
     check_apart([out, export, probabilities], [*files_of(experiment), settings.trained])
     template = template_of(experiment)
-    machine, exported = _decoder(template, settings, export=export is not None)
+    flags = None if settings.no_flags else experiment.flags
+    if settings.leaks and flags is None:
+        raise InputError("--leaks says how to read leakage flags, and there are none. Pass --flags FILE, or drop it.")
+    circuit = circuit_of(experiment) if isinstance(flags, Measurements) else None
+    machine, exported = _decoder(template, settings, circuit, export=export is not None)
+    can_read = machine.reads_flags and (circuit or template.circuit) is not None
+    leaves_flags = flags is not None and not (can_read or named_flags or settings.leaks)
+    if leaves_flags:
+        flags = None
     count = template.num_observables
     if not count:
         raise InputError(
@@ -139,10 +151,10 @@ def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs)
             stage = opened.enter_context(output_file(export, partial(is_like, exported)))
             stage.write_text(f"{exported}\n", encoding="utf-8")
         if probabilities:
-            batches = predictions_in_batches(machine, experiment.shots, False, experiment.keep)
+            batches = predictions_in_batches(machine, experiment.shots, False, experiment.keep, flags)
             predicted = totals.noting_probabilities(batches, opened.enter_context(_probability_writer(probabilities)))
         else:
-            predicted = flips_in_batches(machine, experiment.shots, False, experiment.keep)
+            predicted = flips_in_batches(machine, experiment.shots, False, experiment.keep, flags)
         if has_flips(experiment):
             actual = streams.chunks(experiment, Layout(count, "observables"))
             predicted = totals.counting_errors(predicted, actual, streams.describe(experiment.flips))
@@ -154,6 +166,11 @@ def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs)
     lines = [f"Decoded {totals.shots} shots with {used}, and wrote the predicted flips to {out}"]
     if machine.method != machine.name:
         lines.append(f"Method: {machine.method}")
+    if flags is not None:
+        lines.append(f"Leakage flags: {streams.describe(flags)}, with {settings.leaks or 'a plain leak model'}")
+    if leaves_flags:
+        reason = "they need the circuit" if machine.reads_flags else "this decoder takes none"
+        lines.append(f"The folder's leakage flags were not read: {reason}.")
     if probabilities:
         expected = f"Expected errors: {totals.expected_errors:.1f}"
         lines.append(f"Wrote each one's probability of being wrong to {probabilities}. {expected}")
@@ -169,6 +186,8 @@ def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs)
 def run_decode(folder: Path | None, files: NamedFiles, settings: DecoderSettings, outputs: Outputs) -> list[str]:
     if outputs.export_model and settings.name not in (None, registry.DEFAULT_DECODER, *registry.exporting()):
         raise InputError("--export-model is for the 'correlated' decoder. Drop it, or drop --decoder.")
+    if settings.no_flags and files.flags:
+        raise InputError("--flags and --no-flags contradict each other. Drop one.")
     check_apart([outputs.out, outputs.probabilities], [])
     if outputs.probabilities and extension(outputs.probabilities) in set(FORMATS) - {"npy", "csv"}:
         raise InputError(
@@ -179,4 +198,5 @@ def run_decode(folder: Path | None, files: NamedFiles, settings: DecoderSettings
     shots_have_flips = not files.obs and (files.measurements or files.appended_observables)
     read_twice = ["dets", "measurements", "sweep"] if shots_have_flips else []
     with files.readable_twice("keep", *read_twice) as copies:
-        return _decode(one_experiment([folder] if folder else [], copies), settings, outputs)
+        experiment = one_experiment([folder] if folder else [], copies)
+        return _decode(experiment, settings, outputs, named_flags=bool(files.flags))

@@ -66,22 +66,29 @@ def run_score(
     """(The scores, the lines to print)."""
     check_choice("choice of halves", settings.halves, _SCORED)
     decoders = _DECODERS_FOR_EDGES if settings.decoders is None else settings.decoders
-    own = own_entrants(decoders, settings.gammas, settings.train)
+    own_entrants(decoders, settings.gammas, settings.train)  # Refuses bad settings before any shot is read.
     tables = [f"{name}.csv" for name in SCORE_TABLES]
     folder = None if out is None else ResultFolder(Path(out), "score", tables, report=report)
     labelled = label(experiments)
     if settings.decoders is None and not all(experiment.template.splitter.complete for experiment in labelled):
-        own = own_entrants(_DECODERS_FOR_HYPEREDGES, settings.gammas, settings.train)
+        decoders = _DECODERS_FOR_HYPEREDGES
+    flags = [experiment.flags for experiment in labelled if experiment.flags is not None]
+    own = own_entrants(decoders, settings.gammas, settings.train, any(each.any() for each in flags))
     entrants = own + published_entrants(labelled, [entrant.label for entrant in own])
     if settings.reference is not None:
         check_choice("reference", settings.reference, [entrant.label for entrant in entrants])
 
     scored = _SCORED[settings.halves]
     remarks = decode_held_out(labelled, own, scored, _train)
+    if flags and not any(entrant.flags for entrant in own):
+        cause = "none of the decoders reads them" if any(each.any() for each in flags) else "none is set"
+        remarks.notes.append(f"No row uses the leakage flags: {cause}.")
     card = scorecard(labelled, entrants, scored, settings.reference, remarks)
     if folder is None:
         return card, []
-    labels = [entrant.label for entrant in own if entrant.source is Origin.FIT and entrant.gamma is None]
+    labels = [
+        entrant.label for entrant in own if entrant.source is Origin.FIT and entrant.gamma is None and not entrant.flags
+    ]
     given = {"experiments": [experiment.name for experiment in experiments]} | asdict(
         replace(settings, decoders=labels)
     )

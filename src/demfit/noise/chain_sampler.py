@@ -27,6 +27,8 @@ class _ChainArrays(NamedTuple):
     leak_clock: Floats
     seep_clock: Floats
     flag_bit: Ints
+    missed: float
+    false: float
     fault: Ints
     strength: Floats
     has_partner_flips: bool
@@ -163,7 +165,7 @@ def _run_chain(random: np.random.Generator, table: _ChainArrays, chain: int, row
                 was_leaked = True
                 _fire(random, table, event, row)
             flag = table.flag_bit[event]
-            if flag >= 0:
+            if flag >= 0 and not (table.missed > 0 and random.random() < table.missed):
                 if table.rejects[chain]:
                     return np.nan
                 row[flag >> 3] |= 1 << (flag & 7)
@@ -172,6 +174,20 @@ def _run_chain(random: np.random.Generator, table: _ChainArrays, chain: int, row
     if was_leaked:
         _come_back(random, table, back_at, stop, row)
     return float(score)
+
+
+@light_kernel
+def _raise_false_flags(random: np.random.Generator, table: _ChainArrays, row: Packed) -> bool:
+    """Skips from one false flag to the next. Returns whether one of them rejects the run."""
+    event = random.geometric(table.false) - 1
+    while event < len(table.flag_bit):
+        flag = table.flag_bit[event]
+        if flag >= 0:
+            if table.rejects[np.searchsorted(table.bounds, event, side="right") - 1]:
+                return True
+            row[flag >> 3] |= 1 << (flag & 7)
+        event += random.geometric(table.false)
+    return False
 
 
 @kernel
@@ -190,7 +206,7 @@ def _sample(
                 break
             if len(scores):
                 scores[kept, chain] = score
-        if np.isnan(score):
+        if np.isnan(score) or (table.false > 0 and _raise_false_flags(random, table, rows[kept])):
             rows[kept] = 0
         else:
             kept += 1
@@ -202,7 +218,7 @@ class Leaks:
     """What leakage does in each kept run, as packed bits.
 
     Attributes:
-        flags: For each measurement, whether its qubit was leaked.
+        flags: For each measurement, whether its readout found the qubit leaked.
         attempts: The number of runs, with the rejected ones.
         scores: Shape (runs, chains), if they were asked for. The covariance of any quantity with a
             chain's score is its derivative by the logarithm of how often that chain leaks.
@@ -216,9 +232,20 @@ class Leaks:
 
 
 class ChainSampler:
-    """Samples the chains of one circuit, with given values of their parameters and a rule for rejection."""
+    """Samples the chains of one circuit, with given values of their parameters and a rule for rejection.
 
-    def __init__(self, circuit: stim.Circuit, chains: Chains, values: Floats, reject: str) -> None:
+    A readout of a leaked qubit sets no flag with the chance `missed`. Any readout sets one with the chance `false`.
+    """
+
+    def __init__(
+        self,
+        circuit: stim.Circuit,
+        chains: Chains,
+        values: Floats,
+        reject: str,
+        missed: float = 0.0,
+        false: float = 0.0,
+    ) -> None:
         sizes = (circuit.num_detectors, circuit.num_observables, circuit.num_measurements)
         self._byte_ends = np.cumsum([(size + 7) // 8 for size in sizes])
         observables = chains.effects.observables
@@ -238,6 +265,8 @@ class ChainSampler:
             leak_clock=leak_clock,
             seep_clock=seep_clock,
             flag_bit=np.where(chains.result >= 0, chains.result + 8 * self._byte_ends[1], -1),
+            missed=float(missed),
+            false=float(false),
             fault=chains.fault,
             strength=strength,
             has_partner_flips=bool(strength[:, -1].any()),

@@ -72,7 +72,12 @@ _ACTS_ON = {
         *("leak_partner_phase_by_gate", "leak_own_flip_by_qubit", "leak_own_phase_by_qubit"),
     ),
     "gate with a drawn rate": ("delta", "device_seed"),
-    "readout of a single qubit": ("readout_flip_by_qubit", "misclassification_by_qubit"),
+    "readout of a single qubit": (
+        "readout_flip_by_qubit",
+        "misclassification_by_qubit",
+        "leak_flag_missed",
+        "leak_flag_false",
+    ),
     "readout": ("readout_flip", "misclassification", "leak_misread_by_qubit", "leak_readout_flip_by_qubit"),
     "pair of qubits that are worked at the same time": ("crosstalk", "crosstalk_zz"),
     "heralded channel": ("erasure_by_qubit",),
@@ -217,6 +222,10 @@ class Influence:
 
     def _test_leakage(self, model: NoiseModel, path: KeyPath) -> str | None:
         key = path[0]
+        if key.startswith("leak_flag"):
+            if not replace(model, episodes={}).leaks:
+                return "no qubit leaks"
+            return None if np.any(self.get_chains().result >= 0) else _nothing_to_act_on(key, model)
         other = model if key == "reject" else _with_another_value(model, path)
         if not model.leaks and not (other.leaks and key != "episodes"):
             return "no episode has a start or an onset" if key == "episodes" else "no qubit leaks"
@@ -226,7 +235,8 @@ class Influence:
             found = (chains.rejects(model.reject) & can_leak(chains, values))[chains.of_event] & (chains.result >= 0)
             return None if found.any() else "no qubit that it checks is read while leaked"
         changed = values != other_values
-        if any(np.any(changed & parameters_that_show(chains, each, model.reject)) for each in (values, other_values)):
+        reject = "none" if model.leak_flag_missed else model.reject
+        if any(np.any(changed & parameters_that_show(chains, each, reject)) for each in (values, other_values)):
             return None
         if key == "episodes":
             return "an episode needs a start or an onset, and a strength on a qubit whose gate errors can be seen"

@@ -81,6 +81,8 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     seep_auxiliary: Rate = 0.0
     leak_partner_flip: Probability = 0.0
     leak_removal: Fraction = 0.0
+    leak_flag_missed: Probability = 0.0
+    leak_flag_false: Probability = 0.0
     reject: Rejection = "none"
 
     leak_by_qubit: dict[str, Rate] = {}

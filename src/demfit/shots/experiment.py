@@ -65,6 +65,7 @@ class Experiment:
         reject: Whose leakage flags the runs were rejected on: "none", "auxiliary", "data" or "both".
         kept_fraction: The share of runs that passed that rejection.
         predictions: The flips that other decoders predict, by their names, for `score`.
+        flags: Leakage flags, with one bit for each measurement of each shot. `score` and `calibrate` read them.
     """
 
     circuit: TemplateLike
@@ -77,6 +78,7 @@ class Experiment:
     reject: str | None = None
     kept_fraction: float | None = None
     predictions: Mapping[str, Shots] = field(default_factory=dict)
+    flags: Shots | None = None
 
     def __post_init__(self) -> None:
         if self.rounds is not None and not (isinstance(self.rounds, int | np.integer) and self.rounds > 0):
@@ -98,8 +100,9 @@ class Experiment:
     @cached_property
     def _circuit(self) -> stim.Circuit:
         circuit, source = self._given[0], self._given[1] or "the experiment"
-        if isinstance(self.shots, Measurements) and not isinstance(circuit, stim.Circuit):
-            return Experiment(self.shots.circuit, self.shots)._circuit
+        for raw in (self.shots, self.flags):
+            if isinstance(raw, Measurements) and not isinstance(circuit, stim.Circuit):
+                return Experiment(raw.circuit, raw)._circuit
         if not isinstance(circuit, stim.Circuit):
             raise InputError(
                 f"{source}: this needs the circuit, which alone shows the gates and the rounds. Give that."
@@ -150,7 +153,8 @@ def files_of(*experiments: Experiment) -> Iterator[Path]:
     """Every file that is read for them."""
     for each in experiments:
         raw = [each.shots.circuit, each.shots.sweep] if isinstance(each.shots, Measurements) else []
-        sources: list[Any] = [each.circuit, each.shots, *raw, each.keep, each.flips, *each.predictions.values()]
+        sources: list[Any] = [each.circuit, each.shots, *raw, each.keep, each.flips, each.flags]
+        sources += each.predictions.values()
         yield from dict.fromkeys(Path(file.path) for source in sources for file in shot_files(source))
 
 

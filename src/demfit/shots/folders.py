@@ -126,6 +126,7 @@ def _experiment_in(listing: _Listing, options: NamedFiles) -> Experiment | None:
         raise InputError(
             f"{settings}: registers and pub are for a Qiskit result, and the folder has none. Remove them."
         )
+    flags = listing.take("leakage_flags", _SHOTS)  # They go with the folder's own shots alone.
     files = NamedFiles(
         circuit=next(iter(circuits), None),
         dets=dets,
@@ -133,12 +134,12 @@ def _experiment_in(listing: _Listing, options: NamedFiles) -> Experiment | None:
         sweep=listing.take("sweep|sweep_bits", _SHOTS),
         obs=listing.take("obs_flips_actual", _SHOTS),
         keep=[folder / said.keep] if said.keep else [],
+        flags=[] if options.dets or options.measurements else flags,
         registers=said.registers,
         pub=said.pub,
         rounds=said.rounds or _stated_rounds(folder),
     ).overridden_by(options)
-    listing.take("leakage_flags", _SHOTS)
-    listing.known.update(files.keep, options.dets, options.measurements, options.obs, options.sweep)
+    listing.known.update(files.keep, options.dets, options.measurements, options.obs, options.sweep, options.flags)
     reject, kept_fraction = _rejection(folder)
     experiment = replace(files.experiment(), name=readable(folder), predictions=_predictions(listing))
     return replace(experiment, reject=said.reject or reject, kept_fraction=kept_fraction)
@@ -198,7 +199,8 @@ def find_experiments(given: ExperimentsLike, options: NamedFiles | None = None) 
             found += _search(Path(item), options, seen)
     if not found:
         raise InputError("There are no experiments. Name at least one folder.")
-    if len(found) > 1 and (options.dets or options.measurements or options.sweep or options.obs or options.keep):
+    of_shots = (options.dets, options.measurements, options.sweep, options.obs, options.keep, options.flags)
+    if len(found) > 1 and any(of_shots):
         raise InputError(f"{found[0].name} and {found[1].name} can't share one file of shots. Name one folder.")
     return found
 

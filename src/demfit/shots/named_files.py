@@ -46,6 +46,7 @@ class NamedFiles:
     registers: list[str] | None = None
     pub: int | None = None
     rounds: int | None = None
+    flags: list[Path] = field(default_factory=list)
 
     def overridden_by(self, other: NamedFiles) -> NamedFiles:
         """What `other` gives wins. That includes its choice between events and measurements, and of the template."""
@@ -53,7 +54,7 @@ class NamedFiles:
         files = replace(self, **given)
         wants_raw = other.measurements or other.sweep or files.registers or files.pub is not None
         if other.dets or (files.dets and not (wants_raw and files.measurements)):
-            circuit = other.circuit if other.dem else files.circuit
+            circuit = other.circuit if other.dem and not files.flags else files.circuit
             return replace(files, measurements=other.measurements, sweep=other.sweep, circuit=circuit)
         return replace(files, dets=[])
 
@@ -86,8 +87,10 @@ class NamedFiles:
         return Measurements(self.circuit, results, sweep=sweep, registers=self.registers, pub=self.pub)
 
     def _template(self, *, optional: bool) -> TemplateLike:
-        if self.circuit and self.dem and not self.measurements:
-            raise InputError("Give either --circuit or --dem. Both go together only with --measurements.")
+        if self.circuit and self.dem and not (self.measurements or self.flags):
+            raise InputError(
+                "Give either --circuit or --dem. Both go together only with --measurements or leakage flags."
+            )
         if path := self.dem or self.circuit:
             if self.num_detectors and (found := Template.load(path).num_detectors) != self.num_detectors:
                 raise InputError(f"{path}: it has {found} detectors. Drop --num-detectors.")
@@ -102,6 +105,7 @@ class NamedFiles:
     def experiment(self, *, needs_template: bool = True) -> Experiment:
         """If it has no template and needs none, it gets one that knows only the size of a shot."""
         shots = self._shots()
+        flags = self._beside(self.flags)
         return Experiment(
             self._template(optional=not needs_template),
             shots,
@@ -109,4 +113,5 @@ class NamedFiles:
             name=readable((self.dets or self.measurements)[0]),
             keep=self._beside(self.keep),
             rounds=self.rounds,
+            flags=Measurements(self.circuit, flags) if flags and self.circuit else flags,
         )

@@ -13,7 +13,7 @@ import stim
 
 from demfit.circuits.template import read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
-from demfit.shots.experiment import Experiment, Measurements, Shots, shot_files, template_of
+from demfit.shots.experiment import Experiment, Measurements, Shots, circuit_of, shot_files, template_of
 from demfit.shots.files import ShotFile, appended_chunks, file_chunks
 from demfit.shots.kinds import STIM_KINDS
 from demfit.shots.layout import Layout
@@ -206,6 +206,23 @@ def _of_experiment(experiment: Experiment, layout: Layout, bit_packed: bool) -> 
         return selected((packed for file in files for packed in appended_chunks(file, whole)), experiment.keep)
     of = describe(source, unnamed="") if layout.what == "observables" else ""
     return selected(chunks(source, layout, bit_packed=bit_packed), experiment.keep, of=of)
+
+
+def flag_chunks(flags: Shots, measurements: int, *, bit_packed: bool = False) -> Iterator[Packed]:
+    """Leakage flags, before any mask."""
+    try:
+        yield from chunks(flags, Layout(measurements, "measurements"), bit_packed=bit_packed)
+    except InputError as error:
+        raise InputError(
+            f"{error} Leakage flags need one bit for each of the circuit's {measurements} measurements."
+        ) from None
+
+
+def kept_flags(experiment: Experiment) -> Iterator[Packed]:
+    """The leakage flags of the kept shots of an experiment that has them."""
+    assert experiment.flags is not None
+    stream = flag_chunks(experiment.flags, circuit_of(experiment).num_measurements)
+    return selected(stream, experiment.keep, of=describe(experiment.flags, unnamed="the flags"))
 
 
 def read_labelled(experiment: Experiment) -> tuple[Packed, Bools]:

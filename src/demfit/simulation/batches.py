@@ -35,7 +35,7 @@ class Sample:
     Attributes:
         detectors: Shape (shots, detectors).
         observables: Shape (shots, observables).
-        leakage_flags: Shape (shots, measurements): whether the qubit was leaked at that readout.
+        leakage_flags: Shape (shots, measurements): whether that readout found its qubit leaked.
             None if the noise has no leakage.
         kept_fraction: The share of runs that passed leakage rejection.
     """

@@ -112,7 +112,11 @@ class SimulatedDevice:
     def leakage(self) -> ChainSampler | None:
         if not self.model.leaks:
             return None
-        return ChainSampler(self.circuit, self.chains, self.chains.values(self.model, self.names), self.model.reject)
+        model = self.model
+        values = self.chains.values(model, self.names)
+        return ChainSampler(
+            self.circuit, self.chains, values, model.reject, model.leak_flag_missed, model.leak_flag_false
+        )
 
     def without_effect(self, settings: Iterable[KeyPath]) -> dict[KeyPath, str]:
         """Those of some noise settings that don't change the shots of this circuit, each with the reason."""

@@ -103,7 +103,7 @@ def at_factor(device: SimulatedDevice, factor: float) -> Template:
 def _leakage_means(device: SimulatedDevice, rows: Rows) -> Floats:
     """The factor that leakage puts on each moment, among the runs that pass rejection."""
     chains = device.chains
-    values = np.append(chains.values(device.model, device.names), REJECTED)
+    values = np.append(chains.values(device.model, device.names), REJECTED * (1 - device.model.leak_flag_missed))
     rejects = chains.rejects(device.model.reject).tolist()
     start, leak, _ = values[chains.rates].T
     logs = np.zeros(len(rows))

@@ -47,6 +47,7 @@ def _gamma(row: Row) -> str:
 def _decoder_name(row: Row) -> str:
     options = [f"gamma {row['gamma']:g}"] if "gamma" in row else []
     options += ["iterated"] if row.get("iterate") else []
+    options += ["with flags"] if row.get("flags") else []
     return f"{row['decoder']} ({', '.join(options)})" if options else str(row["decoder"])
 
 
@@ -74,7 +75,7 @@ def _decoding_answer(tables: dict[str, Points]) -> list[str]:
     lines = []
     if "best_gamma" in tables:
         lines += _listed("Best gamma, with 95% intervals:", _by_row(tables["best_gamma"], _gamma), "best_gamma")
-    if {"decoder", "iterate"} & set(points.axes):
+    if {"decoder", "iterate", "flags"} & set(points.axes):
         contests = points.grouped(*DECODER_KEYS).items()
         winners = [(label, _best_decoder(rows)) for label, rows in contests if len(rows) > 1]
         lines += _listed("Fewest errors:", winners, "points")

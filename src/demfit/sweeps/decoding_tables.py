@@ -27,6 +27,8 @@ def _settings(stats: sinter.TaskStats, grid: Grid) -> Row:
     settings = settings_of(stats)
     if "method" in settings and any(grid.remove_drift):
         settings.setdefault("remove_drift", False)
+    if any(grid.flags):
+        settings.setdefault("flags", False)
     return settings
 
 
@@ -47,13 +49,15 @@ def _contests(stats: list[sinter.TaskStats], grid: Grid) -> Iterator[tuple[list[
 
 def _gamma_rows(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int]) -> Iterator[tuple[Row, Row]]:
     """A row for each decoder with several gammas. Each gamma's improvement is added to its figures."""
-    families: dict[tuple[str, bool], dict[float, int]] = {}
+    families: dict[tuple[str, bool, bool], dict[float, int]] = {}
     for number, (settings, _) in enumerate(rows):
         if "gamma" in settings:
-            families.setdefault((settings["decoder"], settings.get("iterate", False)), {})[settings["gamma"]] = number
-    plain = next((number for number, (settings, _) in enumerate(rows) if settings["decoder"] == "matching"), None)
+            family = (settings["decoder"], settings.get("iterate", False), settings.get("flags", False))
+            families.setdefault(family, {})[settings["gamma"]] = number
+    matching = {row.get("flags", False): k for k, (row, _) in enumerate(rows) if row["decoder"] == "matching"}
 
-    for number_of in families.values():
+    for (_, _, flags), number_of in families.items():
+        plain = matching.get(flags)
         gammas = sorted(gamma for gamma, number in number_of.items() if number in asked)
         if len(gammas) < 2:
             continue

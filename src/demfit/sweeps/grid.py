@@ -25,7 +25,7 @@ LIMIT = 0
 CALIBRATION = "calibration"
 SIMULATION_KEYS = ("circuit", "distance", "rounds", "basis", "reset", "noise", "seed")
 FIT_KEYS = ("method", "pool", "signatures", "remove_drift")
-DECODER_KEYS = ("decoder", "gamma", "iterate")
+DECODER_KEYS = ("decoder", "gamma", "iterate", "flags")
 
 
 class Grid(msgspec.Struct, frozen=True):
@@ -47,6 +47,7 @@ class Grid(msgspec.Struct, frozen=True):
     decoder: list[str] = msgspec.field(default_factory=lambda: [registry.DEFAULT_DECODER])
     gamma: list[float] | None = None
     iterate: list[bool] = msgspec.field(default_factory=lambda: [False])
+    flags: list[bool] = msgspec.field(default_factory=lambda: [False])
 
     @property
     def size(self) -> int:
@@ -135,5 +136,7 @@ def decoders(grid: Grid) -> list[Settings]:
             settings["gamma"] = gamma
         if "iterate" in entry.options:
             settings["iterate"] = point["iterate"]
+        if point["flags"] and entry.reads_flags:  # Version 1 has no such key, and its tasks keep their identity.
+            settings["flags"] = True
         found.append(settings)
     return distinct(found)

@@ -27,6 +27,7 @@ class SamplerSettings(msgspec.Struct, frozen=True):
     decoder: str = DEFAULT_DECODER
     gamma: float | None = None
     iterate: bool = False
+    flags: bool = False
     calibration_shots: Natural = 0
     method: str | None = None
     pool: str | None = None

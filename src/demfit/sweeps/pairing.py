@@ -18,15 +18,15 @@ DECODERS = "decoders"
 _MOST_DECODERS = 102  # Gamma in steps of 0.01, and one more. Python's csv module reads no longer a field of counts.
 
 
-def _order(settings: Settings) -> tuple[str, bool, float]:
-    return settings["decoder"], settings.get("iterate", False), settings.get("gamma", -1.0)
+def _order(settings: Settings) -> tuple[str, bool, bool, float]:
+    return settings["decoder"], settings.get("iterate", False), "flags" in settings, settings.get("gamma", -1.0)
 
 
 def with_baselines(decoders: list[Settings]) -> list[Settings]:
     """The distinct decoders in a fixed order. One with several gammas also gets gamma 0, to measure its gain from."""
     decoders = distinct(decoders)
-    families = Counter(_order(settings)[:2] for settings in decoders if "gamma" in settings)
-    baselines = [settings | {"gamma": 0.0} for settings in decoders if families[_order(settings)[:2]] > 1]
+    families = Counter(_order(settings)[:-1] for settings in decoders if "gamma" in settings)
+    baselines = [settings | {"gamma": 0.0} for settings in decoders if families[_order(settings)[:-1]] > 1]
     together = sorted(distinct([*decoders, *baselines]), key=_order)
     if len(together) > _MOST_DECODERS:
         raise InputError(

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -14,8 +15,10 @@ import sinter
 from demfit.circuits.template import Template
 from demfit.decoding.choice import missing_for_best
 from demfit.decoding.decoder import Decoder
+from demfit.decoding.erasures import are_enough_unflagged
 from demfit.decoding.folding import fold
 from demfit.inference.fitting import fit
+from demfit.simulation.batches import Batch
 from demfit.simulation.device import SimulatedDevice, load_device
 from demfit.simulation.drift import RAMP_LEVELS
 from demfit.support.arrays import Bools, Packed, pack
@@ -55,10 +58,15 @@ def fresh_seed() -> list[int]:
     return [int(word) for word in np.random.SeedSequence().generate_state(8)]
 
 
-def _calibrated_model(model: Template, device: SimulatedDevice, settings: SamplerSettings) -> Template:
-    """A model that is fitted to shots alone, and never sees the rates of `model`."""
-    batches = device.batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
-    events = (batch.detectors for batch in batches)
+def _calibrated_model(model: Template, device: SimulatedDevice, settings: SamplerSettings, flags: bool) -> Template:
+    """A model that is fitted to shots alone, and never sees the rates of `model`. `flags`: for decoding with them."""
+
+    def batches() -> Iterator[Batch]:
+        return device.batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
+
+    unflagged = sum(int((~batch.flags.any(axis=1)).sum()) for batch in batches()) if flags else 0
+    selects = are_enough_unflagged(unflagged, settings.calibration_shots)
+    events = (batch.detectors[~batch.flags.any(axis=1)] if selects else batch.detectors for batch in batches())
     fitted = fit(template_for_decoding(model), events, bit_packed=True, **settings.fit_options())
     return Template.load(fitted.to_dem())
 
@@ -92,9 +100,16 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         self.model = task_model(task)
         if any(each.decoder == "best" for each in decoders):
             _check_packages(task, self.model)
+        self._reads_flags = [each.flags and device.model.leaks for each in decoders]
+        models = dict.fromkeys(self._reads_flags, self.model)
         if settings.calibration_shots:
-            self.model = _calibrated_model(self.model, device, settings)
-        self._decoders = [Decoder(self.model, s.decoder, gamma=s.gamma, iterate=s.iterate) for s in decoders]
+            models = {flags: _calibrated_model(self.model, device, settings, flags) for flags in models}
+        self.model = models[self._reads_flags[0]]
+        leaks = None if settings.calibration_shots else device.model  # A fitted model sees no true rate.
+        self._decoders = [
+            Decoder(models[flags], s.decoder, gamma=s.gamma, iterate=s.iterate, circuit=task.circuit, leaks=leaks)
+            for s, flags in zip(decoders, self._reads_flags)
+        ]
         # A short period of drift lets each batch see all its levels, which is all that an error rate depends on.
         self.acquisition = device.acquisition(2 * RAMP_LEVELS, fresh_seed())
         self._task = task
@@ -104,11 +119,14 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
     def handles_throttling(self) -> bool:
         return True
 
-    def _wrong(self, detectors: Packed, observables: Packed) -> Bools:
+    def _wrong(self, batch: Batch) -> Bools:
         """Shape (decoders, kept shots). As in sinter, an event or a wrong guess under a mask discards the shot."""
-        kept = ~_touch(detectors, self._task.postselection_mask)
-        events = detectors[kept]
-        mistakes = [pack(decoder.decode(events, bit_packed=True)) ^ observables[kept] for decoder in self._decoders]
+        kept = ~_touch(batch.detectors, self._task.postselection_mask)
+        mistakes = []
+        for decoder, reads_flags in zip(self._decoders, self._reads_flags):
+            flags = batch.flags[kept] if reads_flags else None
+            flips = decoder.decode(batch.detectors[kept], bit_packed=True, flags=flags)
+            mistakes.append(pack(flips) ^ batch.observables[kept])
         discarded = np.any([_touch(bits, self._task.postselected_observables_mask) for bits in mistakes], axis=0)
         for decoder in self._decoders:
             discarded[decoder.discarded] = True
@@ -117,7 +135,7 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
     def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
         start = time.monotonic()
         batch = self.acquisition.attempt(max(1, min(suggested_shots, self._batch)))
-        wrong = self._wrong(batch.detectors, batch.observables)
+        wrong = self._wrong(batch)
         counts = {"custom_counts": pairing.counts_of(wrong)} if self._paired else {}
         seconds = time.monotonic() - start
         if batch.attempts == self._batch and seconds < _BATCH_SECONDS * len(self._decoders) / 2:

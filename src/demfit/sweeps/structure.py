@@ -70,7 +70,10 @@ class Structure:
             raise InputError(f"{self._source} has no observables, so there is nothing to score. Use another circuit.")
         name = settings["decoder"]
         if name == registry.DEFAULT_DECODER:
-            return settings | {"decoder": self._automatic_decoder(device)}
+            name = self._automatic_decoder(device)
+            if settings.get("flags") and not registry.lookup(name).reads_flags:
+                raise InputError(f"On {self._source}, 'auto' is {name!r}, which reads no flags. Name another decoder.")
+            return settings | {"decoder": name}
         if name != "best" and self._is_first_try("decoder", name):  # "best" takes any model.
             entry = registry.lookup(name)
             entry.build(fold(self._template).template, entry.resolve())

@@ -110,10 +110,12 @@ def plan_tasks(grid: Grid, kind: TaskKind, goal: int, folder: Path) -> list[Plan
         decoders = grids.decoders(grid)
 
     tasks = {}
+    has_flags = False
     structures = Structures()
     simulations = len(grid.combinations(grids.SIMULATION_KEYS)) * math.prod(map(len, grid.set.values()))
     with progress("Checking points", simulations) as advance:
         for device, simulated in _simulations(grid, folder):
+            has_flags |= device.model.leaks and device.model.reject != "both"
             structure = structures.of(device, simulated["circuit"])
             chosen = [structure.checked_decoder(decoder, device) for decoder in decoders]
             for fit in fits:
@@ -123,6 +125,8 @@ def plan_tasks(grid: Grid, kind: TaskKind, goal: int, folder: Path) -> list[Plan
                     metadata = simulated | structure.leakage_metadata | settings
                     tasks[json.dumps(metadata, sort_keys=True)] = PlannedTask(device, sampler, metadata, repeats)
             advance(1)
+    if any(grid.flags) and not has_flags:
+        notes.append('The grid\'s flags has no effect: no kept run has one. Use leakage, with reject = "none".')
     for note in (*notes, *_idle_axes(grid, fits, decoders), *structures.unused.notes()):
         warnings.warn(note, DemfitWarning, stacklevel=1)
     return list(tasks.values())
