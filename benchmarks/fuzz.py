@@ -30,9 +30,9 @@ import numpy as np
 import stim
 
 import demfit
+from demfit.evaluation.labelled import label
 from demfit.jobs.sweep import dry_run
 from demfit.shots.folders import one_experiment
-from demfit.shots.streams import read_labelled
 from demfit.shots.writers import write_shots
 
 STORED = Path(__file__).parents[1] / "tests/stored/e7f5d78"
@@ -146,7 +146,7 @@ def prepare(folder: Path) -> dict[str, Reader]:
         return demfit.fit(path, folder / "shots.b8")
 
     def in_folder(path: Path) -> object:
-        return read_labelled(one_experiment(path.parent))
+        return label([one_experiment(path.parent)])
 
     def decode(path: Path) -> object:
         decoder = demfit.Trained.load(path).decoder(folder / "memory_z.stim")

@@ -105,6 +105,13 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int) -> Sea
     return Searched(replace(fit, unseen=doubts.unseen_moves, choice=doubts.rival_moves), doubts, known_rule)
 
 
+def device_table(given: list[Experiment]) -> dict[str, Any]:
+    """The keys of a noise file that gives shots like the kept ones. It takes none of the forecast's time."""
+    fit, doubts, _ = fit_device(given, reject=None, seed=0)
+    drift = drift_of(fit)
+    return noise_table(fit, fitted_parameters(fit, doubts.unseen, drift), "data" if fit.rejects_data else "none", drift)
+
+
 def calibrate_device(
     given: list[Experiment], *, reject: str | None, seed: int, earlier: Earlier | None = None
 ) -> Calibrated:

@@ -17,10 +17,14 @@ def train(
     noise: Annotated[
         Path | None, Option(metavar="FILE", help="Start from a calibration's device.toml, and not from the fit.")
     ] = None,
+    simulated_shots: Annotated[
+        int | None,
+        Option(help="Learn first from so many shots of a calibrated device.  [default: only with few or no outcomes]"),
+    ] = None,
 ) -> None:
-    """Train a decoder on the logical outcomes of experiments. The same command resumes after a kill."""
+    """Train a decoder on real or simulated logical outcomes. The same command resumes after a kill."""
     from demfit.jobs import train as job
 
     with shared.experiments(folders, files) as experiments:
-        trained = job.train(experiments, decoder=decoder, noise=noise, out=out)
+        trained = job.train(experiments, decoder=decoder, noise=noise, out=out, simulated_shots=simulated_shots)
     shared.say([*trained.lines, f"Wrote the decoder to {out}"], out)

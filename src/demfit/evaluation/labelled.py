@@ -7,7 +7,7 @@ from pathlib import Path
 from demfit.circuits.template import Template
 from demfit.evaluation.memory import MemoryFacts, memory_of
 from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files, template_of
-from demfit.shots.streams import describe, kept_flags, read_flips, read_labelled, side_by_side
+from demfit.shots.streams import describe, kept_flags, read_events, read_flips, side_by_side
 from demfit.support.arrays import Bools, Packed
 from demfit.support.errors import InputError
 from demfit.support.progress import progress
@@ -43,7 +43,8 @@ def _read(experiment: Experiment, name: str) -> Labelled:
         raise InputError(
             f"{template.source}: it has no observables, so there is nothing to score. Add OBSERVABLE_INCLUDE."
         )
-    events, flips = read_labelled(experiment)
+    events = read_events(experiment)
+    flips = read_flips(experiment, len(events))
     if len(events) < 2:
         raise InputError(
             f"{experiment.name}: it has too few shots ({len(events)}) for an even and an odd half. Take more."

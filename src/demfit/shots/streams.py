@@ -225,12 +225,11 @@ def kept_flags(experiment: Experiment) -> Iterator[Packed]:
     return selected(stream, experiment.keep, of=describe(experiment.flags, unnamed="the flags"))
 
 
-def read_labelled(experiment: Experiment) -> tuple[Packed, Bools]:
-    """(The kept shots' packed detection events, their true flips), whole."""
+def read_events(experiment: Experiment) -> Packed:
+    """The kept shots' packed detection events, whole."""
     template = template_of(experiment)
     layout = Layout(template.num_detectors, observables=template.num_observables)
-    events = np.concatenate([np.zeros((0, layout.stored_bytes), np.uint8), *chunks(experiment, layout)])
-    return events, read_flips(experiment, len(events))
+    return np.concatenate([np.zeros((0, layout.stored_bytes), np.uint8), *chunks(experiment, layout)])
 
 
 def read_flips(experiment: Experiment, shots: int) -> Bools:

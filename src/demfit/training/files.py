@@ -77,7 +77,7 @@ def read_trained(path: PathLike) -> tuple[str, list[TrainedPatch]]:
 
 
 class Checkpoint:
-    """The optimizer's state for each layout. `fingerprint` stands for all inputs. Without a path, nothing is kept."""
+    """The optimizer's state at each stage. `fingerprint` stands for all inputs. Without a path, nothing is kept."""
 
     def __init__(self, path: Path | None, fingerprint: str) -> None:
         self._path = path
@@ -91,14 +91,15 @@ class Checkpoint:
         message = f"{path}: it is not from a training with these shots and settings, so this one starts afresh."
         warnings.warn(message, DemfitWarning, stacklevel=2)
 
-    def state_of(self, layout: int) -> State | None:
-        if f"steps_{layout}" not in self._arrays:
+    def state_of(self, stage: str) -> State | None:
+        if f"steps_{stage}" not in self._arrays:
             return None
-        stored = {field.name: self._arrays[f"{field.name}_{layout}"] for field in fields(State)}
+        stored = {field.name: self._arrays[f"{field.name}_{stage}"] for field in fields(State)}
         stored["steps"] = int(stored["steps"])
+        stored["untrained_scale"] = float(stored["untrained_scale"])
         return State(**stored)
 
-    def save(self, layout: int, state: State) -> None:
-        self._arrays |= {f"{field.name}_{layout}": getattr(state, field.name) for field in fields(State)}
+    def save(self, stage: str, state: State) -> None:
+        self._arrays |= {f"{field.name}_{stage}": getattr(state, field.name) for field in fields(State)}
         if self._path is not None:
             write_archive(self._path, self._arrays, CHECKPOINT_ARRAY)

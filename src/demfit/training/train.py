@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import stim
@@ -15,28 +16,30 @@ import stim
 from demfit import __version__
 from demfit.circuits.template import Template
 from demfit.decoding.possible_shots import conserved_sets, impossible
-from demfit.decoding.predictor import Predictor
 from demfit.dem import signatures as sig
 from demfit.inference.fitting import fit
-from demfit.shots.experiment import Experiment, template_of
-from demfit.shots.streams import read_labelled
+from demfit.shots.experiment import Experiment, has_flips, template_of
+from demfit.shots.streams import read_events, read_flips
 from demfit.support.arrays import Bools, Floats, Ints, Keys, Packed, pack
 from demfit.support.errors import InputError, check_choice
+from demfit.support.options import option
 from demfit.support.progress import progress
 from demfit.training.files import Checkpoint
+from demfit.training.judging import Judgement, Performance
 from demfit.training.lattice import Lattice, check_one_observable
 from demfit.training.loss import Examples
 from demfit.training.methods import METHODS, common_method
-from demfit.training.optimizer import Optimizer, State, standard_error, weights_of
+from demfit.training.optimizer import Optimizer, weights_of
 from demfit.training.patch import TrainedPatch
+from demfit.training.simulated import Simulator
 from demfit.training.start import StartingModel
 from demfit.training.terms import WeightFamily
 from demfit.training.trainable import Method, Trainable
-from demfit.training.trained import Trained, untrained
+from demfit.training.trained import Trained
 
-_HELD_BACK = 1 / 8
+_TO_JUDGE = (1 / 8, 20_000)  # The share of the shots that judge the result, and the most of them.
+_TO_ACCEPT = (1 / 16, 8000)  # The same for those that accept each step.
 _FEWEST_SHOTS = 100  # For a patch.
-_FEWEST_ERRORS = 10  # Among the held-back shots. With fewer, a decoder lowers the loss merely by being overconfident.
 _MOST_WEIGHTS = 4000  # A step's linear algebra then takes seconds.
 _SHUFFLE_SEED = 0
 
@@ -46,9 +49,13 @@ DeviceModel = Callable[[Template], stim.Circuit]
 
 @dataclass(frozen=True)
 class _Loaded:
-    """An experiment in memory, with its shots in a fixed random order, so that any part of them sees all drifts."""
+    """An experiment in memory, with its shots in a fixed random order, so that any part of them sees all drifts.
 
-    name: str
+    Without outcomes it has no `events` either, and only its number of `shots` is kept.
+    """
+
+    source: Experiment
+    shots: int
     lattice: Lattice
     model: Template
     events: Packed
@@ -58,7 +65,7 @@ class _Loaded:
 def _load(experiment: Experiment, device: DeviceModel | None) -> _Loaded:
     template = template_of(experiment)
     check_one_observable(template)
-    events, flips = read_labelled(experiment)
+    events = read_events(experiment)
     noisy = fit(template, events, bit_packed=True).to_dem() if device is None else device(template)
     model = Template.load(noisy)
     if np.any(model.table.mechanisms.p > 0.5):
@@ -74,12 +81,13 @@ def _load(experiment: Experiment, device: DeviceModel | None) -> _Loaded:
             f"{experiment.name}: no errors of its circuit can cause the events of shot {refused[0]} (counting from 0). "
             "Check that the circuit and the shots belong together."
         )
-    order = np.random.default_rng(_SHUFFLE_SEED).permutation(len(events))
-    return _Loaded(experiment.name, Lattice.of(template), model, explained[order], flips[order, 0])
+    flipped = read_flips(experiment, len(events))[:, 0] if has_flips(experiment) else np.zeros(0, np.bool_)
+    order = np.random.default_rng(_SHUFFLE_SEED).permutation(len(flipped))
+    return _Loaded(experiment, len(events), Lattice.of(template), model, explained[order], flipped[order])
 
 
-def _fingerprint(decoder: str, experiments: Sequence[_Loaded]) -> str:
-    digest = hashlib.sha256(f"{__version__} {decoder}".encode())
+def _fingerprint(decoder: str, simulator: Simulator | None, experiments: Sequence[_Loaded]) -> str:
+    digest = hashlib.sha256(f"{__version__} {decoder} {simulator and simulator.shots}".encode())
     for experiment in experiments:
         digest.update(f"{experiment.lattice.template.dem} {experiment.model.dem}".encode())
         digest.update(experiment.events.tobytes())
@@ -101,74 +109,137 @@ def _weight_names(decoders: Sequence[Trainable]) -> tuple[Keys, Ints]:
     return names[affordable[family]], family[affordable[family]]
 
 
-def _mistakes(held_back: Sequence[Examples], predictor_of: Callable[[Trainable], Predictor]) -> Floats:
-    """Shape (shots,): 1 where the decoder is wrong, and else 0."""
-    wrong = []
-    for examples in held_back:
-        predictor = predictor_of(examples.decoder)
-        start = 0
-        while start < len(examples):
-            batch = examples.part(start, start + predictor.batch)
-            wrong.append(predictor.predict(batch.events)[:, 0] != batch.flipped)
-            start += len(batch)
-    return np.concatenate(wrong).astype(np.float64)
+def _parts(experiments: Sequence[Examples]) -> tuple[list[Examples], list[Examples], list[Examples]]:
+    """The shots (that judge the result, that accept each step, that are trained on). None is in two parts."""
+    total = sum(map(len, experiments))
+    to_judge, to_accept = (min(share, most / total) for share, most in (_TO_JUDGE, _TO_ACCEPT))
+    judging, accepting, training = [], [], []
+    for examples in experiments:
+        first = math.ceil(to_judge * len(examples))
+        second = first + math.ceil(to_accept * len(examples))
+        judging.append(examples.part(0, first))
+        accepting.append(examples.part(first, second))
+        training.append(examples.part(second, len(examples)))
+    return judging, accepting, training
 
 
-def _judge(decoder: str, method: Method, state: State, held_back: Sequence[Examples]) -> tuple[bool, str]:
-    """Whether training helped, and a sentence on it.
+class _Learnt(NamedTuple):
+    """The parameters after one training, those that it started from, and how the two compare."""
 
-    The loss must fall by a standard error. Counts of errors are noisier, so they must only not rise by two.
-    Beyond the trellis the untrained `best` is another method, whose loss is unknown, so there the errors must fall.
-    """
-    weights = weights_of(state.parameters)
-    before = _mistakes(held_back, lambda trainable: untrained(decoder, trainable.template))
-    after = _mistakes(held_back, lambda trainable: trainable.predictor(weights))
-    gain = state.untrained_losses - state.losses
-    allowed_rise = (-1 if method is Method.BELIEFS_THEN_MATCHING else 2) * standard_error(after - before)
-    helped = gain.mean() > standard_error(gain) and (after - before).mean() <= allowed_rise
-    figures = (
-        f"On {len(gain):,} held-back shots the log-loss went from {state.untrained_losses.mean():.4f} to "
-        f"{state.losses.mean():.4f} (a gain of {gain.mean():.4f} ± {standard_error(gain):.4f}), and the logical "
-        f"errors from {before.sum():,.0f} to {after.sum():,.0f}."
-    )
-    if before.sum() < _FEWEST_ERRORS:
-        reason = f"there are too few logical errors to show that training helps (it takes {_FEWEST_ERRORS} held back)"
-        return False, f"{reason}, so the untrained decoder is kept. {figures}"
-    if helped:
-        return True, f"training helped. {figures}"
-    return False, f"training did not help, so the untrained decoder is kept. {figures}"
+    parameters: Floats
+    start: Floats
+    judgement: Judgement
 
 
-def _train_patch(decoder: str, experiments: Sequence[_Loaded], checkpoint: Checkpoint) -> TrainedPatch:
-    label = experiments[0].name
+@dataclass(frozen=True)
+class _Trainer:
+    """Trains the weights of one patch, on real or simulated shots."""
+
+    decoder: str
+    method: Method
+    family: Ints
+    layout: int
+    checkpoint: Checkpoint
+
+    def judge(self, shots: Sequence[Examples], before: Floats, after: Floats) -> Judgement:
+        return Judgement(self.method, *(Performance.of(self.decoder, shots, each) for each in (before, after)))
+
+    def learn(self, shots: Sequence[Examples], label: str, stage: str, centre: Floats | None = None) -> _Learnt:
+        judging, accepting, training = _parts(shots)
+        optimizer = Optimizer(training, accepting, self.family, centre)
+        stage = f"{stage}_{self.layout}"
+        resumed = self.checkpoint.state_of(stage)
+        state = resumed or optimizer.first_state()
+        doing = "Training" if resumed is None else f"Resuming after step {resumed.steps}: training"
+        with progress(f"{doing} on {label}, shots", optimizer.shots_left(state)) as advance:
+            state = optimizer.finish(state, advance, partial(self.checkpoint.save, stage))
+        start = np.append(state.untrained_scale, np.zeros(len(self.family) + 1)) if centre is None else centre
+        return _Learnt(state.parameters, start, self.judge(judging, start, state.parameters))
+
+    def on_real_shots(self, real: Sequence[Examples], label: str) -> tuple[Floats, bool, str]:
+        """(The parameters, whether they help, the verdict)."""
+        learnt = self.learn(real, label, "real")
+        verdict = learnt.judgement.verdict("held-back shots", "the untrained decoder is kept")
+        return learnt.parameters, learnt.judgement.helped, verdict
+
+    def after_simulation(self, simulated: _Learnt, real: Sequence[Examples], label: str) -> tuple[Floats, bool, str]:
+        """As `on_real_shots`, with the simulated weights as the prior. The real shots may also refuse those."""
+        check = self.judge(real, simulated.start, simulated.parameters)
+        if check.harmed:
+            parameters, helped, verdict = self.on_real_shots(real, label)
+            refusal = f"Those weights are dropped, as they harm. {check.figures('real shots')}"
+            return parameters, helped, f"{refusal} On the real outcomes alone, {verdict}"
+        learnt = self.learn(real, label, "refined", simulated.parameters)
+        verdict = learnt.judgement.verdict("held-back shots", "the simulated weights are kept")
+        parameters = learnt.parameters if learnt.judgement.helped else simulated.parameters
+        return parameters, True, f"{check.figures('real shots')} With those weights as the prior, further {verdict}"
+
+
+def _simulated_shots(
+    experiments: Sequence[_Loaded], decoders: Sequence[Trainable], simulator: Simulator, shots: int
+) -> list[Examples]:
+    """Each experiment gets its share of the real shots."""
+    total = sum(experiment.shots for experiment in experiments)
+    counts = [math.ceil(shots * experiment.shots / total) for experiment in experiments]
+    samples = simulator.sample([experiment.source for experiment in experiments], counts)
+    return [Examples(decoder, *sample) for decoder, sample in zip(decoders, samples)]
+
+
+def _train_patch(
+    decoder: str, experiments: Sequence[_Loaded], simulator: Simulator | None, checkpoint: Checkpoint
+) -> TrainedPatch:
+    label = experiments[0].source.name
     if len(experiments) > 1:
         label += f" and {len(experiments) - 1} more"
-    counts = [len(experiment.flipped) for experiment in experiments]
+    counts = [experiment.shots for experiment in experiments]
     if sum(counts) < _FEWEST_SHOTS:
         raise InputError(f"{label}: {sum(counts)} shots are too few to train on. Give at least {_FEWEST_SHOTS}.")
+    outcomes = sum(len(experiment.flipped) for experiment in experiments)
+    to_simulate = simulator.shots_for(sum(counts), outcomes) if simulator else 0
+    if outcomes < _FEWEST_SHOTS and not to_simulate:
+        raise InputError(
+            f"{label}: {outcomes} outcomes are too few to train on. Add obs_flips_actual, or drop "
+            f"{option('simulated_shots', 0)}."
+        )
+
     lattices = [experiment.lattice for experiment in experiments]
-    layout = lattices[0].layout
     start = StartingModel.mean_of(lattices, [experiment.model for experiment in experiments], counts)
     method, decoders = common_method(decoder, lattices, [start.template_for(lattice) for lattice in lattices])
     names, family = _weight_names(decoders)
-
-    training = []
-    held_back = []
-    for experiment, trainable in zip(experiments, decoders):
+    for trainable in decoders:
         trainable.number_weights(names)
-        examples = Examples(trainable, experiment.events, experiment.flipped)
-        cut = math.ceil(_HELD_BACK * len(examples))
-        held_back.append(examples.part(0, cut))
-        training.append(examples.part(cut, len(examples)))
+    trainer = _Trainer(decoder, method, family, lattices[0].layout, checkpoint)
+    real = [Examples(each, one.events, one.flipped) for each, one in zip(decoders, experiments) if len(one.flipped)]
 
-    optimizer = Optimizer(training, held_back, family)
-    resumed = checkpoint.state_of(layout)
-    state = resumed or optimizer.first_state()
-    doing = "Training" if resumed is None else f"Resuming after step {resumed.steps}: training"
-    with progress(f"{doing} on {label}, shots", optimizer.shots_left(state)) as advance:
-        state = optimizer.finish(state, advance, partial(checkpoint.save, layout))
-    helped, verdict = _judge(decoder, method, state, held_back)
-    return TrainedPatch(layout, method, start, names, weights_of(state.parameters), helped, f"{label}: {verdict}")
+    def result(parameters: Floats, helped: bool, verdict: str) -> TrainedPatch:
+        return TrainedPatch(trainer.layout, method, start, names, weights_of(parameters), helped, f"{label}: {verdict}")
+
+    if simulator is None or not to_simulate:
+        return result(*trainer.on_real_shots(real, label))
+    try:
+        shots = _simulated_shots(experiments, decoders, simulator, to_simulate)
+    except InputError as error:
+        if outcomes < _FEWEST_SHOTS or simulator.shots:
+            raise InputError(f"{label}: training without outcomes needs a simulated device. {error}") from None
+        parameters, helped, verdict = trainer.on_real_shots(real, label)
+        return result(parameters, helped, f"{verdict} No simulated device could add to these few outcomes. {error}")
+
+    simulated = trainer.learn(shots, f"a simulation of {label}", "simulated")
+    verdict = (
+        f"it has {f'{outcomes:,}' if outcomes else 'no'} outcomes, so it learnt from {sum(map(len, shots)):,} "
+        f"simulated shots of {simulator.origin}. There "
+        f"{simulated.judgement.verdict('held-back simulated shots', 'those weights are dropped')}"
+    )
+    if outcomes < _FEWEST_SHOTS:
+        unchecked = (
+            "No real outcome has checked that." if simulated.judgement.helped else "The untrained decoder is kept."
+        )
+        return result(simulated.parameters, simulated.judgement.helped, f"{verdict} {unchecked}")
+    if simulated.judgement.helped:
+        parameters, helped, more = trainer.after_simulation(simulated, real, label)
+        return result(parameters, helped, f"{verdict} {more}")
+    parameters, helped, more = trainer.on_real_shots(real, label)
+    return result(parameters, helped, f"{verdict} On the real outcomes, {more}")
 
 
 def train_on(
@@ -176,6 +247,7 @@ def train_on(
     *,
     decoder: str,
     device: DeviceModel | None = None,
+    simulator: Simulator | None = None,
     checkpoint: Path | None = None,
 ) -> Trained:
     """Trains on each layout among the experiments. With a `checkpoint`, it resumes from there and keeps it current."""
@@ -188,5 +260,5 @@ def train_on(
     by_layout: dict[int, list[_Loaded]] = {}
     for item in loaded:
         by_layout.setdefault(item.lattice.layout, []).append(item)
-    states = Checkpoint(checkpoint, _fingerprint(decoder, loaded))
-    return Trained(decoder, [_train_patch(decoder, patch, states) for patch in by_layout.values()])
+    states = Checkpoint(checkpoint, _fingerprint(decoder, simulator, loaded))
+    return Trained(decoder, [_train_patch(decoder, patch, simulator, states) for patch in by_layout.values()])
