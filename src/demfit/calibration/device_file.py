@@ -12,6 +12,7 @@ from demfit.calibration.causes import Effect, places_with
 from demfit.calibration.device_fit import MOSTLY_PRIOR, DeviceFit, Errors
 from demfit.calibration.doubts import UnseenLeaks
 from demfit.calibration.drift import DeviceDrift
+from demfit.calibration.flag_patterns import FLAG_KEYS
 from demfit.circuits.channels import six_digits
 from demfit.dem import signatures as sig
 from demfit.evaluation.scores import Z95
@@ -154,7 +155,11 @@ def _values(fit: DeviceFit) -> tuple[list[FittedParameter], sparse.csr_array]:
         found.append(
             FittedParameter(parameter_of_chain.name(model.names), six_digits(fit.values[place]), status=status)
         )
-    chain_slopes = model.selection(np.array(list(chains.values()), np.int64))
+    flag_errors = (
+        model.flag_errors.tolist() if model.flags and (fit.parts.data_leaks or fit.parts.auxiliary_leaks) else []
+    )
+    found += [FittedParameter(key, six_digits(fit.values[place])) for key, place in zip(FLAG_KEYS, flag_errors)]
+    chain_slopes = model.selection(np.array([*chains.values(), *flag_errors], np.int64))
     return found, sparse.vstack([channel_slopes, pair_slopes, chain_slopes], format="csr")
 
 

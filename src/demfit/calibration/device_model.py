@@ -11,6 +11,7 @@ from scipy import sparse
 
 from demfit.calibration import response
 from demfit.calibration.counted import Counted
+from demfit.calibration.flag_patterns import FLAG_KEYS, FlagPatterns
 from demfit.calibration.observations import Data, across_runs, shapes_of
 from demfit.calibration.pair_errors import Stray, crosstalk_terms
 from demfit.calibration.products import sum_of_products
@@ -59,6 +60,14 @@ def chains_of(faults: Faults) -> Chains:
     return Chains.of(faults, [_EPISODE], removal=True)
 
 
+def _flag_patterns(experiment: Counted) -> FlagPatterns | None:
+    if experiment.source.flags is None:
+        return None
+    shots = experiment.statistics.shots + sum(burst.stop - burst.start for burst in experiment.bursts)
+    faults = experiment.faults
+    return FlagPatterns.of(experiment.source, Chains.of(faults, removal=True), faults.circuit.num_measurements, shots)
+
+
 def _one_of(column: Ints, columns: int) -> sparse.csr_array:
     """A row for each entry, with a 1 in that column."""
     return sparse.csr_array((np.ones(len(column)), column, np.arange(len(column) + 1)), (len(column), columns))
@@ -70,10 +79,11 @@ class DeviceModel:
     - the attenuation of each Pauli term of the noise map, of each term of crosstalk, and of each stray;
     - the parameters of the qubits' leaks;
     - the strength of rejection on the data qubits' leakage flags;
-    - the parameters of each episode.
+    - the parameters of each episode;
+    - the chances of a missed and of a false leakage flag.
 
     Attributes:
-        data: The observations, pooled over the experiments.
+        data: The observations, pooled over the experiments. Those of any leakage `flags` come last.
         summing: For each experiment, the matrix that adds its observations to those.
         linear: Shape (observations, `num_linear`): what each of the first values adds to them.
         chains: Those of each experiment, with one episode.
@@ -91,7 +101,14 @@ class DeviceModel:
         shots = np.array([experiment.statistics.shots for experiment in experiments])
         self.summing = across_runs([experiment.observations for experiment in experiments], shots)
         each = Data.joined([experiment.observations.data for experiment in experiments])
-        self.data = each.summed(sparse.hstack(self.summing, format="csr"))
+        pooled = each.summed(sparse.hstack(self.summing, format="csr"))
+        self.flags = [found for found in map(_flag_patterns, experiments) if found]
+        self.data = Data.joined([pooled, *(flags.data for flags in self.flags)])
+        self._rows_of_flags = _one_of(
+            np.arange(len(pooled.value), len(self.data.value)), len(self.data.value)
+        ).T.tocsr()
+        for summing in self.summing:
+            summing.resize(len(self.data.value), summing.shape[1])
 
         self.pairs = pairs
         self.crosstalk = crosstalk_terms(pairs)
@@ -112,7 +129,8 @@ class DeviceModel:
         self.leak_parameters = [p for p in everything if not p.episode and p.qubits[0] in used]
         self.episode_parameters = [p for p in everything if p.episode]
         self.rejection = self.num_linear + len(self.leak_parameters)
-        self.size = self.episode_values(MOST_EPISODES).start
+        self.flag_errors = self.episode_values(MOST_EPISODES).start + np.arange(len(FLAG_KEYS))
+        self.size = int(self.flag_errors[-1]) + 1
         self._index = {p: number for number, p in enumerate(self.leak_parameters, self.num_linear)}
         self._index |= {p: number for number, p in enumerate(self.episode_parameters, self.rejection + 1)}
         self._merged: dict[_Group, _Merged] = {}
@@ -227,14 +245,30 @@ class DeviceModel:
             own[self.episode_values(0)] = places[self.episode_values(episode)]
             yield self._group(_Group.EPISODE), own
 
+    @cached_property
+    def _places_of_flags(self) -> list[Ints]:
+        """Those of the values that each of `flags` takes. An unused qubit's don't matter, as in `_group`."""
+        own = [[self._index.get(p, self.rejection) for p in flags.chains.parameters] for flags in self.flags]
+        return [np.append(places, self.flag_errors) for places in own]
+
+    def _leaking(self, parts: Parts) -> Bools:
+        return np.where(self.auxiliary, parts.auxiliary_leaks, parts.data_leaks)
+
+    def _of_flags(self, values: Floats, parts: Parts) -> Floats:
+        """What the pooled observations of flags are, and zeros for the others."""
+        leaks = self._leaking(parts)
+        each = [flags.predict(values[places], leaks) for flags, places in zip(self.flags, self._places_of_flags)]
+        return np.asarray(self._rows_of_flags @ np.concatenate([np.zeros(0), *each]))
+
     def of_chains(self, values: Floats, parts: Parts) -> Floats:
         """What the chains add to the pooled observations."""
         added = [group.to_pooled @ group.moments.logs(values[places]) for group, places in self._groups(values, parts)]
-        return np.asarray(np.sum([np.zeros(len(self.data.value)), *added], axis=0))
+        return np.asarray(np.sum([self._of_flags(values, parts) - self._of_flags(values, Parts()), *added], axis=0))
 
     def predict(self, values: Floats, parts: Parts) -> Floats:
         """The pooled observations."""
-        return np.asarray(self.linear @ values[: self.num_linear] + self.of_chains(values, parts))
+        without_chains = self.linear @ values[: self.num_linear] + self._of_flags(values, Parts())
+        return np.asarray(without_chains + self.of_chains(values, parts))
 
     def jacobian(self, values: Floats, parts: Parts, slopes: sparse.csr_array) -> sparse.csr_array:
         """Their derivatives by some unknowns. `slopes` has those of the values."""
@@ -243,6 +277,11 @@ class DeviceModel:
         for group, places in self._groups(values, parts):
             transforms.append(group.to_pooled)
             by_unknown.append(group.moments.evaluate(values[places]).jacobian @ slopes[places])
+        if self.flags:
+            each = zip(self.flags, self._places_of_flags)
+            own = [flags.jacobian(values[places], self._leaking(parts)) @ slopes[places] for flags, places in each]
+            transforms.append(self._rows_of_flags)
+            by_unknown.append(sparse.vstack(own, format="csr"))
         return sum_of_products(transforms, by_unknown)
 
     def residuals(self, values: Floats, parts: Parts) -> list[Floats]:

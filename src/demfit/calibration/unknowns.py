@@ -56,6 +56,7 @@ class _Range(NamedTuple):
 
 
 _PAIR_ERROR = _Range(0.0, 0.1, 0.0, 2.0)
+_FLAG_ERRORS = (_Range(0.0, 0.15, 0.0, 0.5), _Range(0.0, 0.02, 0.0, 0.5))  # Missed, and false.
 _STRENGTH = _Range(0.5, 0.3, 0.0, 0.5)
 # A chain that recovers within one cycle is a Pauli error by another name, so seepage has an upper bound.
 _SEEP = _Range(0.2, 0.25, 1e-4, 0.9)
@@ -246,6 +247,8 @@ def unknowns_of(model: DeviceModel, causes: Causes, values: Floats, gate_error: 
     for episode in parts.episodes:
         for parameter in model.episode_parameters:
             builder.add((model.index(parameter, episode),), _OF_ROLE[parameter.role])
+    for place, prior in zip(model.flag_errors.tolist(), _FLAG_ERRORS if model.flags else ()):
+        builder.add((place,), prior)
 
     fixed = default_values(model)
     fixed[model.rejection] = values[model.rejection]

@@ -94,6 +94,8 @@ def notes(
 ) -> list[Note]:
     found = [*_rejection_notes(parameters, rule, is_rule_known), *map(_unseen, doubts.unseen)]
     found += [note for experiment in fit.model.experiments for note in _of_experiment(experiment)]
+    if fit.model.flags:
+        found.append(Note("The leakage flags were fitted with the detection events, and measure the leaks directly."))
     if any(experiment.stated.heralds for experiment in fit.model.experiments):
         found.append(
             Note(

@@ -26,7 +26,7 @@ from demfit.support.kernels import kernel
 ENDS = ((0, 1), (1, 0), (1, 1))
 """The ends of a stretch that show a leak: it begins, it is over, or it lasts."""
 
-_LEAST_STEP = 1e-7  # The least chance to leak or seep between two events, so that any flags are possible.
+_LEAST_STEP = 1e-9  # Added to the chance to leak or seep between two events, so that any flags are possible.
 
 
 @kernel
@@ -70,7 +70,7 @@ def steps_of(chains: Chains, values: Floats) -> Floats:
     amounts = []
     for clock, per_cycle in zip(chains.leak_and_seep_clocks(values), values[chains.rates[chain, 1:].T]):
         elapsed = np.where(is_first, clock, np.diff(clock, prepend=0.0))
-        amounts.append(np.maximum(-np.log1p(-per_cycle) * elapsed, _LEAST_STEP))
+        amounts.append(_LEAST_STEP - np.log1p(-per_cycle) * np.maximum(elapsed, 0))
     leak, seep = amounts
     settled = -np.expm1(-(leak + seep)) / (leak + seep)
     stays = 1 - np.where(chains.removal >= 0, values[chains.removal], 0.0)
@@ -129,6 +129,17 @@ class FlagModel:
             of_event=of_event,
             leaked=leaked,
         )
+
+    def states(self) -> Floats:
+        """Shape (stretches, 2): the chance of each state at the end of each, before any flag is known."""
+        found = np.zeros((len(self.result), 2))
+        state = np.column_stack([1 - self.start, self.start])
+        lengths = np.diff(self.bounds)
+        for number in range(lengths.max(initial=0)):
+            going = lengths > number
+            stretch = self.bounds[:-1][going] + number
+            state[going] = found[stretch] = (state[going, None] @ self.passage[stretch])[:, 0]
+        return found
 
     def posterior(self, flags: Packed) -> Floats:
         """Shape (shots, stretches * ENDS), from a packed flag for each measurement."""
