@@ -107,6 +107,8 @@ FIGURES = (
           "The totals of T' and B over their true values, by the formula, with the C class, and by a calibration."),
     Entry("study:leakage-parameters", "", "leakage", leakage_figures.recovered,
           "The gate errors, leak rates and seepages of a calibration, against those that made the shots."),
+    Entry("study:flags", "", "flags", leakage_figures.kept_runs,
+          "The logical error per round against the share of runs kept, with and without the leakage flags."),
 )  # fmt: skip
 
 NOT_DRAWN = {

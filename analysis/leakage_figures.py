@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analysis.canvas import BLUE, GREEN, ORANGE, PURPLE, Drawn, panels
+from analysis.canvas import BLUE, GREEN, ORANGE, PURPLE, Drawn, intervals, panels
 from analysis.tables import Data, column, where
 
 _REJECTIONS = {"none": "no rejection", "both": "leaked runs rejected"}
@@ -11,6 +11,11 @@ _KINDS = {
     "p2_by_gate": ("gate error", BLUE),
     "leak_by_qubit": ("leak rate", ORANGE),
     "seep_by_qubit": ("seepage", GREEN),
+}
+_USES_OF_FLAGS = {
+    "rejection": ("reject every run with a flag", ORANGE),
+    "no flags": ("ignore the flags, and discard the most doubtful", "#999999"),
+    "flags": ("decode with flags, and discard the most doubtful", BLUE),
 }
 _BAR = 0.27
 
@@ -45,4 +50,15 @@ def recovered(data: Data) -> Drawn:
         ax.plot(limits, limits, color="grey", lw=0.8, zorder=0)
         ax.set(title=title, xlabel="True", ylabel="Calibrated", xscale="log", yscale="log", xlim=limits, ylim=limits)
         ax.legend(frameon=False)
+    return figure, rows
+
+
+def kept_runs(data: Data) -> Drawn:
+    rows = data["flags"]
+    figure, [ax] = panels("What to do with runs that leaked (simulated device)")
+    for method, (label, colour) in _USES_OF_FLAGS.items():
+        intervals(ax, where(rows, method=method), "kept", "error_per_round", 100, color=colour, label=label)
+    ax.set(xlabel="Share of the runs that is kept", ylabel="Logical error per round, %", xlim=(0, 1.03))
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
     return figure, rows

@@ -4,11 +4,13 @@ DEMFIT_DATA names a folder with Google's series in series/ and IBM's jobs in ibm
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import stim
+from numpy.typing import NDArray
 
 import demfit
 from benchmarks.measure import SURFACE, Row, data, seconds, timed
@@ -16,6 +18,7 @@ from demfit.support.clock import cpu_seconds
 
 DECODERS = ("correlated", "best")
 FEW_SHOTS = {"series/bX_d3": "*_r09_*", "series/bZ_d5": "*_r03_*", "ibm_miami": "d3_r10"}
+WITHOUT_OUTCOMES = {"ibm_miami/d3_r10": ("", 0.85), "ibm_miami/d3_r20": ("", 0.85), "series/bX_d3": ("*_r*", 0.667)}
 
 
 def _no_worse(name: str, circuit: stim.Circuit, training: demfit.Experiment, fresh: demfit.Experiment) -> Iterator[Row]:
@@ -75,3 +78,47 @@ def run() -> Iterator[Row]:
     yield from pauli_noise()  # First, so that all is compiled before anything is timed.
     yield from few_shots()
     yield from speed()
+
+
+def _halves(folders: list[Path]) -> tuple[list[demfit.Experiment], list[demfit.Experiment]]:
+    """(The even shots of each folder, the odd ones)."""
+    even, odd = [], []
+    for folder in folders:
+        circuit = stim.Circuit.from_file(max(folder.glob("circuit_*.stim")))
+        events = demfit.read_shots(folder / "detection_events.b8", circuit.num_detectors)
+        flips = demfit.read_shots(min(folder.glob("obs_flips_actual.*")), 1)
+        even.append(demfit.Experiment(circuit, events[::2], flips[::2]))
+        odd.append(demfit.Experiment(circuit, events[1::2], flips[1::2]))
+    return even, odd
+
+
+def _wrong(decoders: list[demfit.Decoder], experiments: list[demfit.Experiment]) -> NDArray[np.bool_]:
+    each = zip(decoders, experiments)
+    return np.concatenate([decoder.decode(one.shots) != np.asarray(one.flips) for decoder, one in each])[:, 0]
+
+
+def _wrong_after_training(shots: list[demfit.Experiment], odd: list[demfit.Experiment]) -> NDArray[np.bool_]:
+    trained = demfit.train(shots)
+    return _wrong([trained.decoder(one.circuit) for one in odd], odd)
+
+
+def without_outcomes() -> Iterator[Row]:
+    """`best`, trained on the even shots with all their outcomes, with none, and with 2,000. The odd ones are scored."""
+    for name, (pattern, share) in WITHOUT_OUTCOMES.items():
+        if (folder := data(name)) is None:
+            continue
+        even, odd = _halves(sorted(folder.glob(pattern)) if pattern else [folder])
+        fitted = _wrong([demfit.Decoder(demfit.fit(one).to_dem(), "best") for one in even], odd).sum()
+        with_all = _wrong_after_training(even, odd).sum()
+        with_none = _wrong_after_training([replace(one, flips=None) for one in even], odd)
+        detail = f"errors: fit {fitted:,}, no outcomes {with_none.sum():,}, all {with_all:,}"
+        gain = (fitted - with_none.sum()) / (fitted - with_all)
+        yield Row(f"{name}: gain without outcomes / with them", gain, f">= {share}", detail)
+
+        few = 2000 // len(even)
+        parts = [replace(one, shots=np.asarray(one.shots)[few:], flips=None) for one in even]
+        parts += [replace(one, shots=np.asarray(one.shots)[:few], flips=np.asarray(one.flips)[:few]) for one in even]
+        with_few = _wrong_after_training(parts, odd)
+        limit = 1 + 2 * np.sqrt((with_few != with_none).sum()) / with_none.sum()
+        detail = f"{with_few.sum():,} / {with_none.sum():,}"
+        yield Row(f"{name}: errors, 2,000 outcomes / none", with_few.sum() / with_none.sum(), f"<= {limit:.3f}", detail)

@@ -15,6 +15,7 @@ NAMES = (
     "large_gamma",
     "distance",
     "leakage",
+    "flags",
     "accuracy",
     "correlations",
     "misclassification",

@@ -36,6 +36,7 @@ CIRCUITS = {
 VALUES = {
     **dict.fromkeys(("p", "p1", "p2", "readout_flip", "misclassification", "p1_width", "p2_width", "zz"), 0.3),
     **dict.fromkeys(("leak_data", "leak_auxiliary", "leak_partner_flip", "burst_rate"), 0.45),
+    **dict.fromkeys(("leak_flag_missed", "leak_flag_false"), 0.1),
     **dict.fromkeys(("seep_data", "seep_auxiliary", "leak_removal", "drift_amplitude"), 0.95),
     **{key: {"q0": 0.4, "q1": 0.4} for key in NoiseModel.__struct_fields__ if key.endswith("_by_qubit")},
     "leak_jump_by_qubit": {"q0": 1.0, "q1": 1.0},

@@ -67,7 +67,7 @@ def errors(decoder, events, flips):
 
 @pytest.fixture(scope="module")
 def trained():
-    return demfit.train(misleading_experiments())
+    return demfit.train(misleading_experiments(), simulated_shots=0)
 
 
 def test_training_learns_what_syndromes_cannot_show_for_other_rounds(trained):
@@ -103,7 +103,7 @@ def test_trained_probabilities_are_calibrated(trained):
 
 
 def test_correlated_gains_and_is_exported_to_pymatching():
-    result = demfit.train(misleading_experiments(), decoder="correlated")
+    result = demfit.train(misleading_experiments(), simulated_shots=0, decoder="correlated")
     circuit, true = disguised(rounds=4)
     events, flips = sample(true, 4000, seed=3)
     fitted = errors(demfit.Decoder(demfit.fit(circuit, events).to_dem()), events, flips)
@@ -182,14 +182,14 @@ def test_a_killed_training_resumes_to_the_same_decoder(trained, tmp_path, monkey
         return quadratic(*arguments)
 
     monkeypatch.setattr(loss, "quadratic", killed_once)
-    demfit.train(misleading_experiments())
+    demfit.train(misleading_experiments(), simulated_shots=0)
     needed = len(steps)
     steps.clear()
     fatal_step = 2
     with pytest.raises(KeyboardInterrupt):
-        demfit.train(misleading_experiments(), out=tmp_path / "decoder.npz")
+        demfit.train(misleading_experiments(), simulated_shots=0, out=tmp_path / "decoder.npz")
     assert [path.name for path in tmp_path.iterdir()] == ["decoder.npz.partial"]
-    demfit.train(misleading_experiments(), out=tmp_path / "decoder.npz")
+    demfit.train(misleading_experiments(), simulated_shots=0, out=tmp_path / "decoder.npz")
     assert len(steps) == needed + 1  # Only the step that was killed is taken twice.
     assert [path.name for path in tmp_path.iterdir()] == ["decoder.npz"]
     circuit, true = disguised(rounds=4)
