@@ -170,8 +170,8 @@ def test_a_mask_keeps_each_shot_with_its_flags(run):
     keep = np.random.default_rng(0).random(len(sample.detectors)) < 0.5
     expected = decoder.decode(sample.detectors, flags=sample.leakage_flags)[keep]
     assert np.array_equal(decoder.decode(sample.detectors, keep=keep, flags=sample.leakage_flags), expected)
-    experiment = demfit.Experiment(circuit, sample.detectors, keep=keep)
-    assert np.array_equal(decoder.decode(experiment, flags=sample.leakage_flags), expected)
+    experiment = demfit.Experiment(circuit, sample.detectors, keep=keep, flags=sample.leakage_flags)
+    assert np.array_equal(decoder.decode(experiment), expected)
 
 
 def test_what_cannot_work_is_refused(run):

@@ -21,7 +21,7 @@ from demfit.decoding.predictions import Predictions
 from demfit.decoding.predictor import Predictor
 from demfit.noise.parameters import NoiseModel
 from demfit.shots import streams
-from demfit.shots.experiment import Experiment, Shots, faults_of
+from demfit.shots.experiment import Experiment, Shots, circuit_of, faults_of
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError
@@ -145,6 +145,17 @@ class Decoder:
         erasures = Erasures.of(self._template, self._faults, load_leaks(self._leaks, self._faults))
         return reading_flags(self._predictor, erasures)
 
+    def _flags_of(self, shots: Shots) -> Shots | None:
+        """Those of an experiment, whose circuit then serves if the decoder has none."""
+        if not isinstance(shots, Experiment) or shots.flags is None:
+            return None
+        if not self.reads_flags:
+            warnings.warn(f"{self.method} reads no leakage flags, so they are left out.", DemfitWarning, stacklevel=3)
+            return None
+        if self._circuit is None and self._template.circuit is None:
+            self._circuit = circuit_of(shots)
+        return shots.flags
+
     def _events_to_explain(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
         """The kept shots, less the events that always happen. Refuses a shot that no errors can cause."""
         template = self._template
@@ -206,7 +217,7 @@ class Decoder:
             bit_packed: Whether arrays hold eight detectors to a byte, as stim packs them.
             keep: A mask of shape (shots,), or its file. Only the shots that it marks are decoded.
             flags: Leakage flags of the same shots, in any such form: a bit for each measurement, which is set if
-                that readout found its qubit leaked or lost.
+                that readout found its qubit leaked or lost. By default those of an `Experiment`.
 
         Returns:
             Bools of shape (kept shots, observables).
@@ -214,6 +225,7 @@ class Decoder:
         Raises:
             InputError: If no errors of the model can cause some shot.
         """
+        flags = self._flags_of(shots) if flags is None else flags
         return streams.read_all(flips_in_batches(self, shots, bit_packed, keep, flags), self._template.num_observables)
 
     @property
@@ -241,6 +253,7 @@ class Decoder:
         >>> Decoder(model, "best").decode_with_probabilities([[1]]).p_wrong.round(3).tolist()
         [0.308]
         """
+        flags = self._flags_of(shots) if flags is None else flags
         flips = [np.zeros((0, self._template.num_observables), np.bool_)]
         p_wrong: list[Floats] = [np.zeros(0)]
         for batch in predictions_in_batches(self, shots, bit_packed, keep, flags):

@@ -65,7 +65,7 @@ class Experiment:
         reject: Whose leakage flags the runs were rejected on: "none", "auxiliary", "data" or "both".
         kept_fraction: The share of runs that passed that rejection.
         predictions: The flips that other decoders predict, by their names, for `score`.
-        flags: Leakage flags, with one bit for each measurement of each shot. `score` and `calibrate` read them.
+        flags: Leakage flags, with one bit for each measurement of each shot. Decoders and `calibrate` read them.
     """
 
     circuit: TemplateLike
