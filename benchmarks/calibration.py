@@ -3,7 +3,6 @@
 DEMFIT_DATA names a folder with Google's series in series/ and IBM's jobs in ibm_miami/.
 """
 
-import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,10 +10,8 @@ from pathlib import Path
 import stim
 
 from benchmarks import measure
-from benchmarks.measure import DEMFIT, Cost, Row, data, python, timed
+from benchmarks.measure import DEMFIT, EARLIER, Cost, Row, data, earlier_demfit, python, timed
 
-ROOT = Path(__file__).parents[1]
-EARLIER = "e7f5d78"
 HARDWARE = ("ibm_miami/d3_r10", "ibm_miami/d5_r10", "series/bZ_d5")
 
 
@@ -46,10 +43,7 @@ def _scale() -> Iterator[Row]:
 
 
 def _hardware() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(["git", "archive", EARLIER], cwd=ROOT, check=True, capture_output=True).stdout
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        then = ("env", f"PYTHONPATH={earlier}/src", *DEMFIT)
+    with earlier_demfit() as then:
         if small := data("sycamore/surface_code_bZ_d3_r05_center_3_5"):  # Compiles.
             _cost("calibrate", small)
             _cost("calibrate", small, program=then)

@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import stim
 
 SURFACE = "surface_code:rotated_memory_z"
 DEMFIT = (sys.executable, "-m", "demfit")
+EARLIER = "e7f5d78"
 
 # A child inherits its parent's peak memory, so a small process must start the one that is measured.
 _LAUNCHER = """
@@ -85,6 +88,16 @@ def cost(*command: object) -> Cost:
     cpu, peak = python("-c", _LAUNCHER, *command).split()
     bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     return Cost(time.perf_counter() - start, float(cpu), int(peak) * bytes_per_unit / 1e6)
+
+
+@contextmanager
+def earlier_demfit() -> Iterator[tuple[str, ...]]:
+    """The command of release EARLIER, from the repository's history."""
+    root = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", EARLIER], cwd=root, check=True, capture_output=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield ("env", f"PYTHONPATH={folder}/src", *DEMFIT)
 
 
 def data(name: str) -> Path | None:

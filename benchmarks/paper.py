@@ -75,3 +75,11 @@ def leakage() -> Iterator[Cells]:
         yield {"Method": method} | {
             f"{row['class']}, {titles[row['reject']]}": f"{float(row['ratio']):.2f}" for row in own
         }
+
+
+def flags() -> Iterator[Cells]:
+    rows = _rows("figures/study_flags")
+    for kept in dict.fromkeys(row["kept"] for row in rows if row["method"] == "flags"):
+        found = {row["method"]: f"{float(row['error_per_round']):.2%}" for row in rows if row["kept"] == kept}
+        titles = {"rejection": "Rejection", "no flags": "Doubt, without flags", "flags": "Doubt, with flags"}
+        yield {"Runs kept": f"{float(kept):.0%}"} | {title: found.get(method, "") for method, title in titles.items()}

@@ -3,6 +3,9 @@
 DEMFIT_DATA names a folder with Google's series in series/ and IBM's jobs in ibm_miami/. Times are processor seconds.
 """
 
+import json
+import subprocess
+import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,7 +16,7 @@ import stim
 from numpy.typing import NDArray
 
 import demfit
-from benchmarks.measure import SURFACE, Row, data, seconds, timed
+from benchmarks.measure import DEMFIT, EARLIER, SURFACE, Row, data, earlier_demfit, seconds, timed
 from demfit.support.clock import cpu_seconds
 
 DECODERS = ("correlated", "best")
@@ -122,3 +125,19 @@ def without_outcomes() -> Iterator[Row]:
         limit = 1 + 2 * np.sqrt((with_few != with_none).sum()) / with_none.sum()
         detail = f"{with_few.sum():,} / {with_none.sum():,}"
         yield Row(f"{name}: errors, 2,000 outcomes / none", with_few.sum() / with_none.sum(), f"<= {limit:.3f}", detail)
+
+
+def cost() -> Iterator[Row]:
+    """The processor time to train `best` on the even shots of the distance-5 series, and its errors on the odd ones."""
+    if (folder := data("series/bZ_d5")) is None:
+        return
+    with earlier_demfit() as then, tempfile.TemporaryDirectory() as scratch:
+        options = ("score", folder, "--decoder", "best", "--train", "--halves", "odd", "--no-report", "--out")
+        outs = (Path(scratch, "now"), Path(scratch, "then"))
+        for program, out in zip((DEMFIT, then), outs):
+            subprocess.run([*program, *options, out], check=True, capture_output=True)
+        summaries = [json.loads((out / "summary.json").read_text("utf-8")) for out in outs]
+    now, before = (next(row for row in each["decoders"] if row["source"] == "trained") for each in summaries)
+    yield timed(f"Time to train, over that of {EARLIER}", now["learn_seconds"], before["learn_seconds"], "<= 0.5")
+    detail = f"{now['errors']:,} / {before['errors']:,}"
+    yield Row(f"Errors, over those of {EARLIER}", now["errors"] / before["errors"], "<= 1", detail)
