@@ -35,7 +35,7 @@ COMMANDS = {
     "decode": "decode run --out out/flips.01 --export-model out/model.dem",
     "score": "score run --decoder matching --no-report --out out",
     "calibrate": "calibrate run --no-report --out out",
-    "train": "train run --decoder correlated --out out/trained.npz",
+    "train": "train run --decoder correlated --simulated-shots 0 --out out/trained.npz",
     "sweep": "sweep spec.toml --out out",
 }
 NAMES = """circuit.stim detection_events.b8 obs_flips_actual.b8 leakage_flags.b8 sample.json summary.json model.dem

@@ -118,7 +118,7 @@ def test_correlated_gains_and_is_exported_to_pymatching():
 @pytest.mark.parametrize("coordinates", [True, False])
 def test_pauli_noise_is_decoded_no_worse(name, coordinates):
     circuit = repetition_code(4, [0.05, 0.08, 0.03], coordinates=coordinates)
-    result = demfit.train(demfit.Experiment(circuit, *sample(circuit, 2000, seed=4)), decoder=name)
+    result = demfit.train(demfit.Experiment(circuit, *sample(circuit, 2000, seed=4)), decoder=name, simulated_shots=0)
     events, flips = sample(circuit, 6000, seed=5)
     ours = result.decoder(circuit).decode(events) != flips
     true = demfit.Decoder(circuit, name).decode(events) != flips

@@ -220,7 +220,9 @@ def _train_patch(
         shots = _simulated_shots(experiments, decoders, simulator, to_simulate)
     except InputError as error:
         if outcomes < _FEWEST_SHOTS or simulator.shots:
-            raise InputError(f"{label}: training without outcomes needs a simulated device. {error}") from None
+            raise InputError(
+                f"{label}: without outcomes in obs_flips_actual, training needs a simulated device. {error}"
+            ) from None
         parameters, helped, verdict = trainer.on_real_shots(real, label)
         return result(parameters, helped, f"{verdict} No simulated device could add to these few outcomes. {error}")
 
