@@ -37,6 +37,7 @@ TABLES = (
     "paper.large_gamma",
     "paper.distance",
     "paper.leakage",
+    "paper.flags",
     "studies.formula_holds",
     "studies.larger_code",
     "studies.device",
