@@ -20,7 +20,7 @@ from scipy import sparse
 from demfit.calibration.observations import Data
 from demfit.dem import signatures as sig
 from demfit.noise.chains import TIMING, Chains, Role
-from demfit.noise.flag_model import FlagModel
+from demfit.noise.flag_model import NOT_READ, FlagModel
 from demfit.shots.experiment import Experiment
 from demfit.shots.streams import describe, kept_flags, rechunk
 from demfit.shots.transposed import LANES
@@ -106,7 +106,7 @@ class FlagPatterns:
         passage = np.append(model.passage, np.eye(2)[None], axis=0)  # The padding changes nothing.
         state = model.states()[self.windows[:, 0], None]
         for k, stretch in enumerate(self.windows.T):
-            seen = np.where(stretch[:, None] >= 0, _PATTERNS[:, k], 2)
+            seen = np.where(stretch[:, None] >= 0, _PATTERNS[:, k], NOT_READ)
             state = (state @ passage[stretch] if k else state) * model.emission.T[seen]
         return np.asarray(self.pooling @ state.sum(axis=2).ravel())
 

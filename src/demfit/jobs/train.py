@@ -59,8 +59,9 @@ def train(
             f"{option('simulated_shots')} must be 0 or at least {_FEWEST_SIMULATED}, but is {simulated_shots}."
         )
     found = find_experiments(experiments)
-    simulator = Simulator(None if noise is None else NoiseFiles(noise), simulated_shots)
-    device = None if noise is None else partial(_with_noise, NoiseFiles(noise))
+    noise_files = None if noise is None else NoiseFiles(noise)
+    simulator = Simulator(noise_files, simulated_shots)
+    device = None if noise_files is None else partial(_with_noise, noise_files)
     checkpoint = None if out is None or is_standard_output(out) else Path(f"{os.fspath(out)}.partial")
     if out is not None:
         check_apart([Path(out), checkpoint], [*files_of(*found), None if noise is None else Path(noise)])

@@ -26,6 +26,9 @@ from demfit.support.kernels import kernel
 ENDS = ((0, 1), (1, 0), (1, 1))
 """The ends of a stretch that show a leak: it begins, it is over, or it lasts."""
 
+NOT_READ = 2
+"""The column of `FlagModel.emission` for a stretch without a readout. Columns 0 and 1 are the flag's value."""
+
 _LEAST_STEP = 1e-9  # Added to the chance to leak or seep between two events, so that any flags are possible.
 
 
@@ -41,7 +44,7 @@ def _forward_backward(
             first, stop = bounds[chain], bounds[chain + 1]
             is_flagged = False
             for s in range(first, stop):
-                seen[s] = 2 if result[s] < 0 else (flags[shot, result[s] >> 3] >> (result[s] & 7)) & 1
+                seen[s] = NOT_READ if result[s] < 0 else (flags[shot, result[s] >> 3] >> (result[s] & 7)) & 1
                 is_flagged |= seen[s] == 1
             if not is_flagged:
                 continue

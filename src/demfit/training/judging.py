@@ -9,7 +9,7 @@ import numpy as np
 
 from demfit.decoding.likelihood import OutcomeDecoder
 from demfit.support.arrays import Floats
-from demfit.training.loss import Examples
+from demfit.training.loss import Examples, cross_entropy
 from demfit.training.optimizer import losses_of, standard_error, weights_of
 from demfit.training.trainable import Method
 from demfit.training.trained import untrained
@@ -39,7 +39,7 @@ class Performance:
                 wrong = predicted.flips[:, 0] != examples.flipped
                 p_wrong = np.maximum(predicted.p_wrong, _SMALLEST_P)
                 z = (1.0 if is_trained else weights.scale) * np.log(p_wrong / (1 - p_wrong))
-                losses.append(np.logaddexp(0, np.where(wrong, -z, z)))
+                losses.append(cross_entropy(z, wrong))
                 mistakes.append(wrong)
                 continue
             losses.append(losses_of([examples], parameters))
