@@ -245,3 +245,11 @@ def test_a_calibration_measures_leaks_and_wrong_flags():
     for name, true in truth.items():
         value, stderr = found[name]
         assert abs(value - true) < 4 * stderr < 0.5 * true, name
+
+
+def test_a_trained_correlated_decoder_reads_flags_with_the_circuit_that_it_was_given(run):
+    circuit, sample = run
+    other = device().sample(2000, seed=2)
+    experiment = demfit.Experiment(circuit, other.detectors, other.observables)
+    decoder = demfit.train(experiment, decoder="correlated", simulated_shots=0).decoder(circuit)
+    assert gain_in_sigmas(wrong(decoder, sample), wrong(decoder, sample, sample.leakage_flags)) > 3

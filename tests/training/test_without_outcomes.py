@@ -70,3 +70,21 @@ def test_a_large_training_linearizes_each_shot_once():
     steps = optimizer.Optimizer([Examples(None, numbers, numbers)], [], np.zeros(0, int))
     used = np.concatenate([steps._shots_of(step)[0].events for step in range(len(optimizer.SHARES))])
     assert np.array_equal(used, numbers)
+
+
+def test_a_changed_leak_rate_of_the_device_is_not_resumed(tmp_path, monkeypatch):
+    def killed(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("demfit.training.train._Trainer.judge", killed)
+    device = tmp_path / "device.toml"
+    experiment = demfit.Experiment(CIRCUIT, sample(200, 1).detectors)
+
+    def train(leak):
+        device.write_text(f"p = 0.01\nleak_auxiliary = {leak}\n")
+        with pytest.raises(KeyboardInterrupt):
+            demfit.train(experiment, noise=device, simulated_shots=1000, out=tmp_path / "decoder.npz")
+
+    train(0.01)
+    with pytest.warns(demfit.DemfitWarning, match="starts afresh"):
+        train(0.02)

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from demfit.decoding.degeneracy import Degeneracy
-from demfit.decoding.erasures import Erasures
+from demfit.decoding.erasures import Erasures, erased
 from demfit.decoding.flagged_matching import case_errors, edge_chances, with_cases
 from demfit.decoding.gamma import rewritten
 from demfit.decoding.graph import LARGEST_P, MatchingGraph
@@ -39,19 +39,13 @@ _MOST_BITS = 1 << 22  # Of one member's edges in a batch.
 _SEED = 0
 
 
-def _member(
-    graph: MatchingGraph, spread: float, random: np.random.Generator, erasures: Erasures | None
-) -> BatchMatcher:
+def _perturbed(graph: MatchingGraph, spread: float, random: np.random.Generator) -> MatchingGraph:
     """Multiplies each edge and link by a log-normal factor. A link also follows the geometric mean of its edges."""
     edge_factor = random.lognormal(0, spread, len(graph.edges))
     link_factor = random.lognormal(0, spread, len(graph.links)) * np.sqrt(edge_factor[graph.links].prod(axis=1))
     own_observable = np.arange(len(graph.edges), dtype=np.int32)[:, None]
     edges = Mechanisms(graph.edges.detectors, own_observable, _scaled(graph.edges.p, edge_factor))
-    perturbed = replace(graph, edges=edges, joint=_scaled(graph.joint, link_factor))
-    model = rewritten(perturbed, gamma=1.0)
-    member = BatchMatcher(model + case_errors(perturbed, erasures) if erasures else model, correlations=True)
-    member.model.clear()  # PyMatching has its own copy.
-    return member
+    return replace(graph, edges=edges, joint=_scaled(graph.joint, link_factor))
 
 
 def _scaled(p: Floats, factor: Floats) -> Floats:
@@ -78,13 +72,21 @@ class Ensemble:
         size = int(np.clip(_MOST_ERRORS // (len(self._errors.cost) + links_of_cases), _STAGES[0], _STAGES[-1]))
         spreads = [0.0] + [_SPREADS[0]] * (_STAGES[0] - 1) + [_SPREADS[1]] * (size - _STAGES[0])
         random = np.random.default_rng(_SEED)
-        self._members = [_member(graph, spread, random, erasures) for spread in spreads]
+        self._members = [self._member(_perturbed(graph, spread, random)) for spread in spreads]
         self.method = f"an ensemble of {size} correlated matchings"
         self.batch = max(1, _MOST_BITS // len(graph.edges))
 
         # Compiles the kernels now, and not in every fork.
         self._weigh_at(self._errors, np.zeros((1, 1, self._edge_bytes), np.uint8), close=0)
         self._degeneracy.log_sums(np.arange(0), np.arange(1), np.zeros(len(graph.edges), np.bool_), self._errors.cost)
+
+    def _member(self, graph: MatchingGraph) -> BatchMatcher:
+        model = rewritten(graph, gamma=1.0)
+        if self._erasures:
+            model += case_errors(graph, self._erasures, self._chances)
+        member = BatchMatcher(model, correlations=True)
+        member.model.clear()  # PyMatching has its own copy.
+        return member
 
     def _flips_of(self, matchings: Packed) -> Bools:
         """The parity of each observable. The last axis of bytes becomes one of observables."""
@@ -122,8 +124,8 @@ class Ensemble:
         p = 1 / (1 + np.exp(self._errors.cost[: self._num_edges]))
         found = []
         for shot, cases in enumerate(self._erasures.flag_model.posterior(self._erasures.split(shots)[1])):
-            erased = np.minimum(p + (cases @ self._chances) * (1 - 2 * p), LARGEST_P)
-            cost = np.append(np.log((1 - erased) / erased), self._errors.cost[self._num_edges :])
+            in_shot = np.minimum(erased(p, cases @ self._chances), LARGEST_P)
+            cost = np.append(np.log((1 - in_shot) / in_shot), self._errors.cost[self._num_edges :])
             found.append(self._weigh_at(self._errors._replace(cost=cost), matchings[shot : shot + 1], close))
         flips, leads = zip(*found)
         return np.concatenate(flips), np.concatenate(leads)

@@ -128,8 +128,12 @@ class Erasures:
     def probabilities(self, flags: Packed) -> Floats:
         """Shape (errors, shots): the probability of each error, given each shot's flags."""
         p = self.template.table.mechanisms.p[:, None]
-        q = np.minimum(self.chances.T @ self.flag_model.posterior(flags).T, 0.5)
-        return np.asarray(p + q * (1 - 2 * p))
+        return erased(p, self.chances.T @ self.flag_model.posterior(flags).T)
+
+
+def erased(p: Floats, chance: Floats) -> Floats:
+    """The module's p + q - 2 p q, for an error that leaks cause with this `chance`."""
+    return np.asarray(p + np.minimum(chance, 0.5) * (1 - 2 * p))
 
 
 def largest_of(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> sparse.csr_array:

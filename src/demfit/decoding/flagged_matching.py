@@ -18,7 +18,7 @@ import numpy as np
 import stim
 from scipy import sparse
 
-from demfit.decoding.erasures import Erasures, largest_of
+from demfit.decoding.erasures import Erasures, erased, largest_of
 from demfit.decoding.gamma import rewritten
 from demfit.decoding.graph import MatchingGraph
 from demfit.decoding.matching import BatchMatcher
@@ -39,20 +39,19 @@ def edge_chances(graph: MatchingGraph, erasures: Erasures) -> sparse.csr_array:
     return largest_of(entries.data[entry], entries.row[entry], edge, (entries.shape[0], len(graph.edges)))
 
 
-def case_errors(graph: MatchingGraph, erasures: Erasures) -> stim.DetectorErrorModel:
-    """The module's errors. The detectors of the cases take the place of the flags in a shot."""
+def case_errors(graph: MatchingGraph, erasures: Erasures, chances: sparse.csr_array) -> stim.DetectorErrorModel:
+    """The module's errors, from the `edge_chances`. The cases' detectors take the place of the flags in a shot."""
     targets = graph.edges.targets()
-    chances = edge_chances(graph, erasures)
     shares = -np.diff([1.0, *_LEVELS, 0.0])
     lines = []
     for case in range(chances.shape[0]):
         entries = slice(*chances.indptr[case : case + 2])
         edges = chances.indices[entries]
         p = graph.edges.p[edges]
-        erased = p + chances.data[entries] * (1 - 2 * p)
-        nearest = np.abs(np.log(np.divide.outer(erased, _LEVELS))).argmin(axis=1)
+        given_case = erased(p, chances.data[entries])
+        nearest = np.abs(np.log(np.divide.outer(given_case, _LEVELS))).argmin(axis=1)
         gains = np.take(_LEVELS, nearest) > _LEAST_GAIN * p
-        gains &= erased > _LEVELS[-1] / _LEAST_GAIN
+        gains &= given_case > _LEVELS[-1] / _LEAST_GAIN
         for level, share in enumerate(shares, -1):
             parts = [f"D{erasures.first_flag + case}", *(targets[edge] for edge in edges[gains & (nearest <= level)])]
             lines.append(f"error({share * _P_OF_A_CASE}) {' ^ '.join(parts)}")
@@ -76,7 +75,8 @@ class FlaggedMatcher:
         # Plain matching needs the second pass too, but with no link between two of its own edges.
         unlinked = replace(graph, links=graph.links[:0], joint=graph.joint[:0])
         model = matcher.model if matcher.correlations else rewritten(unlinked, gamma=1.0)
-        self._matcher = BatchMatcher(model + case_errors(graph, erasures), correlations=True)
+        cases = case_errors(graph, erasures, edge_chances(graph, erasures))
+        self._matcher = BatchMatcher(model + cases, correlations=True)
 
     def predict(self, events: Packed) -> Packed:
         return self._matcher.predict(with_cases(events, self._erasures))

@@ -88,6 +88,8 @@ def _load(experiment: Experiment, device: DeviceModel | None) -> _Loaded:
 
 def _fingerprint(decoder: str, simulator: Simulator | None, experiments: Sequence[_Loaded]) -> str:
     digest = hashlib.sha256(f"{__version__} {decoder} {simulator and simulator.shots}".encode())
+    for path in simulator.noise.paths if simulator and simulator.noise else []:
+        digest.update(path.read_bytes())
     for experiment in experiments:
         digest.update(f"{experiment.lattice.template.dem} {experiment.model.dem}".encode())
         digest.update(experiment.events.tobytes())

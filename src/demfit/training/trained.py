@@ -9,7 +9,7 @@ import stim
 
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding import registry
-from demfit.decoding.decoder import Decoder, decoder_from, gamma_model
+from demfit.decoding.decoder import Decoder, decoder_from, gamma_model, with_leaks
 from demfit.decoding.predictor import Predictor
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.reading import PathLike
@@ -119,7 +119,7 @@ class Trained:
         """
         patch, start, decoder = self._for_circuit(circuit)
         predictor = untrained(self.name, start) if decoder is None else decoder.predictor(patch.weights)
-        return decoder_from(start, self.name, predictor)
+        return with_leaks(decoder_from(start, self.name, predictor), Template.load(circuit).circuit, None)
 
     def matching_model(self, circuit: TemplateLike) -> stim.DetectorErrorModel:
         """The model with which PyMatching's correlated mode is this decoder. Only "correlated" has one.
