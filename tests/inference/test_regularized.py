@@ -97,3 +97,21 @@ def test_hardware_decodes_better_than_the_published_models(hardware):
         assert (
             demfit.paired_score(demfit.Decoder(model, name).decode(shots[1::2]), published, flips).fidelity_gain.low > 0
         )
+
+
+@pytest.mark.parametrize("code", ["surface_code:rotated_memory_x", "color_code:memory_xyz"])
+def test_a_circuit_without_noise_learns_the_proportions_of_its_kinds_of_fault(code, monkeypatch):
+    """Beside the two-qubit gates, readout is far worse here than in the placeholder noise, and the rest better."""
+    ideal = stim.Circuit.generated(code, distance=5, rounds=5)
+    noise = {"p2": 0.001, "p1": 0.0001, "misclassification": 0.01}
+    truth = demfit.Simulation(ideal, noise=[], overrides=noise).circuit
+    shots = truth.compile_detector_sampler(seed=1).sample(100_000)
+
+    def median_error():
+        estimate = demfit.fit(ideal, shots)
+        p_true = demfit.compare(estimate, truth).p_true
+        return np.median(np.abs(np.log(estimate.p[p_true > 0] / p_true[p_true > 0])))
+
+    learnt = median_error()
+    monkeypatch.setattr("demfit.inference.regularized.by_kind_of_fault", lambda _f, _s, *same, observations: same)
+    assert learnt < 0.7 * median_error()

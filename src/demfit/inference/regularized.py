@@ -25,6 +25,7 @@ formula gives a negative value, they stay apart: step 4 and the floor of `residu
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +34,7 @@ from demfit.dem import signatures as sig
 from demfit.inference import residuals
 from demfit.inference.fitted_model import UNKNOWN_P, Fitted
 from demfit.inference.formula import Solution
+from demfit.inference.operation_rates import by_kind_of_fault
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.inference.rescaling import RescalingData, rescaled
 from demfit.inference.sources import attribution
@@ -77,7 +79,9 @@ def _prior(plan: Plan, solution: Solution, pooling: Pooling, usable: Bools) -> U
     variance = residuals.floored_variance(measured, expected, solution.shots)
 
     observations = RescalingData(response, measured, variance, plan.signature_weight[index[first]])
-    return rescaled(attribution(plan, template_a, by_place=pooling.shapes is not None), observations)
+    improve = partial(by_kind_of_fault, observations=observations) if plan.template.guessed else None
+    sources = attribution(plan, template_a, by_place=pooling.shapes is not None, improve=improve)
+    return rescaled(sources, observations)
 
 
 class _Recursion:

@@ -165,9 +165,8 @@ def _learnt_spread(scope: Ints, theta: Floats, covariance: Floats, spread: Float
     return by_scope[scope]
 
 
-def rescaled(sources: Sources, observations: RescalingData) -> Uncertain:
-    """Each signature's rescaled attenuation, with the noise that it takes from the observations."""
-    model = FactorModel(sources)
+def _fitted_theta(model: FactorModel, observations: RescalingData) -> tuple[Floats, RescalingStep]:
+    """(Theta, the last step)."""
     theta = _first_theta(model, observations)
     spread = np.where(model.scope == _Scope.OVERALL, _OVERALL_SPREAD, _FIRST_SPREAD)
     misfit: Floats = np.full(len(observations.variance), _FIRST_MISFIT)
@@ -185,6 +184,20 @@ def rescaled(sources: Sources, observations: RescalingData) -> Uncertain:
         )
         theta = theta + step.change
         spread = _learnt_spread(model.scope, theta, step.covariance, spread)
+    return theta, step
+
+
+def source_factors(sources: Sources, observations: RescalingData) -> Floats:
+    """The whole factor of each source, where all signatures are of one kind."""
+    model = FactorModel(sources)
+    theta, _ = _fitted_theta(model, observations)
+    return np.exp(theta[model.scope <= _Scope.PLACE] + theta[model.scope > _Scope.PLACE].sum())
+
+
+def rescaled(sources: Sources, observations: RescalingData) -> Uncertain:
+    """Each signature's rescaled attenuation, with the noise that it takes from the observations."""
+    model = FactorModel(sources)
+    theta, step = _fitted_theta(model, observations)
     prediction = model.predict(theta)
     theta_noise = step.covariance @ (step.weighted_slope @ observations.measured.noise)
     return Uncertain(prediction.a, prediction.jacobian @ theta_noise)

@@ -13,6 +13,7 @@ A signature's sites are those of its detectors. A chip with more than 750 sites 
 (see `_MOST_PLACES`). `expected` is each signature's attenuation in the template, and zero if the template lacks it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ from demfit.support.arrays import Floats, Ints
 _MOST_PLACES = 1500  # Each gets a factor, and their normal equations are dense.
 _NEGLIGIBLE_SHARE = 0.01  # A signature with less than this from places counts as caused by gates alone.
 _ON_ONE_QUBIT = [TWO_QUBIT_PAULIS.index(pauli) for pauli in ("XI", "ZI", "YI", "IX", "IZ", "IY")]
+
+Improver = Callable[[Faults, sig.Rows, Floats, sparse.csr_array], tuple[Floats, sparse.csr_array]]
 
 
 @dataclass(frozen=True)
@@ -107,8 +110,11 @@ def _edge_links(plan: Plan, geometry: Geometry, expected: Floats) -> _SourceLink
     return _SourceLinks(signatures[row], shape_of_edge[edges[row, column]])
 
 
-def attribution(plan: Plan, expected: Floats, *, by_place: bool) -> Sources:
-    """Splits the attenuations `expected`, of shape (signatures,). Without `by_place`, only weights tell them apart."""
+def attribution(plan: Plan, expected: Floats, *, by_place: bool, improve: Improver | None = None) -> Sources:
+    """Splits the attenuations `expected`, of shape (signatures,). Without `by_place`, only weights tell them apart.
+
+    For a circuit, `improve` may first replace `expected` and its parts from gates.
+    """
     size = len(plan)
     geometry = plan.template.geometry
     gates = sparse.csr_array((size, 0))
@@ -120,6 +126,8 @@ def attribution(plan: Plan, expected: Floats, *, by_place: bool) -> Sources:
     faults = plan.template.faults
     if faults is not None and plan.family != Family.PAIRS and 0 < len(faults.names) <= _MOST_PLACES:
         gates = _gate_parts(plan, faults, expected)
+        if improve is not None:
+            expected, gates = improve(faults, plan.signatures, expected, gates)
         links = _qubit_links(plan, faults, sites)
     else:
         links = _edge_links(plan, geometry, expected) or sites
