@@ -21,6 +21,8 @@ TABLES = (
     "sweeps.answers",
     "sweeps.speed",
     "accuracy",
+    "learning",
+    "learning.other_codes",
     "calibration.cost",
     "advice.coverage",
     "advice.means",

@@ -28,7 +28,6 @@ from .inference.fitting import fit as fit
 from .inference.fitting import fit_exact as fit_exact
 from .jobs.calibrate import calibrate as calibrate
 from .jobs.score import score as score
-from .jobs.sweep import SweepResult as SweepResult
 from .jobs.sweep import sweep as sweep
 from .jobs.train import train as train
 from .jobs.validate import validate as validate
@@ -46,6 +45,7 @@ from .support.staging import staged_folder as staged_folder
 from .support.versions import versions as versions
 from .support.writing import write_csv as write_csv
 from .sweeps.plugins import sinter_decoders as sinter_decoders
+from .sweeps.result import SweepResult as SweepResult
 from .training.trained import Trained as Trained
 
 __version__: str

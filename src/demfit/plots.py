@@ -1,4 +1,4 @@
-"""Every plot of the reports, as a function of its data and a matplotlib axes."""
+"""The plots of the reports. Each draws on a new figure, or on the matplotlib axes that it is given."""
 
 from demfit.report.budget_plots import classes, nu, t_prime, x_against_y
 from demfit.report.device_plots import chip, covariance, decay, detection, drift, event_counts

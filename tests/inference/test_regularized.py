@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import stim
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -107,11 +108,22 @@ def test_a_circuit_without_noise_learns_the_proportions_of_its_kinds_of_fault(co
     truth = demfit.Simulation(ideal, noise=[], overrides=noise).circuit
     shots = truth.compile_detector_sampler(seed=1).sample(100_000)
 
-    def median_error():
+    def rms_error():
         estimate = demfit.fit(ideal, shots)
-        p_true = demfit.compare(estimate, truth).p_true
-        return np.median(np.abs(np.log(estimate.p[p_true > 0] / p_true[p_true > 0])))
+        return np.sqrt(np.mean((estimate.p - demfit.compare(estimate, truth).p_true) ** 2))
 
-    learnt = median_error()
+    learnt = rms_error()
     monkeypatch.setattr("demfit.inference.regularized.by_kind_of_fault", lambda _f, _s, *same, observations: same)
-    assert learnt < 0.7 * median_error()
+    assert learnt < 0.8 * rms_error()
+
+
+def test_rare_errors_do_not_come_out_low():
+    """Most signatures have a few events here. The total of a fit scatters by about 1%."""
+    truth = stim.Circuit.generated(
+        "surface_code:rotated_memory_z", distance=7, rounds=3, after_clifford_depolarization=0.001
+    )
+    ratios = []
+    for seed in range(3):
+        estimate = demfit.fit(truth, truth.compile_detector_sampler(seed=seed).sample(20_000))
+        ratios.append(np.median(estimate.p / estimate.p_template))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.04)

@@ -5,10 +5,11 @@ from typing import Any
 
 from demfit.diagnostics.findings import Finding
 from demfit.evaluation.scores import Interval
+from demfit.support.display import Shown
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Shown):
     """A device as its shots show it. Each table is a dict of equally long columns, as docs/calibration.md lists.
 
     Attributes:

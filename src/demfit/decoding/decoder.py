@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -21,7 +22,7 @@ from demfit.decoding.predictions import Predictions
 from demfit.decoding.predictor import Predictor
 from demfit.noise.parameters import NoiseModel
 from demfit.shots import streams
-from demfit.shots.experiment import Experiment, Shots, circuit_of, faults_of
+from demfit.shots.experiment import Experiment, HasExperiment, Shots, circuit_of, faults_of
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError
@@ -32,10 +33,25 @@ from demfit.support.reading import PathLike
 if TYPE_CHECKING:
     import sinter
 
+    from demfit.inference.estimate import Estimate
 
-def load_for_decoding(model: TemplateLike) -> FoldedModel:
+
+def model_and_circuit(model: TemplateLike | Estimate) -> tuple[TemplateLike, stim.Circuit | None]:
+    """(The model, the circuit that it was fitted to), for an `Estimate`. Any other model stays as it is."""
+    if isinstance(model, Template | stim.Circuit | stim.DetectorErrorModel | str | os.PathLike):
+        return model, None
+    from demfit.inference.estimate import Estimate, details_of
+
+    if not isinstance(model, Estimate):
+        raise InputError(
+            f"Expected an Estimate, a stim circuit or error model, or a path, but got {type(model).__name__}."
+        )
+    return model.to_dem(), details_of(model).plan.template.circuit
+
+
+def load_for_decoding(model: TemplateLike | Estimate) -> FoldedModel:
     """The model as the decoders take it, with a warning if its rates are made up."""
-    template = Template.load(model)
+    template = Template.load(model_and_circuit(model)[0])
     if template.guessed:
         message = (
             f"{template.source}: it has no noise, so the decoder assumes placeholder error rates. "
@@ -49,14 +65,14 @@ class Decoder:
     """Predicts observable flips from detection events, with one error model.
 
     Args:
-        model: A stim error model or noisy circuit, or the path of one.
+        model: An `Estimate`, a stim error model or noisy circuit, or the path of a file.
         name: "auto" for a fast decoder that suits the model, or "best" for the most accurate that is practical.
             Or one of "matching", "correlated", "paper", "tesseract", "tesseract-quick", "chromobius" and "bplsd".
             Or any `sinter.Decoder`: the object, one of sinter's built-in names, or "module:attribute".
         gamma: The strength of the paper's correlated update, from 0 (none) to 1 (full). Without it, "paper"
             uses 0.09, and "correlated" an update of its own that does better. With it, "auto" is "correlated".
         iterate: For "paper": repeat the update until nothing changes, and not just once.
-        circuit: For leakage flags, the circuit that was run, or its path. It is needed if `model` is no circuit.
+        circuit: For leakage flags, the circuit that was run, or its path. A bare error model needs it.
         leaks: For leakage flags, a preset or a noise file that says how the device leaks, such as a calibration's
             `device.toml`. By default a plain model, which does nearly as well.
 
@@ -73,7 +89,7 @@ class Decoder:
 
     def __init__(
         self,
-        model: TemplateLike,
+        model: TemplateLike | Estimate,
         name: str | sinter.Decoder = registry.DEFAULT_DECODER,
         *,
         gamma: float | None = None,
@@ -83,13 +99,18 @@ class Decoder:
     ) -> None:
         entry = registry.lookup(name, gamma=gamma)
         options = entry.resolve(gamma=gamma, iterate=iterate)
+        model, fitted_circuit = model_and_circuit(model)
         folded = load_for_decoding(model)
         if entry.name == registry.DEFAULT_DECODER:
             chosen, predictor = fast_decoder(folded.template)
             self._set_up(folded, chosen, None, predictor)
         else:
             self._set_up(folded, entry.name, options.gamma, entry.build(folded.template, options))
-        self._circuit, self._leaks = circuit, leaks
+        self._circuit = fitted_circuit if circuit is None else circuit
+        self._leaks = leaks
+
+    def __repr__(self) -> str:
+        return f"<Decoder {self.name!r}: {self.method}>"
 
     def _set_up(self, folded: FoldedModel, name: str, gamma: float | None, predictor: Predictor) -> None:
         self.name = name
@@ -147,6 +168,8 @@ class Decoder:
 
     def _flags_of(self, shots: Shots) -> Shots | None:
         """Those of an experiment, whose circuit then serves if the decoder has none."""
+        if isinstance(shots, HasExperiment):
+            shots = shots.experiment
         if not isinstance(shots, Experiment) or shots.flags is None:
             return None
         if not self.reads_flags:
@@ -217,7 +240,7 @@ class Decoder:
             bit_packed: Whether arrays hold eight detectors to a byte, as stim packs them.
             keep: A mask of shape (shots,), or its file. Only the shots that it marks are decoded.
             flags: Leakage flags of the same shots, in any such form: a bit for each measurement, which is set if
-                that readout found its qubit leaked or lost. By default those of an `Experiment`.
+                that readout found its qubit leaked or lost. By default those of an `Experiment` or a `Sample`.
 
         Returns:
             Bools of shape (kept shots, observables).
@@ -312,14 +335,14 @@ def with_leaks(decoder: Decoder, circuit: stim.Circuit | None, leaks: PathLike |
     return decoder
 
 
-def gamma_model(model: TemplateLike, gamma: float | None = None) -> stim.DetectorErrorModel:
+def gamma_model(model: TemplateLike | Estimate, gamma: float | None = None) -> stim.DetectorErrorModel:
     """The model with which PyMatching's correlated mode is the `correlated` decoder at this gamma.
 
     Its probabilities are weights for that purpose, and no longer describe the noise. That mode takes
     no probability above 1/2, so a model whose likeliest shot has an event or a flip is refused.
 
     Args:
-        model: A stim error model or noisy circuit, or the path of one.
+        model: As for `Decoder`.
         gamma: As for `Decoder`.
 
     Returns:

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from demfit.support.arrays import Bools, Floats
+from demfit.support.display import Shown
 
 
-@dataclass(frozen=True)
-class Predictions:
+@dataclass(frozen=True, repr=False)
+class Predictions(Shown):
     """What `Decoder.decode_with_probabilities` says about each shot.
 
     Attributes:
@@ -17,3 +18,6 @@ class Predictions:
 
     flips: Bools
     p_wrong: Floats
+
+    def __repr__(self) -> str:
+        return f"<Predictions for {len(self.flips):,} shots>"

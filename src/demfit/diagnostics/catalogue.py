@@ -10,11 +10,12 @@ from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.inference.estimate import Estimate, details_of
 from demfit.support.arrays import Bools, Floats, Ints
+from demfit.support.display import Shown
 from demfit.support.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
-class Catalogue:
+@dataclass(frozen=True, eq=False, repr=False)
+class Catalogue(Shown):
     """Arrays of shape (signatures,), in the order of an estimate's signatures.
 
     Attributes:
@@ -30,6 +31,9 @@ class Catalogue:
     shape: Ints
     cycle: Floats
     bulk: Bools
+
+    def __repr__(self) -> str:
+        return f"<Catalogue of {len(self.classes):,} signatures>"
 
 
 def catalogue_of(causes: Causes) -> Catalogue:

@@ -16,11 +16,12 @@ from demfit.diagnostics.verdicts import findings_of
 from demfit.inference.estimate import Estimate
 from demfit.shots.experiment import Experiment, Shots
 from demfit.shots.order import mixed_if_unordered
+from demfit.support.display import Shown
 from demfit.support.notes import Note
 
 
-@dataclass(frozen=True, eq=False)
-class Diagnosis:
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnosis(Shown):
     """What is wrong with the device or the model, and the numbers behind each plot.
 
     Attributes:
@@ -32,6 +33,10 @@ class Diagnosis:
     findings: tuple[Finding, ...]
     tables: dict[str, Table]
     notes: tuple[Note, ...]
+
+    def __repr__(self) -> str:
+        causes = [finding.kind for finding in self.findings if finding.symptom_of is None]
+        return f"<Diagnosis: {', '.join(dict.fromkeys(causes)) or 'no findings'}>"
 
 
 def diagnose(

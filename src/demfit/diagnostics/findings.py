@@ -39,7 +39,7 @@ class Finding:
 
     kind: str
     message: str
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict, repr=False)
     size: float = 0.0
     symptom_of: str | None = None
 

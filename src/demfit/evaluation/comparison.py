@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,10 @@ from demfit.evaluation.agreement import Tests
 from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import weighted_sums
 from demfit.moments import families
+from demfit.simulation.simulation import Simulation, device_of
 from demfit.support.arrays import Floats, sum_by
+from demfit.support.display import Shown
+from demfit.support.errors import DemfitWarning
 
 
 def root_mean_squares(values: Floats, p_true: Floats) -> tuple[float | None, float | None]:
@@ -29,8 +33,8 @@ def root_mean_squares(values: Floats, p_true: Floats) -> tuple[float | None, flo
     return of_true, of_zeros
 
 
-@dataclass(frozen=True, eq=False)
-class Comparison:
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Shown):
     """An estimate beside the truth, from `compare`.
 
     Attributes:
@@ -40,6 +44,9 @@ class Comparison:
 
     estimate: Estimate
     p_true: Floats
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {len(self.p_true):,} signatures with the truth>"
 
     @cached_property
     def pulls(self) -> Floats:
@@ -100,16 +107,22 @@ class Comparison:
         }
 
 
-def compare(estimate: Estimate, truth: TemplateLike) -> Comparison:
+def compare(estimate: Estimate, truth: TemplateLike | Simulation) -> Comparison:
     """Sets an estimate beside a true model.
 
     Args:
         estimate: The fit.
-        truth: The noisy circuit or error model that made the shots, or its path.
+        truth: The `Simulation`, noisy circuit or error model that made the shots, or the path of a file.
 
     Returns:
         The comparison. For pairwise signatures, the truth is the total of all errors on each edge.
     """
+    if isinstance(truth, Simulation):
+        noise = device_of(truth).model
+        if noise.leaks or noise.drifts:
+            message = "The truth is this simulation's Pauli noise alone. `validate` also allows for leakage and drift."
+            warnings.warn(message, DemfitWarning, stacklevel=2)
+        truth = truth.circuit
     model = Template.load(truth)
     plan = details_of(estimate).plan
     if model.guessed:

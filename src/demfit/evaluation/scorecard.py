@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from demfit.evaluation.held_out import Entrant, Half, Origin, Remarks
 from demfit.evaluation.labelled import Labelled
 from demfit.evaluation.score_tables import Row, Tables
+from demfit.support.display import Shown
 
 _FEW_ERRORS = 20  # The usual count below which a binomial is too far from normal.
 _POOR_FIT = 3.0  # Chi-squared per degree of freedom. With five or more, chance passes this about once in 100.
 
 
-@dataclass(frozen=True)
-class Scorecard:
+@dataclass(frozen=True, repr=False)
+class Scorecard(Shown):
     """Decoders on held-out shots. Each table is a list of rows, and a row is a dict, as for `pandas.DataFrame`.
 
     The tables are the CSV files of docs/scoring.md. A row's `half` says which shots it counts: "both", or "odd".
@@ -42,6 +43,10 @@ class Scorecard:
     discards: list[Row]
     notes: list[str]
     training: list[str]
+
+    def __repr__(self) -> str:
+        names = dict.fromkeys(row["decoder"] for row in self.decoders)
+        return f"<Scorecard of {'; '.join(names)}>"
 
 
 def where(rows: list[Row], **values: object) -> list[Row]:

@@ -7,20 +7,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demfit.circuits.template import Template, TemplateLike
-from demfit.decoding.decoder import Decoder, load_for_decoding
+from demfit.decoding.decoder import Decoder, load_for_decoding, model_and_circuit
 from demfit.decoding.graph import MatchingGraph
 from demfit.evaluation.scores import PairedScore, paired_score
+from demfit.inference.estimate import Estimate
 from demfit.support.errors import InputError
 from demfit.support.progress import progress
 
 
 def sweep_gamma(
-    model: TemplateLike, shots: ArrayLike, actual: ArrayLike, gammas: Iterable[float], *, decoder: str = "correlated"
+    model: TemplateLike | Estimate,
+    shots: ArrayLike,
+    actual: ArrayLike,
+    gammas: Iterable[float],
+    *,
+    decoder: str = "correlated",
 ) -> dict[float, PairedScore]:
     """Scores each gamma against no update at all, on shots that the model should not have seen.
 
     Args:
-        model: A stim error model or noisy circuit, or the path of one.
+        model: As for `Decoder`.
         shots: Shape (shots, detectors), the detection events.
         actual: Shape (shots, observables), the true flips.
         gammas: The strengths of the update to try, each from 0 to 1.
@@ -29,7 +35,7 @@ def sweep_gamma(
     Returns:
         For each gamma, its score with gamma 0 as the baseline.
     """
-    template = Template.load(model)
+    template = Template.load(model_and_circuit(model)[0])
     events = np.asarray(shots)
     gammas = list(gammas)
     if decoder == "correlated":  # At gamma 0 it is plain matching, up to ties, and that is quicker.
@@ -48,14 +54,14 @@ def sweep_gamma(
     return scores
 
 
-def matching_graphs(model: TemplateLike, shot: ArrayLike) -> tuple[dict[str, Any], dict[str, Any]]:
+def matching_graphs(model: TemplateLike | Estimate, shot: ArrayLike) -> tuple[dict[str, Any], dict[str, Any]]:
     """The two graphs of Remm et al., fig:2, as tables of one list for each column.
 
     A node is a detector's number, or negative for a boundary. Errors above 1/2 are taken to have
     happened: they change the shot, and appear with 1 - p.
 
     Args:
-        model: A stim error model or noisy circuit, or the path of one.
+        model: As for `Decoder`.
         shot: Shape (detectors,), the detection events of one shot.
 
     Returns:

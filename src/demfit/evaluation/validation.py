@@ -21,13 +21,14 @@ from demfit.moments.uncertain import TINY
 from demfit.simulation.device import SimulatedDevice
 from demfit.simulation.limit import FactorTally, at_factor, limit_means
 from demfit.support.arrays import Floats
+from demfit.support.display import Shown
 
 _LARGEST_P = 0.4  # Keeps every moment positive.
 _FIT_BIAS = 0.02  # Of the total. Shrinking towards a template that is wrong trades this much bias for less noise.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation:
+class Validation(Shown):
     """The result of `validate`. Printing it gives the verdict in words.
 
     Attributes:
@@ -52,9 +53,6 @@ class Validation:
 
     def __repr__(self) -> str:
         return f"<Validation: {self.outcome}, from {self.estimate.num_shots:,} shots>"
-
-    def __str__(self) -> str:
-        return "\n".join(self.verdict)
 
 
 def _limit(estimate: Estimate, device: SimulatedDevice, factors: FactorTally) -> Floats:

@@ -39,6 +39,9 @@ class Counts:
         self._plan = Plan.of(Template.load(circuit_or_dem), signatures)
         self._tally = Tally(self._plan.subsets.rows)
 
+    def __repr__(self) -> str:
+        return f"<Counts of {self.num_shots:,} shots, for {len(self._plan):,} signatures>"
+
     @property
     def num_shots(self) -> int:
         """The number of shots counted so far."""

@@ -21,6 +21,7 @@ from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
 from demfit.support.arrays import Floats
+from demfit.support.display import Shown
 from demfit.support.errors import InputError, check_choice
 from demfit.support.notes import Note, NoteWarning, Severity
 
@@ -31,7 +32,7 @@ _FITTED_APART = Note("The data show leakage or drift, so the model for decoding 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Shown):
     """The probability of each signature. Every array has shape (signatures,), in the order of `signatures`.
 
     Attributes:
@@ -60,7 +61,7 @@ class Estimate:
     _details: FitDetails = field(kw_only=True)
 
     def __repr__(self) -> str:
-        return f"<Estimate of {len(self.p_raw)} signatures from {self.num_shots} shots, by {self.method}>"
+        return f"<Estimate of {len(self.p_raw):,} signatures from {self.num_shots:,} shots, by {self.method}>"
 
     @cached_property
     def signatures(self) -> list[tuple[int, ...]]:

@@ -17,7 +17,7 @@ from demfit.moments.counting import count, detector_chunks, no_shots
 from demfit.moments.drift_removal import Replay
 from demfit.moments.footprint import Work, check_size
 from demfit.moments.plan import Family, Plan, SignatureChoice
-from demfit.shots.experiment import Experiment, Shots, has_flips, template_of
+from demfit.shots.experiment import Experiment, HasExperiment, Shots, has_flips, template_of
 from demfit.shots.folders import one_experiment
 from demfit.shots.order import mixed_if_unordered
 from demfit.shots.streams import can_be_read_again, rechunk, spooled
@@ -87,7 +87,7 @@ def _discovered(template: Template, read_events: Replay, work: Work) -> tuple[Pl
 
 
 def fit(
-    circuit_or_dem: TemplateLike | Experiment | None,
+    circuit_or_dem: TemplateLike | Experiment | HasExperiment | None,
     shots: Shots | None = None,
     *,
     method: str = DEFAULT_METHOD,
@@ -103,7 +103,8 @@ def fit(
 
     Args:
         circuit_or_dem: The template: a stim circuit or error model, or the path of one. It may be
-            None for "discover" and "pairs". Or an `Experiment` or its folder, which bring the shots too.
+            None for "discover" and "pairs". Or an `Experiment`, its folder or a `Sample`, which bring
+            the shots too. The template of a `Sample` is its circuit without noise.
         shots: An array of shape (shots, detectors), a path, a `ShotFile`, `Measurements`, or an
             iterable of these. It is read in chunks, and an iterator only once.
         method: "regularized" leans on the template as far as the data warrant. "formula" is the
@@ -134,8 +135,8 @@ def fit(
     check_settings(method, pool)
     drift_option = check_drift_options(drift_block, remove_drift)
     if shots is None:
-        if keep is not None or not isinstance(circuit_or_dem, Experiment | str | os.PathLike):
-            raise InputError("Pass the template and the shots, or an Experiment or a folder alone.")
+        if keep is not None or not isinstance(circuit_or_dem, Experiment | HasExperiment | str | os.PathLike):
+            raise InputError("Pass the template and the shots, or an Experiment, a Sample or a folder alone.")
         experiment = one_experiment(circuit_or_dem)
         circuit_or_dem, shots, keep = template_of(experiment), experiment.shots, experiment.keep
         if (
@@ -145,8 +146,8 @@ def fit(
             and has_flips(experiment)
         ):
             observables = replace(experiment, keep=None)
-    if isinstance(circuit_or_dem, Experiment):
-        raise InputError("An Experiment brings its own shots. Pass it alone.")
+    if isinstance(circuit_or_dem, Experiment | HasExperiment):
+        raise InputError("An Experiment or a Sample brings its own shots. Pass it alone.")
     if circuit_or_dem is None:
         template = Template.blank(_num_detectors(shots, bit_packed))
     else:

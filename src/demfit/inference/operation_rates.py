@@ -21,14 +21,14 @@ from demfit.inference.rescaling import RescalingData, source_factors
 from demfit.inference.sources import Sources
 from demfit.support.arrays import Floats
 
-_FIRST_ATTENUATION = 5e-4  # Of each fault. With the placeholders' share, it keeps the total near theirs.
+_FIRST_ATTENUATION = 1e-3  # Of each fault: the start of the fit, and the centre of its prior.
 _PLACEHOLDER_SHARE = 0.3
 
 
 def _fault_counts(faults: Faults, signatures: Rows) -> list[Floats]:
     """For each kind of fault but those of two-qubit gates, how many have each signature."""
     keys = sig.keys(signatures)
-    counts = []
+    counts: list[Floats] = []
     for place in Place:
         if place is not Place.GATE2 and faults.locations(place):
             for signature in faults.at(place).signatures(keys).T:

@@ -78,7 +78,8 @@ def _prior(plan: Plan, solution: Solution, pooling: Pooling, usable: Bools) -> U
     expected = expected * measured.value.sum() / expected.sum()
     variance = residuals.floored_variance(measured, expected, solution.shots)
 
-    observations = RescalingData(response, measured, variance, plan.signature_weight[index[first]])
+    weight = plan.signature_weight[index[first]]
+    observations = RescalingData(response, measured, variance, weight, per_event=2 / solution.shots)
     improve = partial(by_kind_of_fault, observations=observations) if plan.template.guessed else None
     sources = attribution(plan, template_a, by_place=pooling.shapes is not None, improve=improve)
     return rescaled(sources, observations)

@@ -32,6 +32,7 @@ from demfit.moments.uncertain import TINY, Uncertain
 from demfit.support.arrays import Floats, Ints, sum_by
 
 _STEPS = 6  # The shrinkage that follows takes up what these leave.
+_STEPS_OF_SOURCES = 12  # Their factors are few, and may be far from 1.
 _LARGEST_STEP = 1.0  # In theta. The linearization of exp(theta) holds no further.
 _LARGEST_FIRST_SCALE = 1e3  # Bounds the first guess of the overall factor, both ways.
 _OVERALL_SPREAD = 9.0  # A factor of e^3 = 20: the template may be far off.
@@ -61,12 +62,23 @@ class RescalingData:
         measured: y, with its noise.
         variance: Shape (observations,), v.
         weight: Shape (observations,), the weight of the signature measured. Those of one weight share a misfit.
+        per_event: What one event adds to an observation: 2 / shots.
     """
 
     response: sparse.csr_array
     measured: Uncertain
     variance: Floats
     weight: Ints
+    per_event: float = 0.0
+
+    def variance_at(self, predicted: Floats) -> Floats:
+        """v, as it would be if each observation had the `predicted` number of events.
+
+        A count that is low by chance also shows a low variance. Weighted by that, the fit would come out too low.
+        So Poisson's part, per_event * y, is exchanged for per_event * predicted. At least half of that remains.
+        """
+        exchanged = self.variance + self.per_event * (predicted - self.measured.value)
+        return np.asarray(np.maximum(exchanged, self.per_event * (predicted / 2 + self.per_event)))
 
 
 class RescaledValues(NamedTuple):
@@ -165,12 +177,12 @@ def _learnt_spread(scope: Ints, theta: Floats, covariance: Floats, spread: Float
     return by_scope[scope]
 
 
-def _fitted_theta(model: FactorModel, observations: RescalingData) -> tuple[Floats, RescalingStep]:
+def _fitted_theta(model: FactorModel, observations: RescalingData, steps: int) -> tuple[Floats, RescalingStep]:
     """(Theta, the last step)."""
     theta = _first_theta(model, observations)
     spread = np.where(model.scope == _Scope.OVERALL, _OVERALL_SPREAD, _FIRST_SPREAD)
     misfit: Floats = np.full(len(observations.variance), _FIRST_MISFIT)
-    for number in range(_STEPS):
+    for number in range(steps):
         prediction = model.predict(theta)
         predicted = observations.response @ prediction.a
         if number > 0:  # Before the first step, the residuals hold what the factors are about to explain.
@@ -179,7 +191,7 @@ def _fitted_theta(model: FactorModel, observations: RescalingData) -> tuple[Floa
             theta,
             slope=observations.response @ prediction.jacobian,
             residual=observations.measured.value - predicted,
-            variance=observations.variance + misfit * predicted**2,
+            variance=observations.variance_at(predicted) + misfit * predicted**2,
             spread=spread,
         )
         theta = theta + step.change
@@ -190,14 +202,14 @@ def _fitted_theta(model: FactorModel, observations: RescalingData) -> tuple[Floa
 def source_factors(sources: Sources, observations: RescalingData) -> Floats:
     """The whole factor of each source, where all signatures are of one kind."""
     model = FactorModel(sources)
-    theta, _ = _fitted_theta(model, observations)
-    return np.exp(theta[model.scope <= _Scope.PLACE] + theta[model.scope > _Scope.PLACE].sum())
+    theta, _ = _fitted_theta(model, observations, _STEPS_OF_SOURCES)
+    return np.asarray(np.exp(theta[model.scope <= _Scope.PLACE] + theta[model.scope > _Scope.PLACE].sum()))
 
 
 def rescaled(sources: Sources, observations: RescalingData) -> Uncertain:
     """Each signature's rescaled attenuation, with the noise that it takes from the observations."""
     model = FactorModel(sources)
-    theta, step = _fitted_theta(model, observations)
+    theta, step = _fitted_theta(model, observations, _STEPS)
     prediction = model.predict(theta)
     theta_noise = step.covariance @ (step.weighted_slope @ observations.measured.noise)
     return Uncertain(prediction.a, prediction.jacobian @ theta_noise)

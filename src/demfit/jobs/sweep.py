@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,6 +24,7 @@ from demfit.sweeps.identity import set_apart
 from demfit.sweeps.metadata import TaskKind
 from demfit.sweeps.points import Points
 from demfit.sweeps.recovery_tables import recovery_tables
+from demfit.sweeps.result import SweepResult, sweep_result
 from demfit.sweeps.slurm import run_on_slurm
 from demfit.sweeps.spec import Spec, check_points, load_spec, make_tasks
 from demfit.sweeps.tasks import build_tasks
@@ -34,27 +34,6 @@ _TABLES = {
     "recovery": ("recovery", "classes"),
 }
 _PLOTS = {"decoding": ("curves", "heatmap", "improvement"), "recovery": ("curves", "heatmap", "bias")}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SweepResult:
-    """The result of `sweep`. Printing it gives the answer.
-
-    Attributes:
-        answer: What the sweep has found, as lines of text.
-        tables: Each table that was written, as columns, by the name of its file without `.csv`.
-        failures: The cause for each job that failed, by its number. The tables then lack some of its shots.
-    """
-
-    answer: tuple[str, ...]
-    tables: dict[str, dict[str, list[Any]]]
-    failures: dict[int, str]
-
-    def __repr__(self) -> str:
-        return f"<SweepResult with the tables {', '.join(self.tables)}>"
-
-    def __str__(self) -> str:
-        return "\n".join(self.answer)
 
 
 def _spelt_out(value: Any) -> Any:
@@ -171,7 +150,7 @@ def run_sweep(
     on_slurm = executor == "slurm" and len(jobs) > 0
     failures = run_on_slurm(jobs, spec.slurm, out.resolve()) if on_slurm else run_locally(jobs)
     lines, tables = _merge(whole, folder, record)
-    result = SweepResult(tuple(lines), {name: table.columns() for name, table in tables.items()}, failures)
+    result = sweep_result(lines, tables, failures)
     return result, _size(spec, [task.collection_options.max_shots for task in tasks])
 
 

@@ -186,6 +186,15 @@ def repairs(components: Columns, ax: Axes) -> None:
         bar.set(edgecolor=_colour(kind), fill=significant)
 
 
+def largest(components: Columns, ax: Axes) -> None:
+    """The worst two-qubit gates, for a device whose logical errors are unknown."""
+    gates = [row for row, kind in enumerate(components["kind"]) if kind == "gate"]
+    rows = sorted(gates, key=lambda row: -components["size"][row])[:_SHOWN_REPAIRS]
+    size, stderr = (np.array(components[key])[rows] for key in ("size", "stderr"))
+    labels = [literal(components["name"][row][:24]) for row in rows]
+    _bars(ax, labels, size, stderr, [_colour("gate")], "Error of the worst gates (%)")
+
+
 def _both(ax: Axes, x: Floats, real: Floats, simulated: Floats) -> None:
     ax.plot(x, real, "o", ms=3.5, color=BLUE, label="real")
     ax.plot(x, simulated, color=ORANGE, label="simulated")

@@ -28,7 +28,7 @@ class _Plot(NamedTuple):
     """A panel, which is drawn if the diagnosis has its table."""
 
     table: str
-    draw: Callable[[Diagnosis, Axes], None]
+    draw: Callable[[Diagnosis, Axes], object]
     title: str
     caption: str
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter
 from demfit.diagnostics.diagnosis import Diagnosis
 from demfit.diagnostics.phrases import plural
 from demfit.report.columns import columns_of
-from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, power_of_ten, short_labels
+from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, finish, new_axes, power_of_ten, short_labels
 from demfit.support.arrays import Floats
 from demfit.support.errors import InputError
 
@@ -30,13 +30,17 @@ def _ticks(names: list[str]) -> tuple[range, list[str]]:
     return range(0, len(names), step), [labels[name] for name in names[::step]]
 
 
-def detection(diagnosis: Diagnosis, ax: Axes) -> None:
+def detection(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """The mean of each detector: curves for up to eight stabilizers, and a heat map for more.
 
     Args:
         diagnosis: From `diagnose`, with the table `detection`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     table = columns_of(diagnosis, "detection")
     names = _stabilizers(diagnosis)
     if len(names) <= len(COLOURS):
@@ -46,7 +50,7 @@ def detection(diagnosis: Diagnosis, ax: Axes) -> None:
             ax.plot(table["cycle"][own], table["rate"][own], ".-", ms=4, lw=1, color=colour, label=labels[name])
         ax.set_ylim(0, 1.3 * np.nanmax(table["rate"]) + 1e-9)
         finish(ax, "Cycle", "Mean detection", columns=4)
-        return
+        return ax
     cycle = np.floor(table["cycle"]).astype(int)
     row = {name: k for k, name in enumerate(names)}
     grid = np.full((len(names), np.ptp(cycle) + 1), np.nan)
@@ -58,16 +62,21 @@ def detection(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.set_yticks(*_ticks(names), fontsize="x-small")
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="Cycle", ylabel="Stabilizer")
+    return ax
 
 
-def covariance(diagnosis: Diagnosis, ax: Axes, *, separation: float = 0.0) -> None:
+def covariance(diagnosis: Diagnosis, ax: Axes | None = None, *, separation: float = 0.0) -> Axes:
     """The covariance between stabilizers `separation` cycles apart. All separations share one scale.
 
     Args:
         diagnosis: From `diagnose`, with the table `covariance`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
         separation: In cycles, one of those in the table.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     table = columns_of(diagnosis, "covariance")
     names = _stabilizers(diagnosis)
     chosen = table["separation"] == separation
@@ -90,6 +99,7 @@ def covariance(diagnosis: Diagnosis, ax: Axes, *, separation: float = 0.0) -> No
     ax.set_xticks(*_ticks(names), fontsize=size, rotation=90 if max(map(len, names)) > 2 else 0)
     ax.set_yticks(*_ticks(names), fontsize=size)
     ax.set(xlabel=f"Stabilizer, {separation:g} {plural('cycle', separation)} later", ylabel="Stabilizer")
+    return ax
 
 
 def _arcs(ends: Floats) -> list[Floats]:
@@ -103,13 +113,17 @@ def _arcs(ends: Floats) -> list[Floats]:
     return list(ends[:, :1] + t * step[:, None] + t * (1 - t) * bend[:, None])
 
 
-def chip(diagnosis: Diagnosis, ax: Axes) -> None:
+def chip(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """Lines are matching edges between stabilizers, and dots are edges in time, by probability a cycle.
 
     Args:
         diagnosis: From `diagnose`, with the table `chip`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     table = columns_of(diagnosis, "chip")
     p = table["p"]
     in_time = table["first"] == table["second"]
@@ -136,15 +150,20 @@ def chip(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.set_aspect("equal", "datalim")
     ax.invert_yaxis()
     finish(ax, "x", "y")
+    return ax
 
 
-def decay(diagnosis: Diagnosis, ax: Axes) -> None:
+def decay(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """Covariance on one stabilizer against separation, in the same shot and across consecutive shots.
 
     Args:
         diagnosis: From `diagnose`, with the table `decay`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     table = columns_of(diagnosis, "decay")
     lags = table["separation"]
     fitted = table["fit"][np.isfinite(table["fit"])]
@@ -158,15 +177,20 @@ def decay(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.set_ylim(top=2.5 * max(table["covariance"].max(), table["stderr"].max(), 1e-9))
     ax.locator_params(axis="x", integer=True)
     finish(ax, "Separation in cycles", "Covariance on one stabilizer")
+    return ax
 
 
-def drift(diagnosis: Diagnosis, ax: Axes) -> None:
+def drift(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """Events per shot, and the formula's totals, in each block of shots, relative to their means.
 
     Args:
         diagnosis: From `diagnose`, with the table `blocks`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     table = columns_of(diagnosis, "blocks")
     middle = table["first_shot"] + table["shots"] / 2
     mean = max(table["events_per_shot"].mean(), 1e-300)
@@ -181,15 +205,20 @@ def drift(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.margins(y=0.35)
     ax.locator_params(axis="x", nbins=5)
     finish(ax, "Shot", "Relative to the mean", columns=2)
+    return ax
 
 
-def event_counts(diagnosis: Diagnosis, ax: Axes) -> None:
+def event_counts(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """The distribution of events per shot, observed and as the fitted model predicts it.
 
     Args:
         diagnosis: From `diagnose`, with the table `event_counts`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     table = columns_of(diagnosis, "event_counts")
     observed = np.where(table["observed"] > 0, table["observed"], np.nan)
     predicted = np.where(table["predicted"] > 0, table["predicted"], np.nan)
@@ -198,3 +227,4 @@ def event_counts(diagnosis: Diagnosis, ax: Axes) -> None:
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(power_of_ten)
     finish(ax, "Detection events in a shot", "Share of shots")
+    return ax

@@ -1,11 +1,13 @@
 """One self-contained HTML page: findings, then figures, then a table."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
 import jinja2
+from markupsafe import Markup, escape
 from matplotlib.axes import Axes
 
 from demfit.report.pictures import picture
@@ -60,6 +62,11 @@ def _heading(kind: str) -> str:
     return _HEADINGS.get(kind, kind.replace("_", " ").capitalize())
 
 
+def with_code(text: str) -> Markup:
+    """A message as HTML. What it has between backticks, such as a command, is set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
 def render(
     *,
     title: str,
@@ -85,6 +92,7 @@ def render(
     """
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["with_code"] = with_code
     data = [{"columns": list(table.columns), "rows": plain_data(table.rows)} for table in tables]
     return environment.from_string(source).render(
         title=title,

@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from demfit.evaluation.score_tables import Row
 from demfit.evaluation.scorecard import where
+from demfit.evaluation.scores import error_rate
 from demfit.report.style import COLOURS, GREY, diagonal, finish, literal
 from demfit.support.arrays import Floats
 
@@ -66,13 +67,14 @@ def decay(experiments: list[Row], lines: list[Row], looks: dict[str, Style], ax:
         ax.errorbar(
             rounds, signal, bars, fmt=look.marker, ms=3, lw=1, color=look.colour, label=literal(line["decoder"])
         )
-        ends = np.array([0, rounds.max(initial=0)])
-        ax.plot(
-            ends, np.exp(line["intercept"]) * _signal(line["error_per_round"], k) ** ends, lw=0.8, color=look.colour
-        )
+        # Only over the measured rounds. Before them, a line with a free intercept may pass 1.
+        span = np.linspace(rounds.min(), rounds.max(), 50) if rows else rounds
+        fitted = np.exp(line["intercept"]) * _signal(line["error_per_round"], k) ** span
+        ax.plot(span, np.where(fitted <= 1, fitted, np.nan), lw=0.8, color=look.colour)
     if shown:
         _plain_log_axis(ax)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set_ylim(top=min(ax.get_ylim()[1], 1))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     finish(ax, "Rounds", "1 - 2 x logical error rate" + (" of one observable" if k > 1 else ""))
 
 
@@ -87,6 +89,17 @@ def ratios(lines: list[Row], looks: dict[str, Style], ax: Axes) -> None:
     ax.set_yticks(range(len(lines)), [literal(row["decoder"]) for row in lines], fontsize="small")
     ax.set_ylim(len(lines) - 0.5, -0.5)
     finish(ax, "Error per round over the reference", "")
+
+
+def error_rates(rows: list[Row], looks: dict[str, Style], ax: Axes) -> None:
+    """Each decoder's share of wrong shots, in all its experiments together."""
+    for place, row in enumerate(rows):
+        look, rate = looks[row["decoder"]], error_rate(row["errors"], row["shots"])
+        bars = [[100 * (rate.value - rate.low)], [100 * (rate.high - rate.value)]]
+        ax.errorbar(100 * rate.value, place, xerr=bars, fmt=look.marker, color=look.colour)
+    ax.set_yticks(range(len(rows)), [literal(row["decoder"]) for row in rows], fontsize="small")
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    finish(ax, "Logical errors, % of the shots", "")
 
 
 def reliability(rows: list[Row], looks: dict[str, Style], ax: Axes) -> None:

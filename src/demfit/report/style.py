@@ -18,6 +18,13 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LONGEST_LABEL = 7  # Characters. Four such labels fit side by side in a legend.
 
 
+def new_axes() -> Axes:
+    """Those of a new figure, which a notebook shows, as does `matplotlib.pyplot.show`."""
+    from matplotlib import pyplot  # It chooses a window system, which the pages do without.
+
+    return pyplot.figure(layout="constrained").add_subplot()
+
+
 def literal(text: str) -> str:
     """A user's text as a label, with matplotlib's maths switched off."""
     return text.replace("$", r"\$")

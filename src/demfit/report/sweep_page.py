@@ -124,6 +124,10 @@ def _recovery_sections(tables: dict[str, Points]) -> list[Section]:
     return [Section("Maps", maps), Section("Error and coverage", error + coverage), Section("Bias", bias + by_class)]
 
 
+def sections(tables: dict[str, Points]) -> list[Section]:
+    return _recovery_sections(tables) if "recovery" in tables else _decoding_sections(tables)
+
+
 def _rounded(value: Any) -> Any:
     if isinstance(value, float) and math.isfinite(value):
         return float(f"{value:.4g}")
@@ -148,15 +152,14 @@ def _table(name: str, points: Points) -> Table:
 
 def page(tables: dict[str, Points], answer: list[str], size: str, provenance: dict[str, Any]) -> str:
     """The HTML. `size` is a sentence on the tasks."""
-    is_recovery = "recovery" in tables
-    points = tables["recovery" if is_recovery else "points"]
+    points = tables["recovery" if "recovery" in tables else "points"]
     first = points.rows[0]
     shared = [f"{key} = {first[key]}" for key in points.settings if key not in points.axes and key in first]
     return render(
         title="demfit sweep",
         subtitle=f"{size} At every point: {', '.join(shared)}.",
         verdict=answer,
-        sections=_recovery_sections(tables) if is_recovery else _decoding_sections(tables),
+        sections=sections(tables),
         tables=[_table(name, tables[name]) for name in _TABLES if name in tables],
         provenance=provenance,
     )

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from demfit.evaluation.comparison import Comparison
 from demfit.evaluation.scores import PairedScore
-from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, diagonal, finish
+from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, diagonal, finish, new_axes
 from demfit.support.arrays import Floats
 
 _MOST_ERROR_BARS = 4000
@@ -15,13 +15,17 @@ _HEAVIEST_APART = 5  # Heavier signatures share this weight's colour.
 _BINS = 48
 
 
-def recovered(comparison: Comparison, ax: Axes) -> None:
+def recovered(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """Recovered against true probability, by weight. The axes are linear near zero.
 
     Args:
         comparison: From `compare`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     estimate = comparison.estimate
     truth = comparison.p_true
     weight = np.array([len(signature) for signature in estimate.signatures])
@@ -50,16 +54,22 @@ def recovered(comparison: Comparison, ax: Axes) -> None:
     ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
     diagonal(ax)
     finish(ax, "True probability", "Recovered probability")
+    return ax
 
 
-def pulls(comparison: Comparison, ax: Axes) -> None:
+def pulls(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """The histogram of (estimate - truth) / stderr, over the standard normal that it should follow.
 
     Args:
         comparison: From `compare`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     pull_histogram(comparison.pulls, ax, bins=_BINS)
+    return ax
 
 
 def pull_histogram(values: Floats, ax: Axes, *, bins: int) -> None:
@@ -90,15 +100,20 @@ def class_bias(classes: dict[str, dict[str, float]], ax: Axes) -> None:
     finish(ax, "Detectors in the signature" if by_weight else "Class", "Bias of the total (%)", columns=2)
 
 
-def gamma_sweep(scores: Mapping[float, PairedScore], ax: Axes) -> None:
+def gamma_sweep(scores: Mapping[float, PairedScore], ax: Axes | None = None) -> Axes:
     """The paper's relative improvement in fidelity against gamma, with paired 95% intervals.
 
     Args:
         scores: The score at each gamma, from `sweep_gamma`.
-        ax: The axes to draw on.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
     """
+    ax = ax or new_axes()
     gains = [score.relative_improvement for score in scores.values()]
     bars = [100 * (gain.high - gain.value) for gain in gains]
     ax.errorbar(list(scores), [100 * gain.value for gain in gains], bars, fmt="o-", color=BLUE, capsize=2)
     ax.axhline(0, color=GREY, linewidth=0.8)
     finish(ax, "Update strength gamma", "Fidelity gain over plain matching (%)")
+    return ax

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import stim
@@ -24,7 +24,7 @@ from demfit.support.reading import PathLike, readable
 REJECTIONS = ("none", "auxiliary", "data", "both")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Measurements:
     """Raw measurement results, which the circuit turns into detection events and observable flips.
 
@@ -45,13 +45,16 @@ class Measurements:
     registers: Sequence[str] | None = None
     pub: int | None = None
 
+    def __repr__(self) -> str:
+        return f"<Measurements in {_in_brief(self.results)}>"
+
     def _layout(self, num_measurements: int) -> Layout:
         names = [self.registers] if isinstance(self.registers, str) else self.registers
         choice = RegisterChoice(None if names is None else tuple(names), self.pub)
         return Layout(num_measurements, "measurements", choice=choice)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Experiment:
     """One circuit with its shots. It stands for a folder, and also wherever a function takes shots.
 
@@ -86,6 +89,9 @@ class Experiment:
         if self.reject is not None:
             check_choice("rejection", self.reject, REJECTIONS)
 
+    def __repr__(self) -> str:
+        return f"<Experiment{f' {self.name!r}' if self.name else ''} with its shots in {_in_brief(self.shots)}>"
+
     @cached_property
     def _given(self) -> tuple[Any, str | None]:
         """(What `circuit` holds or names, how messages call it)."""
@@ -119,7 +125,22 @@ class Experiment:
         return self.rounds or count_rounds(self._faults, self.name)
 
 
-Shots = PathLike | ShotFile | Measurements | Experiment | np.ndarray[Any, Any] | Iterable[Any]
+@runtime_checkable
+class HasExperiment(Protocol):
+    """Simulated shots, which bring their circuit."""
+
+    @property
+    def experiment(self) -> Experiment: ...
+
+
+Shots = PathLike | ShotFile | Measurements | Experiment | HasExperiment | np.ndarray[Any, Any] | Iterable[Any]
+
+
+def _in_brief(shots: Shots) -> str:
+    """Where the shots are, without reading them."""
+    if files := shot_files(shots):
+        return readable(files[0].path) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
+    return f"an array of shape {shots.shape}" if isinstance(shots, np.ndarray) else f"a {type(shots).__name__} object"
 
 
 def template_of(experiment: Experiment) -> Template:

@@ -13,14 +13,14 @@ from typing import Annotated, TypeAlias
 import msgspec
 
 from demfit.noise.parameters import Rejection
-from demfit.shots.experiment import Experiment
+from demfit.shots.experiment import Experiment, HasExperiment
 from demfit.shots.files import FORMATS, QISKIT
 from demfit.shots.named_files import NamedFiles
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.reading import PathLike, extension, is_compressed, read_json, readable
 from demfit.support.settings import convert, read_toml
 
-ExperimentsLike: TypeAlias = PathLike | Experiment | Iterable[PathLike | Experiment]
+ExperimentsLike: TypeAlias = PathLike | Experiment | HasExperiment | Iterable[PathLike | Experiment | HasExperiment]
 
 _SHOTS = (*FORMATS, "tsv")
 _RAW = (*_SHOTS, QISKIT)
@@ -182,7 +182,8 @@ def find_experiments(given: ExperimentsLike, options: NamedFiles | None = None) 
 
     `options` override what a folder has. Without any folder, they name the files of one experiment.
     """
-    listed = [given] if isinstance(given, str | os.PathLike | Experiment) else list(given)
+    listed = [given] if isinstance(given, str | os.PathLike | Experiment | HasExperiment) else list(given)
+    listed = [item.experiment if isinstance(item, HasExperiment) else item for item in listed]
     if options and not listed:
         return [options.experiment()]
     options = options or NamedFiles()

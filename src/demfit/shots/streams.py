@@ -13,7 +13,7 @@ import stim
 
 from demfit.circuits.template import read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
-from demfit.shots.experiment import Experiment, Measurements, Shots, circuit_of, shot_files, template_of
+from demfit.shots.experiment import Experiment, HasExperiment, Measurements, Shots, circuit_of, shot_files, template_of
 from demfit.shots.files import ShotFile, appended_chunks, file_chunks
 from demfit.shots.kinds import STIM_KINDS
 from demfit.shots.layout import Layout
@@ -33,6 +33,8 @@ def describe(shots: Shots | None, *, unnamed: str = "the shots") -> str:
 
 def can_be_read_again(shots: Shots | None) -> bool:
     """Whether these are arrays or ordinary files, and no pipe or generator that is used up once it is read."""
+    if isinstance(shots, HasExperiment):
+        return True
     if isinstance(shots, Experiment):
         return all(map(can_be_read_again, (shots.shots, shots.keep)))
     if isinstance(shots, Measurements):
@@ -66,6 +68,8 @@ def chunks(shots: Shots, layout: Layout, *, bit_packed: bool = False, whole: boo
         yield from file_chunks(shots, layout)
     elif isinstance(shots, Experiment):
         yield from _of_experiment(shots, layout, bit_packed)
+    elif isinstance(shots, HasExperiment):
+        yield from _of_experiment(shots.experiment, layout, bit_packed=False)
     elif isinstance(shots, Measurements):
         yield from _converted(shots, layout, bit_packed)
     elif is_qiskit_object(shots):

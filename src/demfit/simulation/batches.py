@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import stim
 
+from demfit.shots.experiment import Experiment
 from demfit.support.arrays import Bools, Floats, Packed, unpack
+from demfit.support.display import Shown
+from demfit.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -28,9 +32,9 @@ class Batch:
         return len(self.detectors)
 
 
-@dataclass(frozen=True)
-class Sample:
-    """Simulated shots, in order of acquisition.
+@dataclass(frozen=True, repr=False)
+class Sample(Shown):
+    """Simulated shots, in order of acquisition. It stands wherever a function takes shots or an `Experiment`.
 
     Attributes:
         detectors: Shape (shots, detectors).
@@ -44,6 +48,25 @@ class Sample:
     observables: Bools
     leakage_flags: Bools | None
     kept_fraction: float
+    _circuit: stim.Circuit | None = field(default=None, kw_only=True, compare=False)
+    _reject: str | None = field(default=None, kw_only=True, compare=False)
+
+    def __repr__(self) -> str:
+        return f"<Sample of {len(self.detectors):,} shots with {self.detectors.shape[1]:,} detectors>"
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        """The shots as a lab would have them, with the circuit but not its noise. So a fit can't lean on the truth."""
+        if self._circuit is None:
+            raise InputError("This Sample was not made by a simulation, so it has no circuit. Use an Experiment.")
+        return Experiment(
+            self._circuit.without_noise(),
+            self.detectors,
+            self.observables,
+            flags=self.leakage_flags,
+            reject=self._reject,
+            kept_fraction=self.kept_fraction,
+        )
 
     @staticmethod
     def gather(batches: Iterable[Batch], circuit: stim.Circuit) -> Sample:
@@ -66,4 +89,10 @@ class Sample:
             observables=unpack(observables, circuit.num_observables),
             leakage_flags=unpack(flags, circuit.num_measurements) if flags.shape[1] else None,
             kept_fraction=len(detectors) / attempts,
+            _circuit=circuit,
         )
+
+
+def rejected_on(sample: Sample, reject: str) -> Sample:
+    """The same sample, which also knows whose leakage flags its runs were rejected on."""
+    return replace(sample, _reject=reject)

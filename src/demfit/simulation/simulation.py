@@ -5,7 +5,7 @@ from typing import Any
 
 import stim
 
-from demfit.simulation.batches import Sample
+from demfit.simulation.batches import Sample, rejected_on
 from demfit.simulation.device import SimulatedDevice, load_device
 from demfit.support.reading import PathLike
 
@@ -60,6 +60,9 @@ class Simulation:
         )
         self.circuit: stim.Circuit = self._device.circuit
 
+    def __repr__(self) -> str:
+        return f"<Simulation of a circuit with {self.circuit.num_detectors:,} detectors>"
+
     @property
     def settings(self) -> dict[str, Any]:
         """What was asked for, with the defaults filled in and the noise parameters spelt out."""
@@ -75,7 +78,8 @@ class Simulation:
         Returns:
             The detection events, observable flips and leakage flags, each with a row for each shot.
         """
-        return Sample.gather(self._device.batches(shots, seed), self.circuit)
+        sample = Sample.gather(self._device.batches(shots, seed), self.circuit)
+        return rejected_on(sample, self._device.model.reject) if self._device.model.leaks else sample
 
 
 def device_of(simulation: Simulation) -> SimulatedDevice:

@@ -11,6 +11,7 @@ from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder, decoder_from, gamma_model, with_leaks
 from demfit.decoding.predictor import Predictor
+from demfit.support.display import Shown
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.reading import PathLike
 from demfit.training.correlated import TrainableCorrelated
@@ -29,8 +30,8 @@ def untrained(name: str, start: Template) -> Predictor:
     return entry.build(start, entry.resolve())
 
 
-@dataclass(frozen=True, eq=False)
-class Trained:
+@dataclass(frozen=True, eq=False, repr=False)
+class Trained(Shown):
     """A decoder that was trained on logical outcomes. `train` and `Trained.load` make one.
 
     It holds weights for each patch and basis that it was trained on, and decodes any number of rounds of them.
@@ -42,6 +43,11 @@ class Trained:
     name: str
     _patches: list[TrainedPatch] = field(repr=False)
     _source: str = field(default="the trained decoder", repr=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Trained {self.name!r} decoder, which training {'helped' if self.helped else 'did not help everywhere'}>"
+        )
 
     @property
     def helped(self) -> bool:
