@@ -56,16 +56,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
     parser.add_argument("--save", action="store_true", help="store the results, and rewrite the manual's tables")
+    parser.add_argument("--show", action="store_true", help="print the stored results, and measure nothing")
     arguments = parser.parse_args()
     unknown = set(arguments.groups) - {*GROUPS, *TABLES}
     if unknown:
         parser.error(f"unknown group {min(unknown)!r}; choose from {', '.join(GROUPS)}")
-    print(stored.machine())
+    if not arguments.show:
+        print(stored.machine())
     for table in TABLES:
         group, _, function = table.partition(".")
         if arguments.groups and not {group, table} & set(arguments.groups):
             continue
         print(f"\n{table}\n")
+        if arguments.show:
+            print(stored.as_table(stored.load(table)), end="")
+            continue
         rows: list[stored.Cells] = []
         for row in getattr(importlib.import_module(f"benchmarks.{group}"), function or "run")():
             cells = row if isinstance(row, dict) else row.cells()

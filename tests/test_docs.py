@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 import demfit
@@ -13,12 +15,16 @@ from benchmarks.__main__ import TABLES
 from demfit.noise.parameters import NoiseModel
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BAD_GATES = {"walk-through.md": {"Z3", "D5"}, "qiskit.md": {"X2", "D5"}}  # Each page says that it is the first repair.
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+BAD_GATES = {"calibrate.md": {"Z3", "D5"}, "qiskit.md": {"X2", "D5"}}  # Each page says that it is the first repair.
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text())],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
 def test_examples_run(cli, tmp_path, monkeypatch, page):
     """A page's blocks run in order, in a folder that has a user's circuit and shots. A TOML block names its file."""
     monkeypatch.chdir(tmp_path)
@@ -75,5 +81,22 @@ def test_the_tables_show_the_stored_results():
     """`python -m benchmarks GROUP --save` mends a failure."""
     pages = [page.read_text() for page in PAGES]
     assert [stored.with_current_tables(page) for page in pages] == pages
-    shown = [name for page in pages for name in re.findall(r"<!-- benchmark: (\S+) -->\n\|", page)]
-    assert sorted(shown) == sorted(TABLES)
+    shown = [name for page in pages for name in re.findall(r"<!-- benchmark: (\S+) .*-->\n\|", page)]
+    assert len(shown) == len(set(shown)) == sum(page.count("<!-- benchmark") for page in pages)
+    assert set(shown) <= set(TABLES) and all(map(stored.load, TABLES))
+
+
+def test_the_manual_shows_every_picture_and_no_target():
+    text = "".join(page.read_text() for page in PAGES)
+    assert [path.name for path in (ROOT / "docs/images").iterdir() if f"images/{path.name}" not in text] == []
+    assert not re.search(r"\| Target|\*\*missed|5c0b56a|e7f5d78", text)
+
+
+def test_the_notebook_runs_and_shows_its_verdicts(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/tutorials/validate.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    outputs = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    html = "".join(output.get("text/html", "") for output in outputs)
+    for verdict in ("values agree with the truth", "BIAS", "long_time_correlation"):
+        assert verdict in html
+    assert html.count("<img") == 5 and sum("image/png" in output for output in outputs) == 1

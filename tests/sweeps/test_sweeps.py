@@ -143,7 +143,7 @@ def test_a_bad_spec_is_refused(cli, tmp_path, text, message):
 def test_an_axis_that_applies_nowhere_is_named(cli, tmp_path):
     spec = spec_file(tmp_path, "max_shots = 5\n[grid]\nrounds = 2\ndecoder = 'matching'\ngamma = [0, 1]\npool = 'none'")
     printed = cli("sweep", spec, "--dry-run")
-    assert "gamma has no effect" in printed and "pool has no effect" in printed and "1 tasks" in printed
+    assert "gamma has no effect" in printed and "pool has no effect" in printed and "1 task in 1 job," in printed
 
 
 @pytest.mark.parametrize("path", sorted((Path(__file__).parents[2] / "experiments/sweeps").glob("*.toml")), ids=str)

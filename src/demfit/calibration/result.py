@@ -10,7 +10,7 @@ from demfit.support.display import Shown
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Shown):
-    """A device as its shots show it. Each table is a dict of equally long columns, as docs/calibration.md lists.
+    """A device as its shots show it. Each table is a dict of equally long columns, as docs/formats.md lists.
 
     Attributes:
         noise: The keys of `device.toml`. `Simulation(circuit, noise=[], overrides=noise)` is the device.

@@ -1,4 +1,9 @@
-"""What a cycle is, and which qubits are auxiliary, in a circuit that says neither."""
+"""What a cycle is, and which qubits are auxiliary, in a circuit that says neither.
+
+A cycle is the median time after which the same qubit or product is measured again. A readout that is simply repeated
+counts once. Time is counted in TICKs, or in instructions if TICKs don't keep the cycles apart. A circuit that measures
+nothing twice is one cycle, and its data qubits are those that are read last.
+"""
 
 from collections.abc import Hashable
 from itertools import accumulate

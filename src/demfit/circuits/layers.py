@@ -1,4 +1,9 @@
-"""The layers of a circuit, for noise that is counted by the layer and needs no durations."""
+"""The layers of a circuit, for noise that is counted by the layer and needs no durations.
+
+A layer is what stands between two TICKs. A stretch is divided if it plainly holds several: a qubit has more than one
+two-qubit gate or readout in it, or a product is measured twice. Each layer then holds one kind of operation, and an
+operation joins the first layer of its kind that comes after the earlier operations on its qubits.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Iterator

@@ -1,4 +1,15 @@
-"""What `auto` and `best` run on a folded model."""
+"""What `auto` and `best` run on a folded model.
+
+`auto` takes the first that applies:
+
+1. A model that splits by stabilizer type gets `correlated`.
+2. A colour code gets `chromobius`, unless matching does as well.
+3. Any other model that splits gets `correlated`, unless that fails on single errors and a search does better.
+4. `tesseract-quick` takes the rest. In a CSS code it reads only the stabilizer type with the observables.
+
+"Better" is decided by a short simulation with a fixed seed, in which the challenger must lead by two standard errors.
+docs/methods/decoding.md has the order for `best`.
+"""
 
 import warnings
 

@@ -13,7 +13,7 @@ import numpy as np
 from demfit.decoding.graph import SMALLEST_P, MatchingGraph
 from demfit.support.arrays import Floats, Ints, sum_by
 
-# Chosen with simulated surface codes and the even shots of the Sycamore data; see docs/decoders.md.
+# Chosen with simulated surface codes and the even shots of the Sycamore data.
 _TRUST_MATCHED = 0.7
 _TRUST_UNMATCHED = 0.3
 _BOUNDARY_FACTOR = 0.85

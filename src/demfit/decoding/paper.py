@@ -1,4 +1,4 @@
-"""The correlated decoder of Remm et al., step by step, and slow. docs/decoders.md lists where it departs from the text.
+"""The correlated decoder of Remm et al., step by step. docs/methods/decoding.md lists where it departs from them.
 
 1. Match each stabilizer type on its own, with path sums as weights: see path_sums.py.
 2. For each matched edge e, give each edge f of another type that shares an error with it the probability
@@ -9,6 +9,10 @@
 3. Match the type that carries the observables again, with P'.
 
 With `iterate`, all types take turns at steps 2 and 3, until no matching changes.
+
+A match stands for its likeliest path under the first weights, and each edge on that path causes an update. Boundaries
+are told apart by their logical effect. If the path sum of the model diverges, the decoder refuses. If that of an
+updated shot does, the shot gets no update, with a warning.
 """
 
 import warnings

@@ -1,4 +1,8 @@
-"""Splitting errors into the edges of a matching graph, one edge per stabilizer type."""
+"""Splitting errors into the edges of a matching graph, one edge per stabilizer type.
+
+The types come from the template's structure, not from names or coordinates. Pairs that are no product of boundary edges
+join a type, and the rest is the two-colouring that breaks the fewest errors. No edge is invented.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

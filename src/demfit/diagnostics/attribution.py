@@ -3,6 +3,11 @@
 Leakage, drift and bursts each correlate many detectors, and so bias many estimates. A set of detectors is put down
 to one of them only if that cause, at the strength that it shows elsewhere, can account for it. The rules
 choose where a result is listed. They never hide one.
+
+Leakage accounts for unmodelled sets on nearby stabilizers, unless one is three times as strong as those of other
+cycles, for distant pairs as far as their stabilizers stay correlated, and for all negative estimates. Drift and bursts
+account for pairs as far as rates that change together correlate them. Any cause accounts for estimates that are off by
+up to three times its strongest correlation on their detectors, or half as much for each detector beyond two.
 """
 
 import numpy as np

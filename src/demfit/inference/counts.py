@@ -98,7 +98,7 @@ class Counts:
         return estimate(plan, moments.from_tally(self._tally), method=method, pool=pool)
 
     def save(self, path: PathLike) -> None:
-        """Writes an .npz archive that includes the template. docs/formats.md describes it.
+        """Writes an .npz archive that includes the template.
 
         Args:
             path: The file to write, under exactly this name.

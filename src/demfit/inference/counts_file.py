@@ -1,4 +1,11 @@
-"""The file that holds counts: an .npz archive with the template in it. docs/formats.md describes it."""
+"""The file that holds counts: an .npz archive with the template in it.
+
+format_version, num_shots    Integers
+template, template_kind      The template's text as bytes; "circuit", "dem", or "guessed" for inserted noise
+family, num_signatures       The choice of signatures, and their number. They are the first rows of `subsets`.
+subsets                      A row of detectors for each moment, padded with -1
+odd                          For each row and each of 64 lanes, the shots of odd parity. Shot i is in lane i mod 64.
+"""
 
 from dataclasses import replace
 from enum import StrEnum

@@ -1,4 +1,9 @@
-"""Tests of whether the members of a pool agree in the data, and how to divide a pool that does not."""
+"""Tests of whether the members of a pool agree in the data, and how to divide a pool that does not.
+
+The tests are for scatter (Cochran's Q), one odd member, alternation and a trend. Each has a false-alarm rate of 0.1%
+per fit, and they need 100 shots. A pool that fails is divided at a step, by a period of 2 to 4 cycles, or from its odd
+member, if the parts then agree. Otherwise each member stays alone.
+"""
 
 from __future__ import annotations
 

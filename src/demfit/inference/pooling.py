@@ -2,6 +2,17 @@
 
 Signatures that differ by a shift in time are candidates. They stay together only if they watch the
 same qubits, the template gives them one probability, and the data show no difference between them.
+
+The checks:
+
+    Qubits      Those measured, and those that shared a gate with them since their last measurement, must be the same.
+    Template    Cycles with different template probabilities stay apart. A model that is itself a fit differs in every
+                cycle, so this is dropped if the data show significantly less than half of those differences.
+    Whole chip  Kinds of cycle stay apart if their total error rates have a gap of over 10% and five standard errors.
+    Each pool   Its members must pass the tests of `homogeneity`.
+
+Signatures on a stabilizer's first or last detector, or around a broken one, stay alone. Differences too small to be
+seen are averaged. Slow growth, as from leakage, divides only the pools in which it is significant.
 """
 
 from __future__ import annotations
@@ -159,7 +170,7 @@ def _skipped(plan: Plan, reason: str) -> Pooling:
 
 
 def pool_cycles(plan: Plan, solution: Solution) -> Pooling:
-    """Groups the signatures that can be averaged over cycles. docs/method.md gives the rules."""
+    """Groups the signatures that can be averaged over cycles."""
     template = plan.template
     geometry = template.geometry
     if geometry is None:

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 import sinter
 
+from demfit.diagnostics.phrases import plural
 from demfit.jobs.results import ResultFolder, provenance
 from demfit.support.errors import DemfitWarning, InputError, check_choice
 from demfit.support.machine import thread_count
@@ -51,7 +52,8 @@ def _write_stats(path: Path, rows: Iterable[sinter.TaskStats]) -> None:
 
 
 def _size(spec: Spec, goals: list[int]) -> str:
-    return f"{len(goals):,} tasks in {min(spec.jobs, len(goals))} jobs, up to {sum(goals):,} {spec.unit}."
+    tasks, jobs = len(goals), min(spec.jobs, len(goals))
+    return f"{tasks:,} {plural('task', tasks)} in {jobs} {plural('job', jobs)}, up to {sum(goals):,} {spec.unit}."
 
 
 def _merge(whole: Job, folder: ResultFolder, record: dict[str, Any]) -> tuple[list[str], dict[str, Points]]:
@@ -122,7 +124,10 @@ def dry_run(path: Path, out: Path | None, only: int | None) -> list[str]:
         remaining = [job.remaining(stats) for job in _jobs_to_run(Job(0, build_tasks(planned), spec, out, 1), only)]
     else:
         remaining = [sum(goals[number::num_jobs]) for number in range(num_jobs) if only in (None, number)]
-    return [_size(spec, goals), f"Up to {sum(remaining):,} {spec.unit} remain, in {len(remaining)} jobs."]
+    return [
+        _size(spec, goals),
+        f"Up to {sum(remaining):,} {spec.unit} remain, in {len(remaining)} {plural('job', len(remaining))}.",
+    ]
 
 
 def run_sweep(

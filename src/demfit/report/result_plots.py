@@ -37,7 +37,8 @@ def event_counts(sample: Sample, ax: Axes) -> None:
 
 
 def doubts(predictions: Predictions, ax: Axes) -> None:
-    ax.hist(predictions.p_wrong, bins=50, color=BLUE, log=bool(len(predictions.p_wrong)))
+    ax.hist(predictions.p_wrong, bins=50, color=BLUE)
+    ax.set_yscale("symlog", linthresh=1, linscale=0.3)
     finish(ax, "Stated probability of being wrong", "Shots")
 
 

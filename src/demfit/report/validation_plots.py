@@ -52,6 +52,7 @@ def recovered(comparison: Comparison, ax: Axes | None = None) -> Axes:
     else:
         ax.set_xscale("symlog", linthresh=linear)
     ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
+    ax.autoscale_view()  # The margins were those of a linear axis.
     diagonal(ax)
     finish(ax, "True probability", "Recovered probability")
     return ax

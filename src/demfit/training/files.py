@@ -1,4 +1,13 @@
-"""The file of a trained decoder, and that of an unfinished training. docs/formats.md describes them."""
+"""The file of a trained decoder, and that of an unfinished training.
+
+A trained decoder has the arrays `format_version`, `decoder` and `num_patches`, and for each patch k, from 0:
+
+    layout_k, method_k           A hash of the patch's stabilizers and basis; its `Method`
+    error_names_k, error_p_k     The starting model: a 64-bit hash of each shape of error, and its probability
+    weight_names_k, weights_k    A hash of what each weight is tied to, and its value
+    scale_k, bias_k              The factor and the offset on the log-odds of a flip
+    helped_k, verdict_k          Whether the weights are used, and the sentence that says why
+"""
 
 from __future__ import annotations
 
