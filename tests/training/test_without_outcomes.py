@@ -88,3 +88,13 @@ def test_a_changed_leak_rate_of_the_device_is_not_resumed(tmp_path, monkeypatch)
     train(0.01)
     with pytest.warns(demfit.DemfitWarning, match="starts afresh"):
         train(0.02)
+
+
+def test_an_experiment_too_small_to_calibrate_does_not_stop_the_simulation():
+    many, few = sample(3000, 1), sample(200, 2)
+    experiments = [
+        demfit.Experiment(CIRCUIT, many.detectors),
+        demfit.Experiment(CIRCUIT, few.detectors, few.observables),
+    ]
+    [line] = demfit.train(experiments, decoder="correlated", simulated_shots=1000).lines
+    assert "simulated shots of a device that was calibrated" in line

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from demfit.calibration.calibration import device_table
+from demfit.calibration.counted import FEWEST_SHOTS
 from demfit.noise.reading import NoiseFiles
 from demfit.shots.experiment import Experiment, circuit_of
 from demfit.simulation.device import SimulatedDevice, load_device
@@ -42,17 +44,22 @@ class Simulator:
             return self.shots
         return min(_SHOTS_PER_REAL_SHOT * real_shots, _MOST_SHOTS) if outcomes < _FEW_OUTCOMES else 0
 
-    def _devices(self, experiments: Sequence[Experiment]) -> list[SimulatedDevice]:
+    def _devices(self, experiments: Sequence[Experiment], real_shots: Sequence[int]) -> list[SimulatedDevice]:
         circuits = [circuit_of(experiment).without_noise() for experiment in experiments]
         if self.noise is not None:
             return [load_device(circuit, noise=self.noise.names, warn=False) for circuit in circuits]
-        table = device_table(list(experiments))
+        # An experiment that is too small to calibrate is simulated with what the others show.
+        large = [experiment for experiment, shots in zip(experiments, real_shots) if shots >= FEWEST_SHOTS]
+        table = device_table(large or list(experiments))
         return [load_device(circuit, noise=[], overrides=table, warn=False) for circuit in circuits]
 
-    def sample(self, experiments: Sequence[Experiment], counts: Sequence[int]) -> list[tuple[Packed, Bools]]:
-        """(Events, outcomes) of each experiment, in random order."""
+    def sample(
+        self, experiments: Sequence[Experiment], real_shots: Sequence[int], shots: int
+    ) -> list[tuple[Packed, Bools]]:
+        """(Events, outcomes) of each experiment, in random order. They share the `shots` as they do the real ones."""
+        counts = [math.ceil(shots * own / sum(real_shots)) for own in real_shots]
         samples = []
-        for number, (device, count) in enumerate(zip(self._devices(experiments), counts)):
+        for number, (device, count) in enumerate(zip(self._devices(experiments, real_shots), counts)):
             batches = list(device.batches(count, [_SEED, number]))
             order = np.random.default_rng(_SEED).permutation(count)
             events = np.concatenate([batch.detectors for batch in batches])

@@ -177,16 +177,6 @@ class _Trainer:
         return parameters, True, f"{check.figures('real shots')} With those weights as the prior, further {verdict}"
 
 
-def _simulated_shots(
-    experiments: Sequence[_Loaded], decoders: Sequence[Trainable], simulator: Simulator, shots: int
-) -> list[Examples]:
-    """Each experiment gets its share of the real shots."""
-    total = sum(experiment.shots for experiment in experiments)
-    counts = [math.ceil(shots * experiment.shots / total) for experiment in experiments]
-    samples = simulator.sample([experiment.source for experiment in experiments], counts)
-    return [Examples(decoder, *sample) for decoder, sample in zip(decoders, samples)]
-
-
 def _train_patch(
     decoder: str, experiments: Sequence[_Loaded], simulator: Simulator | None, checkpoint: Checkpoint
 ) -> TrainedPatch:
@@ -219,7 +209,7 @@ def _train_patch(
     if simulator is None or not to_simulate:
         return result(*trainer.on_real_shots(real, label))
     try:
-        shots = _simulated_shots(experiments, decoders, simulator, to_simulate)
+        samples = simulator.sample([experiment.source for experiment in experiments], counts, to_simulate)
     except InputError as error:
         if outcomes < _FEWEST_SHOTS or simulator.shots:
             raise InputError(
@@ -228,6 +218,7 @@ def _train_patch(
         parameters, helped, verdict = trainer.on_real_shots(real, label)
         return result(parameters, helped, f"{verdict} No simulated device could add to these few outcomes. {error}")
 
+    shots = [Examples(each, *sample) for each, sample in zip(decoders, samples)]
     simulated = trainer.learn(shots, f"a simulation of {label}", "simulated")
     verdict = (
         f"it has {f'{outcomes:,}' if outcomes else 'no'} outcomes, so it learnt from {sum(map(len, shots)):,} "
