@@ -86,6 +86,7 @@ def x_against_y(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     both = np.concatenate([table["p_x"], table["p_y"], [0, 1e-9]])
     limits = (1.2 * both.min(), 1.3 * both.max())
     ax.set(xlim=limits, ylim=limits)
+    ax.locator_params(nbins=5)
     diagonal(ax)
     finish(ax, "Probability of Y, by the formula", "Probability of X, by the formula")
     return ax
