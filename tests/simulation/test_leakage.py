@@ -96,7 +96,7 @@ def test_covariance_decays_at_the_seepage_rate():
     events = demfit.Simulation(noise="leakage", rounds=64).sample(60_000).detectors[:, 4:-8].astype(np.float32)
     events -= events.mean(axis=0)
     lags = np.arange(3, 12)
-    covariance = [np.mean(events[:, 8 * lag :] * events[:, : -8 * lag]) for lag in lags]
+    covariance = [np.einsum("ij,ij->j", events[:, 8 * lag :], events[:, : -8 * lag]).mean() for lag in lags]
     assert np.exp(np.polyfit(lags, np.log(covariance), 1)[0]) == pytest.approx(0.89, abs=0.02)
 
 

@@ -46,7 +46,7 @@ class Estimate(Shown):
 
     >>> import demfit
     >>> model = stim.DetectorErrorModel("error(0.1) D0 D1 \\n error(0.2) D0")
-    >>> result = demfit.fit_exact(model, model)
+    >>> result = demfit.fit_exact(model, model)  # The truth is also the template.
     >>> round(float(result.p[result.index([1, 0])]), 6), result.status.tolist()
     (0.1, ['ok', 'ok'])
     """

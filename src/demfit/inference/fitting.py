@@ -126,9 +126,9 @@ def fit(
         The probability of each signature with its standard error, and the model for decoding.
 
     >>> import stim
-    >>> model = stim.DetectorErrorModel("error(0.1) D0 D1 \\n error(0.2) D0")
-    >>> events = model.compile_sampler(seed=1).sample(400_000)[0]
-    >>> result = fit(model, events)
+    >>> truth = stim.DetectorErrorModel("error(0.1) D0 D1 \\n error(0.2) D0")
+    >>> events = truth.compile_sampler(seed=1).sample(400_000)[0]
+    >>> result = fit(stim.DetectorErrorModel("error(0.01) D0 D1 \\n error(0.01) D0"), events)
     >>> result.signatures, result.p.round(2).tolist()
     ([(0, 1), (0,)], [0.1, 0.2])
     """
