@@ -33,7 +33,6 @@ At the end only the observables' bits are left, and W(l) is the sum above. The s
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -51,19 +50,9 @@ _SMALLEST_ODDS = 1e-30  # The float32 pass, whose range ends near 1e-38, leaves 
 _SMALLEST_TOTAL = 1e-15  # A shot in which one detector is this unlikely may need what float32 has lost.
 
 
-class Tape(NamedTuple):
-    """A row for each step: the state before it, and for each shot the factor by which a closing multiplies that."""
-
-    states: Floats
-    scales: Floats
-
-
-NO_TAPE = Tape(*np.zeros((2, 0, 0), np.float32))
-
-
 @kernel
 def advance(
-    steps: Ints, odds: Floats, events: Floats, state: Floats, latest: Floats, least_total: Floats, tape: Tape
+    steps: Ints, odds: Floats, events: Floats, state: Floats, latest: Floats, least_total: Floats, scales: Floats
 ) -> None:
     """The module's recurrence, for a group of GROUP shots side by side.
 
@@ -78,7 +67,7 @@ def advance(
         state: W, which is updated. Entry x * GROUP + shot is that shot's W(x).
         latest: Shape (GROUP,), the total of W after the latest closing, or 1 before the first. Is updated.
         least_total: Shape (GROUP,). Is lowered to the smallest total that each shot was divided by.
-        tape: Gets each step for the pass backwards, unless it is NO_TAPE.
+        scales: Shape (steps, GROUP). Gets the factor by which each closing multiplies W.
     """
     # Each holds a value for each shot, repeated for each state of a run, so that the inner loops vectorize.
     r = np.ones(_LONGEST_RUN * GROUP, np.float32)
@@ -100,11 +89,7 @@ def advance(
                 # One of these two is the scale and the other is zero, which selects without a branch.
                 fired[shot::GROUP] = events[detector, shot] * scale
                 quiet[shot::GROUP] = scale - fired[shot]
-        if len(tape.states):
-            tape.scales[step] = fired[:GROUP] + quiet[:GROUP]
-            recorded = tape.states[step]
-            for i in range(GROUP << width):
-                recorded[i] = state[i]
+                scales[step, shot] = scale
 
         # Visit each pair (x, x XOR mask) once, from the x in which the mask's highest bit is 0.
         # Below the mask's lowest bit, adjacent x have adjacent partners, and go as one run.
@@ -190,7 +175,8 @@ class Trellis:
         state[:GROUP] = 1
         latest = np.ones(GROUP, np.float32)
         least_total = np.ones(GROUP, np.float32)
-        advance(self.steps, fast_odds, np.ascontiguousarray(events, np.float32), state, latest, least_total, NO_TAPE)
+        scales = np.empty((len(self.steps), GROUP), np.float32)
+        advance(self.steps, fast_odds, np.ascontiguousarray(events, np.float32), state, latest, least_total, scales)
         outcomes = state[: GROUP << self.num_observables].reshape(-1, GROUP)
 
         reliable = np.minimum(least_total, outcomes.sum(axis=0)) >= _SMALLEST_TOTAL

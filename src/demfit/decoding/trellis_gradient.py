@@ -20,7 +20,7 @@ each *segment* of steps, and a segment's states are computed again just before t
 import numpy as np
 
 from demfit.decoding.groups import GROUP
-from demfit.decoding.trellis import NO_TAPE, Tape, Trellis, advance, aligned_zeros
+from demfit.decoding.trellis import Trellis, advance, aligned_zeros
 from demfit.decoding.trellis_steps import NONE
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel
@@ -32,11 +32,65 @@ _STAGGER = 17 * GROUP  # Spare entries after each state, so that successive ones
 
 
 @kernel
-def _backward(steps: Ints, odds: Floats, events: Floats, tape: Tape, adjoint: Floats, slopes: Floats) -> None:
-    """The module's recurrence over one segment, with the arguments that `advance` had when it filled the tape.
+def _replay(steps: Ints, odds: Floats, events: Floats, scales: Floats, start: Floats, tape: Floats) -> None:
+    """`advance` once more, but each step writes a new state. That is faster than copying them.
 
     Args:
         steps: Shape (steps, 5): the fields of `Step`, and the width of the next step.
+        odds, events, scales: As `advance` has left them.
+        start: The state before the first step.
+        tape: Row k gets the state after step k. That after the last step is not needed.
+    """
+    r = np.empty(_RUN * GROUP, np.float32)
+    fired = np.empty(_RUN * GROUP, np.float32)
+    quiet = np.empty(_RUN * GROUP, np.float32)
+    for step in range(len(steps) - 1):
+        error, mask, detector, width, next_width = steps[step]
+        before = tape[step - 1] if step else start
+        after = tape[step]
+        after[GROUP << width : GROUP << next_width] = 0
+        run = min(mask & -mask, _RUN)
+        for copy in range(run):
+            for shot in range(GROUP):
+                r[copy * GROUP + shot] = odds[error, shot]
+                if detector != NONE:
+                    fired[copy * GROUP + shot] = events[detector, shot] * scales[step, shot]
+                    quiet[copy * GROUP + shot] = scales[step, shot] - fired[copy * GROUP + shot]
+
+        highest_bit = 1
+        while 2 * highest_bit <= mask:
+            highest_bit *= 2
+        for block in range(0, 1 << width, 2 * highest_bit):
+            for x in range(block, block + highest_bit, run):
+                low, high = before[x * GROUP :], before[(x ^ mask) * GROUP :]
+                new_low, new_high = after[x * GROUP :], after[(x ^ mask) * GROUP :]
+                if detector == NONE:
+                    for i in range(run * GROUP):
+                        new_low[i] = low[i] + r[i] * high[i]
+                    for i in range(run * GROUP):
+                        new_high[i] = high[i] + r[i] * low[i]
+                else:
+                    for i in range(run * GROUP):
+                        new_low[i] = quiet[i] * low[i] + fired[i] * high[i]
+                    for i in range(run * GROUP):
+                        new_high[i] = r[i] * (quiet[i] * high[i] + fired[i] * low[i])
+
+
+@kernel
+def _backward(
+    steps: Ints,
+    odds: Floats,
+    events: Floats,
+    scales: Floats,
+    start: Floats,
+    tape: Floats,
+    adjoint: Floats,
+    slopes: Floats,
+) -> None:
+    """The module's recurrence over one segment.
+
+    Args:
+        steps, odds, events, scales, start, tape: As `_replay` has left them.
         adjoint: B after the segment, laid out like a state. Becomes B before it.
         slopes: Shape (errors + 1, GROUP). Gets dF / d ln r for the segment's errors.
     """
@@ -46,7 +100,7 @@ def _backward(steps: Ints, odds: Floats, events: Floats, tape: Tape, adjoint: Fl
     sums = np.empty(_RUN * GROUP, np.float32)
     for step in range(len(steps) - 1, -1, -1):
         error, mask, detector, width, next_width = steps[step]
-        state = tape.states[step]
+        state = tape[step - 1] if step else start
         adjoint[GROUP << next_width : GROUP << width] = 0
         run = min(mask & -mask, _RUN)
         for copy in range(run):
@@ -54,8 +108,8 @@ def _backward(steps: Ints, odds: Floats, events: Floats, tape: Tape, adjoint: Fl
                 r[copy * GROUP + shot] = odds[error, shot]
                 sums[copy * GROUP + shot] = 0
                 if detector != NONE:
-                    fired[copy * GROUP + shot] = events[detector, shot] * tape.scales[step, shot]
-                    quiet[copy * GROUP + shot] = (np.float32(1) - events[detector, shot]) * tape.scales[step, shot]
+                    fired[copy * GROUP + shot] = events[detector, shot] * scales[step, shot]
+                    quiet[copy * GROUP + shot] = scales[step, shot] - fired[copy * GROUP + shot]
 
         highest_bit = 1
         while 2 * highest_bit <= mask:
@@ -101,10 +155,10 @@ class TwoWayPass:
         size = (GROUP << trellis.width) + _STAGGER
         length = min(len(widths), max(_SHORTEST_SEGMENT, _SEGMENT_BYTES // (4 * size)))
         self._segments = [slice(start, start + length) for start in range(0, len(widths), length)]
-        self._tape = Tape(aligned_zeros(length * size).reshape(-1, size), np.ones((length, GROUP), np.float32))
+        self._tape = aligned_zeros(length * size).reshape(-1, size)
         self._starts = aligned_zeros(len(self._segments) * size).reshape(-1, size)
         self._state = aligned_zeros(size)  # W on the way forwards, and B on the way back.
-        self._totals = np.ones((len(self._segments), GROUP), np.float32)
+        self._scales = np.ones((len(widths), GROUP), np.float32)
         self._odds = np.zeros((1, GROUP), np.float32)
         self._events = np.zeros((1, GROUP), np.float32)
 
@@ -119,16 +173,16 @@ class TwoWayPass:
         least_total = np.ones(GROUP, np.float32)
         for number, segment in enumerate(self._segments):
             self._starts[number] = self._state
-            self._totals[number] = total
-            advance(self._trellis.steps[segment], self._odds, self._events, self._state, total, least_total, NO_TAPE)
+            steps, scales = self._trellis.steps[segment], self._scales[segment]
+            advance(steps, self._odds, self._events, self._state, total, least_total, scales)
         return np.array(self._state[: self._final_size].reshape(-1, GROUP))
 
     def backward(self, coefficients: Floats) -> Floats:
         """Shape (errors, GROUP): dF / d ln r for the latest `forward`, once. c has the shape of that one's result."""
         self._state[: self._final_size] = coefficients.ravel()
         slopes = np.zeros_like(self._odds)
-        least_total = np.ones(GROUP, np.float32)
-        for segment, start, total in reversed(list(zip(self._segments, self._starts, self._totals))):
-            advance(self._trellis.steps[segment], self._odds, self._events, start, total, least_total, self._tape)
-            _backward(self._steps[segment], self._odds, self._events, self._tape, self._state, slopes)
+        for segment, start in reversed(list(zip(self._segments, self._starts))):
+            replayed = (self._steps[segment], self._odds, self._events, self._scales[segment], start, self._tape)
+            _replay(*replayed)
+            _backward(*replayed, self._state, slopes)
         return slopes[:-1]
