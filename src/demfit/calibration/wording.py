@@ -107,9 +107,9 @@ def notes(
     if open_ones:
         found.append(
             Note(
-                f"The shots can't tell {open_ones} of {len(parameters)} parameters from others that flip the same "
-                "detectors. Their values lean on their peers, and their error bars say by how much. The "
-                "combinations that can be measured are listed apart."
+                f"The shots don't determine {open_ones} of {len(parameters)} parameters, which leave too little trace "
+                "or flip the same detectors as others. Their values lean on their peers, and their error bars say by "
+                "how much. The combinations that can be measured are listed apart."
             )
         )
     return [*found, *_of_forecast(forecast)]

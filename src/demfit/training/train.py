@@ -153,7 +153,7 @@ class _Trainer:
         resumed = self.checkpoint.state_of(stage)
         state = resumed or optimizer.first_state()
         doing = "Training" if resumed is None else f"Resuming after step {resumed.steps}: training"
-        with progress(f"{doing} on {label}, shots", optimizer.shots_left(state)) as advance:
+        with progress(f"{doing} on {label}, shots of all steps", optimizer.shots_left(state)) as advance:
             state = optimizer.finish(state, advance, partial(self.checkpoint.save, stage))
         start = np.append(state.untrained_scale, np.zeros(len(self.family) + 1)) if centre is None else centre
         return _Learnt(state.parameters, start, self.judge(judging, start, state.parameters))
