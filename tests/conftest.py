@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import demfit
 from demfit.cli import run as run_command
+from demfit.decoding.outside import is_installed
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -44,4 +45,5 @@ def surface17():
 @pytest.fixture(scope="session")
 def outside_decoders():
     for package in ("tesseract_decoder", "chromobius", "ldpc"):
-        pytest.importorskip(package, reason="install the extra `decoders`")
+        if not is_installed(package):
+            pytest.skip("install the extra `decoders`")

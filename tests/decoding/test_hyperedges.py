@@ -1,5 +1,7 @@
 """The outside decoders, and which of them `auto` and `best` choose."""
 
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -118,3 +120,17 @@ def test_auto_decodes_what_chromobius_cannot(outside_decoders):
     assert not demfit.Decoder(wide).decode(wide.compile_sampler(seed=0).sample(200)[0])[:, 64].any()
     with pytest.raises(demfit.InputError, match="takes 64 observables"):
         demfit.Decoder(wide, "chromobius")
+
+
+def test_a_tesseract_that_would_kill_python_is_left_out(tmp_path):
+    (tmp_path / "tesseract_decoder.py").write_text("import os, signal\nos.kill(os.getpid(), signal.SIGILL)\n")
+    script = (
+        "import demfit, stim\n"
+        "model = stim.DetectorErrorModel('error(0.1) D0 D1 D2 L0')\n"
+        "try: demfit.Decoder(model, 'tesseract')\n"
+        "except demfit.InputError as error: print(error)\n"
+        "print(demfit.decoding.outside.is_installed('tesseract_decoder'))\n"
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True)
+    assert "does not run on this processor" in done.stdout and done.stdout.endswith("False\n")

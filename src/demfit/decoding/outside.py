@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
+import signal
+import subprocess
+import sys
+import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,18 +23,34 @@ from demfit.dem import text
 from demfit.dem.mechanisms import Mechanisms
 from demfit.dem.projection import projected
 from demfit.support.arrays import Packed, pack, unpack
-from demfit.support.errors import InputError, first_lines
+from demfit.support.errors import DemfitWarning, InputError, first_lines
 
 INSTALL = "Install the extra `decoders`: pip install 'demfit[decoders]', or '.[decoders]' in a checkout."
+_WRONG_PROCESSOR = "This build of tesseract-decoder does not run on this processor. Install another version of it."
 _CHROMOBIUS_OBSERVABLES = 64  # It keeps them in one word, and wraps around without a warning.
 _SMALLEST_P = 1e-15  # Keeps the weights of all three in a range that they can add up.
 
 
+@cache
+def _kills_python(package: str) -> bool:
+    """Whether importing it does. Some of Tesseract's wheels use instructions that only newer processors have."""
+    if package != "tesseract_decoder" or package in sys.modules:
+        return False
+    trial = subprocess.run([sys.executable, "-P", "-c", f"import {package}"], capture_output=True, check=False)
+    if trial.returncode != -signal.SIGILL:
+        return False
+    warnings.warn(f"{_WRONG_PROCESSOR} Until then, other decoders take its place.", DemfitWarning, stacklevel=1)
+    return True
+
+
 def is_installed(package: str) -> bool:
-    return importlib.util.find_spec(package) is not None
+    """Whether it is there, and runs on this machine."""
+    return importlib.util.find_spec(package) is not None and not _kills_python(package)
 
 
 def _imported(package: str, template: Template) -> Any:
+    if _kills_python(package):
+        raise InputError(f"{template.source}: its decoder is Tesseract. {_WRONG_PROCESSOR}")
     try:
         return importlib.import_module(package)
     except ImportError as error:
