@@ -37,7 +37,9 @@ def reproduce(capsys, monkeypatch):
 
 
 def test_the_quick_run_gives_every_figure_and_claim(tmp_path):
-    subprocess.run([sys.executable, "-m", "experiments", "--quick", "--out", tmp_path], cwd=ROOT, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "experiments", "--quick", "--workers", "1", "--out", tmp_path], cwd=ROOT, check=True
+    )
     page = (tmp_path / "index.html").read_text()
     for figure in FIGURES:
         assert f"{figure.name}.png" in page

@@ -107,5 +107,4 @@ def _of_scorecard(card: Scorecard) -> list[str]:
 
 @lines.register
 def _of_sweep(sweep: SweepResult) -> list[str]:
-    failed = [f"{len(sweep.failures)} of the jobs failed. `failures` has the causes."] if sweep.failures else []
-    return [*sweep.answer, *failed]
+    return list(sweep.answer)
