@@ -1,3 +1,4 @@
+import itertools
 import os
 from pathlib import Path
 
@@ -7,12 +8,21 @@ from hypothesis import settings
 import demfit
 from demfit.cli import run as run_command
 from demfit.decoding.outside import is_installed
+from demfit.sweeps import recovery_sampler, samplers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
 # Parallel workers and the tests' subprocesses inherit this. They fill the cores already, and idle BLAS threads spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def seeded_sweeps(monkeypatch):
+    """Sweeps draw fresh entropy. In this process they count instead, so that a test has the same shots each time."""
+    count = itertools.count()
+    for module in (samplers, recovery_sampler):
+        monkeypatch.setattr(module, "fresh_seed", lambda: [next(count)])
 
 
 @pytest.fixture(scope="session")
