@@ -14,6 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import demfit
+from demfit.circuits.template import Template
+from demfit.decoding.possible_shots import allowing
 from tests import truth
 
 every_decoder = pytest.mark.parametrize("name", ["matching", "correlated", "paper", "best"])
@@ -163,3 +165,31 @@ def test_sinter_collects_a_circuit_without_detectors():
     options = {"decoders": ["demfit-correlated"], "custom_decoders": demfit.sinter_decoders()}
     (stats,) = sinter.collect(num_workers=1, tasks=[task], max_shots=2000, **options)
     assert stats.errors / stats.shots == pytest.approx(0.1, abs=0.04)
+
+
+def sums_of(signatures):
+    sums = {frozenset()}
+    for signature in signatures:
+        sums |= {other ^ signature for other in sums}
+    return sums
+
+
+def signatures_of(template):
+    return [frozenset(row[row >= 0].tolist()) for row in template.table.mechanisms.detectors]
+
+
+def template_of(signatures):
+    lines = ["error(0.1) " + " ".join(f"D{detector}" for detector in signature) for signature in signatures]
+    return Template.load(stim.DetectorErrorModel("\n".join([*lines, "detector D5"])))
+
+
+FEW_SIGNATURES = st.lists(st.frozensets(st.integers(0, 5), min_size=1, max_size=4), min_size=1, max_size=5)
+
+
+@given(FEW_SIGNATURES, FEW_SIGNATURES)
+def test_a_model_gains_only_the_faults_that_it_rules_out(errors, faults):
+    touched = frozenset().union(*errors)
+    seen = [fault & touched for fault in faults]
+    found = signatures_of(allowing(template_of(errors), template_of(faults).table.mechanisms))
+    assert sums_of(found) == sums_of(errors + seen)
+    assert not (set(found) - set(errors)) & sums_of(errors)

@@ -1,5 +1,7 @@
 """The samplers honour all of a sinter task: its errors, its model and its masks."""
 
+import json
+
 import numpy as np
 import pymatching
 import pytest
@@ -8,11 +10,11 @@ import stim
 
 import demfit
 from demfit.decoding import outside
-from demfit.sweeps.samplers import SinterSampler
+from demfit.sweeps.samplers import SinterSampler, fresh_seed
 from demfit.sweeps.spec import load_spec, make_tasks
 from tests import truth
 from tests.decoding.codes import colour_code
-from tests.sweeps.in_process import collect, write
+from tests.sweeps.in_process import collect, take_shots, write
 
 SHOTS = 10_000
 PERFECT_READOUT = stim.Circuit("""
@@ -93,3 +95,28 @@ def test_best_without_its_packages_is_another_task(tmp_path, monkeypatch, outsid
     assert [a.strong_id() == b.strong_id() for a, b in zip(with_packages, without)] == [False, True]
     with pytest.raises(demfit.InputError, match="tesseract_decoder is installed on only one"):
         SinterSampler().compiled_sampler_for_task(with_packages[0])
+
+
+@pytest.mark.parametrize("setting", ["decoder = 'matching'", "decoder = 'best'"])
+def test_a_leak_may_do_what_no_pauli_error_does(tmp_path, setting):
+    """Only the middle bit has Pauli noise, which never fires a lone detector. A leak of the first bit does.
+
+    That flips it half the time. Only with the middle bit flipped too is the shot lost: it looks like the last bit.
+    """
+    three_bits("X_ERROR(0.1) 1").to_file(tmp_path / "a.stim")
+    leaks = "set.leak_start_by_qubit.q0 = 0.4\nset.reject = 'none'"
+    [row] = take_shots(tmp_path, f"max_shots = {SHOTS}\n[grid]\ncircuit = 'a.stim'\n{leaks}\n{setting}")
+    assert row.errors / SHOTS == pytest.approx(0.4 / 2 * 0.1, abs=0.0056)
+
+
+def test_a_validation_decodes_such_leaks_too(tmp_path):
+    circuit = three_bits("X_ERROR(0.1) 1")
+    simulation = demfit.Simulation(circuit, overrides={"leak_start_by_qubit": {"q0": 0.4}, "reject": "none"})
+    demfit.validate(simulation, SHOTS, out=tmp_path)
+    scores = json.loads((tmp_path / "summary.json").read_text())["gamma_sweep"]
+    assert scores[0]["errors"] / SHOTS == pytest.approx(0.4 / 2 * 0.1, abs=0.0056)
+
+
+def test_no_two_samplers_take_the_same_shots():
+    assert fresh_seed() != fresh_seed()
+    assert len({shots_of("demfit-sampler", three_bits("X_ERROR(0.4) 0 1 2")).errors for _ in range(4)}) > 1

@@ -5,12 +5,18 @@ of events in every *conserved set*: a set of detectors of which every error flip
 Most models have no such set. A toric code has one for each stabilizer type.
 """
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+import stim
+
+from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.detector_types import components
+from demfit.dem.mechanisms import Mechanisms
 from demfit.dem.signatures import Rows
-from demfit.support.arrays import Bools, Packed, pack
+from demfit.dem.table import ErrorTable
+from demfit.support.arrays import Bools, Packed, pack, unpack
 
 
 def _null_space(equations: set[int], size: int) -> list[int]:
@@ -75,3 +81,40 @@ def impossible(packed: Packed, sets: list[Packed]) -> Bools:
         parity_bits = np.bitwise_xor.reduce(packed[:, columns] & members[columns], axis=1)
         found |= np.bitwise_count(parity_bits) % 2 == 1
     return found
+
+
+def _ruled_out(faults: Rows, errors: Rows, num_detectors: int) -> Bools:
+    """Shape (faults,): whether each flips what no sum of the errors does."""
+    found = np.zeros(len(faults), np.bool_)
+    for members in conserved_sets(errors, num_detectors):
+        detectors = np.flatnonzero(unpack(members[None], num_detectors)[0])
+        found |= np.isin(faults, detectors).sum(axis=1) % 2 == 1
+    return found
+
+
+def allowing(model: Template, faults: Mechanisms) -> Template:
+    """The model with those of some faults that it would rule out, each as likely as its rarest error.
+
+    A circuit with only a few kinds of Pauli error can rule out what a leak does. The smallest faults are added first,
+    and larger ones only if they are still ruled out, so that a model for matching stays one.
+    """
+    errors = model.table.mechanisms
+    errors = errors.take(np.flatnonzero((errors.p > 0) & (errors.p < 1)))
+    if not conserved_sets(errors.detectors, model.num_detectors):
+        return model
+
+    # Decoders ignore the detectors that no error flips.
+    detectors = sig.tidy(np.where(np.isin(faults.detectors, errors.detectors), faults.detectors, -1))
+    faults = replace(faults, detectors=detectors).merged()
+    weights = sig.weights(faults.detectors)
+    rarest = float(errors.p.min())
+    lines = []
+    for weight in np.unique(weights):
+        is_ruled_out = _ruled_out(faults.detectors, errors.detectors, model.num_detectors)
+        added = faults.take(np.flatnonzero(is_ruled_out & (weights == weight)))
+        errors = errors.join(added)
+        lines += [f"error({rarest!r}) {targets}" for targets in added.targets()]
+    if not lines:
+        return model
+    dem = stim.DetectorErrorModel("\n".join(lines)) + model.dem
+    return replace(model, dem=dem, table=ErrorTable.from_dem(dem, model.source))
