@@ -38,6 +38,7 @@ def class_table(subject: Subject, catalogue: Catalogue, shares: Floats) -> Table
         "p": total[order],
         "stderr": stderr[order],
         "p_template": sum_by(number, shares * subject.plan.p_template)[order],
+        "placeholder": np.full(len(order), subject.plan.template.guessed),
         "p_fit": sum_by(number, shares * subject.estimate.p_fit)[order],
     }
 
@@ -55,6 +56,7 @@ def nu_table(subject: Subject, catalogue: Catalogue, shares: Floats) -> Table:
         "p": mean[shapes],
         "stderr": stderr[shapes],
         "p_template": sum_by(catalogue.shape, shares * subject.plan.p_template)[shapes],
+        "placeholder": np.full(len(shapes), subject.plan.template.guessed),
         "p_fit": sum_by(catalogue.shape, shares * subject.estimate.p_fit)[shapes],
     }
 

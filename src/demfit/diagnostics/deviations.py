@@ -37,13 +37,14 @@ class Deviations:
 
 
 def deviations_from_template(subject: Subject) -> Deviations:
-    """Compares each pool's estimate with the template."""
+    """Compares each pool's estimate with the template. If that has only placeholders, the likeliest come first."""
     estimate = subject.estimate
     heads = subject.details.pool_heads
     cycles = np.bincount(subject.details.pools)
     expected = np.bincount(subject.details.pools, subject.plan.p_template) / cycles
     sigma = subject.null_sigmas(estimate.p_raw[heads] - expected, estimate.stderr[heads], heads, cycles)
-    order = np.argsort(-np.nan_to_num(np.abs(sigma), nan=np.inf), kind="stable")[:_MOST_ROWS]
+    size = estimate.p_fit[heads] if subject.plan.template.guessed else np.abs(sigma)
+    order = np.argsort(-np.nan_to_num(size, nan=np.inf), kind="stable")[:_MOST_ROWS]
     return Deviations(heads[order], cycles[order], expected[order], sigma[order])
 
 
@@ -98,6 +99,7 @@ def deviation_table(subject: Subject, deviations: Deviations) -> Table:
         "stderr": estimate.stderr[chosen],
         "p_fit": estimate.p_fit[chosen],
         "p_template": deviations.expected,
+        "placeholder": np.full(len(chosen), subject.plan.template.guessed),
         "sigma": deviations.sigma,
         "status": estimate.status[chosen],
         "causes": possible_causes(subject, chosen),

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from demfit.diagnostics.diagnosis import Diagnosis
-from demfit.report.columns import columns_of
+from demfit.report.columns import columns_of, has_template_rates
 from demfit.report.style import BLUE, GREY, PURPLE, RED, diagonal, finish, new_axes, short_labels
 from demfit.support.arrays import Floats
 
@@ -31,8 +31,11 @@ def classes(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     place = np.arange(len(table["class"]))
     fitted = table.get("p_fit", table["p"])  # A diagnosis that was stored earlier has only the formula's values.
     ax.bar(place, fitted, yerr=_down_to_zero(fitted, table["stderr"]), color="#bbbbbb", label="fitted")
-    ax.bar(place, table["p_template"], fill=False, edgecolor=BLUE, label="template")
-    for x, count, top in zip(place, table["signatures"], np.maximum(fitted + table["stderr"], table["p_template"])):
+    tops = fitted + table["stderr"]
+    if has_template_rates(table):
+        ax.bar(place, table["p_template"], fill=False, edgecolor=BLUE, label="template")
+        tops = np.maximum(tops, table["p_template"])
+    for x, count, top in zip(place, table["signatures"], tops):
         ax.annotate(str(count), (x, top), (0, 2), textcoords="offset points", ha="center", fontsize="x-small")
     ax.set_xticks(place, table["class"], fontsize="small")
     ax.margins(y=0.1)
@@ -52,7 +55,8 @@ def nu(diagnosis: Diagnosis, ax: Axes | None = None) -> Axes:
     """
     ax = ax or new_axes()
     table = columns_of(diagnosis, "nu")
-    ax.plot(table["nu"] + 0.15, table["p_template"], "_", color=BLUE, label="template")
+    if has_template_rates(table):
+        ax.plot(table["nu"] + 0.15, table["p_template"], "_", color=BLUE, label="template")
     fitted = table.get("p_fit", table["p"])
     bars = _down_to_zero(fitted, table["stderr"])
     ax.errorbar(table["nu"] - 0.1, fitted, bars, fmt=".", ms=4, elinewidth=0.5, color="k", label="fitted")

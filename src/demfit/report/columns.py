@@ -15,3 +15,8 @@ def columns_of(diagnosis: Diagnosis, name: str) -> dict[str, NDArray[Any]]:
         reasons = " ".join(diagnosis.notes)
         raise InputError(f"This diagnosis has no table {name!r}. {reasons} {suggest(name, diagnosis.tables)}")
     return {key: np.asarray(column) for key, column in diagnosis.tables[name].items()}
+
+
+def has_template_rates(table: dict[str, NDArray[Any]]) -> bool:
+    """Whether `p_template` is worth showing. A circuit without noise has only placeholders there."""
+    return not np.any(table.get("placeholder", False))

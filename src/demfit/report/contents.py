@@ -15,7 +15,7 @@ from demfit.evaluation.scores import PairedScore
 from demfit.evaluation.validation import Validation
 from demfit.inference.drift_record import DriftRecord
 from demfit.report import budget_plots, device_plots, validation_page
-from demfit.report.columns import columns_of
+from demfit.report.columns import columns_of, has_template_rates
 from demfit.report.drift_plots import rate_history
 from demfit.report.page import Panel, Section, Table, render
 
@@ -94,7 +94,7 @@ _TABLES = {
     "unmodelled": ("Unmodelled correlations", "Sets of detectors that fire together more than the model explains."),
     "deviations": (
         "Signatures",
-        "The furthest from the template first; signatures.csv has all. A row stands for as many shifts in time as "
+        "The {order} first; signatures.csv has all. A row stands for as many shifts in time as "
         "it has cycles. Causes are the gates that can give it, each with the Paulis after it, named as for a CZ.",
     ),
 }
@@ -103,12 +103,16 @@ _HEADINGS = {"p_raw": "Formula", "stderr": "Error", "p_fit": "Fit", "p_template"
 
 def _table(diagnosis: Diagnosis, name: str) -> Table:
     """A table with three significant digits, and without the columns that say nothing."""
+    table = columns_of(diagnosis, name)
+    compares = has_template_rates(table)
+    hidden = {"placeholder"} if compares else {"placeholder", "p_template", "sigma"}
     columns = {}
-    for key, column in columns_of(diagnosis, name).items():
+    for key, column in table.items():
         values = [float(f"{value:.3g}") for value in column] if column.dtype.kind == "f" else column.tolist()
-        if any(value not in ("", "ok") for value in values):
+        if key not in hidden and any(value not in ("", "ok") for value in values):
             columns[_HEADINGS.get(key, key.capitalize())] = values
-    return Table(*_TABLES[name], columns)
+    title, caption = _TABLES[name]
+    return Table(title, caption.format(order="furthest from the template" if compares else "likeliest"), columns)
 
 
 def _sections(diagnosis: Diagnosis) -> list[Section]:
