@@ -109,6 +109,14 @@ def test_an_episode_is_found():
         assert abs(table["value"][row] - episode[key]) < 3 * table["stderr"][row] < 3 * episode[key]
 
 
+def test_the_gain_of_an_episode_is_measured_if_runs_only_start_in_it():
+    """Over ten seeds, the gain is 0.205 and scatters by 0.014."""
+    episode = {"start": 0.1, "onset": 0, "recovery": 0.05, "strength": dict.fromkeys(["D1", "D5", "D9"], 0.1)}
+    table = calibrated("uniform", {"episodes": {"A": episode}}, rounds=6, shots=50_000).components
+    row = table["kind"].index("episode")
+    assert 0.01 < table["gain_stderr"][row] < table["gain"][row] / 4
+
+
 def test_bursts_are_left_out_with_a_note():
     device = demfit.Simulation(rounds=4)
     events = device.sample(30_000).detectors

@@ -51,10 +51,24 @@ _TO_DECIDE = {
 }
 
 
-def is_brief(components: Components, episode: Component) -> bool:
+def _place_of(components: Components, episode: Component, role: Role) -> int:
     fit = components.fit
     number = fit.parts.episodes[episode.chain - len(fit.model.names)]
-    return bool(fit.values[fit.model.episode_places(Role.EPISODE_RECOVERY, number)][0] > 1 / _SHORTEST_EPISODE)
+    return int(fit.model.episode_places(role, number)[0])
+
+
+def is_brief(components: Components, episode: Component) -> bool:
+    return bool(components.fit.values[_place_of(components, episode, Role.EPISODE_RECOVERY)] > 1 / _SHORTEST_EPISODE)
+
+
+def _relative_error_of_count(components: Components, episode: Component) -> float:
+    """That of the number of such episodes in a run, start + rounds * onset. It is at most 1."""
+    fit = components.fit
+    slopes = np.zeros(fit.model.size)
+    slopes[_place_of(components, episode, Role.EPISODE_START)] = 1
+    slopes[_place_of(components, episode, Role.EPISODE_ONSET)] = np.mean([one.rounds for one in fit.model.experiments])
+    [stderr] = fit.errors(sparse.csr_array(slopes[None])).stderr
+    return float(stderr / max(slopes @ fit.values, stderr, 1e-300))
 
 
 def _threshold(components: Components) -> float:
@@ -103,7 +117,7 @@ def _gains(components: Components, forecast: Forecast) -> tuple[Floats, Floats]:
     stderr = np.sqrt((slope * excess_stderr) ** 2 + slope_stderr**2 * (excess**2 + excess_stderr**2))
     for number in components.of_kind(NoiseKind.EPISODE):  # Its share also counts the runs that start in it.
         gain[number] = max(forecast.share[number], 0)
-        relative_error = min(excess_stderr[number] * per_size[number], 1)
+        relative_error = _relative_error_of_count(components, components.listed[number])
         stderr[number] = np.hypot(forecast.share_stderr[number], relative_error * gain[number])
     for number in components.of_kind(NoiseKind.DRIFT):  # Holding the lower level scales all these by 1 - size.
         scaled = components.of_kind(*_PAULI_KINDS)
