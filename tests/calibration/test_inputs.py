@@ -148,6 +148,7 @@ UNUSUAL = {
 DRAWN = ("no coordinates or ticks", "products")  # A page takes a second. These lack coordinates, and gates.
 
 
+@pytest.mark.filterwarnings("ignore:The noise setting p1_by_qubit has no effect")  # In a single round.
 @pytest.mark.parametrize("name", UNUSUAL)
 def test_unusual_circuits_are_calibrated(tmp_path, name):
     circuit = UNUSUAL[name]

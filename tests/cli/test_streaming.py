@@ -26,7 +26,7 @@ def peak(cli, *arguments):
     ("options", "tiles", "sizes", "allowed"),
     [
         ([], 32, (300_000, 3_000_000), 1_500_000),  # Keeping the flips would add 2,700,000 bytes.
-        (["--decoder", "best", "--probabilities", "p.npy"], 1, (20_000, 70_000), 200_000),  # Probabilities: 400,000.
+        (["--decoder", "best", "--probabilities", "p.npy"], 1, (70_000, 120_000), 200_000),  # Probabilities: 400,000.
     ],
 )
 def test_decode_holds_one_batch(cli, tmp_path, monkeypatch, options, tiles, sizes, allowed):

@@ -41,7 +41,8 @@ def test_beats_the_formula_with_any_template(surface17, device, form, count, poo
 
 
 signature = st.sets(st.integers(0, 7), min_size=1).map(lambda members: tuple(sorted(members)))
-rates = st.tuples(st.floats(0, 0.05), st.sampled_from([0, 1e-5, 0.001, 0.02, 0.4]))
+# Importing some builds of Tesseract makes the processor round subnormal numbers to zero.
+rates = st.tuples(st.floats(0, 0.05, allow_subnormal=False), st.sampled_from([0, 1e-5, 0.001, 0.02, 0.4]))
 
 
 @given(st.dictionaries(signature, rates, min_size=1, max_size=10), st.sampled_from([3, 300, 300_000]))

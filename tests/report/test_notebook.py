@@ -153,6 +153,7 @@ def test_a_regularized_fit_plots_no_negative_total():
     assert demfit.plots.classes(diagnosis, Figure().add_subplot()).dataLim.ymin >= 0
 
 
+@pytest.mark.filterwarnings("ignore:.* estimates are undefined")
 def test_the_lines_of_a_score_stay_below_a_fidelity_of_one():
     """The error per round grows here, which gives the fitted line an intercept above 1."""
     runs = [demfit.Simulation(rounds=rounds, overrides={"growth": 0.3}).sample(2000) for rounds in (2, 4, 8)]

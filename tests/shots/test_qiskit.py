@@ -112,6 +112,7 @@ def test_parameter_sets_are_read_in_order_with_a_warning():
         assert np.array_equal(read(BitArray(register(bits).array.reshape(3, 4, 2), 10), 10), bits)
 
 
+@pytest.mark.filterwarnings("ignore:.*bit strings are read as")
 def test_damaged_files_are_refused_and_pickles_never_loaded(tmp_path):
     path = saved(register(random_bits(40, 3)), tmp_path / "job.json")
     text = path.read_text()

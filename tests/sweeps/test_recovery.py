@@ -28,7 +28,7 @@ def rows_of(folder, repeats, grid, table="recovery"):
     return recovery_tables(take_shots(folder, f"measure = 'recovery'\nrepeats = {repeats}\n[grid]\n{grid}"))[table].rows
 
 
-@given(st.lists(st.floats(-10, 10).map(lambda value: round(value, 6)), min_size=2, max_size=8, unique=True))
+@given(st.lists(st.integers(-(10**7), 10**7).map(lambda value: value / 1e6), min_size=2, max_size=8, unique=True))
 def test_tallies_give_students_interval(values):
     counts = sum((tallies.counts_of({"T'": {"bias": value}}) for value in values), Counter())
     found = tallies.mean(Counter(json.loads(json.dumps(counts))), "T'", "bias")
