@@ -143,8 +143,8 @@ def test_a_noise_file_and_a_definition_give_the_same_circuit(stored):
 
 @pytest.mark.parametrize(("release", "grid", "identities"), recorded_grids())
 def test_tasks_keep_their_identities(request, stored, grid, identities):
-    if "colour.stim" in grid:
-        request.getfixturevalue("outside_decoders")  # The choice of "auto" depends on what is installed.
+    if "colour.stim" in grid or "tesseract" in grid:
+        request.getfixturevalue("outside_decoders")  # The choice of "auto" also depends on what is installed.
     if "'chromobius']" in grid:  # It decodes neither circuit. Those two tasks never took a shot, and are refused.
         with pytest.raises(demfit.InputError, match="Chromobius can't decode it"):
             strong_ids(grid, stored)
