@@ -14,7 +14,7 @@ from benchmarks.measure import DEMFIT
 from benchmarks.paper import finished_run
 from benchmarks.stored import DOCS
 
-_PAGE_HEIGHTS = {"fit": 795, "calibration": 930, "scores": 1330}  # Pixels, by the tutorial's folder.
+_PAGE_HEIGHTS = {"fit": 795, "calibration": 905, "scores": 1330}  # Pixels, by the tutorial's folder.
 
 
 def _tutorial(folder: str) -> None:
