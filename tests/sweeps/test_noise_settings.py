@@ -4,7 +4,6 @@ import pytest
 import sinter
 import stim
 
-import demfit
 from demfit.sweeps import ledger
 from demfit.sweeps.spec import load_spec, make_tasks
 from tests import truth
@@ -53,7 +52,7 @@ def test_a_task_says_if_its_leakage_has_a_new_meaning(tmp_path, circuit, noise, 
 
 
 def test_shots_of_the_old_leakage_are_kept_and_set_apart(cli, tmp_path):
-    noisy = demfit.Simulation(pair_code(3), noise="depolarizing").circuit  # Its errors can explain any leak.
+    noisy = stim.Circuit(str(pair_code(3)).replace("MZZ", "MZZ(0.01)"))
     spec = spec_on(tmp_path, noisy, "noise = 'leakage'")
     [task] = make_tasks(load_spec(spec), spec)
     metadata = {key: value for key, value in task.json_metadata.items() if key != "leakage_version"}
