@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import demfit
 from demfit.circuits.template import Template
-from demfit.decoding.possible_shots import allowing
+from demfit.decoding.possible_shots import with_ruled_out_faults
 from tests import truth
 
 every_decoder = pytest.mark.parametrize("name", ["matching", "correlated", "paper", "best"])
@@ -190,6 +190,6 @@ FEW_SIGNATURES = st.lists(st.frozensets(st.integers(0, 5), min_size=1, max_size=
 def test_a_model_gains_only_the_faults_that_it_rules_out(errors, faults):
     touched = frozenset().union(*errors)
     seen = [fault & touched for fault in faults]
-    found = signatures_of(allowing(template_of(errors), template_of(faults).table.mechanisms))
+    found = signatures_of(with_ruled_out_faults(template_of(errors), template_of(faults).table.mechanisms))
     assert sums_of(found) == sums_of(errors + seen)
     assert not (set(found) - set(errors)) & sums_of(errors)

@@ -62,13 +62,16 @@ def is_brief(components: Components, episode: Component) -> bool:
 
 
 def _relative_error_of_count(components: Components, episode: Component) -> float:
-    """That of the number of such episodes in a run, start + rounds * onset. It is at most 1."""
+    """The relative error of the number of such episodes in a run, start + rounds * onset. It is at most 1."""
     fit = components.fit
     slopes = np.zeros(fit.model.size)
     slopes[_place_of(components, episode, Role.EPISODE_START)] = 1
     slopes[_place_of(components, episode, Role.EPISODE_ONSET)] = np.mean([one.rounds for one in fit.model.experiments])
     [stderr] = fit.errors(sparse.csr_array(slopes[None])).stderr
-    return float(stderr / max(slopes @ fit.values, stderr, 1e-300))
+    if stderr == 0:
+        return 0.0
+    count = slopes @ fit.values
+    return float(stderr / max(count, stderr))
 
 
 def _threshold(components: Components) -> float:

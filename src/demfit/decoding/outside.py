@@ -33,7 +33,7 @@ _SMALLEST_P = 1e-15  # Keeps the weights of all three in a range that they can a
 
 @cache
 def _kills_python(package: str) -> bool:
-    """Whether importing it does. Some of Tesseract's wheels use instructions that only newer processors have."""
+    """Whether importing it would crash. Some of Tesseract's wheels use instructions that only newer processors have."""
     if package != "tesseract_decoder" or package in sys.modules:
         return False
     trial = subprocess.run([sys.executable, "-P", "-c", f"import {package}"], capture_output=True, check=False)

@@ -92,7 +92,7 @@ def _ruled_out(faults: Rows, errors: Rows, num_detectors: int) -> Bools:
     return found
 
 
-def allowing(model: Template, faults: Mechanisms) -> Template:
+def with_ruled_out_faults(model: Template, faults: Mechanisms) -> Template:
     """The model with those of some faults that it would rule out, each as likely as its rarest error.
 
     A circuit with only a few kinds of Pauli error can rule out what a leak does. The smallest faults are added first,

@@ -43,8 +43,8 @@ def deviations_from_template(subject: Subject) -> Deviations:
     cycles = np.bincount(subject.details.pools)
     expected = np.bincount(subject.details.pools, subject.plan.p_template) / cycles
     sigma = subject.null_sigmas(estimate.p_raw[heads] - expected, estimate.stderr[heads], heads, cycles)
-    size = estimate.p_fit[heads] if subject.plan.template.guessed else np.abs(sigma)
-    order = np.argsort(-np.nan_to_num(size, nan=np.inf), kind="stable")[:_MOST_ROWS]
+    sort_key = estimate.p_fit[heads] if subject.plan.template.guessed else np.abs(sigma)
+    order = np.argsort(-np.nan_to_num(sort_key, nan=np.inf), kind="stable")[:_MOST_ROWS]
     return Deviations(heads[order], cycles[order], expected[order], sigma[order])
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from demfit.circuits.blinding import blinded
 from demfit.circuits.template import Template
-from demfit.decoding.possible_shots import allowing
+from demfit.decoding.possible_shots import with_ruled_out_faults
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.evaluation.scores import PairedScore
 from demfit.evaluation.simulated_fit import Resampled, fit_simulated
@@ -55,7 +55,7 @@ def _gamma_sweep(device: SimulatedDevice, estimate: Estimate) -> dict[float, Pai
     """Scores the fitted model on fresh shots. Empty if matching does not apply to it."""
     model = Template.load(estimate.to_dem())
     if device.model.leaks:
-        model = allowing(model, device.chains.effects)
+        model = with_ruled_out_faults(model, device.chains.effects)
     if not model.num_observables or not model.splits:
         return {}
     affordable = max(_MOST_SCORED_BITS // model.num_detectors, _LEAST_SCORED_SHOTS)

@@ -17,7 +17,7 @@ from demfit.decoding.choice import missing_for_best
 from demfit.decoding.decoder import Decoder
 from demfit.decoding.erasures import are_enough_unflagged
 from demfit.decoding.folding import fold
-from demfit.decoding.possible_shots import allowing
+from demfit.decoding.possible_shots import with_ruled_out_faults
 from demfit.inference.fitting import fit
 from demfit.simulation.batches import Batch
 from demfit.simulation.device import SimulatedDevice, load_device
@@ -106,7 +106,7 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         if settings.calibration_shots:
             models = {flags: _calibrated_model(self.model, device, settings, flags) for flags in models}
         if device.model.leaks:
-            models = {flags: allowing(model, device.chains.effects) for flags, model in models.items()}
+            models = {flags: with_ruled_out_faults(model, device.chains.effects) for flags, model in models.items()}
         self.model = models[self._reads_flags[0]]
         leaks = None if settings.calibration_shots else device.model  # A fitted model sees no true rate.
         self._decoders = [
