@@ -2,7 +2,8 @@
 
     python -m benchmarks.snapshot FILE.npz [PART...]
 
-The first run writes FILE. With DEMFIT_DATA, hardware shots and public circuits are included.
+The first run writes FILE. With DEMFIT_DATA, hardware shots and public circuits are included. stim's shots differ
+between processors, so such a record holds for one machine. A small record carries its shots, and holds for any.
 """
 
 import argparse
@@ -10,7 +11,7 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,19 @@ GENERATED = [
     ("color_code:memory_xyz", 3, 5),
 ]
 PUBLIC = ["heavy_hex_d5", "superdense_colour_d3", "transversal_cnot_d3", "willow_d3_X_r13"]
+SMALL = ("leaky", "repetition_code:memory", "color_code:memory_xyz")
+SMALL_SHOTS = 4000
+VALIDATIONS: list[tuple[dict[str, Any], dict[str, Any]]] = [
+    ({}, {}),
+    ({"noise": "device"}, {"method": "regularized", "pool": "cycles"}),
+    ({"noise": "leakage"}, {}),
+    ({"noise": "leakage"}, {"signatures": "discover"}),
+    ({"noise": "depolarizing"}, {"signatures": "pairs"}),
+    ({"noise": "drift"}, {}),
+    ({"noise": "drift"}, {"drift_block": 5000}),
+    ({"noise": "drift"}, {"remove_drift": True}),
+    ({"noise": "bursts"}, {"remove_drift": True}),
+]
 HARDWARE = [
     "sycamore/surface_code_bZ_d3_r15_center_3_5/circuit_noisy.stim",
     "sycamore/surface_code_bZ_d5_r05_center_5_5/circuit_noisy.stim",
@@ -107,6 +121,36 @@ def _diagnosing(circuit: stim.Circuit, shots: Any) -> Results:
             yield f"{table} {column}", values
 
 
+def _leaves(name: str, value: Any) -> Results:
+    """Each entry of nested tables, with lists of numbers or words left whole."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves(f"{name} {key}", item)
+    elif isinstance(value, list | tuple) and any(isinstance(item, dict) or item is None for item in value):
+        yield from _leaves(name, dict(enumerate(value)))
+    else:
+        yield name, np.nan if value is None else value
+
+
+def _validating() -> Results:
+    for settings, options in VALIDATIONS:
+        name = json.dumps(settings | options)
+        validation = demfit.validate(demfit.Simulation(rounds=4, **settings), 100_000, **options)
+        yield from _leaves(name, validation.statistics | validation.estimate.to_table())
+        yield f"{name} verdict", validation.verdict
+        yield f"{name} predicted", validation.p_predicted
+
+
+def _calibrating() -> Results:
+    for noise in ("device", "leakage", "drift+bursts"):
+        sample = demfit.Simulation(rounds=4, noise=noise).sample(20_000)
+        calibration = demfit.calibrate(sample)
+        yield from _leaves(noise, calibration.parameters)
+        yield f"{noise} text", str(calibration)
+        yield from _leaves(f"{noise} score", [dict(row, decode_seconds=0) for row in demfit.score(sample).series])
+
+
+WHOLE_RUNS: dict[str, Callable[[], Results]] = {"validating": _validating, "calibrating": _calibrating}
 PARTS: dict[str, Callable[[stim.Circuit, Any], Results]] = {
     "sampling": _sampling,
     "fitting": _fitting,
@@ -122,24 +166,52 @@ def _same(before: Any, now: Any) -> bool:
     return bool(np.allclose(before, now, TOLERANCE, TOLERANCE * scale, equal_nan=True))
 
 
+def _results(experiments: Iterable[tuple[str, stim.Circuit, Any]], parts: Sequence[str]) -> dict[str, Any]:
+    results: dict[str, Any] = {}
+    with warnings.catch_warnings(action="ignore", category=demfit.DemfitWarning):
+        for name, circuit, shots in experiments:
+            for part in filter(PARTS.__contains__, parts):
+                results |= {f"{part}: {name}: {key}": np.asarray(value) for key, value in PARTS[part](circuit, shots)}
+        for part in filter(WHOLE_RUNS.__contains__, parts):
+            results |= {f"{part}: {key}": np.asarray(value) for key, value in WHOLE_RUNS[part]()}
+    return results
+
+
+def record(path: Path, parts: Sequence[str] = (*PARTS, *WHOLE_RUNS), *, small: bool = False) -> None:
+    """Writes the results. A `small` record has a few experiments with their shots, and what is made of those."""
+    experiments = list(_experiments())
+    inputs: dict[str, Any] = {}
+    if small:
+        parts = ("fitting", "decoding", "diagnosing")
+        chosen = [(name, str(circuit), shots[:SMALL_SHOTS]) for name, circuit, shots in experiments if name in SMALL]
+        inputs = {f"circuit: {name}": text for name, text, _ in chosen}
+        inputs |= {f"shots: {name}": shots for name, _, shots in chosen}
+        experiments = [(name, stim.Circuit(text), shots) for name, text, shots in chosen]
+    np.savez_compressed(path, **inputs, **_results(experiments, parts))
+
+
+def changes(path: Path, parts: Sequence[str] = (*PARTS, *WHOLE_RUNS)) -> tuple[list[str], int]:
+    """(The names of the recorded results that are different now, the number of all that were compared)."""
+    with np.load(path) as stored:
+        names = [key.removeprefix("shots: ") for key in stored if key.startswith("shots: ")]
+        carried = [(name, stim.Circuit(str(stored[f"circuit: {name}"])), stored[f"shots: {name}"]) for name in names]
+        wanted = [key for key in stored if key.partition(":")[0] in parts]
+        results = _results(carried or _experiments(), sorted({key.partition(":")[0] for key in wanted}))
+        return [key for key in wanted if key not in results or not _same(stored[key], results[key])], len(wanted)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.snapshot", description=__doc__)
     parser.add_argument("file", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS | WHOLE_RUNS)}; by default all")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", demfit.DemfitWarning)
-    results: dict[str, Any] = {}
-    for name, circuit, shots in _experiments():
-        for part in options.parts or PARTS:
-            results |= {f"{part}: {name}: {key}": np.asarray(value) for key, value in PARTS[part](circuit, shots)}
+    parts = options.parts or [*PARTS, *WHOLE_RUNS]
     if not options.file.exists():
-        np.savez_compressed(options.file, **results)
-        print(f"Recorded {len(results)} results.")
+        record(options.file, parts)
+        print(f"Recorded the results in {options.file}.")
         return
-    with np.load(options.file) as record:
-        wanted = [key for key in record if key.partition(":")[0] in (options.parts or PARTS)]
-        changed = [key for key in wanted if key not in results or not _same(record[key], results[key])]
-    print(*changed, f"{len(changed)} of {len(wanted)} results changed.", sep="\n")
+    changed, compared = changes(options.file, parts)
+    print(*changed, f"{len(changed)} of {compared} results changed.", sep="\n")
     sys.exit(1 if changed else 0)
 
 

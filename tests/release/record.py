@@ -2,7 +2,7 @@
 
 checkout=$PWD release=$(mktemp -d)
 git archive COMMIT | tar -x -C $release
-cp tests/release/*.py $release/tests/release
+cp tests/release/*.py $release/tests/release && cp benchmarks/snapshot.py $release/benchmarks
 cd $release && PYTHONPATH=$release/src $checkout/.venv/bin/python -m tests.release.record $checkout/tests/stored/COMMIT
 """
 
@@ -18,6 +18,7 @@ import numpy as np
 import stim
 
 import demfit
+from benchmarks import snapshot
 from demfit.sweeps.spec import load_spec, make_tasks
 from demfit.training.methods import METHODS
 from tests.release.interface import interface
@@ -67,6 +68,23 @@ rounds = 2
 noise = ["uniform", "noise.toml"]
 calibration_shots = 500
 """
+# Sweeps of the other kinds, by their folder. The last names a user's decoder.
+SWEEPS = {
+    "paired": "max_shots = 1000\npaired = true\n[grid]\ncircuit = 'rotated'\ndistance = [3, 5]\nrounds = [2, 3]\n"
+    "gamma = [0.4, 1.0]\n",
+    "recovery": "measure = 'recovery'\nrepeats = 2\n[grid]\ncircuit = 'ideal.stim'\nnoise = 'drift'\n"
+    "calibration_shots = [2000, inf]\nmethod = ['formula', 'regularized', 'calibration']\n",
+    "own_decoder": "max_shots = 1000\n[grid]\nrounds = 2\ndecoder = 'stored_decoder:decoder'\n",
+}
+OWN_DECODER = """import sinter
+
+decoder = sinter.BUILT_IN_DECODERS["pymatching"]
+"""
+EXPERIMENT = """format_version = 1
+rounds = 7
+keep = "mask.01"
+reject = "auxiliary"
+"""
 # Grids that are never run. Their tasks' identities cover every kind of circuit, noise and setting.
 GRIDS = [
     "rounds = 3\nbasis = ['X', 'Z']\nreset = [false, true]\nnoise = [{presets}]",
@@ -81,7 +99,9 @@ GRIDS = [
     "circuit = 'ideal.stim'\nnoise = ['calibration/device.toml', 'validate_calibrate/device.toml']",
     "circuit = 'products.stim'\nnoise = 'uniform'\nset.misclassification_by_product.q0-q1 = 0.02",
     "rounds = 2\ndecoder = ['auto', 'tesseract', 'tesseract-quick', 'bplsd', 'pymatching']",
-    "circuit = ['memory_z.stim', 'colour.stim']\nnoise = 'depolarizing'\ndecoder = ['auto', 'best', 'chromobius']",
+    "circuit = ['memory_z.stim', 'colour.stim']\nnoise = 'depolarizing'\ndecoder = ['auto', 'best']",
+    "rounds = 2\nnoise = 'leakage'\nset.reject = 'none'\nflags = [false, true]\ncalibration_shots = [0, 100]",
+    "rounds = 2\nnoise = 'drift'\ncalibration_shots = 100\nremove_drift = [false, true]\npool = ['none', 'cycles']",
 ]
 PRODUCTS = """R 0 1 2
 CX sweep[0] 0
@@ -214,6 +234,21 @@ def write_folders():
         command(f"{line} --no-report --out {name}")
 
 
+def write_sweeps():
+    Path("stored_decoder.py").write_text(OWN_DECODER)
+    for name, text in SWEEPS.items():
+        Path(f"{name}.toml").write_text(text)
+        command(f"sweep {name}.toml --out {name}")
+    for picture in (*Path().glob("*/*.png"), *Path().glob("*/report.html")):
+        picture.unlink()
+
+
+def write_experiment():
+    shutil.copytree("runs/d3_r4", "described")
+    Path("described/experiment.toml").write_text(EXPERIMENT)
+    Path("described/mask.01").write_text("1\n1\n0\n1\n" * 250)
+
+
 def write_devices():
     devices = {}
     for noise, (circuit, settings) in DEVICES.items():
@@ -256,7 +291,10 @@ def main(folder):
     write_inputs()
     write_results()
     write_folders()
+    write_sweeps()
+    write_experiment()
     write_devices()
+    snapshot.record(Path("snapshot.npz"), small=True)
     write_trained()
     presets = ", ".join(repr(path.stem) for path in sorted((ROOT / "noise_models").glob("*.toml")))
     grids = [grid.format(presets=presets) for grid in GRIDS]

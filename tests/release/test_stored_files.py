@@ -15,8 +15,9 @@ import sinter
 import stim
 
 import demfit
+from benchmarks import snapshot
 from tests import truth
-from tests.release.record import DEVICE_SHOTS, DEVICES, FOLDERS, ROOT, event_rates, strong_ids
+from tests.release.record import DEVICE_SHOTS, DEVICES, FOLDERS, ROOT, SWEEPS, event_rates, strong_ids
 
 STORED = Path(__file__).parents[1] / "stored"
 RELEASES = sorted(path.parent.name for path in STORED.glob("*/interface.json"))
@@ -25,6 +26,8 @@ FORMULA = ["fit", "--circuit", "noisy.stim", "--dets", SHOTS, "--method", "formu
 TRAINED = ["best-exact", "best-beliefs_then_trellis", "best-beliefs_then_matching", "correlated-two_matchings"]
 # The first release had no calibration, training or scores.
 after_the_first = pytest.mark.parametrize("release", [release for release in RELEASES if release != "v1"])
+# The first two had no paired or recovery sweeps, and no `experiment.toml`.
+from_the_third = pytest.mark.parametrize("release", [name for name in RELEASES if name not in ("v1", "e7f5d78")])
 # For slow tests of files that have had one form since then.
 only_the_first = pytest.mark.parametrize("release", ["v1"])
 
@@ -171,6 +174,31 @@ def test_a_sweep_resumes_without_losing_or_repeating_shots(cli, stored):
     assert all(path.read_bytes().startswith(content) for path, content in recorded.items())
 
 
+@from_the_third
+@pytest.mark.parametrize("name", SWEEPS)
+def test_every_kind_of_sweep_keeps_its_shots_and_its_tables(cli, stored, name):
+    before = {path: truth.read_csv(path) for path in Path(name).glob("*.csv")}
+    recorded = {path: path.read_bytes() for path in Path(name).glob("jobs/*.csv")}
+    cli("sweep", f"{name}.toml", "--out", name)
+    assert {path: path.read_bytes() for path in Path(name).glob("jobs/*.csv")} == recorded
+    for path, rows in before.items():
+        for old, new in zip(rows, truth.read_csv(path), strict=True):
+            for column, value in old.items():
+                assert new[column] == value or float(new[column]) == pytest.approx(float(value), rel=1e-4), column
+
+
+@from_the_third
+def test_an_experiments_settings_are_read(stored):
+    [row] = demfit.score("described", decoders=["matching"]).experiments[:1]
+    assert (row["rounds"], row["shots"]) == (7, 750)
+
+
+@from_the_third
+def test_the_same_shots_give_the_same_results(stored):
+    changed, compared = snapshot.changes(Path("snapshot.npz"), ["fitting", "diagnosing"])
+    assert changed == [] and compared > 200
+
+
 @only_the_first
 def test_the_reproductions_data_is_drawn_and_not_run_again(stored):
     command = [sys.executable, "-m", "experiments", "graphs", "--quick", "--out", stored / "study"]
@@ -188,7 +216,7 @@ def run_again(cli, name):
         assert now[: len(before)] == before, path
 
 
-@after_the_first
+@pytest.mark.parametrize("release", ["4848ad1"])  # Its folders have every key of the release before it.
 @pytest.mark.parametrize("name", ["fit_default", "validate", "validate_bias", "validate_calibrate", "calibration"])
 def test_a_commands_folder_keeps_its_files_columns_and_keys(cli, stored, name, monkeypatch):
     monkeypatch.setattr("demfit.calibration.forecast._MOST_SHOTS", 16_000)  # The forecast takes most of the time.

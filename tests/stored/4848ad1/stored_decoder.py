@@ -1,0 +1,3 @@
+import sinter
+
+decoder = sinter.BUILT_IN_DECODERS["pymatching"]
