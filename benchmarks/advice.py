@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 
 import demfit
 from benchmarks.measure import SURFACE, Row, data, stim_code
-from demfit.calibration.wording import rows_of
-from demfit.evaluation.scores import Z95
+from demfit.decoding.error_rates import Z95
+from demfit.lab.calibration.result import rows_of
 from demfit.support.machine import thread_count
 
 DEVICES = range(1000, 1100)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 import demfit
 from benchmarks.measure import data, python
-from demfit.support.clock import cpu_seconds
+from demfit.support.machine import cpu_seconds
 
 Bools = NDArray[np.bool_]
 FITTED_SHOTS = 100_000

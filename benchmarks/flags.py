@@ -7,7 +7,7 @@ from pathlib import Path
 
 import demfit
 from benchmarks.measure import DEMFIT, Row, cost, data, seconds, timed
-from demfit.support.clock import cpu_seconds
+from demfit.support.machine import cpu_seconds
 
 _SHOTS = 400_000  # Half are fitted, and half are scored.
 _TARGETS = {"correlated": 0.86, "best": 0.82}

@@ -30,8 +30,8 @@ import numpy as np
 import stim
 
 import demfit
-from demfit.evaluation.labelled import label
 from demfit.jobs.sweep import dry_run
+from demfit.lab.scoring.experiments import label
 from demfit.shots.folders import one_experiment
 from demfit.shots.writers import write_shots
 

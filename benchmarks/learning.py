@@ -13,7 +13,7 @@ import stim
 import demfit
 from benchmarks.measure import data
 from benchmarks.stored import Cells
-from demfit.support.clock import cpu_seconds
+from demfit.support.machine import cpu_seconds
 
 _SHOTS = 131_072
 _RATES = ("0.002", "0.004")

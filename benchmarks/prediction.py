@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 import demfit
 from benchmarks.measure import Row, data
-from demfit.calibration.wording import rows_of
+from demfit.lab.calibration.result import rows_of
 
 LONGEST_CALIBRATED = 13
 SIMULATED_SHOTS = 100_000

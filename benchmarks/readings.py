@@ -14,9 +14,9 @@ import stim
 import demfit
 from benchmarks.stored import Cells
 from demfit.circuits.template import Template
-from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.paper import PaperDecoder
-from demfit.decoding.path_sums import PathSums
+from demfit.decoding.compiled import predict
+from demfit.decoding.matching import MatchingGraph
+from demfit.decoding.paper import PaperDecoder, PathSums
 from demfit.support.arrays import Bools, Floats, Ints, pack, unpack
 
 SHOTS = 40_000
@@ -100,7 +100,7 @@ def _y_errors_alone(graph: MatchingGraph, circuit: stim.Circuit) -> MatchingGrap
 
 def _predictions(decoder: PaperDecoder, events: Bools) -> Bools:
     batches = (pack(events[start : start + decoder.batch]) for start in range(0, len(events), decoder.batch))
-    return unpack(np.concatenate([decoder.predict(batch) for batch in batches]), 1)
+    return unpack(np.concatenate([predict(decoder, batch) for batch in batches]), 1)
 
 
 def _column(noise: str, fitted_shots: int, gamma: float) -> Cells:

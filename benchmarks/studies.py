@@ -8,7 +8,7 @@ from typing import Any
 
 import demfit
 from benchmarks.stored import DOCS, Cells
-from demfit.calibration.wording import rows_of
+from demfit.lab.calibration.result import rows_of
 from experiments import paper_device
 
 ROOT = Path(__file__).parents[1]

@@ -10,16 +10,17 @@ import sinter
 
 import demfit
 from benchmarks.measure import DEMFIT, Row, cost, seconds, timed
-from demfit.circuits.blinding import blinded
-from demfit.evaluation.selection import Contest, best_gamma
+from demfit.circuits.template import blinded
+from demfit.decoding.error_rates import Contest, best_gamma
 from demfit.simulation.device import load_device
-from demfit.support.environment import changed_environment
+from demfit.support.machine import changed_environment
 from demfit.sweeps import pairing
 from demfit.sweeps.decoding_tables import decoding_tables
+from demfit.sweeps.executors import SAMPLERS
 from demfit.sweeps.points import interval_in
 from demfit.sweeps.recovery_tables import recovery_tables
-from demfit.sweeps.spec import Spec, load_spec, make_tasks
-from demfit.sweeps.workers import SAMPLERS
+from demfit.sweeps.spec import Spec, load_spec
+from demfit.sweeps.tasks import make_tasks
 
 GAMMAS = [step / 10 for step in range(11)]
 ONE_THREAD = {"DEMFIT_THREADS": "1"}  # As in a worker.

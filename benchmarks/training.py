@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 import demfit
 from benchmarks.measure import DEMFIT, EARLIER, SURFACE, Row, data, earlier_demfit, seconds, timed
-from demfit.support.clock import cpu_seconds
+from demfit.support.machine import cpu_seconds
 
 DECODERS = ("correlated", "best")
 FEW_SHOTS = {"series/bX_d3": "*_r09_*", "series/bZ_d5": "*_r03_*", "ibm_miami": "d3_r10"}

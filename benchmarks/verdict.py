@@ -108,7 +108,7 @@ def _false_alarms() -> Iterator[Row]:
 def _outcome(noise: str, seed: int, spoil: Callable[[demfit.Estimate], demfit.Estimate], **settings: Any) -> str:
     """Of a validation at the default size, whose fit is spoilt before it is judged."""
     fit = demfit.fit
-    with mock.patch("demfit.evaluation.simulated_fit.fit", lambda *given, **options: spoil(fit(*given, **options))):
+    with mock.patch("demfit.simulation.sources.fit", lambda *given, **options: spoil(fit(*given, **options))):
         return demfit.validate(demfit.Simulation(noise=noise, seed=seed), **settings).outcome
 
 

@@ -7,7 +7,7 @@ from hypothesis import settings
 
 import demfit
 from demfit.cli import run as run_command
-from demfit.decoding.outside import is_installed
+from demfit.lab.decoding.outside import is_installed
 from demfit.sweeps import recovery_sampler, samplers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

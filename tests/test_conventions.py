@@ -14,7 +14,15 @@ import demfit
 
 LIBRARY = Path(__file__).parents[1] / "src/demfit"
 # These serve the command line alone, or give flags to another program.
-MAY_NAME_FLAGS = ("cli/", "jobs/", "shots/named_files.py", "sweeps/slurm.py")
+MAY_NAME_FLAGS = (
+    "cli/",
+    "jobs/",
+    "lab/calibration/job.py",
+    "lab/scoring/job.py",
+    "lab/training/job.py",
+    "shots/named_files.py",
+    "sweeps/slurm.py",
+)
 SINTER_FLAGS = {"--metadata_func"}
 
 

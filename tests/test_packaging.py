@@ -24,7 +24,7 @@ def test_many_first_runs_at_once_from_an_install_that_cannot_be_written(tmp_path
     for folder in [path.parent for path in site.rglob("__init__.py")]:
         (folder / "__pycache__").touch()
     code = (
-        "import demfit, stim; from demfit.shots.transposed import _transpose;"
+        "import demfit, stim; from demfit.moments.counting import _transpose;"
         "fit = demfit.fit(stim.DetectorErrorModel('error(0.1) D0'), [[1], [0], [0], [0]], method='formula');"
         "print(round(fit.p[0], 6), sum(_transpose.stats.cache_hits.values()))"
     )

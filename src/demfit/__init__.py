@@ -5,9 +5,14 @@ Other modules, and names with a leading underscore, may change. Each name is imp
 which keeps `import demfit` quick.
 """
 
+import sys
+
 import lazy_loader
+
+from demfit._released import ReleasedModules
 
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("plots")  # `from demfit import *` should not load matplotlib.
+sys.meta_path.insert(0, ReleasedModules())

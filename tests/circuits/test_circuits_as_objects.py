@@ -10,9 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import demfit
-from demfit.circuits.operations import operations
+from demfit.circuits.operations import circuit_text, operations
 from demfit.circuits.template import read_stim_file
-from demfit.circuits.text import circuit_text
 from tests import truth
 
 NOISY = truth.generated("surface_code:rotated_memory_x", 3, 4, 0.004)

@@ -10,10 +10,9 @@ import pytest
 import stim
 
 import demfit
-from demfit.circuits.cycles import auxiliary_qubits, cycle_times
-from demfit.circuits.faults import Faults
-from demfit.circuits.locations import IDLES
+from demfit.circuits.faults import IDLES, Faults
 from demfit.circuits.operations import operations
+from demfit.circuits.schedule import auxiliary_qubits, cycle_times
 from tests import truth
 from tests.circuits.examples import bacon_shor, pair_code, without_ticks
 

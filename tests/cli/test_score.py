@@ -7,9 +7,9 @@ import pytest
 import stim
 
 import demfit
-from demfit.evaluation import held_out
-from demfit.evaluation.labelled import label
-from demfit.evaluation.scorecard import where
+from demfit.lab.scoring import held_out
+from demfit.lab.scoring.experiments import label
+from demfit.lab.scoring.tables import where
 from demfit.shots.folders import find_experiments
 from tests import truth
 

@@ -117,7 +117,7 @@ def test_each_noise_gets_its_verdict(simulation, shots, settings, outcome):
 )
 def test_a_spoilt_fit_fails_and_the_verdict_names_the_test(monkeypatch, noise, spoil, test):
     monkeypatch.setattr(
-        "demfit.evaluation.simulated_fit.fit", lambda *given, **options: spoil(demfit.fit(*given, **options))
+        "demfit.validation.comparison.fit", lambda *given, **options: spoil(demfit.fit(*given, **options))
     )
     result = demfit.validate(small(noise), 100_000)
     assert result.outcome == "fail"
@@ -130,7 +130,7 @@ def test_a_regularized_fit_that_is_off_fails_though_the_formula_is_right(cli, tm
         estimate = demfit.fit(*given, **options)
         return replace(estimate, p_fit=1.06 * estimate.p_fit)
 
-    monkeypatch.setattr("demfit.evaluation.simulated_fit.fit", spoilt)
+    monkeypatch.setattr("demfit.validation.comparison.fit", spoilt)
     options = ["--rounds", 4, "--method", "regularized", "--no-report", "--strict", "--out", tmp_path]
     assert "but the regularized fit does not" in cli("validate", *options, code=1)
     assert json.loads((tmp_path / "summary.json").read_text())["validation"]["outcome"] == "fail"

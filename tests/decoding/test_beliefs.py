@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from demfit.circuits.template import Template
-from demfit.decoding.beliefs import PASSES, Beliefs
-from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.groups import GROUP
+from demfit.decoding.matching import MatchingGraph
 from demfit.dem import signatures as sig
+from demfit.lab.decoding.beliefs import PASSES, Beliefs
+from demfit.lab.decoding.groups import GROUP
 from tests import truth
 
 

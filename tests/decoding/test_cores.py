@@ -5,6 +5,7 @@ import time
 import numpy as np
 import pytest
 
+from demfit.decoding.compiled import predict
 from demfit.decoding.cores import OnAllCores
 from demfit.shots.streams import rechunk
 
@@ -22,7 +23,8 @@ class Slow:
         self.parent = os.getpid()
         self.in_a_helper = in_a_helper
 
-    def predict(self, events):
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        events = bit_packed_detection_event_data
         time.sleep(0.0005 * len(events))
         is_helper = os.getpid() != self.parent
         if is_helper:
@@ -32,7 +34,7 @@ class Slow:
 
 def decode(predictor):
     parallel = OnAllCores(predictor)
-    return np.concatenate([parallel.predict(events) for events in rechunk([EVENTS], lambda: parallel.batch)])
+    return np.concatenate([predict(parallel, events) for events in rechunk([EVENTS], lambda: parallel.batch)])
 
 
 @pytest.mark.parametrize("threads", [1, 3])

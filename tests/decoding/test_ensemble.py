@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 import demfit
 from demfit.circuits.template import Template
-from demfit.decoding.ensemble import Ensemble
-from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.pruned_trellis import Problem, outcome_weights
-from demfit.decoding.synthesis import errors_of, synthesize
+from demfit.decoding.compiled import predict
+from demfit.decoding.matching import MatchingGraph
+from demfit.lab.decoding.ensemble import Ensemble
+from demfit.lab.decoding.pruned_trellis import Problem, outcome_weights
+from demfit.lab.decoding.synthesis import errors_of, synthesize
 from demfit.support.arrays import pack, unpack
 from tests import truth
 from tests.decoding.codes import sample
@@ -69,4 +70,4 @@ def test_the_ensemble_nearly_always_finds_the_likeliest_outcome():
         return (1 - 2 * exact.p_wrong)[(predicted != exact.flips)[:, 0]].sum()
 
     ensemble = Ensemble(MatchingGraph.of(Template.load(circuit), "best"))
-    assert loss(unpack(ensemble.predict(pack(shots)), 1)) < loss(demfit.Decoder(circuit).decode(shots)) / 5
+    assert loss(unpack(predict(ensemble, pack(shots)), 1)) < loss(demfit.Decoder(circuit).decode(shots)) / 5

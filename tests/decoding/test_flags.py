@@ -10,13 +10,13 @@ import demfit
 from demfit.circuits.faults import Faults
 from demfit.circuits.template import Template
 from demfit.decoding.decoder import decoder_from
-from demfit.decoding.ensemble import Ensemble
-from demfit.decoding.erasures import Erasures
-from demfit.decoding.flagged_matching import edge_chances
-from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.likelihood import BeliefsThenExact, affordable_trellis
+from demfit.decoding.matching import MatchingGraph
+from demfit.lab.decoding.ensemble import Ensemble
+from demfit.lab.decoding.erasures import Erasures
+from demfit.lab.decoding.flag_model import ENDS, FlagModel, steps_of
+from demfit.lab.decoding.flagged_matching import edge_chances
+from demfit.lab.decoding.likelihood import BeliefsThenExact, affordable_trellis
 from demfit.noise.chains import Chains
-from demfit.noise.flag_model import ENDS, FlagModel, steps_of
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.rates import Names
 from demfit.support.arrays import pack

@@ -10,11 +10,13 @@ import stim
 
 import demfit
 from demfit.circuits.template import Template
-from demfit.decoding import outside
+from demfit.decoding.compiled import predict
 from demfit.dem import signatures as sig
-from demfit.dem.projection import projected
+from demfit.lab.decoding import outside
+from demfit.lab.decoding.outside import projected
 from demfit.support.arrays import pack, unpack
-from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 from tests import truth
 from tests.decoding.codes import colour_code, errors, hamming_code, sample
 
@@ -86,7 +88,7 @@ def test_a_search_that_gives_up_is_not_taken_for_no_flips(outside_decoders):
     template = Template.load(HAMMING)
     shots, flips = sample(HAMMING, 1000)
     hopeless = outside.Tesseract(template, outside.SearchEffort(5, 1, 1))
-    assert errors(unpack(hopeless.predict(pack(shots)), 7), flips) < flips.any(axis=1).sum() / 3
+    assert errors(unpack(predict(hopeless, pack(shots)), 7), flips) < flips.any(axis=1).sum() / 3
 
 
 def test_a_sweep_records_the_choice(outside_decoders, tmp_path):
@@ -129,7 +131,7 @@ def test_a_tesseract_that_would_kill_python_is_left_out(tmp_path):
         "model = stim.DetectorErrorModel('error(0.1) D0 D1 D2 L0')\n"
         "try: demfit.Decoder(model, 'tesseract')\n"
         "except demfit.InputError as error: print(error)\n"
-        "print(demfit.decoding.outside.is_installed('tesseract_decoder'))\n"
+        "print(demfit.lab.decoding.outside.is_installed('tesseract_decoder'))\n"
     )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True)

@@ -8,9 +8,8 @@ import stim
 
 import demfit
 from demfit.circuits.template import Template
-from demfit.decoding.graph import MatchingGraph
-from demfit.decoding.paper import PaperDecoder
-from demfit.decoding.path_sums import connected_parts
+from demfit.decoding.matching import MatchingGraph
+from demfit.decoding.paper import PaperDecoder, connected_parts
 from demfit.dem import signatures as sig
 from tests import truth
 from tests.decoding.literal_paper import LiteralDecoder

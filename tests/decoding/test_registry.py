@@ -3,7 +3,8 @@ import pytest
 
 import demfit
 from demfit.decoding import registry
-from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 from tests import truth
 
 MODEL = truth.model("error(0.1) D0 L0; error(0.1) D0 D1; error(0.1) D1")
@@ -13,16 +14,13 @@ class AlwaysFlips:
     batch = 2
     method = "a flip"
 
-    def predict(self, events):
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        events = bit_packed_detection_event_data
         return np.ones((len(events), 1), np.uint8)
 
 
 def test_a_registered_decoder_reaches_python_sinter_sweeps_and_the_command(monkeypatch, tmp_path, cli):
-    monkeypatch.setattr(registry, "_ENTRIES", dict(registry._ENTRIES))
-    entry = registry.DecoderEntry("flips", "always flips", lambda *_: AlwaysFlips())
-    registry.register(entry)
-    with pytest.raises(demfit.InputError, match="already"):
-        registry.register(entry)
+    monkeypatch.setitem(registry._ENTRIES, "flips", registry.DecoderEntry("flips", "flips", lambda _: AlwaysFlips()))
     assert demfit.Decoder(MODEL, "flips").decode(np.zeros((5, 2), bool)).tolist() == [[True]] * 5
     assert demfit.sinter_decoders()["demfit-flips"].name == "flips"
 

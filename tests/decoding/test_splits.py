@@ -6,7 +6,7 @@ import pytest
 
 import demfit
 from demfit.circuits.template import Template
-from demfit.decoding.trials import winner
+from demfit.decoding.matching import winner
 from tests import truth
 from tests.decoding.codes import errors, flagged_steane, sample
 
@@ -80,7 +80,8 @@ class Fixed:
     def __init__(self, decide):
         self.decide = decide
 
-    def predict(self, events):
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+        events = bit_packed_detection_event_data
         return self.decide(events)
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from demfit.circuits.template import Template
-from demfit.decoding.groups import GROUP
-from demfit.decoding.trellis import Trellis
-from demfit.decoding.trellis_steps import NONE
 from demfit.dem import signatures as sig
+from demfit.lab.decoding.groups import GROUP
+from demfit.lab.decoding.trellis import Trellis
+from demfit.lab.decoding.trellis_steps import NONE
 from tests import truth
 
 MODEL = truth.model(

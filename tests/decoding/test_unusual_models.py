@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import demfit
 from demfit.circuits.template import Template
-from demfit.decoding.possible_shots import with_ruled_out_faults
+from demfit.decoding.preparation import with_ruled_out_faults
 from tests import truth
 
 every_decoder = pytest.mark.parametrize("name", ["matching", "correlated", "paper", "best"])

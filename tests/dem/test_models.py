@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import demfit
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
-from demfit.dem.subsets import Subsets
+from demfit.moments.lattice import Subsets
 from tests import truth
 
 part = st.lists(st.sampled_from([f"D{i}" for i in range(6)] + ["L0", "L1", "L70"]), min_size=1, max_size=4).map(

@@ -8,8 +8,7 @@ import pytest
 
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
-from demfit.dem.colouring import two_colouring
-from demfit.dem.detector_types import components
+from demfit.dem.detector_types import components, two_colouring
 from demfit.dem.geometry import Geometry
 from tests import truth
 

@@ -5,8 +5,8 @@ import pytest
 import stim
 
 import demfit
-from demfit.diagnostics import timeline
-from demfit.diagnostics.bursts import in_bursts
+from demfit.diagnostics import survey as timeline
+from demfit.drift.bursts import in_bursts
 from tests import truth
 
 INDEPENDENT = ";".join(f"error(0.1) D{d}" for d in range(40))
@@ -75,7 +75,7 @@ def test_blocks_share_a_fit_where_each_would_cost_too_much(monkeypatch):
     """A shared value is the formula's on those blocks' shots, however the chunks are cut."""
     model = stim.DetectorErrorModel("error(0.05) D0 D1 D2\nerror(0.05) D0 D1\nerror(0.1) D0")
     shots = model.compile_sampler(seed=0).sample(8000)[0]
-    monkeypatch.setattr("demfit.diagnostics.block_fits._MOST_MOMENTS", 4 * 7)  # Four fits of the seven subsets.
+    monkeypatch.setattr("demfit.diagnostics.survey._MOST_MOMENTS", 4 * 7)  # Four fits of the seven subsets.
     diagnosis = demfit.diagnose(demfit.fit(model, shots), np.array_split(shots, 3), quick=True)
     expected = np.repeat([demfit.fit(model, part).p_raw for part in np.split(shots, 4)], 8, axis=0)
     blocks = diagnosis.tables["blocks"]

@@ -9,7 +9,7 @@ import stim
 
 import demfit
 from demfit.circuits.template import Template
-from demfit.moments.drift_patterns import NeighbourCovariance
+from demfit.drift.search import NeighbourCovariance
 from tests import truth
 
 SHOTS = 200_000
@@ -69,7 +69,7 @@ def calm():
     ("levels", "period", "size"),
     [
         ([-1, 1], SHOTS, 0.4),
-        ([-1, 1], 64, 0.4),  # Each lane of the error bars would see one level alone.
+        ([-1, 1], 64, 0.4),  # Each subsample of the error bars would see one level alone.
         (np.linspace(-1, 1, 10), 50, 0.255),
         (np.sin(2 * np.pi * (np.arange(10) + 0.5) / 10), 1000, 0.283),
     ],

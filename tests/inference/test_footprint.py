@@ -11,9 +11,8 @@ import stim
 import demfit
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
-from demfit.moments import families
-from demfit.moments.footprint import Size, Work, count_subsets
-from demfit.moments.plan import Plan
+from demfit.moments import plan as families
+from demfit.moments.plan import Plan, Size, Work, count_subsets
 from demfit.support import machine
 
 
@@ -76,7 +75,7 @@ def test_a_subset_takes_under_400_bytes_as_estimated():
 def test_a_fit_without_room_is_refused_before_its_plan_and_its_shots(start, monkeypatch):
     monkeypatch.setenv(machine.SETTING, "1")
     monkeypatch.setattr(machine, "resident", lambda *_: 200_000_000)
-    monkeypatch.setattr("demfit.dem.subsets.Subsets.of", None)
+    monkeypatch.setattr("demfit.moments.lattice.Subsets.of", None)
     message = r"up to 18 detectors needs about 3\.\d\d GB .* DEMFIT_MEMORY_GB leaves room for 1.00 GB.* heaviest errors"
     with pytest.raises(demfit.InputError, match=message):
         start(heavy_model(36, 18))

@@ -4,10 +4,9 @@ import numpy as np
 from scipy import optimize, sparse
 
 from demfit.circuits.template import Template
-from demfit.inference.rescaling import FactorModel, RescalingData, gauss_newton_step, rescaled
-from demfit.inference.sources import Sources, attribution
+from demfit.inference.rescaling import FactorModel, RescalingData, Sources, attribution, gauss_newton_step, rescaled
+from demfit.moments.moments import Uncertain
 from demfit.moments.plan import Plan
-from demfit.moments.uncertain import Uncertain
 
 SIZE = 240
 RANDOM = np.random.default_rng(0)
@@ -33,7 +32,7 @@ def measurement(seed):
 
 
 def fit(measured):
-    """Each observation's noise gets a lane of its own, so the noise of the result is exact."""
+    """Each observation's noise gets a subsample of its own, so the noise of the result is exact."""
     observed = Uncertain(measured, np.diag(SIGMA))
     return rescaled(SOURCES, RescalingData(sparse.csr_array(RESPONSE), observed, SIGMA**2, np.zeros(SIZE, int)))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from demfit.inference.shrinkage import PSEUDO_COUNTS, WIDTHS, shrinkage
+from demfit.inference.residuals import PSEUDO_COUNTS, WIDTHS, shrinkage
 
 
 def sparse_values(size, seed):

@@ -17,11 +17,11 @@ from demfit.inference.pooling import pool_cycles
 from demfit.moments import moments
 from demfit.moments.counting import Tally, count
 from demfit.moments.lattice import SubsetLists
+from demfit.moments.moments import Uncertain, sum_noise
 from demfit.moments.pair_tests import dependence_sigmas
 from demfit.moments.plan import Plan
-from demfit.moments.uncertain import Uncertain, sum_noise
 from demfit.support.arrays import pack
-from demfit.support.notes import Severity
+from demfit.support.errors import Severity
 from tests import truth
 
 MODEL = truth.model(
@@ -33,25 +33,25 @@ SHOTS = MODEL.compile_sampler(seed=0).sample(64 * 20)[0]
 PARITY = np.array([SHOTS[:, subset].sum(axis=1) % 2 for subset in SUBSETS])
 
 
-def test_a_tally_counts_parities_by_lane_however_the_shots_are_cut():
+def test_a_tally_counts_parities_by_subsample_however_the_shots_are_cut():
     pieces = [pack(piece) for piece in np.split(SHOTS, [7, 100, 101])]
     expected = PARITY.reshape(len(SUBSETS), -1, 64).sum(axis=1)
     np.testing.assert_array_equal(count(PLAN.subsets.rows, pieces).odd, expected)
-    np.testing.assert_array_equal(count(PLAN.subsets.rows, pieces, by_lane=False).totals, PARITY.sum(axis=1))
+    np.testing.assert_array_equal(count(PLAN.subsets.rows, pieces, by_subsample=False).totals, PARITY.sum(axis=1))
     joined = Tally(PLAN.subsets.rows)
     for piece in pieces:
         joined.extend(count(PLAN.subsets.rows, [piece]).odd, len(piece))
     np.testing.assert_array_equal(joined.odd, expected)
 
 
-def test_the_noise_of_moments_is_the_covariance_of_their_lanes():
+def test_the_noise_of_moments_is_the_covariance_of_their_subsamples():
     found = moments.from_tally(count(PLAN.subsets.rows, [pack(SHOTS)]))
-    by_lane = (1 - 2 * PARITY).reshape(len(SUBSETS), -1, 64).mean(axis=1)
-    mean = by_lane.mean(axis=1)
+    by_subsample = (1 - 2 * PARITY).reshape(len(SUBSETS), -1, 64).mean(axis=1)
+    mean = by_subsample.mean(axis=1)
     np.testing.assert_allclose(found.mean, mean)
     each_alone = SubsetLists(np.arange(len(SUBSETS) + 1), np.arange(len(SUBSETS), dtype=np.int32))
     noise = found.summed_noise(each_alone, np.ones(len(SUBSETS), np.int8))
-    np.testing.assert_allclose(noise @ noise.T, np.cov(by_lane / mean[:, None]) / 64, atol=1e-15)
+    np.testing.assert_allclose(noise @ noise.T, np.cov(by_subsample / mean[:, None]) / 64, atol=1e-15)
 
 
 def test_solving_leaves_the_moments_as_they_were():
@@ -200,9 +200,9 @@ def test_the_noise_of_an_attenuation_is_its_response_to_that_of_the_moments():
 
 
 def _noise_by_definition(parity):
-    """Each lane's share in the error of -ln m, from the parities of each set in each shot."""
-    by_lane = (1 - 2 * parity).reshape(len(parity), -1, 64).mean(axis=1)
-    return (1 - by_lane / by_lane.mean(axis=1, keepdims=True)) / np.sqrt(64 * 63)
+    """Each subsample's share in the error of -ln m, from the parities of each set in each shot."""
+    by_subsample = (1 - 2 * parity).reshape(len(parity), -1, 64).mean(axis=1)
+    return (1 - by_subsample / by_subsample.mean(axis=1, keepdims=True)) / np.sqrt(64 * 63)
 
 
 def test_an_unexplained_subset_gets_the_error_bar_of_the_whole_transform():
@@ -219,8 +219,8 @@ def test_an_unexplained_subset_gets_the_error_bar_of_the_whole_transform():
 
 
 @pytest.mark.parametrize("alternating", [False, True])
-def test_lanes_count_on_past_sixteen_bits(alternating):
-    """Each lane gets 72,000 shots. If they alternate, the lanes of the first set drift that far apart."""
+def test_subsamples_count_on_past_sixteen_bits(alternating):
+    """Each subsample gets 72,000 shots. If they alternate, the subsamples of the first set drift that far apart."""
     chunk = np.random.default_rng(0).random((64 * 6000, 2)) < 0.97
     if alternating:
         chunk[::2, 0] = False

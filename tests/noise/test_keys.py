@@ -4,8 +4,9 @@ import pytest
 
 import demfit
 from demfit.noise.reading import load_noise, parse_overrides
-from demfit.sweeps.metadata import SamplerSettings
-from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.sweeps.samplers import SamplerSettings
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 
 SHARES = {"paulis": {"p2_by_gate.Z2-D5": {"ZZ": 3, "XI": 1}}}
 EPISODE = {"episodes": {"a.b": {"onset": 0.1, "strength": {"D1": 0.2}}}}

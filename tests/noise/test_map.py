@@ -7,12 +7,10 @@ import pytest
 import stim
 
 import demfit
-from demfit.circuits.faults import Faults
-from demfit.circuits.locations import Place
+from demfit.circuits.faults import Faults, Place
 from demfit.dem import signatures as sig
-from demfit.noise.map import NoiseMap
+from demfit.noise.map import NoiseMap, attenuations_of, probabilities_of
 from demfit.noise.parameters import NoiseModel
-from demfit.noise.pauli_channels import attenuations_of, probabilities_of
 from demfit.noise.rates import Names, Rates
 from demfit.noise.reading import merge_into, nested
 from tests import truth

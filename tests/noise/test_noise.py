@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import demfit
-from demfit.circuits.qubits import qubit_names
-from demfit.support.settings import preset_folder
+from demfit.circuits.operations import qubit_names
+from demfit.support.reading import preset_folder
 from tests import truth
 
 

@@ -19,8 +19,9 @@ import stim
 
 import demfit
 from benchmarks import snapshot
-from demfit.sweeps.spec import load_spec, make_tasks
-from demfit.training.methods import METHODS
+from demfit.lab.training.methods import METHODS
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 from tests.release.interface import interface
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -300,6 +301,10 @@ def main(folder):
     grids = [grid.format(presets=presets) for grid in GRIDS]
     identities = {grid: strong_ids(grid, Path()) for grid in grids}
     Path("strong_ids.json").write_text(json.dumps(identities, indent=1) + "\n")
+    homes = {}
+    for name in demfit.__all__:
+        homes.setdefault(getattr(demfit, name).__module__, []).append(name)
+    Path("homes.json").write_text(json.dumps(homes) + "\n")
     Path("interface.json").write_text(json.dumps(interface(), indent=1) + "\n")
     print(f"Recorded demfit {demfit.__version__}")
 

@@ -1,5 +1,6 @@
 """A program written against a release keeps working."""
 
+import importlib
 import json
 from pathlib import Path
 
@@ -97,3 +98,12 @@ def test_the_default_decoder_of_a_surface_code_stays(gamma):
     assert (default.name, default.gamma) == ("correlated", gamma)
     named = demfit.Decoder(simulation.circuit, "correlated", gamma=gamma)
     np.testing.assert_array_equal(default.decode(shots), named.decode(shots))
+
+
+@pytest.mark.parametrize(
+    "homes", [path.with_name("homes.json") for path in RELEASES], ids=lambda path: path.parent.name
+)
+def test_every_public_name_is_still_in_the_module_that_had_it(homes):
+    for module, names in json.loads(homes.read_text()).items():
+        for name in names:
+            assert getattr(importlib.import_module(module), name) is getattr(demfit, name)

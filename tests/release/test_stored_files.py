@@ -219,7 +219,7 @@ def run_again(cli, name):
 @pytest.mark.parametrize("release", ["4848ad1"])  # Its folders have every key of the release before it.
 @pytest.mark.parametrize("name", ["fit_default", "validate", "validate_bias", "validate_calibrate", "calibration"])
 def test_a_commands_folder_keeps_its_files_columns_and_keys(cli, stored, name, monkeypatch):
-    monkeypatch.setattr("demfit.calibration.forecast._MOST_SHOTS", 16_000)  # The forecast takes most of the time.
+    monkeypatch.setattr("demfit.lab.calibration.forecast._MOST_SHOTS", 16_000)  # The forecast takes most of the time.
     run_again(cli, name)
 
 

@@ -11,8 +11,8 @@ from matplotlib import image, pyplot
 from matplotlib.figure import Figure
 
 import demfit
-from demfit.evaluation.scorecard import where
-from demfit.report import score_plots
+from demfit.lab.scoring import plots as score_plots
+from demfit.lab.scoring.tables import where
 from demfit.report.page import render
 
 SPEC = """

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from demfit.report.pictures import picture
+from demfit.report.page import picture
 
 
 @pytest.mark.parametrize("label", ["1", "a label that is far too long for the usual margin"])

@@ -12,13 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import demfit
-from demfit.noise.keys import key_text
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.places import PLACE_KEYS
-from demfit.noise.reading import NoiseFiles
+from demfit.noise.reading import NoiseFiles, key_text
 from demfit.simulation.device import load_device
-from demfit.support.notes import Severity
-from demfit.support.settings import preset_folder
+from demfit.support.errors import Severity
+from demfit.support.reading import preset_folder
 from tests.circuits.examples import bacon_shor, mixed, pair_code, without_ticks
 
 SHOTS = 4000

@@ -5,8 +5,8 @@ import threading
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from demfit.support import kernel_cache
-from demfit.support.forks import usable_cores
+from demfit.decoding.cores import usable_cores
+from demfit.support import kernels as kernel_cache
 from demfit.support.kernels import in_parallel, kernel
 from demfit.support.machine import thread_count
 

@@ -19,8 +19,7 @@ import stim
 
 import demfit
 from demfit.cli import run
-from demfit.noise.reading import load_noise
-from demfit.noise.writing import noise_text
+from demfit.noise.reading import load_noise, noise_text
 from tests import truth
 from tests.sweeps.in_process import take_shots
 
@@ -46,7 +45,7 @@ trained.npz trained.npz.partial sweep.json stats.csv points.csv heatmap.png note
 @pytest.fixture
 def work(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("demfit.calibration.forecast._MOST_SHOTS", 2000)
+    monkeypatch.setattr("demfit.lab.calibration.forecast._MOST_SHOTS", 2000)
     Path("run").mkdir()
     CIRCUIT.to_file("run/circuit.stim")
     sampler = CIRCUIT.compile_detector_sampler(seed=1)

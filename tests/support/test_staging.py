@@ -1,7 +1,7 @@
 import pytest
 
 import demfit
-from demfit.support.staging import check_apart, staged_folder
+from demfit.support.writing import check_apart, staged_folder
 
 
 def test_a_new_result_removes_only_its_own_stale_files(tmp_path):

@@ -4,8 +4,9 @@ import sinter
 
 import demfit
 from demfit.sweeps import ledger
-from demfit.sweeps.spec import load_spec, make_tasks
-from demfit.sweeps.workers import SAMPLERS
+from demfit.sweeps.executors import SAMPLERS
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 
 
 def write(folder, text):

@@ -2,7 +2,7 @@ import pytest
 import sinter
 
 import demfit
-from demfit.sweeps.metadata import SamplerSettings
+from demfit.sweeps.samplers import SamplerSettings
 from tests import truth
 
 

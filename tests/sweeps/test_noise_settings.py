@@ -5,7 +5,8 @@ import sinter
 import stim
 
 from demfit.sweeps import ledger
-from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 from tests import truth
 from tests.circuits.examples import pair_code, without_ticks
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import demfit
-from demfit.sweeps import tallies
+from demfit.sweeps import recovery_tables as tallies
 from demfit.sweeps.recovery_tables import recovery_tables
 from tests import truth
 from tests.sweeps.in_process import take_shots, write

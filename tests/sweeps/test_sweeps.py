@@ -14,7 +14,8 @@ import demfit
 from demfit.sweeps import ledger
 from demfit.sweeps.executors import Job
 from demfit.sweeps.slurm import run_on_slurm
-from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 from tests import truth
 
 SMALL = "max_shots = 2000\njobs = 2\n[grid]\nrounds = [2, 3]\ngamma = [0, 1]\n"

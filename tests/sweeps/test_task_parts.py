@@ -9,9 +9,10 @@ import sinter
 import stim
 
 import demfit
-from demfit.decoding import outside
+from demfit.lab.decoding import outside
 from demfit.sweeps.samplers import SinterSampler, fresh_seed
-from demfit.sweeps.spec import load_spec, make_tasks
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 from tests import truth
 from tests.decoding.codes import colour_code
 from tests.sweeps.in_process import collect, take_shots, write

@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 from demfit.sweeps import executors, ledger, slurm
-from demfit.sweeps.executors import Job, run_locally
-from demfit.sweeps.spec import load_spec, make_tasks
-from demfit.sweeps.workers import WorkerLost
+from demfit.sweeps.executors import Job, WorkerLost, run_locally
+from demfit.sweeps.spec import load_spec
+from demfit.sweeps.tasks import make_tasks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they find the workers in /proc")
 real_slurm = pytest.mark.skipif(

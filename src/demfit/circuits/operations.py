@@ -4,17 +4,98 @@ Tags and lines that do nothing change no property of any operation. That takes s
 joins neighbouring instructions of one name and tag: a tag or an `I` can cut one gate layer in two.
 """
 
-from collections.abc import Hashable, Iterator
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
-from functools import cache
+from functools import cache, lru_cache
 from itertools import pairwise
 
 import stim
 
-from demfit.circuits.text import line, target_word, target_words
-from demfit.dem.limits import unrolled_lines
+from demfit.dem.table import unrolled_lines
+from demfit.support.errors import InputError
 from demfit.support.machine import check_room
+
+# --- Writing stim circuits without loss.
+#
+# Circuits are read through stim's objects alone. They are written as text, which stim takes in forty
+# times faster than one instruction object after another. stim's own text keeps six digits of each
+# number, which would move a coordinate such as sqrt(3) / 2.
+
+
+def _in_brackets(tag: str) -> str:
+    """A tag as stim writes it, with its special characters escaped."""
+    if not tag:
+        return ""
+    if tag.isalnum():
+        return f"[{tag}]"
+    return str(stim.CircuitInstruction("TICK", tag=tag)).removeprefix("TICK")
+
+
+@lru_cache(maxsize=4096)
+def _in_parentheses(arguments: tuple[float, ...]) -> str:
+    if not all(map(math.isfinite, arguments)):
+        raise InputError(f"The circuit has the coordinates {arguments}. Give it finite ones.")
+    numbers = [repr(float(value)).removesuffix(".0") for value in arguments]
+    return f"({', '.join(numbers)})" if numbers else ""
+
+
+def line(name: str, targets: Iterable[object], arguments: Sequence[float] = (), tag: str = "") -> str:
+    """One instruction, with every digit of its arguments.
+
+    >>> line("M", [0, "!1"], [0.123456789], "a]")
+    'M[a\\\\C](0.123456789) 0 !1'
+    """
+    return " ".join([name + _in_brackets(tag) + _in_parentheses(tuple(arguments)), *map(str, targets)])
+
+
+def target_word(target: stim.GateTarget) -> str:
+    """Such as `3`, `!X3`, `rec[-1]` or `sweep[0]`."""
+    if target.is_measurement_record_target:
+        return f"rec[{target.value}]"
+    if target.is_sweep_bit_target:
+        return f"sweep[{target.value}]"
+    sign = "!" if target.is_inverted_result_target else ""
+    pauli = "" if target.is_qubit_target else target.pauli_type
+    return f"{sign}{pauli}{target.value}"
+
+
+def target_words(instruction: stim.CircuitInstruction, count: int) -> list[str]:
+    """`target_word` of all `count` targets of an instruction without products. stim writes them ten times faster."""
+    return str(instruction).rsplit(" ", count)[1:]
+
+
+def words_after_arguments(instruction: stim.CircuitInstruction) -> list[str]:
+    """The targets of an instruction that has arguments, as stim writes them."""
+    return str(instruction).rpartition(")")[2].split()
+
+
+def exact_lines(circuit: stim.Circuit, arguments_of: Callable[[stim.CircuitInstruction], Sequence[float]]) -> list[str]:
+    """The circuit with its loops, and with every digit of the arguments that the function gives each instruction."""
+    lines = []
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            lines.append(line("REPEAT", [item.repeat_count, "{"], tag=item.tag))
+            lines += [f"    {inner}" for inner in exact_lines(item.body_copy(), arguments_of)]
+            lines.append("}")
+        elif item.gate_args_copy():
+            lines.append(line(item.name, words_after_arguments(item), arguments_of(item), item.tag))
+        else:
+            lines.append(str(item))
+    return lines
+
+
+def circuit_text(circuit: stim.Circuit) -> str:
+    """Text that stim reads back as exactly this circuit. It is stim's own wherever that loses nothing."""
+    usual = str(circuit)
+    if stim.Circuit(usual) == circuit:
+        return usual
+    return "\n".join(exact_lines(circuit, stim.CircuitInstruction.gate_args_copy))
+
+
+# --- A stim circuit as a list of typed operations.
 
 
 class Kind(Enum):
@@ -265,3 +346,45 @@ def without_no_ops(circuit: stim.Circuit) -> stim.Circuit:
         elif _operation(item).kind is not Kind.NO_OP:
             bare.append(item)
     return bare
+
+
+# --- The names and places of a circuit's qubits.
+
+
+def qubit_tags(circuit: stim.Circuit) -> dict[int, str]:
+    """The tag on each qubit's QUBIT_COORDS, for those that have one."""
+    tags: dict[int, str] = {}
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            tags |= qubit_tags(item.body_copy())
+        elif item.name == "QUBIT_COORDS" and item.tag:
+            tags |= {target.value: item.tag for target in item.targets_copy()}
+    return tags
+
+
+def qubit_places(circuit: stim.Circuit, qubits: Iterable[int]) -> dict[int, tuple[float, ...]]:
+    """The coordinates of these qubits, to four decimals. It is empty unless each has a place of its own."""
+    coordinates = circuit.get_final_qubit_coordinates()
+    places = {qubit: tuple(round(x, 4) for x in coordinates.get(qubit, [])) for qubit in qubits}
+    return places if all(places.values()) and len(set(places.values())) == len(places) else {}
+
+
+def qubit_names(circuit: stim.Circuit) -> list[str]:
+    """A name of its own for each qubit: its tag on QUBIT_COORDS, or else `q` and its index.
+
+    A tag is no name if it would also name another qubit.
+
+    >>> qubit_names(stim.Circuit("QUBIT_COORDS[A](0) 0 \\n QUBIT_COORDS[data](1) 1 2 \\n QUBIT_COORDS[q1](2) 3"))
+    ['A', 'q1', 'q2', 'q3']
+    """
+    names = [f"q{qubit}" for qubit in range(circuit.num_qubits)]
+    tags = qubit_tags(circuit)
+    uses = Counter(tags.values())
+    named = {qubit: tag for qubit, tag in tags.items() if uses[tag] == 1}
+    while True:
+        numbered = {name for qubit, name in enumerate(names) if qubit not in named}
+        clashing = [qubit for qubit, tag in named.items() if tag in numbered]
+        if not clashing:
+            return [named.get(qubit, name) for qubit, name in enumerate(names)]
+        for qubit in clashing:
+            del named[qubit]

@@ -12,13 +12,11 @@ from itertools import accumulate, groupby
 
 import numpy as np
 
-from demfit.circuits.faults import Faults
-from demfit.circuits.locations import Place
+from demfit.circuits.faults import Faults, Place
 from demfit.circuits.operations import READOUTS, Kind, Operation
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
-from demfit.support.errors import DemfitWarning
-from demfit.support.options import option
+from demfit.support.errors import DemfitWarning, option
 
 
 def readout_layers(ops: list[Operation]) -> list[int]:

@@ -5,24 +5,33 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import stim
 
-from demfit.circuits.channels import with_placeholder_noise
-from demfit.circuits.exclusive import ExclusiveErrors, exclusive_errors
+from demfit.circuits.channels import (
+    PLACEHOLDER_ONE_QUBIT,
+    PLACEHOLDER_READOUT,
+    PLACEHOLDER_TWO_QUBITS,
+    ExclusiveErrors,
+    exclusive_errors,
+    with_placeholder_noise,
+)
 from demfit.circuits.faults import Faults
-from demfit.circuits.qubits import qubit_names
-from demfit.dem import limits
+from demfit.circuits.operations import exact_lines, qubit_names
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
-from demfit.dem.given_split import GivenSplit
-from demfit.dem.splitting import Splitter
-from demfit.dem.table import ErrorTable
-from demfit.dem.text import read_errors
+from demfit.dem.signatures import Rows
+from demfit.dem.splitting import GivenSplit, Splitter
+from demfit.dem.table import ErrorTable, Mechanisms, check_repetition, model_text, product_targets, read_errors
+from demfit.support.arrays import Floats, Ints, Keys
 from demfit.support.errors import InputError, first_lines
+from demfit.support.machine import MAX_DETECTORS, check_count
 from demfit.support.reading import PathLike, extension, read_text
+
+# --- The circuit or error model that says which signatures to look for.
+
 
 _MODEL_WORDS = ("error", "logical_observable", "shift_detectors")
 _SIX_DIGITS = 1e-5  # The relative precision of a number in stim's own text of a circuit.
@@ -46,8 +55,8 @@ def read_stim_file(path: PathLike) -> stim.Circuit | stim.DetectorErrorModel:
 
 
 def check_circuit_size(circuit: stim.Circuit, source: object) -> None:
-    limits.check_repetition(source, circuit)
-    limits.check_count(source, "detectors", circuit.num_detectors, limits.MAX_DETECTORS)
+    check_repetition(source, circuit)
+    check_count(source, "detectors", circuit.num_detectors, MAX_DETECTORS)
 
 
 def error_model(circuit: stim.Circuit, source: object) -> stim.DetectorErrorModel:
@@ -205,3 +214,100 @@ class Template:
 
 
 TemplateLike: TypeAlias = stim.Circuit | stim.DetectorErrorModel | PathLike | Template
+
+
+# --- Templates that know which errors a simulation has, and nothing of how likely they are.
+
+
+def _blind_arguments(instruction: stim.CircuitInstruction) -> list[float]:
+    """A typical total for this kind of channel, shared evenly among the errors that it can make."""
+    given = instruction.gate_args_copy()
+    gate = stim.gate_data(instruction.name)
+    is_noise = gate.is_noisy_gate or gate.name == "MPAD"
+    if not is_noise or max(given) in (0, 1):  # If nothing happens, or it is certain, that is no rate.
+        return list(given)
+    total = PLACEHOLDER_TWO_QUBITS if gate.is_two_qubit_gate else PLACEHOLDER_ONE_QUBIT
+    if gate.produces_measurements:
+        total = PLACEHOLDER_READOUT
+    return [total / np.count_nonzero(given) if p else 0.0 for p in given]
+
+
+def _blind_model(dem: stim.DetectorErrorModel) -> stim.DetectorErrorModel:
+    blind = stim.DetectorErrorModel()
+    for item in dem.flattened():
+        if item.type == "error":
+            blind.append("error", PLACEHOLDER_ONE_QUBIT, item.targets_copy())
+        else:
+            blind.append(item)
+    return blind
+
+
+def blinded(truth: Template) -> Template:
+    """The same errors, with the same detectors and observables, and placeholders for their probabilities.
+
+    >>> blinded(Template.load(stim.Circuit("X_ERROR(0.3) 0 \\n M 0 \\n DETECTOR rec[-1]"))).table.p.tolist()
+    [0.002]
+    """
+    if truth.circuit is None:
+        return Template.load(_blind_model(truth.dem))
+    return Template.load(stim.Circuit("\n".join(exact_lines(truth.circuit, _blind_arguments))))
+
+
+# --- Writing errors back as a stim detector error model.
+
+
+class _Lines(NamedTuple):
+    """Lines of a model's text. Each has its probability, its targets, its number of parts and its signature's key."""
+
+    p: Floats
+    targets: list[str]
+    num_parts: Ints
+    signature: Keys
+
+
+def _own_lines(template: Template, errors: Mechanisms) -> _Lines:
+    """A line for each error, split into the template's edges if the whole template can be."""
+    splitter = template.splitter
+    parts: Rows = np.full((len(errors), 1), -1)
+    if splitter.complete:
+        parts = splitter.split(errors.detectors, errors.observables)
+    targets = product_targets(splitter.edges, parts)
+    unsplit = np.flatnonzero(parts[:, 0] < 0)
+    for index, words in zip(unsplit, errors.take(unsplit).targets()):
+        targets[index] = words
+    return _Lines(errors.p, targets, sig.weights(parts), errors.detector_keys)
+
+
+def _given_lines(template: Template, given: GivenSplit, errors: Mechanisms) -> _Lines:
+    """The lines of the given split, and then the errors that it does not know."""
+    lines, p = given.lines_of(errors)
+    parts = given.parts[lines]
+    signature = errors.detector_keys[sig.find(errors.effect_keys, given.effect[lines])]
+    others = errors.take(np.flatnonzero(sig.find(given.effect, errors.effect_keys) < 0))
+    rest = _own_lines(template, others)
+    return _Lines(
+        np.concatenate([p, rest.p]),
+        product_targets(given.edges, parts) + rest.targets,
+        np.concatenate([sig.weights(parts), rest.num_parts]),
+        np.concatenate([signature, rest.signature]),
+    )
+
+
+def dem_text(template: Template, errors: Mechanisms) -> str:
+    """A model of these errors, with the template's undetectable errors and its declarations.
+
+    The errors are split by stabilizer type where the template allows that. Else they keep stim's split if it has one.
+    """
+    if template.splitter.by_type or template.given_split is None or np.any(errors.p > 0.5):
+        lines = _own_lines(template, errors)
+    else:
+        lines = _given_lines(template, template.given_split, errors)
+
+    # PyMatching gives an edge the observables of the first line that uses it. So single edges come
+    # before products, and within a signature the likeliest error comes first.
+    order = np.lexsort((-lines.p, sig.group(lines.signature).number, lines.num_parts > 1))
+
+    undetectable = template.table.undetectable
+    p = np.concatenate([lines.p[order], undetectable.p])
+    targets = [lines.targets[index] for index in order.tolist()] + undetectable.targets()
+    return model_text(p, targets, template.coordinates, template.num_observables)

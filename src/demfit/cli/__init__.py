@@ -1,15 +1,38 @@
 """The `demfit` command. Heavy modules are imported inside commands, so that help comes at once."""
 
+import codecs
 import gc
+import io
 import sys
 import warnings
 
-from demfit.support.errors import DemfitWarning, InputError
-from demfit.support.notes import NoteWarning
-from demfit.support.options import command_line
+from demfit.support.errors import DemfitWarning, InputError, NoteWarning, command_line
 from demfit.support.progress import show_progress
-from demfit.support.staging import cleaning_up_on_kill
-from demfit.support.terminal import print_any_character
+from demfit.support.writing import cleaning_up_on_kill
+
+# --- Printing on terminals that lack some characters.
+
+
+_IN_ASCII = {"\N{PLUS-MINUS SIGN}": "+/-", "\N{HORIZONTAL ELLIPSIS}": "..."}
+
+
+def _spell_in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    escaped = character.encode("ascii", "backslashreplace").decode()
+    return _IN_ASCII.get(character, escaped), error.start + 1
+
+
+def print_any_character() -> None:
+    """Makes standard output and error spell in ASCII what their encoding lacks."""
+    codecs.register_error("demfit-ascii", _spell_in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="demfit-ascii")
+
+
+# --- The `demfit` command. Heavy modules are imported inside commands, so that help comes at once.
+
 
 _TAKE_MANY = ("--dets", "--measurements", "--registers", "--sweep", "--obs", "--keep", "--counts")
 _BAD_INPUT = 2  # The exit code, as for a wrong flag.

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from demfit.support.staging import is_standard_output
+from demfit.support.writing import is_standard_output
 
 CircuitName = Annotated[
     str,

@@ -4,14 +4,64 @@ Each batch forks a helper process for every further core. They write into shared
 """
 
 import mmap
+import multiprocessing
+import os
+import signal
+import sys
+import threading
 import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 
 import numpy as np
 
-from demfit.decoding.predictor import Predictor
+from demfit.decoding.compiled import CompiledDecoder, predict
 from demfit.support.arrays import Packed
-from demfit.support.forks import helpers, usable_cores
+from demfit.support.machine import thread_count
+
+# --- Helper processes, for decoders that hold Python's lock.
+#
+# A fork needs no start-up and no pickling, and a script needs no `if __name__ == "__main__"` for it. But it inherits
+# the locks that other threads hold, and could wait for them forever. So a process with a second thread never forks.
+
+
+def usable_cores() -> int:
+    """One where a fork is not safe, and in a worker process such as sinter's, whose siblings fill the cores."""
+    is_alone = multiprocessing.parent_process() is None and threading.active_count() == 1
+    return thread_count() if is_alone and sys.platform == "linux" else 1
+
+
+@contextmanager
+def helpers(count: int, work: Callable[[int], None]) -> Iterator[None]:
+    """Runs `work(1)` to `work(count)` beside the block, and waits for them. A helper that fails is silent."""
+    processes = []
+    try:
+        # Python also warns of the idle threads of linear algebra, which stop by themselves for a fork.
+        with suppress(OSError), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            for number in range(1, count + 1):
+                process = os.fork()
+                if process == 0:
+                    try:
+                        work(number)
+                    finally:
+                        os._exit(0)
+                processes.append(process)
+        yield
+    except BaseException:
+        for process in processes:
+            with suppress(ProcessLookupError):
+                os.kill(process, signal.SIGKILL)
+        raise
+    finally:
+        for process in processes:
+            with suppress(ChildProcessError):
+                os.waitpid(process, 0)
+
+
+# --- Spreading the shots over the cores, for decoders that hold Python's lock while they work.
+
 
 _FIRST_BATCH = 64  # Decoded by this process alone, to learn how long a shot takes.
 _BATCH_SECONDS = 1.5  # Short enough for progress to show, and long against a fork, which takes about 0.01 s.
@@ -32,9 +82,9 @@ def _shared_zeros(rows: int, columns: int) -> Packed:
 
 
 class OnAllCores:
-    """A `Predictor` that gives the same predictions as another, sooner. Its batches grow or shrink to suit."""
+    """A `CompiledDecoder` that gives the same predictions as another, sooner. Its batches grow or shrink to suit."""
 
-    def __init__(self, predictor: Predictor) -> None:
+    def __init__(self, predictor: CompiledDecoder) -> None:
         self.predictor = predictor
         self.method = predictor.method
         self.batch = _FIRST_BATCH
@@ -44,7 +94,7 @@ class OnAllCores:
     def _alone(self, events: Packed) -> Packed:
         size = self.predictor.batch
         start = time.perf_counter()
-        flips = [self.predictor.predict(events[first : first + size]) for first in range(0, len(events), size)]
+        flips = [predict(self.predictor, events[first : first + size]) for first in range(0, len(events), size)]
         self._seconds_per_shot = max(time.perf_counter() - start, 1e-9) / len(events)
         self._flip_bytes = flips[0].shape[1]
         return np.concatenate(flips)
@@ -72,7 +122,8 @@ class OnAllCores:
             decode(piece)
         return flips.copy()
 
-    def predict(self, events: Packed) -> Packed:
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
+        events = bit_packed_detection_event_data
         cores = usable_cores()
         if cores > 1 and len(events) * self._seconds_per_shot > _SECONDS_WORTH_A_FORK:
             flips = self._together(events, cores)

@@ -14,34 +14,28 @@ import stim
 from demfit.circuits.faults import Faults
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding import registry
-from demfit.decoding.choice import fast_decoder
-from demfit.decoding.folding import FoldedModel, fold
-from demfit.decoding.matching import correlated_matcher
-from demfit.decoding.possible_shots import conserved_sets, impossible
-from demfit.decoding.predictions import Predictions
-from demfit.decoding.predictor import Predictor
+from demfit.decoding.compiled import CompiledDecoder, Predictions, predict
+from demfit.decoding.matching import automatic_choice, correlated_matcher
+from demfit.decoding.preparation import FoldedModel, conserved_sets, fold, impossible
+from demfit.inference.estimate import Estimate, details_of
 from demfit.noise.parameters import NoiseModel
 from demfit.shots import streams
 from demfit.shots.experiment import Experiment, HasExperiment, Shots, circuit_of, faults_of
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
-from demfit.support.errors import DemfitWarning, InputError
-from demfit.support.options import option
+from demfit.support.errors import DemfitWarning, InputError, option
+from demfit.support.plugins import from_lab
 from demfit.support.progress import progress
 from demfit.support.reading import PathLike
 
 if TYPE_CHECKING:
     import sinter
 
-    from demfit.inference.estimate import Estimate
-
 
 def model_and_circuit(model: TemplateLike | Estimate) -> tuple[TemplateLike, stim.Circuit | None]:
     """(The model, the circuit that it was fitted to), for an `Estimate`. Any other model stays as it is."""
     if isinstance(model, Template | stim.Circuit | stim.DetectorErrorModel | str | os.PathLike):
         return model, None
-    from demfit.inference.estimate import Estimate, details_of
-
     if not isinstance(model, Estimate):
         raise InputError(
             f"Expected an Estimate, a stim circuit or error model, or a path, but got {type(model).__name__}."
@@ -97,22 +91,21 @@ class Decoder:
         circuit: stim.Circuit | PathLike | None = None,
         leaks: PathLike | Sequence[PathLike] | NoiseModel | None = None,
     ) -> None:
-        entry = registry.lookup(name, gamma=gamma)
-        options = entry.resolve(gamma=gamma, iterate=iterate)
+        entry = registry.lookup(name, gamma=gamma).resolve(gamma=gamma, iterate=iterate)
         model, fitted_circuit = model_and_circuit(model)
         folded = load_for_decoding(model)
         if entry.name == registry.DEFAULT_DECODER:
-            chosen, predictor = fast_decoder(folded.template)
+            chosen, predictor = automatic_choice(folded.template)
             self._set_up(folded, chosen, None, predictor)
         else:
-            self._set_up(folded, entry.name, options.gamma, entry.build(folded.template, options))
+            self._set_up(folded, entry.name, entry.gamma, entry.compile_decoder_for_dem(dem=folded.template))
         self._circuit = fitted_circuit if circuit is None else circuit
         self._leaks = leaks
 
     def __repr__(self) -> str:
         return f"<Decoder {self.name!r}: {self.method}>"
 
-    def _set_up(self, folded: FoldedModel, name: str, gamma: float | None, predictor: Predictor) -> None:
+    def _set_up(self, folded: FoldedModel, name: str, gamma: float | None, predictor: CompiledDecoder) -> None:
         self.name = name
         self.method = predictor.method
         self.gamma = gamma
@@ -131,9 +124,7 @@ class Decoder:
     @property
     def reads_flags(self) -> bool:
         """Whether it takes leakage flags. All do but "paper", "chromobius", a trained "best" and sinter's decoders."""
-        from demfit.decoding.flagged import can_read_flags
-
-        return can_read_flags(self._predictor)
+        return bool(from_lab("decoding.flagged:can_read_flags")(self._predictor))
 
     @cached_property
     def _faults(self) -> Faults:
@@ -154,17 +145,15 @@ class Decoder:
         return faults
 
     @cached_property
-    def _flagged_predictor(self) -> Predictor:
-        from demfit.decoding.erasures import Erasures, load_leaks
-        from demfit.decoding.flagged import reading_flags
-
+    def _flagged_predictor(self) -> CompiledDecoder:
         if not self.reads_flags:
             raise InputError(
                 f"The {self.name!r} decoder ({self.method}) reads no leakage flags. Drop {option('flags')}, or use "
                 "'correlated', 'tesseract' or an untrained 'best'."
             )
-        erasures = Erasures.of(self._template, self._faults, load_leaks(self._leaks, self._faults))
-        return reading_flags(self._predictor, erasures)
+        with_flags = from_lab("decoding.flagged:with_flags")
+        flagged: CompiledDecoder = with_flags(self._predictor, self._template, self._faults, self._leaks)
+        return flagged
 
     def _flags_of(self, shots: Shots) -> Shots | None:
         """Those of an experiment, whose circuit then serves if the decoder has none."""
@@ -212,7 +201,7 @@ class Decoder:
         return events & ~self._untouched
 
     def _batches(
-        self, predictor: Predictor, shots: Shots, bit_packed: bool, keep: Shots | None, flags: Shots | None
+        self, predictor: CompiledDecoder, shots: Shots, bit_packed: bool, keep: Shots | None, flags: Shots | None
     ) -> Iterator[Packed]:
         """The events to explain, each followed by any flags, in batches of the predictor's size."""
         if flags is not None and not streams.can_be_read_again(keep):
@@ -254,9 +243,7 @@ class Decoder:
     @property
     def gives_probabilities(self) -> bool:
         """Whether `decode_with_probabilities` works: for "best", on a model that is small enough for its trellis."""
-        from demfit.decoding.likelihood import OutcomeDecoder
-
-        return isinstance(self._predictor, OutcomeDecoder)
+        return hasattr(self._predictor, "predict_with_probabilities")
 
     def decode_with_probabilities(
         self, shots: Shots, *, bit_packed: bool = False, keep: Shots | None = None, flags: Shots | None = None
@@ -302,7 +289,7 @@ def flips_in_batches(
     done = 0
     predictor = decoder._predictor if flags is None else decoder._flagged_predictor
     for events in decoder._batches(predictor, shots, bit_packed, keep, flags):
-        flips, marks = np.hsplit(predictor.predict(events), [certain.shape[1]])
+        flips, marks = np.hsplit(predict(predictor, events), [certain.shape[1]])
         decoder.discarded += (done + np.flatnonzero(marks.any(axis=1))).tolist()
         done += len(events)
         yield flips ^ certain
@@ -312,17 +299,15 @@ def predictions_in_batches(
     decoder: Decoder, shots: Shots, bit_packed: bool, keep: Shots | None, flags: Shots | None = None
 ) -> Iterator[Predictions]:
     """`Decoder.decode_with_probabilities` as a stream."""
-    from demfit.decoding.likelihood import OutcomeDecoder
-
     predictor = decoder._predictor if flags is None else decoder._flagged_predictor
-    if not isinstance(predictor, OutcomeDecoder):
+    if not hasattr(predictor, "predict_with_probabilities"):
         raise InputError(decoder._why_no_probabilities())
     for events in decoder._batches(predictor, shots, bit_packed, keep, flags):
         batch = predictor.predict_with_probabilities(events)
         yield Predictions(batch.flips ^ decoder._folded.flips, batch.p_wrong)
 
 
-def decoder_from(template: Template, name: str, predictor: Predictor) -> Decoder:
+def decoder_from(template: Template, name: str, predictor: CompiledDecoder) -> Decoder:
     """A `Decoder` that reads and checks shots as usual, for a predictor that is not in the registry."""
     decoder = Decoder.__new__(Decoder)
     decoder._set_up(fold(template), name, None, predictor)

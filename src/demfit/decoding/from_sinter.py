@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import importlib
-import sys
 import tempfile
 from collections.abc import Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +11,10 @@ import numpy as np
 import sinter
 import stim
 
-from demfit.circuits.export import dem_text
-from demfit.circuits.template import Template
+from demfit.circuits.template import Template, dem_text
 from demfit.support.arrays import Packed
 from demfit.support.errors import InputError, check_choice, first_lines
+from demfit.support.plugins import call, load
 
 
 def is_decoder(thing: object) -> bool:
@@ -26,7 +23,7 @@ def is_decoder(thing: object) -> bool:
     return has_method and not isinstance(thing, type)
 
 
-def decoder_named(name: str) -> Any:
+def decoder_named(name: str, folder: Path | None = None) -> Any:
     """The decoder of `module:attribute` or `module:attribute:key`, or one that sinter has built in.
 
     The attribute is a decoder, a dictionary of them, or a class or function that gives either without arguments.
@@ -34,17 +31,15 @@ def decoder_named(name: str) -> Any:
     if ":" not in name:
         return sinter.BUILT_IN_DECODERS[name]
     module, attribute, *key = name.split(":", 2)
-    if "" not in sys.path:
-        sys.path.append("")  # The working folder, which an installed command does not search.
-    try:
-        found = reduce(getattr, attribute.split("."), importlib.import_module(module))
-        if callable(found) and not is_decoder(found):
-            found = found()
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The decoder {name!r} can't be loaded ({first_lines(error, 1)}). Write it as module:attribute or "
-            "module:attribute:key, and install its package."
-        ) from None
+    found = load("decoder", name, folder)
+    if callable(found) and not is_decoder(found):
+        try:
+            found = call("decoder", name, found)
+        except (ImportError, AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The decoder {name!r} can't be loaded ({first_lines(error, 1)}). Name a decoder, or what gives one "
+                "without arguments."
+            ) from error
     chosen: object = found
     if isinstance(found, Mapping):
         if not key and len(found) != 1:
@@ -59,8 +54,8 @@ def decoder_named(name: str) -> Any:
     return chosen
 
 
-class SinterPredictor:
-    """Gives the decoder the model as sinter would: split into edges where that is possible."""
+class UsersDecoder:
+    """Gives a decoder the model as sinter would, split into edges where that is possible, and checks its answers."""
 
     batch = 1024  # As in sinter.
 
@@ -74,7 +69,7 @@ class SinterPredictor:
         if not hasattr(decoder, "compile_decoder_for_dem"):
             return
         try:
-            self._compiled = decoder.compile_decoder_for_dem(dem=self._model)
+            self._compiled = call("decoder", name, decoder.compile_decoder_for_dem, dem=self._model)
         except NotImplementedError:  # It works on files alone.
             pass
         except (ImportError, ValueError) as error:
@@ -89,7 +84,10 @@ class SinterPredictor:
             self._model.to_file(folder / "model.dem")
             events.tofile(folder / "events.b8")
             (folder / "scratch").mkdir()
-            self._decoder.decode_via_files(
+            call(
+                "decoder",
+                self.method,
+                self._decoder.decode_via_files,
                 num_shots=len(events),
                 num_dets=self._template.num_detectors,
                 num_obs=self._template.num_observables,
@@ -100,12 +98,14 @@ class SinterPredictor:
             )
             return np.fromfile(folder / "flips.b8", np.uint8).reshape(len(events), -1)
 
-    def predict(self, events: Packed) -> Packed:
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: Packed) -> Packed:
+        events = bit_packed_detection_event_data
         try:
             if self._compiled is None:
                 flips = self._through_files(events)
             else:
-                flips = np.asarray(self._compiled.decode_shots_bit_packed(bit_packed_detection_event_data=events))
+                decode = self._compiled.decode_shots_bit_packed
+                flips = np.asarray(call("decoder", self.method, decode, bit_packed_detection_event_data=events))
         except (ImportError, ValueError) as error:
             raise self._refusal(first_lines(error)) from error
         expected = (len(events), (self._template.num_observables + 7) // 8)

@@ -15,13 +15,12 @@ from demfit.circuits.faults import TWO_QUBIT_PAULIS
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.diagnostics.catalogue import Catalogue
-from demfit.diagnostics.findings import NotApplicableError, Table
-from demfit.diagnostics.subject import ROUNDING, Subject
-from demfit.diagnostics.thresholds import lane_threshold
+from demfit.diagnostics.findings import Finding, FindingKind, NotApplicableError, Table, subsample_threshold
+from demfit.diagnostics.fitted_run import ROUNDING, Catalogue, FittedRun
 from demfit.inference.formula import probabilities
-from demfit.moments.uncertain import sum_noise, sum_of_squares
+from demfit.moments.moments import sum_noise, sum_of_squares
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
+from demfit.support.errors import command
 
 _SMALLEST_IMBALANCE = 1.3  # Leakage and drift shift X against Y by less.
 _SAME_CAUSES = 0.01  # Relative. One more fault of the placeholder noise changes a signature by far more.
@@ -34,7 +33,7 @@ class PauliErrors:
     Attributes:
         p: Shape (places,), the estimate.
         template: Shape (places,), the template's value.
-        noise: Shape (places, lanes + 1), the noise of `p`.
+        noise: Shape (places, subsamples + 1), the noise of `p`.
     """
 
     p: Floats
@@ -82,14 +81,14 @@ def _signatures_after_gates(causes: Causes, pauli: str) -> Ints:
     return causes.after_gate[:, columns].ravel()
 
 
-def _comparable_slots(subject: Subject, causes: Causes, catalogue: Catalogue, x: Ints, y: Ints) -> Ints:
+def _comparable_slots(run: FittedRun, causes: Causes, catalogue: Catalogue, x: Ints, y: Ints) -> Ints:
     """The slots at which the signatures `x` and `y` can be compared, one for each distinct `x`."""
     slots = np.flatnonzero((x >= 0) & (y >= 0))
     x = x[slots]
     y = y[slots]
     classes = catalogue.classes
     comparable = ((classes[x] == "STX") & (classes[y] == "STY")) | ((classes[x] == "HX") & (classes[y] == "HY"))
-    usable = catalogue.bulk & subject.trusted[: len(classes)]
+    usable = catalogue.bulk & run.trusted[: len(classes)]
     comparable &= usable[x] & usable[y]
 
     # A sum of random words, one for each gate, identifies the gates behind a signature. Index -1 is a spare entry.
@@ -97,8 +96,8 @@ def _comparable_slots(subject: Subject, causes: Causes, catalogue: Catalogue, x:
     np.add.at(gates_key, causes.after_gate, sig.scramble(np.arange(len(causes.after_gate)))[:, None])
     comparable &= gates_key[x] == gates_key[y]
 
-    if subject.plan.template.guessed:
-        comparable &= _equal(subject.plan.p_template[x], subject.plan.p_template[y])
+    if run.plan.template.guessed:
+        comparable &= _equal(run.plan.p_template[x], run.plan.p_template[y])
     _, first = np.unique(x[comparable], return_index=True)
     return np.asarray(slots[comparable][first])
 
@@ -107,13 +106,13 @@ def _equal(first: Floats, second: Floats | float) -> Bools:
     return np.asarray(np.isclose(first, second, rtol=_SAME_CAUSES, atol=0))
 
 
-def _lone_fault(subject: Subject, qubits: Ints, x: Ints, y: Ints) -> Bools:
+def _lone_fault(run: FittedRun, qubits: Ints, x: Ints, y: Ints) -> Bools:
     """The places where the template itself describes a control error, as a simulation that plants one does.
 
     There X and Y differ on one qubit alone among several, and even noise on the same circuit would
     make them equal. Each place has a qubit, and the signatures `x` and `y`.
     """
-    plan = subject.plan
+    plan = run.plan
     unequal = ~_equal(plan.p_template[x], plan.p_template[y])
     if plan.template.circuit is None or len(set(qubits[unequal])) != 1 or len(set(qubits)) == 1:
         return np.zeros(len(x), np.bool_)
@@ -123,14 +122,14 @@ def _lone_fault(subject: Subject, qubits: Ints, x: Ints, y: Ints) -> Bools:
     return unequal & _equal(p_even[x], p_even[y])
 
 
-def _averaged(subject: Subject, signatures: Ints, place: Ints) -> PauliErrors:
+def _averaged(run: FittedRun, signatures: Ints, place: Ints) -> PauliErrors:
     """The means of the signatures that belong to each place."""
     cycles = np.bincount(place)
-    p, slope = probabilities(subject.solution, len(subject.plan))
+    p, slope = probabilities(run.solution, len(run.plan))
     return PauliErrors(
         p=sum_by(place, p[signatures]) / cycles,
-        template=sum_by(place, subject.plan.p_template[signatures]) / cycles,
-        noise=sum_noise(subject.solution.noise[signatures], slope[signatures] / cycles[place], place),
+        template=sum_by(place, run.plan.p_template[signatures]) / cycles,
+        noise=sum_noise(run.solution.noise[signatures], slope[signatures] / cycles[place], place),
     )
 
 
@@ -153,34 +152,34 @@ def _partners(causes: Causes, slot: int) -> list[str]:
     return [causes.faults.names[qubits[own ^ 1]] for own in own_slots]  # A gate has the slots 2 g and 2 g + 1.
 
 
-def x_against_y(subject: Subject, causes: Causes, catalogue: Catalogue) -> Balance:
+def x_against_y(run: FittedRun, causes: Causes, catalogue: Catalogue) -> Balance:
     """Compares X and Y at every place where the circuit allows it."""
     all_x = _signatures_after_gates(causes, "X")
     all_y = _signatures_after_gates(causes, "Y")
-    slots = _comparable_slots(subject, causes, catalogue, all_x, all_y)
+    slots = _comparable_slots(run, causes, catalogue, all_x, all_y)
     if not len(slots):
         raise NotApplicableError("X against Y is left out: no place in this circuit gives each a signature of its own.")
     place, first = sig.group(sig.combine(catalogue.shape[all_x[slots]], catalogue.shape[all_y[slots]]))
-    x = _averaged(subject, all_x[slots], place)
-    y = _averaged(subject, all_y[slots], place)
-    least_variance = (subject.estimate.num_shots * np.bincount(place)) ** -2.0
+    x = _averaged(run, all_x[slots], place)
+    y = _averaged(run, all_y[slots], place)
+    least_variance = (run.estimate.num_shots * np.bincount(place)) ** -2.0
 
     first_slots = slots[first]
     qubits = causes.faults.gates.qubits.ravel()[first_slots]
     share_x = (x.template + ROUNDING) / (x.template + y.template + 2 * ROUNDING)
-    share_x[_lone_fault(subject, qubits, all_x[first_slots], all_y[first_slots])] = 0.5
+    share_x[_lone_fault(run, qubits, all_x[first_slots], all_y[first_slots])] = 0.5
 
-    threshold = lane_threshold(2 * len(first), subject.estimate.num_shots)
+    threshold = subsample_threshold(2 * len(first), run.estimate.num_shots)
     sigma_if_equal, large_if_equal = _against_share(x, y, np.full(len(first), 0.5), least_variance)
     sigma, large = _against_share(x, y, share_x, least_variance)
     return Balance(
         slots=first_slots,
-        x_detectors=subject.plan.signatures[all_x[first_slots]],
+        x_detectors=run.plan.signatures[all_x[first_slots]],
         qubits=[causes.faults.names[qubit] for qubit in qubits],
         partners=[_partners(causes, slot) for slot in first_slots.tolist()],
         x=x,
         y=y,
-        events=np.abs(x.p - y.p) * sum_by(place, subject.plan.weight[all_x[slots]].astype(float)),
+        events=np.abs(x.p - y.p) * sum_by(place, run.plan.weight[all_x[slots]].astype(float)),
         least_variance=least_variance,
         equal_expected=_equal(share_x, 0.5),
         sigma=sigma,
@@ -216,3 +215,37 @@ def xy_table(balance: Balance) -> Table:
         "sigma": balance.sigma,
         "outlier": balance.outlier,
     }
+
+
+_MOST_IMBALANCES = 3
+
+
+def _xy_imbalance(balance: Balance, place: int, unnamed: int, symptom: bool, leaks: bool) -> Finding:
+    p_x = balance.x.p[place]
+    p_y = balance.y.p[place]
+    sigma = abs(balance.sigma[place])
+    qubit = balance.qubits[place]
+    where = place_name(balance, place)
+    ratio = f", {p_x / p_y:.1f} times as likely" if min(p_x, p_y) > 0 else ""
+    expected = "Relaxation and dephasing would make them equal"
+    if not balance.equal_expected[place]:
+        expected = f"The template has {balance.x.template[place]:.2g} and {balance.y.template[place]:.2g}"
+    text = (
+        f"On qubit {qubit}, {where}, X errors have probability {p_x:.2g} and Y errors {p_y:.2g}{ratio} "
+        f"({sigma:.0f} sigma)."
+    )
+    if not symptom:
+        text += f" {expected}, so suspect a control error or crosstalk."
+    if leaks:
+        text += f" Leakage can do this too, and {command('calibrate')} allows for it."
+    if unnamed:
+        text += f" {unnamed} more {'place is' if unnamed == 1 else 'places are'} out of balance."
+    details = {"qubit": qubit, "place": where, "p_x": p_x, "p_y": p_y, "sigma": sigma}
+    return Finding(FindingKind.XY_IMBALANCE.value, text, details, float(balance.events[place]))
+
+
+def xy_imbalances(balance: Balance, *, symptom: bool, leaks: bool = False) -> list[Finding]:
+    """One finding for each of the worst places. The last says how many more there are."""
+    named = balance.worst_first[:_MOST_IMBALANCES]
+    unnamed = len(balance.worst_first) - len(named)
+    return [_xy_imbalance(balance, place, unnamed if place == named[-1] else 0, symptom, leaks) for place in named]

@@ -1,23 +1,146 @@
 """The diagnosis: a survey of the shots, then statistics, then findings."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from demfit.diagnostics import wording
-from demfit.diagnostics.evidence import Record, add_chip_tables, gather
-from demfit.diagnostics.findings import Finding, Table
-from demfit.diagnostics.goodness import event_count_table
-from demfit.diagnostics.mask import MaskCheck
-from demfit.diagnostics.misclassification import plans_for_t_prime, t_prime_table
-from demfit.diagnostics.subject import Subject
-from demfit.diagnostics.survey import Survey
-from demfit.diagnostics.verdicts import findings_of
+from demfit.dem.geometry import Geometry
+from demfit.diagnostics import budget, covariance, drift, goodness, unmodelled
+from demfit.diagnostics.balance import Balance, x_against_y, xy_table
+from demfit.diagnostics.budget import plans_for_t_prime, t_prime_table
+from demfit.diagnostics.causes import Evidence, findings_of
+from demfit.diagnostics.findings import Finding, LeftOut, NotApplicableError, Table, finding_lines
+from demfit.diagnostics.fitted_run import FittedRun
+from demfit.diagnostics.goodness import (
+    deviation_table,
+    deviations_from_template,
+    event_count_table,
+    find_mismatches,
+    mask_note,
+)
+from demfit.diagnostics.survey import MaskCheck, Survey
 from demfit.inference.estimate import Estimate
+from demfit.report.shown import Shown
 from demfit.shots.experiment import Experiment, Shots
 from demfit.shots.order import mixed_if_unordered
-from demfit.support.display import Shown
-from demfit.support.notes import Note
+from demfit.support.arrays import Bools
+from demfit.support.errors import Note
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# --- Running every statistic on an estimate and its shots.
+
+
+@dataclass
+class Record:
+    """The tables and notes, which grow as the statistics run."""
+
+    tables: dict[str, Table] = field(default_factory=dict)
+    notes: list[Note] = field(default_factory=list)
+
+    def leave_out(self, reason: str) -> None:
+        """Notes what is missing, and why."""
+        self.notes.append(LeftOut(reason))
+
+    @contextmanager
+    def if_applicable(self) -> Iterator[None]:
+        """Leaves the block, with a note, at a statistic that does not apply."""
+        try:
+            yield
+        except NotApplicableError as reason:
+            self.leave_out(str(reason))
+
+
+def _drift(run: FittedRun, survey: Survey, record: Record) -> drift.Drift | None:
+    record.tables["blocks"] = drift.block_table(survey)
+    if survey.block_fits.num_fits < len(survey.block_shots):
+        record.leave_out("The signatures have too many subsets for a fit of each block, so neighbours share one.")
+    found = None
+    with record.if_applicable():
+        found = drift.find_drift(run, survey)
+    return found
+
+
+def _leakage(run: FittedRun, survey: Survey, record: Record) -> covariance.LongTimeCorrelation | None:
+    if run.geometry is None:
+        return None
+    covariances = None
+    found = None
+    with record.if_applicable():
+        covariances = covariance.lag_covariances(run.geometry, survey)
+        found = covariance.find_long_time_correlation(run, survey, covariances)
+    if covariances is not None:
+        record.tables["decay"] = covariance.decay_table(covariances, found.decay if found else None)
+    return found
+
+
+def _classes_and_balance(run: FittedRun, record: Record) -> Balance | None:
+    if run.causes is None or run.catalogue is None:
+        if run.geometry is not None:
+            record.leave_out(
+                "Classes, nu and X against Y are left out: they need a circuit of CZ or CX gates as the template."
+            )
+        return None
+    balance = None
+    with record.if_applicable():
+        balance = x_against_y(run, run.causes, run.catalogue)
+        record.tables["xy"] = xy_table(balance)
+    with record.if_applicable():
+        shares = budget.cycle_shares(run, run.catalogue)
+        record.tables["classes"] = budget.class_table(run, run.catalogue, shares)
+        record.tables["nu"] = budget.nu_table(run, run.catalogue, shares)
+    return balance
+
+
+def gather(run: FittedRun, survey: Survey | None, selected: Bools, record: Record) -> Evidence:
+    """Runs the tests, and records their tables. `selected` marks the detectors that a mask holds constant."""
+    found_drift = _drift(run, survey, record) if survey else None
+    leakage = _leakage(run, survey, record) if survey else None
+    balance = _classes_and_balance(run, record)
+
+    bursts = survey.timeline.bursts if survey else []
+    unexplained = unmodelled.find_unmodelled(run, survey, rates_change=bool(found_drift or bursts))
+    record.tables["unmodelled"] = unmodelled.unmodelled_table(run, unexplained.sets)
+    if survey and not survey.all_pairs:
+        record.leave_out("Unmodelled pairs were sought among detectors close in time, and among the most suspect.")
+
+    from_template = deviations_from_template(run)
+    record.tables["deviations"] = deviation_table(run, from_template)
+    return Evidence(
+        broken=goodness.find_broken_detectors(run, selected),
+        drift=found_drift,
+        bursts=bursts,
+        leakage=leakage,
+        balance=balance,
+        unmodelled=unexplained,
+        overdispersion=goodness.find_overdispersion(run, survey) if survey else None,
+        negative=goodness.find_negative(run),
+        mismatches=find_mismatches(run, from_template),
+    )
+
+
+def add_chip_tables(run: FittedRun, geometry: Geometry, survey: Survey | None, record: Record) -> None:
+    """Records the tables of the chip, which give no finding."""
+    rates = survey.rates if survey else run.solution.rate
+    record.tables["detection"] = budget.detection_table(run, geometry, rates)
+    chip = budget.chip_table(run, geometry)
+    if chip is not None:
+        record.tables["chip"] = chip
+    if survey is not None:
+        with record.if_applicable():
+            record.tables["covariance"] = covariance.covariance_table(run, geometry, survey)
+
+
+# --- The diagnosis: a survey of the shots, then statistics, then findings.
+
+
+_MOST_CAUSES = 4  # When a diagnosis is printed.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +160,17 @@ class Diagnosis(Shown):
     def __repr__(self) -> str:
         causes = [finding.kind for finding in self.findings if finding.symptom_of is None]
         return f"<Diagnosis: {', '.join(dict.fromkeys(causes)) or 'no findings'}>"
+
+    def _lines(self) -> Sequence[str]:
+        causes = [finding for finding in self.findings if finding.symptom_of is None][:_MOST_CAUSES]
+        left_out = len(self.findings) - len(causes)
+        rest = [f"`findings` has {left_out} more, with the symptoms of these causes."] if left_out else []
+        return [*finding_lines(causes), *rest]
+
+    def _main_plot(self) -> Callable[[Axes], object] | None:
+        from demfit.diagnostics.plots import main_plot
+
+        return main_plot(self)
 
 
 def diagnose(
@@ -62,15 +196,15 @@ def diagnose(
     """
     if isinstance(shots, Experiment) and keep is None:
         keep, shots = shots.keep, shots.shots
-    subject = Subject(estimate)
-    geometry = subject.geometry
+    run = FittedRun(estimate)
+    geometry = run.geometry
     record = Record()
     if geometry is None:
         record.leave_out(
             "The detectors have no (x, y, t) coordinates, so all that needs a place or a cycle is left out."
         )
 
-    mask = MaskCheck(subject)
+    mask = MaskCheck(run)
     survey = None
     t_prime_plans = []
     if shots is None:
@@ -79,18 +213,18 @@ def diagnose(
     else:
         if geometry is not None and not quick:
             with record.if_applicable():
-                t_prime_plans = plans_for_t_prime(subject)
-        survey = Survey(subject, t_prime_plans)
+                t_prime_plans = plans_for_t_prime(run)
+        survey = Survey(run, t_prime_plans)
         survey.read(mixed_if_unordered(mask.kept_chunks(shots, bit_packed, keep)))
         selected = mask.selected()
     if selected.any():
-        record.notes.append(wording.mask_note(subject, selected, certain=shots is not None))
+        record.notes.append(mask_note(run, selected, certain=shots is not None))
 
-    evidence = gather(subject, survey, selected, record)
+    evidence = gather(run, survey, selected, record)
     if geometry is not None and not quick:
-        add_chip_tables(subject, geometry, survey, record)
+        add_chip_tables(run, geometry, survey, record)
         if survey is not None and t_prime_plans:
-            record.tables["t_prime"] = t_prime_table(subject, geometry, t_prime_plans, survey.extra)
+            record.tables["t_prime"] = t_prime_table(run, geometry, t_prime_plans, survey.extra)
     if survey is not None and not quick:
-        record.tables["event_counts"] = event_count_table(subject, survey)
-    return Diagnosis(findings_of(subject, survey, evidence), record.tables, tuple(record.notes))
+        record.tables["event_counts"] = event_count_table(run, survey)
+    return Diagnosis(findings_of(run, survey, evidence), record.tables, tuple(record.notes))

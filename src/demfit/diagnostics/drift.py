@@ -5,17 +5,27 @@ of the change in the events per shot.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from demfit.diagnostics.findings import NotApplicableError, Table
-from demfit.diagnostics.subject import Subject
+from demfit.diagnostics.findings import (
+    FALSE_ALARM,
+    Finding,
+    FindingKind,
+    NotApplicableError,
+    Table,
+    normal_threshold,
+    sigmas,
+)
+from demfit.diagnostics.fitted_run import FittedRun
 from demfit.diagnostics.survey import Survey
-from demfit.diagnostics.thresholds import FALSE_ALARM, normal_threshold, sigmas
-from demfit.moments.moments import lane_sizes
-from demfit.shots.transposed import LANES
+from demfit.drift.bursts import WINDOW_SHOTS, Burst
+from demfit.moments.counting import SUBSAMPLES
+from demfit.moments.moments import subsample_sizes
 from demfit.support.arrays import Floats, Ints, sum_by
+from demfit.support.errors import is_validating, listing, option
 
 _FEWEST_EVENTS = 30  # In a block, for its count to be nearly normal.
 _FEWEST_EVENTS_FOR_JUMPS = 10_000  # In all, for the correlation of consecutive shots to be nearly normal.
@@ -127,24 +137,24 @@ def _mean_square(events: Floats, shots: Floats | Ints) -> Floats:
     return np.asarray(((events - rate * shots) ** 2 / shots).sum(axis=1) / (len(shots) - 1))
 
 
-def _local_drift(subject: Subject, survey: Survey) -> LocalDrift | None:
-    """An F test on each stabilizer. Lanes interleave the shots, so their scatter is the noise without drift.
+def _local_drift(run: FittedRun, survey: Survey) -> LocalDrift | None:
+    """An F test on each stabilizer. Subsamples interleave the shots, so their scatter is the noise without drift.
 
     The stabilizers are counted by block, so a block with a burst is left out whole.
     """
     quiet = survey.timeline.quiet_histograms.sum(axis=1) == survey.block_shots
     if quiet.sum() < 2:
         return None
-    site = subject.geometry.site if subject.geometry else np.arange(survey.num_detectors)
+    site = run.geometry.site if run.geometry else np.arange(survey.num_detectors)
     shots = survey.block_shots[quiet]
     by_block = np.array([sum_by(site, events.astype(float)) for events in survey.block_events[quiet]]).T
-    by_lane = np.array([sum_by(site, events.astype(float)) for events in survey.singles.odd.T]).T
+    by_subsample = np.array([sum_by(site, events.astype(float)) for events in survey.singles.odd.T]).T
     between = _mean_square(by_block, shots)
-    within = _mean_square(by_lane, lane_sizes(survey.shots)) + 1 / survey.shots
+    within = _mean_square(by_subsample, subsample_sizes(survey.shots)) + 1 / survey.shots
     enough_events = by_block.sum(axis=1) / shots.sum() * shots[0] >= _FEWEST_EVENTS
     f_ratio = np.where(enough_events, between / within, 0)
     worst = int(f_ratio.argmax())
-    p_value = float(special.fdtrc(len(shots) - 1, LANES - 1, f_ratio[worst]) * len(f_ratio))
+    p_value = float(special.fdtrc(len(shots) - 1, SUBSAMPLES - 1, f_ratio[worst]) * len(f_ratio))
     if p_value >= FALSE_ALARM:
         return None
     rates = by_block[worst] / shots / np.sum(site == worst)
@@ -162,14 +172,14 @@ def _fast_drift(blocks: _BlockRates, squared_jumps: float, num_jumps: int) -> Fa
     return FastDrift(correlation, sigma, (correlation * blocks.variance) ** 0.5)
 
 
-def find_drift(subject: Subject, survey: Survey) -> Drift | None:
+def find_drift(run: FittedRun, survey: Survey) -> Drift | None:
     """The result of the test that sees the largest drift, or of the broader one of the first two."""
     timeline = survey.timeline
     usable = timeline.quiet_histograms.any(axis=1)
     blocks = _blocks(timeline.quiet_histograms[usable])
     if usable.sum() < 2 or blocks.mean * survey.block_shots[0] < _FEWEST_EVENTS or not blocks.variance > 0:
         raise NotApplicableError("There are too few shots or events to test for drift.")
-    slow = _chip_drift(blocks, timeline.edges[:-1][usable]) or _local_drift(subject, survey)
+    slow = _chip_drift(blocks, timeline.edges[:-1][usable]) or _local_drift(run, survey)
     fast = _fast_drift(blocks, timeline.squared_jumps, timeline.num_jumps)
     if slow and fast and fast.rms_events > slow.rms_events:
         # Fast drift makes the blocks differ too. Its variances within and between them add.
@@ -190,3 +200,60 @@ def block_table(survey: Survey) -> Table:
         "p_2": p_2,
         "p_3_up": p_3_up,
     }
+
+
+_MOST_BURSTS = 5
+
+
+def _effect_of_drift(run: FittedRun) -> str:
+    record = run.details.drift
+    if record is None:
+        return f"Drift adds false correlations, which a fit with {option('remove_drift', True)} takes out."
+    return "The fit has taken it out." if record.drifts else "That is too little to bias the estimates."
+
+
+def drift_finding(run: FittedRun, found: Drift) -> Finding:
+    details: dict[str, Any]
+    if isinstance(found, ChipDrift):
+        details = {"shot": found.shot, "before": found.before, "after": found.after}
+        text = (
+            f"The detection rate drifts during the acquisition: {found.before:.3g} events a shot before shot "
+            f"{found.shot:,} and {found.after:.3g} after it ({(found.after - found.before) / found.mean:+.1%} of the "
+            f"mean), with blocks from {found.lowest:.3g} to {found.highest:.3g}"
+        )
+    elif isinstance(found, LocalDrift):
+        name = run.site_names[found.site] if run.geometry else f"detector D{found.site}"
+        details = {"stabilizer": name, "lowest": found.lowest, "highest": found.highest}
+        text = (
+            f"The detection rate of {name} drifts during the acquisition, "
+            f"between {found.lowest:.3g} and {found.highest:.3g}"
+        )
+    else:
+        details = {"correlation": found.correlation}
+        text = (
+            "The rates drift_finding quickly: the event counts of consecutive shots have a correlation of "
+            f"{found.correlation:.2g}"
+        )
+    text += f" ({found.sigma:.0f} sigma). {_effect_of_drift(run)}"
+    return Finding(FindingKind.DRIFT.value, text, details | {"sigma": found.sigma}, found.rms_events)
+
+
+def burst_finding(run: FittedRun, bursts: list[Burst]) -> Finding:
+    factor = max(one.factor for one in bursts)
+    sigma = sigmas(np.exp(min(one.log_p for one in bursts)))
+    spans = [f"{one.start:,} to {one.stop - 1:,}" for one in bursts[:_MOST_BURSTS]]
+    opening = "There is a burst_finding" if len(bursts) == 1 else f"There are {len(bursts):,} bursts"
+    text = (
+        f"{opening} of errors across the chip, with up to {factor:.1f} times the usual events over "
+        f"{WINDOW_SHOTS} shots ({sigma:.0f} sigma), in shots {listing(spans, len(bursts))}."
+    )
+    if not is_validating():
+        text += f" A mask ({option('keep')}) can leave them out."
+    details = {
+        "first_shots": [one.first_loud for one in bursts],
+        "spans": [(one.start, one.stop) for one in bursts],
+        "factor": factor,
+        "sigma": sigma,
+    }
+    events = sum(one.excess_events for one in bursts) / run.estimate.num_shots
+    return Finding(FindingKind.BURST.value, text, details, events)

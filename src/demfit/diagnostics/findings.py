@@ -3,9 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import Any, Protocol
 
-from demfit.support.notes import Note
+import numpy as np
+from scipy import special
+
+from demfit.moments.moments import degrees_of_freedom
+from demfit.support.errors import Note
+
+# --- What a diagnosis is made of: findings, tables, and notes on what was left out.
+
 
 Table = dict[str, Any]
 """Equally long columns, by name."""
@@ -44,6 +51,19 @@ class Finding:
     symptom_of: str | None = None
 
 
+class Diagnosed(Protocol):
+    """A `Diagnosis`, as its plots read it."""
+
+    @property
+    def findings(self) -> Sequence[Finding]: ...
+
+    @property
+    def tables(self) -> dict[str, Table]: ...
+
+    @property
+    def notes(self) -> Sequence[str]: ...
+
+
 def finding_lines(findings: Sequence[Finding]) -> list[str]:
     """The findings as a command prints them, with the symptoms indented beneath their causes."""
     lines = []
@@ -59,3 +79,28 @@ class LeftOut(Note):
 
 class NotApplicableError(Exception):
     """A statistic can't be had from this circuit or these shots. The message says why, and becomes a `LeftOut`."""
+
+
+# --- The thresholds that keep false findings rare.
+
+
+FALSE_ALARM = 0.001
+"""For each of the eleven families of tests, after a Bonferroni correction inside the family."""
+
+
+def subsample_threshold(tests: int, shots: float) -> float:
+    """The one-sided threshold for a value over its error bar from subsamples. That ratio follows Student's t."""
+    return float(-special.stdtrit(degrees_of_freedom(shots), FALSE_ALARM / max(tests, 1)))
+
+
+def normal_threshold(tests: int) -> float:
+    """The one-sided threshold for a standard normal value."""
+    return sigmas(FALSE_ALARM / max(tests, 1))
+
+
+def sigmas(p_value: float) -> float:
+    """The normal deviate with this tail, up to 37."""
+    return float(-special.ndtri(np.clip(p_value, 1e-300, 0.5)))
+
+
+MOST_DETAILS = 20

@@ -20,7 +20,7 @@ from demfit.moments.counting import count
 from demfit.moments.pair_tests import dependence_sigmas, pairs_to_test
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Packed, run_offsets
-from demfit.support.notes import Note
+from demfit.support.errors import Note
 
 MAX_WEIGHT = 8
 FALSE_DISCOVERY_RATE = 0.01
@@ -51,7 +51,7 @@ class _Candidates(NamedTuple):
 def _pair_sigmas(pairs: Rows, num_detectors: int, read_shots: ReadShots) -> Floats:
     """How significantly the detectors of each pair fire together."""
     singles = np.arange(num_detectors)[:, None]
-    tally = count(sig.stack(singles, pairs), read_shots(), by_lane=False)
+    tally = count(sig.stack(singles, pairs), read_shots(), by_subsample=False)
     odd = tally.totals.astype(np.float64)
     first = odd[pairs[:, 0]]
     second = odd[pairs[:, 1]]

@@ -3,31 +3,122 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import stim
 from numpy.typing import NDArray
 
 from demfit.dem import signatures as sig
-from demfit.inference.clipping import LARGEST_P, clipped_formula, clipped_regularized
-from demfit.inference.details import FitDetails
-from demfit.inference.drift_record import DriftRecord
-from demfit.inference.formula import pooled_probabilities, solve
+from demfit.drift.record import DriftRecord
+from demfit.inference.fitted_model import UNKNOWN_P, Fitted, FittedModel, Measured, fitted_model, model_text
+from demfit.inference.formula import Solution, pooled_probabilities, solve
 from demfit.inference.pooling import Pooling, pool_cycles
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
-from demfit.support.arrays import Floats
-from demfit.support.display import Shown
-from demfit.support.errors import InputError, check_choice
-from demfit.support.notes import Note, NoteWarning, Severity
+from demfit.report.shown import Shown
+from demfit.report.style import BLUE, GREY, finish, power_of_ten
+from demfit.support.arrays import Bools, Floats, Ints
+from demfit.support.errors import InputError, Note, NoteWarning, Severity, check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# --- The insides of a fit, which the diagnosis and the commands need and a user does not.
+
+
+@dataclass(frozen=True, eq=False)
+class FitDetails:
+    """What lies behind an `Estimate`. `estimate.details_of` gives it.
+
+    Attributes:
+        plan: The template, the signatures and their subsets.
+        solution: The formula's result for each subset, before pooling.
+        pools: Shape (signatures,). Signatures with equal numbers were averaged.
+        p_model: Shape (signatures,), the probabilities from which the model for decoding is made.
+        significant: Shape (signatures,), whether a signature that the template lacks may enter that model.
+        measured: What the logical outcomes, if there were any, say of those signatures.
+        keeps_hyperedges: Whether the model gets them even if matching can't use them.
+        drift: The drift that was found and taken out, if `remove_drift` was asked for.
+    """
+
+    plan: Plan
+    solution: Solution
+    pools: Ints
+    p_model: Floats
+    significant: Bools
+    measured: Measured | None = None
+    keeps_hyperedges: bool = False
+    drift: DriftRecord | None = None
+
+    @cached_property
+    def pool_heads(self) -> Ints:
+        """Shape (pools,), the first signature of each."""
+        return np.unique(self.pools, return_index=True)[1]
+
+    @cached_property
+    def model(self) -> FittedModel:
+        """The errors of the model for decoding."""
+        return fitted_model(
+            self.plan, self.p_model, self.significant, self.measured, keep_hyperedges=self.keeps_hyperedges
+        )
+
+    @cached_property
+    def dem_text(self) -> str:
+        """That model in stim's format."""
+        return model_text(self.plan.template, self.model.errors)
+
+
+# --- Each method's values as probabilities that a decoder takes.
+
+
+LARGEST_P = 0.499  # At 1/2 an edge weight is zero, and an attenuation infinite.
+_SMALLEST_P = 1e-15  # Positive, so that a decoder keeps the edge, and too small to matter.
+_SIGNIFICANT_SIGMAS = 5.0  # For a new signature to enter the formula's model.
+
+
+def clipped_formula(plan: Plan, p_raw: Floats, stderr: Floats) -> Fitted:
+    """The formula's values as probabilities that a decoder takes.
+
+    PyMatching drops an edge with p = 0, so a template signature stays positive: a value that is not
+    becomes half its standard error, or the template's value if that is lower.
+    """
+    expected = np.where(plan.p_template > 0, plan.p_template, UNKNOWN_P)
+    positive = np.maximum(np.fmin(stderr / 2, expected), _SMALLEST_P)
+    replacement = np.where(plan.in_template, positive, 0.0)
+    p = np.minimum(np.where(p_raw > 0, p_raw, replacement), LARGEST_P)
+    significant = p_raw > _SIGNIFICANT_SIGMAS * stderr
+    if plan.family == Family.DISCOVER:
+        significant[:] = True  # The search has its own test.
+    return Fitted(p, p, significant)
+
+
+def clipped_regularized(plan: Plan, solution: Solution, pooling: Pooling, stderr: Floats) -> Fitted:
+    """The regularized values as probabilities that a decoder takes."""
+    from demfit.inference.regularized import regularize
+
+    lowest = np.where(plan.in_template, _SMALLEST_P, 0.0)
+    above_half = solution.inverted[: len(plan)]
+
+    def clipped(p: Floats) -> Floats:
+        return np.where(above_half, LARGEST_P, np.clip(p, lowest, LARGEST_P))
+
+    fitted = regularize(plan, solution, pooling, stderr)
+    return replace(fitted, p_fit=clipped(fitted.p_fit), p_model=clipped(fitted.p_model))
+
+
+# --- The result of a fit.
+
 
 METHODS = ("formula", "regularized")
 DEFAULT_METHOD = "regularized"
 POOLS = ("cycles", "none")
+
+_MOST_POINTS = 2000  # In a plot.
 _FITTED_APART = Note("The data show leakage or drift, so the model for decoding (p) leaves the new signatures out.")
 
 
@@ -62,6 +153,33 @@ class Estimate(Shown):
 
     def __repr__(self) -> str:
         return f"<Estimate of {len(self.p_raw):,} signatures from {self.num_shots:,} shots, by {self.method}>"
+
+    def _lines(self) -> Sequence[str]:
+        shots = f"{self.num_shots:,.0f}" if np.isfinite(self.num_shots) else "infinitely many"
+        method = "the formula" if self.method == "formula" else "the regularized fit"
+        found = [f"The probabilities of {len(self.p_raw):,} signatures, by {method}, from {shots} shots."]
+        doubtful = Counter(status for status in self.status.tolist() if status != "ok")
+        if doubtful:
+            counts = ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in doubtful.most_common())
+            found.append(f"The status of the formula's values: {counts}.")
+        return [*found, *self.notes]
+
+    def _main_plot(self) -> Callable[[Axes], object] | None:
+        return self._draw
+
+    def _draw(self, ax: Axes) -> None:
+        """The fitted probabilities from the largest, and the formula's values that are positive."""
+        order = np.argsort(-self.p_fit)[: np.count_nonzero(self.p_fit > 0)]
+        rank = np.arange(0, len(order), len(order) // _MOST_POINTS + 1)
+        shown = order[rank]
+        formula = np.where(self.p_raw[shown] > 0, self.p_raw[shown], np.nan)
+        ax.plot(rank + 1, formula, ".", ms=2.5, color=GREY, label="formula, where positive")
+        ax.plot(rank + 1, self.p_fit[shown], color=BLUE, label="fitted")
+        if len(shown):
+            ax.set_yscale("log")
+            ax.yaxis.set_major_formatter(power_of_ten)
+            ax.tick_params(axis="y", which="minor", labelleft=False)
+        finish(ax, "Signatures, from the likeliest", "Probability")
 
     @cached_property
     def signatures(self) -> list[tuple[int, ...]]:

@@ -6,16 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import stim
 
-from demfit.circuits.export import dem_text
-from demfit.circuits.template import Template
+from demfit.circuits.template import Template, dem_text
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.table import Mechanisms
 from demfit.inference.logical_effects import Effects, from_template
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
-from demfit.support.notes import Note, Severity
-from demfit.support.options import option
+from demfit.support.errors import Note, Severity, option
 
 UNKNOWN_P = 1e-3  # Stands in for an error that the template lists with p = 0: a typical size for today's devices.
 _BISECTIONS = 60  # Enough for the 53 bits of a float.

@@ -9,22 +9,19 @@ import numpy as np
 
 from demfit.circuits.template import Template, TemplateLike
 from demfit.dem import signatures as sig
+from demfit.drift.record import moments_without_drift
+from demfit.drift.removal import Replay
 from demfit.inference import outcomes
-from demfit.inference.drift import moments_without_drift
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate, with_drift
 from demfit.moments import moments
-from demfit.moments.counting import count, detector_chunks, no_shots
-from demfit.moments.drift_removal import Replay
-from demfit.moments.footprint import Work, check_size
-from demfit.moments.plan import Family, Plan, SignatureChoice
+from demfit.moments.counting import count, no_shots
+from demfit.moments.plan import Family, Plan, SignatureChoice, Work, check_size
 from demfit.shots.experiment import Experiment, HasExperiment, Shots, has_flips, template_of
 from demfit.shots.folders import one_experiment
 from demfit.shots.order import mixed_if_unordered
-from demfit.shots.streams import can_be_read_again, rechunk, spooled
+from demfit.shots.streams import can_be_read_again, detector_chunks, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
-from demfit.support.errors import InputError
-from demfit.support.notes import Note
-from demfit.support.options import option
+from demfit.support.errors import InputError, Note, option
 
 _SMALLEST_DRIFT_BLOCK = 100  # Shots. In fewer, the logarithm of a moment is too biased to correct.
 
@@ -206,7 +203,7 @@ def exact_moments(truth: TemplateLike | list[TemplateLike], subsets: Iterable[Se
     >>> exact_moments(stim.DetectorErrorModel("error(0.1) D0 D1"), [[0], [0, 1]]).round(6).tolist()
     [0.8, 1.0]
     """
-    from demfit.moments.exact import exact_means
+    from demfit.moments.moments import exact_means
 
     models = truth if isinstance(truth, list) else [truth]
     rows = sig.from_tuples(subsets)

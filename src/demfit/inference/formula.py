@@ -2,7 +2,7 @@
 
 A *signature* is the set of detectors that an error flips, and its *weight* is their number. The *template* is the
 circuit or model that lists the expected errors. A *pool* is a group of signatures, alike but for their cycle, whose
-estimates are averaged. A *lane* is one of 64 interleaved sets of shots, whose scatter gives the error bars.
+estimates are averaged. A *subsample* is one of 64 interleaved sets of shots, whose scatter gives the error bars.
 
 An error of probability p multiplies the moment m(B) by 1 - 2p if it flips an odd number of B's detectors. So the
 *attenuations* a = -ln(1 - 2p) of independent errors add up in -ln m, and that linear system has the solution
@@ -20,13 +20,138 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from demfit.dem import signatures as sig
-from demfit.inference import detector_states, error_bars
-from demfit.moments.moments import Moments
+from demfit.dem.signatures import Rows
+from demfit.moments.lattice import Signs, SubsetLists
+from demfit.moments.moments import SYSTEMATIC, Moments, Uncertain, sum_noise, sum_of_squares
 from demfit.moments.plan import Plan
-from demfit.moments.uncertain import SYSTEMATIC, Uncertain, sum_noise, sum_of_squares
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
+
+# --- Detectors that the formula can't take as they are: inverted, saturated or silent ones.
+
+
+_SATURATION_SIGMAS = 5.0
+_SATURATION_SHOTS = 1000  # With fewer, five standard errors around 1/2 would reach ordinary rates.
+_MISSING_EVENTS = 30  # A working detector shows none of so many with a chance of 1e-13.
+_MOST_SHOTS = 1e18  # Stands in for the infinitely many of exact moments.
+
+
+def firing_rates(plan: Plan, moments: Moments) -> Floats:
+    """Shape (detectors,), how often each fires. NaN if it was not counted."""
+    singles = np.flatnonzero(plan.weight == 1)
+    rate = np.full(plan.template.num_detectors, np.nan)
+    rate[plan.subsets.rows[singles, 0]] = (1 - moments.mean[singles]) / 2
+    return rate
+
+
+def is_saturated(rate: Floats, shots: float) -> Bools:
+    """Whether a detector fires half the time as far as the shots can tell, which hides all it sees."""
+    if shots < _SATURATION_SHOTS:
+        return np.zeros(len(rate), np.bool_)
+    return np.asarray(np.abs(1 - 2 * rate) < _SATURATION_SIGMAS * shots**-0.5)
+
+
+def _is_silent(signatures: Rows, p_template: Floats, rate: Floats, shots: float) -> Bools:
+    """Whether a detector never fires, though the template, scaled to the other detectors, expects many events."""
+    never_fires: Bools = rate == 0
+    if not never_fires.any():
+        return never_fires
+    signature, member = np.nonzero(signatures >= 0)
+    expected_rate = sum_by(signatures[signature, member], p_template[signature], len(rate))
+    if not expected_rate.any():
+        expected_rate = np.ones(len(rate))
+    should_fire = expected_rate > 0
+    scale = np.nanmedian(rate[should_fire] / expected_rate[should_fire])
+    expected_events = expected_rate * scale * min(shots, _MOST_SHOTS)
+    return np.asarray(never_fires & (expected_events > _MISSING_EVENTS))
+
+
+def is_broken(signatures: Rows, p_template: Floats, rate: Floats, shots: float) -> Bools:
+    """Whether a detector fires half the time or more, or never though it should."""
+    return (rate > 0.5) | is_saturated(rate, shots) | _is_silent(signatures, p_template, rate, shots)
+
+
+def sign_changes(plan: Plan, rate: Floats) -> Bools:
+    """Shape (subsets,), whether the moment changes sign when each detector that fires in most shots is inverted."""
+    is_inverted = rate > 0.5
+    if not is_inverted.any():
+        return np.zeros(len(plan.subsets.rows), np.bool_)
+    with_padding = np.append(is_inverted, False)
+    return np.asarray(np.logical_xor.reduce(with_padding[plan.subsets.rows], axis=1))
+
+
+# --- The sampling noise of the formula's values, for those sets that need it.
+#
+# The formula is linear in ln m, so the noise of g follows its equation, subsample by subsample:
+#
+#     noise of g(S) = 2^(1-|S|) * sum over non-empty subsets B of S of (-1)^(|B|+1) * noise of -ln m(B).
+#
+# The sum is taken for one set at a time. A fast transform would need the noise of every subset at once, and a code with
+# heavy signatures has fifty subsets for each of them.
+
+
+class Suspects(NamedTuple):
+    """Subsets that are no signatures, by their ascending indices, and the variance of their unexplained a."""
+
+    subsets: Ints
+    variance: Floats
+
+    @staticmethod
+    def none() -> Suspects:
+        return Suspects(np.zeros(0, np.int64), np.zeros(0))
+
+
+def _signs(plan: Plan) -> Signs:
+    return 2 * (plan.weight.astype(np.int8) % 2) - 1
+
+
+def _noise_of_g(plan: Plan, moments: Moments, lists: SubsetLists, signs: Signs) -> Floats:
+    """Shape (lists, subsamples + 1)."""
+    by_subsample = moments.summed_noise(lists, signs)
+    weight = plan.weight[lists.subsets[lists.offsets[:-1]]]
+    noise = np.zeros((len(by_subsample), by_subsample.shape[1] + 1))
+    np.multiply(by_subsample, 2.0 ** (1 - weight[:, None]), out=noise[:, :-1])
+    return noise
+
+
+def noise_of_signatures(plan: Plan, moments: Moments, undefined: Bools) -> Floats:
+    """Shape (signatures, subsamples + 1), the noise of g.
+
+    It is zero for those `undefined`, which has shape (subsets,).
+    """
+    noise = _noise_of_g(plan, moments, plan.signature_lists, _signs(plan))
+    noise[undefined[: len(plan)]] = 0
+    return noise
+
+
+def noise_of_total(plan: Plan, moments: Moments, sets: Ints) -> Floats:
+    """Shape (subsamples + 1,), the noise of the sum of g over these subsets."""
+    signs = _signs(plan)
+    return np.asarray(sum(_noise_of_g(plan, moments, lists, signs).sum(axis=0) for lists in plan.lists_of(sets)))
+
+
+def with_error_bars(plan: Plan, moments: Moments, sets: Ints, signature_noise: Floats) -> Suspects:
+    """The error bars of these subsets, which are no signatures. `signature_noise` is that of the signatures' a."""
+
+    signs = _signs(plan)
+    variance = []
+    for lists in plan.lists_of(sets):
+        batch = lists.subsets[lists.offsets[:-1]]
+        in_batch = np.zeros(len(signs), np.bool_)
+        in_batch[batch] = True
+        signature, subset = plan.inclusions(np.ones(len(plan), np.bool_), in_batch)
+        row = np.searchsorted(batch, subset)
+        lies_in = sparse.csr_array((np.ones(len(row)), (row, signature)), (len(batch), len(plan)))
+        noise = _noise_of_g(plan, moments, lists, signs)
+        noise -= lies_in @ signature_noise
+        variance.append(sum_of_squares(noise))
+    return Suspects(sets, np.concatenate(variance))
+
+
+# --- The closed formula of Remm et al. (eq:corr-to-perr-general), with error bars.
+
 
 _LOWEST_ATTENUATION = -300.0  # Keeps the square of exp(-a) finite.
 # A value that n events would explain is at most sqrt(n) standard errors from zero, and no test accepts three.
@@ -42,10 +167,10 @@ class Solution:
 
     Attributes:
         a: The attenuation of a signature; for another subset, what the signatures leave unexplained.
-        noise: Shape (signatures, lanes + 1), the noise of their `a`, as `moments.uncertain` defines it.
+        noise: Shape (signatures, subsamples + 1), the noise of their `a`, as `moments.uncertain` defines it.
         suspects: The other subsets whose `a` may be significant, with its variance. The rest are too many, and too
             close to zero, to need an error bar. Empty unless `solve` was asked for them.
-        probe_noise: Shape (lanes + 1,), the noise of the sum of g over the defined probes.
+        probe_noise: Shape (subsamples + 1,), the noise of the sum of g over the defined probes.
         g: The sum of attenuations over supersets. NaN where undefined.
         one_event: How much a shot in which all of the subset fires changes its probability.
         undefined: Whether a moment that the subset needs is zero or negative, or one of its detectors fires
@@ -60,7 +185,7 @@ class Solution:
 
     a: Floats
     noise: Floats
-    suspects: error_bars.Suspects
+    suspects: Suspects
     probe_noise: Floats
     g: Floats
     one_event: Floats
@@ -79,8 +204,8 @@ class Solution:
 
 def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False, find_suspects: bool = False) -> Solution:
     """Applies the formula to the moments of the plan's subsets."""
-    rate = detector_states.firing_rates(plan, moments)
-    changes_sign = detector_states.changes_sign(plan, rate)
+    rate = firing_rates(plan, moments)
+    changes_sign = sign_changes(plan, rate)
 
     m = _usable_moments(plan, moments, rate, changes_sign)
     one_event = _one_event(plan, m, moments.shots)
@@ -93,30 +218,30 @@ def solve(plan: Plan, moments: Moments, *, keep_signature_g: bool = False, find_
     a[undefined] = stand_in.g
     plan.subtract_supersets(a[:, None])
 
-    g_noise = error_bars.noise_of_signatures(plan, moments, undefined)
+    g_noise = noise_of_signatures(plan, moments, undefined)
     a_noise = g_noise.copy() if keep_signature_g else g_noise
     a_noise[undefined[: len(plan)], SYSTEMATIC] = stand_in.g[: np.count_nonzero(undefined[: len(plan)])]
     plan.subtract_supersets(a_noise)
 
-    suspects = error_bars.Suspects.none()
+    suspects = Suspects.none()
     if find_suspects:
         is_suspect = a > 2 * _FEWEST_EVENTS * one_event  # A step in a is twice that in p.
         sets = len(plan) + np.flatnonzero((is_suspect & ~undefined)[len(plan) :])
         if len(sets):
-            suspects = error_bars.suspects(plan, moments, sets, a_noise)
+            suspects = with_error_bars(plan, moments, sets, a_noise)
     kept = len(plan) if keep_signature_g else 0
     return Solution(
         a=a,
         noise=a_noise,
         suspects=suspects,
-        probe_noise=error_bars.noise_of_total(plan, moments, plan.probes[~undefined[plan.probes]]),
+        probe_noise=noise_of_total(plan, moments, plan.probes[~undefined[plan.probes]]),
         g=g,
         one_event=one_event,
         undefined=undefined,
         approximate=stand_in.approximate,
         inverted=changes_sign & (plan.weight == 1),
         rate=rate,
-        broken=detector_states.is_broken(plan.signatures, plan.p_template, rate, moments.shots),
+        broken=is_broken(plan.signatures, plan.p_template, rate, moments.shots),
         shots=moments.shots,
         signature_g=Uncertain(np.nan_to_num(g[:kept]), g_noise[:kept]),
     )
@@ -130,7 +255,7 @@ def _usable_moments(plan: Plan, moments: Moments, rate: Floats, changes_sign: Bo
     m = np.where(changes_sign, -moments.mean, moments.mean)
     usable = m > 0
     singles = np.flatnonzero(plan.weight == 1)
-    saturated = detector_states.is_saturated(rate, moments.shots)
+    saturated = is_saturated(rate, moments.shots)
     usable[singles] &= ~saturated[plan.subsets.rows[singles, 0]]
     return np.where(usable, m, np.nan)
 
@@ -202,10 +327,10 @@ def weighted_sums(solution: Solution, factor: Floats, group: Ints) -> WithErrors
     """
     p, slope = probabilities(solution, len(group))
     total = sum_by(group, factor * np.nan_to_num(p))
-    lane_variance = sum_of_squares(sum_noise(solution.noise, slope * factor, group))
+    subsample_variance = sum_of_squares(sum_noise(solution.noise, slope * factor, group))
     members = np.bincount(group[factor != 0], minlength=len(total))
     one_event_variance = sum_by(group, (factor * solution.one_event[: len(group)]) ** 2) / np.maximum(members, 1)
-    return WithErrors(total, np.sqrt(lane_variance + one_event_variance))
+    return WithErrors(total, np.sqrt(subsample_variance + one_event_variance))
 
 
 def pooled_probabilities(solution: Solution, pools: Ints) -> WithErrors:

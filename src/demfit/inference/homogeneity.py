@@ -15,9 +15,8 @@ from scipy import special
 
 from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
 from demfit.inference.formula import Solution, probabilities
-from demfit.moments.moments import degrees_of_freedom
+from demfit.moments.moments import TINY, degrees_of_freedom, sum_noise, sum_of_squares
 from demfit.moments.plan import Plan
-from demfit.moments.uncertain import TINY, sum_noise, sum_of_squares
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
 _FALSE_ALARM = 0.001  # For each test, over all pools of a fit. The diagnosis has the same rate.
@@ -34,7 +33,7 @@ class Values:
 
     Attributes:
         slope: dp/da, which turns the solution's noise into that of p.
-        variance: Of p, from the lanes.
+        variance: Of p, from the subsamples.
         one_event: What one shot adds to p.
         cycle: The whole cycle in which the signature starts.
     """
@@ -91,7 +90,7 @@ class CycleLevels:
 
     Attributes:
         cycle: Shape (signatures,), the index of each one's cycle in the other arrays.
-        noise: Shape (cycles, lanes + 1), as `moments.uncertain` defines it.
+        noise: Shape (cycles, subsamples + 1), as `moments.uncertain` defines it.
         floor: Shape (cycles,), the variance of counting that many events.
     """
 
@@ -119,8 +118,8 @@ class CycleLevels:
     def differ(self, lower: int, higher: int) -> bool:
         """Whether the gap between two cycles is both significant and large."""
         gap = self.level[higher] - self.level[lower]
-        from_lanes = np.sum((self.noise[higher] - self.noise[lower]) ** 2)
-        variance = np.maximum(from_lanes, self.floor[higher] + self.floor[lower])
+        from_subsamples = np.sum((self.noise[higher] - self.noise[lower]) ** 2)
+        variance = np.maximum(from_subsamples, self.floor[higher] + self.floor[lower])
         return bool(gap > _SUDDEN_CHANGE and gap > _SIGNIFICANT * variance**0.5)
 
     def kinds(self) -> Ints:
@@ -153,14 +152,14 @@ def _disagreeing(pools: Ints, values: Values) -> Bools:
     tested = values.in_company(pools)
     members = sum_by(pools, np.where(tested, 1.0, 0.0))
     chance = _FALSE_ALARM / max(int(np.count_nonzero(members)), 1)
-    lane_freedom = degrees_of_freedom(values.solution.shots)
+    subsample_freedom = degrees_of_freedom(values.solution.shots)
     residual = np.where(tested, values.p - values.mean_by(pools, values.p), 0.0)
     squares = residual**2 / _null_variance(pools, values)
 
     # Neighbouring cycles share detectors, so their errors are correlated, and Q has fewer degrees
     # of freedom than members. Half as many allows for a correlation of up to 0.7.
     freedom = np.maximum(members - 1, 1)
-    pool_freedom = lane_freedom * np.maximum(members, 1)
+    pool_freedom = subsample_freedom * np.maximum(members, 1)
     scatter = special.fdtrc(np.maximum(freedom / 2, 1), pool_freedom, sum_by(pools, squares) / freedom)
     disagree: Bools = scatter < chance
 
@@ -174,7 +173,7 @@ def _disagreeing(pools: Ints, values: Values) -> Bools:
         total = sum_by(pools, contrast * residual)
         variance = sum_of_squares(sum_noise(values.solution.noise, contrast * values.slope, pools))
         variance += sum_by(pools, contrast**2 * one_event * (one_event + np.abs(residual)))
-        disagree |= special.fdtrc(1, lane_freedom, total**2 / (variance + TINY)) < chance
+        disagree |= special.fdtrc(1, subsample_freedom, total**2 / (variance + TINY)) < chance
     return disagree
 
 

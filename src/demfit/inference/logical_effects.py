@@ -26,8 +26,8 @@ from demfit.dem.signatures import Rows
 from demfit.inference.formula import solve
 from demfit.moments import moments
 from demfit.moments.counting import count
+from demfit.moments.moments import Uncertain
 from demfit.moments.plan import Plan
-from demfit.moments.uncertain import Uncertain
 from demfit.support.arrays import Bools, Packed
 from demfit.support.progress import progress
 

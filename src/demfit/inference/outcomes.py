@@ -13,9 +13,7 @@ from demfit.shots import streams
 from demfit.shots.experiment import Shots
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Packed
-from demfit.support.errors import InputError
-from demfit.support.notes import Note
-from demfit.support.options import option
+from demfit.support.errors import InputError, Note, option
 
 
 def detector_bytes(template: Template) -> int:

@@ -34,12 +34,10 @@ from demfit.dem import signatures as sig
 from demfit.inference import residuals
 from demfit.inference.fitted_model import UNKNOWN_P, Fitted
 from demfit.inference.formula import Solution
-from demfit.inference.operation_rates import by_kind_of_fault
 from demfit.inference.pooling import Pooling, pool_cycles
-from demfit.inference.rescaling import RescalingData, rescaled
-from demfit.inference.sources import attribution
+from demfit.inference.rescaling import RescalingData, attribution, by_kind_of_fault, rescaled
+from demfit.moments.moments import Uncertain
 from demfit.moments.plan import Plan
-from demfit.moments.uncertain import Uncertain
 from demfit.support.arrays import Bools, Floats, Ints
 
 _PRIOR_RANGE = (1e-12, 0.49)  # In p. Residuals are relative, so a prior must be positive and finite.

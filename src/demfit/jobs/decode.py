@@ -13,8 +13,8 @@ import stim
 
 from demfit.circuits.template import Template
 from demfit.decoding import registry
+from demfit.decoding.compiled import Predictions
 from demfit.decoding.decoder import Decoder, flips_in_batches, gamma_model, predictions_in_batches, with_leaks
-from demfit.decoding.predictions import Predictions
 from demfit.jobs.simulate import is_like
 from demfit.shots import streams
 from demfit.shots.experiment import Experiment, Measurements, circuit_of, files_of, has_flips, template_of
@@ -25,8 +25,9 @@ from demfit.shots.named_files import NamedFiles
 from demfit.shots.writers import npy_writer, write_shots
 from demfit.support.arrays import Floats, Packed, pack
 from demfit.support.errors import InputError
+from demfit.support.plugins import from_lab
 from demfit.support.reading import extension, open_bytes
-from demfit.support.staging import check_apart, is_standard_output, output_file
+from demfit.support.writing import check_apart, is_standard_output, output_file
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,7 @@ def _decoder(
         )
         return machine, gamma_model(template, machine.gamma) if export else None
 
-    from demfit.training.trained import Trained
-
-    trained = Trained.load(settings.trained)
+    trained = from_lab("training.trained:Trained").load(settings.trained)
     if settings.name not in (None, trained.name):
         raise InputError(f"{settings.trained}: it holds the {trained.name!r} decoder. Drop --decoder.")
     if settings.gamma is not None or settings.iterate:

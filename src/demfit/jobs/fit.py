@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from demfit.decoding.error_rates import PairedScore
 from demfit.diagnostics.diagnosis import Diagnosis, diagnose
 from demfit.diagnostics.findings import FindingKind, LeftOut, finding_lines
-from demfit.evaluation.scores import PairedScore
-from demfit.evaluation.validation import Validation
-from demfit.inference.counts import Counts, plan_of
-from demfit.inference.counts_file import COUNTS_ARRAY
+from demfit.inference.counts import COUNTS_ARRAY, Counts, plan_of
 from demfit.inference.estimate import Estimate, details_of, with_hyperedges
 from demfit.inference.fitted_model import new_signatures
 from demfit.inference.fitting import check_drift_options, fit
@@ -24,11 +22,9 @@ from demfit.shots.folders import one_experiment
 from demfit.shots.named_files import NamedFiles
 from demfit.shots.streams import can_be_read_again
 from demfit.support.archives import has_array
-from demfit.support.errors import InputError
-from demfit.support.notes import Note
-from demfit.support.options import option
-from demfit.support.staging import check_apart, check_output
-from demfit.support.writing import write_csv, write_json
+from demfit.support.errors import InputError, Note, option
+from demfit.support.writing import check_apart, check_output, write_csv, write_json
+from demfit.validation.verdict import Validation
 
 
 @dataclass(frozen=True)
@@ -146,9 +142,13 @@ def save_fit(
         table["p_predicted"] = np.append(validation.p_predicted, np.full(len(undetectable), np.nan))
 
     def page() -> str:
-        from demfit.report import contents
+        from demfit.diagnostics.page import page
+        from demfit.validation.page import section, simulated
 
-        return contents.page(summary, diagnosis, details_of(estimate).drift, validation, scores or {})
+        truth = None
+        if validation:
+            truth = simulated(summary["settings"]), section(validation, scores or {}, summary["gamma"])
+        return page(summary, diagnosis, details_of(estimate).drift, truth)
 
     with folder.writing(summary) as stage:
         (stage / "model.dem").write_text(details_of(estimate).dem_text, encoding="utf-8")

@@ -4,17 +4,52 @@ A rerun replaces those files, if they are unchanged, and no others.
 """
 
 import os
+import platform
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from demfit import __version__
+from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import DemfitWarning, InputError, first_lines
-from demfit.support.reading import open_bytes, read_json, sha256
-from demfit.support.staging import is_standard_output, not_ours, staged_folder
-from demfit.support.versions import versions
-from demfit.support.writing import plain_data, write_json
+from demfit.support.reading import open_bytes, preset_folder, read_json, sha256
+from demfit.support.writing import is_standard_output, not_ours, plain_data, staged_folder, write_json
+
+# --- What a result was computed with.
+
+
+_PACKAGES = ("stim", "pymatching", "sinter", "numpy", "scipy", "numba")
+
+
+def versions() -> dict[str, str]:
+    """What a result was computed with.
+
+    Returns:
+        The versions of demfit, Python and the packages that results depend on, by name.
+    """
+    packages = {name: metadata.version(name) for name in _PACKAGES}
+    return {"demfit": __version__, "python": platform.python_version(), **packages}
+
+
+# --- The result of a job that can run to its end and still fail.
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The lines to print, and whether the verdict was FAIL or a part of the work was lost."""
+
+    lines: list[str]
+    failed: bool = False
+
+
+# --- Result folders. Each has a JSON record of how it was made, which lists the files that belong to it.
+
 
 FORMAT_VERSION = 1
 PAGE = "report.html"
@@ -143,3 +178,10 @@ class ResultFolder:
                 path.unlink(missing_ok=True)
             message = f"{self.path / PAGE} could not be made ({first_lines(error)}). The other results are whole."
             warnings.warn(message, DemfitWarning, stacklevel=1)
+
+
+def simulation_files(simulation: SimulatedDevice) -> list[Path]:
+    """The user's files that a simulation was made from. The version of demfit stands for the presets."""
+    presets = [preset_folder(kind) for kind in ("circuits", "noise_models")]
+    named = {simulation.settings["circuit"], *map(str, np.ravel(simulation.settings["noise"]))}
+    return [path for path in dict.fromkeys(simulation.files) if path.parent not in presets or str(path) in named]

@@ -4,26 +4,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import stim
 
+from demfit.circuits.operations import circuit_text
 from demfit.circuits.template import read_stim_file
-from demfit.circuits.text import circuit_text
-from demfit.jobs.results import FLAGS, ResultFolder, provenance
+from demfit.jobs.results import FLAGS, ResultFolder, provenance, simulation_files
 from demfit.shots.folders import DATA_NAME
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import InputError
-from demfit.support.settings import preset_folder
-from demfit.support.staging import check_apart, output_file
+from demfit.support.writing import check_apart, output_file
 
 _SAMPLE = ("circuit.stim", "detection_events.b8", "obs_flips_actual.b8", FLAGS)
-
-
-def simulation_files(simulation: SimulatedDevice) -> list[Path]:
-    """The user's files that a simulation was made from. The version of demfit stands for the presets."""
-    presets = [preset_folder(kind) for kind in ("circuits", "noise_models")]
-    named = {simulation.settings["circuit"], *map(str, np.ravel(simulation.settings["noise"]))}
-    return [path for path in dict.fromkeys(simulation.files) if path.parent not in presets or str(path) in named]
 
 
 def is_like(new: Any, path: Path) -> bool:

@@ -10,25 +10,21 @@ from typing import Any
 import msgspec
 import sinter
 
-from demfit.diagnostics.phrases import plural
 from demfit.jobs.results import ResultFolder, provenance
-from demfit.support.errors import DemfitWarning, InputError, check_choice
+from demfit.support.errors import DemfitWarning, InputError, check_choice, option, plural
 from demfit.support.machine import thread_count
-from demfit.support.options import option
 from demfit.support.reading import PathLike
 from demfit.support.writing import write_csv
 from demfit.sweeps import ledger, pairing
-from demfit.sweeps.answers import answer
 from demfit.sweeps.decoding_tables import decoding_tables
 from demfit.sweeps.executors import Job, run_locally
 from demfit.sweeps.identity import set_apart
-from demfit.sweeps.metadata import TaskKind
 from demfit.sweeps.points import Points
 from demfit.sweeps.recovery_tables import recovery_tables
-from demfit.sweeps.result import SweepResult, sweep_result
+from demfit.sweeps.result import SweepResult, answer, sweep_result
 from demfit.sweeps.slurm import run_on_slurm
-from demfit.sweeps.spec import Spec, check_points, load_spec, make_tasks
-from demfit.sweeps.tasks import build_tasks
+from demfit.sweeps.spec import Spec, TaskKind, load_spec
+from demfit.sweeps.tasks import build_tasks, check_points, make_tasks
 
 _TABLES = {
     "decoding": ("points", "per_cycle", "best_gamma", "lambdas", "crossings"),
@@ -67,12 +63,12 @@ def _merge(whole: Job, folder: ResultFolder, record: dict[str, Any]) -> tuple[li
         lines.insert(0, f"{len(unfinished):,} of {len(whole.tasks):,} tasks are not finished. So far:")
 
     def page(stage: Path) -> str:
-        from demfit.report import sweep_page
+        from demfit.sweeps.page import page, plot_files
 
-        for name, figure in sweep_page.plot_files(tables).items():
+        for name, figure in plot_files(tables).items():
             figure.savefig(stage / name, dpi=130)
         size = f"{len(ours):,} tasks have {sum(row.shots for row in ours):,} {spec.unit}."
-        return sweep_page.page(tables, lines, size, record)
+        return page(tables, lines, size, record)
 
     with folder.writing(record) as stage:
         _write_stats(stage / "stats.csv", stats.values())

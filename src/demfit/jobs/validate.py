@@ -3,27 +3,23 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from demfit.circuits.blinding import blinded
-from demfit.circuits.template import Template
-from demfit.decoding.possible_shots import with_ruled_out_faults
+from demfit.circuits.template import Template, blinded
+from demfit.decoding.error_rates import PairedScore
+from demfit.decoding.preparation import with_ruled_out_faults
+from demfit.decoding.studies import sweep_gamma
 from demfit.diagnostics.diagnosis import diagnose
-from demfit.evaluation.scores import PairedScore
-from demfit.evaluation.simulated_fit import Resampled, fit_simulated
-from demfit.evaluation.studies import sweep_gamma
-from demfit.evaluation.validation import Validation, judge
-from demfit.evaluation.verdict import Verdict
 from demfit.inference.estimate import Estimate
 from demfit.inference.fitting import check_drift_options
 from demfit.jobs.fit import FitSettings, fit_folder, save_fit
-from demfit.jobs.outcome import Outcome
-from demfit.jobs.results import ResultFolder, provenance
-from demfit.jobs.simulate import simulation_files
-from demfit.simulation.batches import Sample
+from demfit.jobs.results import Outcome, ResultFolder, provenance, simulation_files
 from demfit.simulation.device import SimulatedDevice
+from demfit.simulation.sampling import Sample
 from demfit.simulation.simulation import Simulation, device_of
-from demfit.support.errors import InputError
-from demfit.support.options import validating
+from demfit.simulation.sources import Resampled
+from demfit.support.errors import InputError, validating
 from demfit.support.reading import PathLike
+from demfit.validation.comparison import fit_simulated
+from demfit.validation.verdict import Validation, Verdict, judge
 
 _GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)  # With the paper's best values: 0.09 on its device, 0.8 in simulation.
 _GAMMA_SIGMAS = 2.6  # The best of five gammas passes this by chance in under one run of forty.

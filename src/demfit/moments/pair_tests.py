@@ -8,7 +8,7 @@ from scipy.special import xlogy
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.moments.uncertain import TINY
+from demfit.moments.moments import TINY
 from demfit.support.arrays import Floats, Ints, run_offsets
 
 PAIR_BUDGET = 1_500_000  # All pairs of 1,732 detectors.

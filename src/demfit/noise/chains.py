@@ -32,8 +32,7 @@ from enum import Enum
 
 import numpy as np
 
-from demfit.circuits.faults import Faults
-from demfit.circuits.locations import Location, Place
+from demfit.circuits.faults import Faults, Location, Place
 from demfit.dem.table import Mechanisms
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.rates import Names

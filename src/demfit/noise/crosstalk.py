@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.circuits.channels import Channel
-from demfit.circuits.faults import Faults, physical_paulis
-from demfit.circuits.locations import Location, Place, simultaneous
+from demfit.circuits.faults import Faults, Location, Place, physical_paulis, simultaneous
 from demfit.circuits.operations import Operation
 from demfit.dem.table import Mechanisms
 from demfit.noise.chains import flips_before_readout

@@ -6,17 +6,22 @@ from math import isnan
 
 import stim
 
-from demfit.circuits.channels import Channel, Misread, Noise, noisy_text, with_noise
-from demfit.circuits.cycles import cycle_times
-from demfit.circuits.faults import numbered_effects, numbered_fault, physical_paulis
-from demfit.circuits.locations import Location, Place, active_locations, idle_locations
+from demfit.circuits.channels import Channel, Misread, Noise, noisy_text, scaled_probabilities, with_noise
+from demfit.circuits.faults import (
+    Location,
+    Place,
+    active_locations,
+    idle_locations,
+    numbered_effects,
+    numbered_fault,
+    physical_paulis,
+)
 from demfit.circuits.operations import ACTING, Kind, Operation
+from demfit.circuits.schedule import cycle_times
 from demfit.circuits.template import Template
 from demfit.noise import crosstalk, sources
-from demfit.noise.kinds import NoiseKind
-from demfit.noise.parameters import NoiseModel
+from demfit.noise.parameters import NoiseKind, NoiseModel
 from demfit.noise.rates import Names, Rates
-from demfit.noise.scaling import scaled_probabilities
 from demfit.noise.sources import Source
 from demfit.support.errors import InputError
 

@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from demfit.circuits.faults import Faults
-from demfit.circuits.locations import Place
-from demfit.circuits.qubits import qubit_places
+from demfit.circuits.faults import Faults, Place
+from demfit.circuits.operations import qubit_places
 from demfit.noise import sources
 from demfit.noise.map import parameters_of
-from demfit.support.notes import Note, Severity
+from demfit.support.errors import Note, Severity
 
 PLACE_KEYS = ("places", "auxiliary_qubits")
 _PAULI_KEYS = [source.key for source in sources.SOURCES]

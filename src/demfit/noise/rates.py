@@ -9,9 +9,8 @@ from itertools import pairwise
 import numpy as np
 import stim
 
-from demfit.circuits.cycles import auxiliary_qubits
-from demfit.circuits.operations import Kind, Operation
-from demfit.circuits.qubits import qubit_names, qubit_tags
+from demfit.circuits.operations import Kind, Operation, qubit_names, qubit_tags
+from demfit.circuits.schedule import auxiliary_qubits
 from demfit.noise import sources
 from demfit.noise.parameters import NoiseModel
 from demfit.noise.sources import Source

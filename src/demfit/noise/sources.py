@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from demfit.circuits.faults import ONE_QUBIT_PAULIS, TWO_QUBIT_PAULIS
-from demfit.circuits.locations import Place
+from demfit.circuits.faults import ONE_QUBIT_PAULIS, TWO_QUBIT_PAULIS, Place
 
 
 @dataclass(frozen=True)

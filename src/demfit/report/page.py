@@ -1,5 +1,7 @@
 """One self-contained HTML page: findings, then figures, then a table."""
 
+import base64
+import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,11 +9,56 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+import matplotlib
+import numpy as np
 from markupsafe import Markup, escape
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from numpy.typing import NDArray
 
-from demfit.report.pictures import picture
 from demfit.support.writing import plain_data
+
+# --- The plots of a page as PNG images. They take most of the time of a fit.
+
+
+Draw = Callable[[Axes], object]
+
+_INCHES = (5.4, 3.9)
+_DPI = 130
+_USUAL_MARGINS = {"left": 0.155, "right": 0.935, "bottom": 0.185, "top": 0.97}
+_RIM = 8  # Pixels. That is more than the gap between an axis's ticks and its label.
+_WHITE = 255
+_COMPRESSION = 3  # Of 9. Faster than the default, for a somewhat larger file.
+
+
+def _pixels(draw: Draw, *, fit_margins: bool) -> NDArray[np.uint8]:
+    """Shape (height, width, 4)."""
+    if fit_margins:
+        figure = Figure(figsize=_INCHES, dpi=_DPI, facecolor="white", layout="constrained")
+    else:
+        figure = Figure(figsize=_INCHES, dpi=_DPI, facecolor="white")
+        figure.subplots_adjust(**_USUAL_MARGINS)
+    draw(figure.add_subplot())
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()  # type: ignore[no-untyped-call]
+    return np.asarray(canvas.buffer_rgba())  # type: ignore[no-untyped-call]
+
+
+def picture(draw: Draw) -> str:
+    """A PNG in base 64. Fitting the margins doubles the time, so that is done only if something reaches the rim."""
+    pixels = _pixels(draw, fit_margins=False)
+    rim = (pixels[:_RIM], pixels[-_RIM:], pixels[:, :_RIM], pixels[:, -_RIM:])
+    if any((side != _WHITE).any() for side in rim):
+        pixels = _pixels(draw, fit_margins=True)
+    image = io.BytesIO()
+    imsave(image, pixels, format="png", pil_kwargs={"compress_level": _COMPRESSION})
+    return base64.b64encode(image.getvalue()).decode()
+
+
+# --- One self-contained HTML page: findings, then figures, then a table.
+
 
 _HEADINGS = {"xy_imbalance": "X/Y imbalance", "long_time_correlation": "Long-time correlation, likely leakage"}
 
@@ -109,3 +156,19 @@ def render(
         provenance=provenance,
         picture=picture,
     )
+
+
+# --- A result in a notebook: its verdict, and its main plot.
+# The notebook's own colours and fonts apply, so that a dark theme works too.
+
+_VIEW = Markup('<div style="max-width: 48em"><p><b>{title}</b></p>{lines}{image}</div>')
+_LINE = Markup('<p style="margin: .3em 0 .3em {indent}em">{text}</p>')
+_IMAGE = Markup('<img alt="The main plot of this result" width="540" src="data:image/png;base64,{}">')
+
+
+def notebook_view(title: str, lines: Sequence[str], draw: Draw | None) -> Markup:
+    """HTML in which all text is escaped, and nothing is loaded from elsewhere."""
+    with matplotlib.rc_context(matplotlib.rcParamsDefault):
+        image = "" if draw is None else _IMAGE.format(picture(draw))
+    said = [_LINE.format(indent=1.5 * line.startswith(" "), text=with_code(line)) for line in lines]
+    return _VIEW.format(title=title, lines=Markup().join(said), image=image)

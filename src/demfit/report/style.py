@@ -1,10 +1,18 @@
 """Colours that stay apart for colour-blind readers (Okabe and Ito), and shared axis details."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from os.path import commonprefix
+from typing import TYPE_CHECKING
 
-from matplotlib.axes import Axes
+import numpy as np
+
+from demfit.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -86,3 +94,15 @@ def diagonal(ax: Axes) -> None:
     y0, y1 = ax.get_ylim()
     ends = [max(x0, y0), min(x1, y1)]
     ax.plot(ends, ends, color=GREY, linewidth=0.8, zorder=0, scalex=False, scaley=False)
+
+
+def pull_histogram(values: Floats, ax: Axes, *, bins: int) -> None:
+    reach = float(np.clip(np.abs(values).max(initial=0), 4, 30))
+    label = f"mean {values.mean():+.2f}, spread {values.std():.2f}" if len(values) else "no estimates"
+    ax.hist(np.clip(values, -reach, reach), bins=bins, range=(-reach, reach), color=BLUE, alpha=0.6, label=label)
+    x = np.linspace(-reach, reach, 400)
+    bin_width = 2 * reach / bins
+    density = np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    ax.plot(x, len(values) * bin_width * density, "k", lw=1, label="standard normal")
+    ax.margins(y=0.2)
+    finish(ax, "Pull: (recovered - true) / standard error", "Estimates")

@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Packed, pack
-from demfit.support.errors import DemfitWarning, InputError
-from demfit.support.options import option
+from demfit.support.errors import DemfitWarning, InputError, option
 
 _LARGEST_QUIET_SQUARE = 8  # A square array this small is an example typed by hand, and gets no warning.
 

@@ -9,8 +9,7 @@ import numpy as np
 from demfit.shots.arrays import check_padding
 from demfit.shots.layout import Layout, appended_hint
 from demfit.support.arrays import Ints, Packed, pack, unpack
-from demfit.support.errors import InputError
-from demfit.support.options import option
+from demfit.support.errors import InputError, option
 from demfit.support.reading import is_compressed, open_bytes
 
 PTB64_SHOTS = 64

@@ -7,8 +7,7 @@ from pathlib import Path
 from demfit.shots import binary_formats, numpy_formats, qiskit_results, sparse_formats, text_formats
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Packed, pack, unpack
-from demfit.support.errors import InputError, check_choice
-from demfit.support.options import option
+from demfit.support.errors import InputError, check_choice, option
 from demfit.support.reading import PathLike, extension, open_bytes
 
 _READERS: dict[str, Callable[[Path, Layout], Iterator[Packed]]] = {

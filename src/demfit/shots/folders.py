@@ -17,8 +17,7 @@ from demfit.shots.experiment import Experiment, HasExperiment
 from demfit.shots.files import FORMATS, QISKIT
 from demfit.shots.named_files import NamedFiles
 from demfit.support.errors import DemfitWarning, InputError
-from demfit.support.reading import PathLike, extension, is_compressed, read_json, readable
-from demfit.support.settings import convert, read_toml
+from demfit.support.reading import PathLike, convert, extension, is_compressed, read_json, read_toml, readable
 
 ExperimentsLike: TypeAlias = PathLike | Experiment | HasExperiment | Iterable[PathLike | Experiment | HasExperiment]
 

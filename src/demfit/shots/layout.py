@@ -1,12 +1,38 @@
 """What a reader expects of each shot."""
 
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from demfit.support.arrays import Packed
-from demfit.support.options import option
+from demfit.support.errors import option
+
+# --- The kinds of bits that a `dets` entry or a CSV column names.
+
+
+class BitKind(Enum):
+    """The value is the word that `Layout.what` and messages use. The first three are in stim's order."""
+
+    MEASUREMENT = "measurements"
+    DETECTOR = "detectors"
+    OBSERVABLE = "observables"
+    SWEEP = "sweep bits"
+    MASK = "mask bits"
+
+    @property
+    def letter(self) -> str:
+        """The prefix of its entries in stim's `dets` format, which writes any other bit as a measurement."""
+        return {BitKind.DETECTOR: "D", BitKind.OBSERVABLE: "L"}.get(self, "M")
+
+
+STIM_KINDS = (BitKind.MEASUREMENT, BitKind.DETECTOR, BitKind.OBSERVABLE)
+KIND_HINT = 'Say which you want, as in read_shots(..., kind="observables").'
+
+
+# --- What a reader expects of each shot.
+
 
 _CHUNK_BITS = 1 << 25  # 4 MB when packed.
 _TILE_SHOTS = 4096  # A chunk is whole tiles of the transposition.

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.shots.kinds import KIND_HINT, STIM_KINDS, BitKind
-from demfit.shots.layout import Layout
+from demfit.shots.layout import KIND_HINT, STIM_KINDS, BitKind, Layout
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, csv_values, plain_rows
 from demfit.support.errors import DemfitWarning, InputError
 

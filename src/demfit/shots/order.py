@@ -7,8 +7,7 @@ from itertools import islice
 import numpy as np
 
 from demfit.support.arrays import Packed, unpack
-from demfit.support.errors import DemfitWarning, InputError
-from demfit.support.options import option
+from demfit.support.errors import DemfitWarning, InputError, option
 
 _MOST_CHUNKS_HELD = 16
 _ENOUGH = 30  # So many expected cases don't fall to the shares below by chance.

@@ -20,9 +20,8 @@ from demfit.shots.layout import Layout, RegisterChoice
 from demfit.shots.numpy_formats import read_header
 from demfit.shots.order import shuffled
 from demfit.support.arrays import Packed, pack
-from demfit.support.errors import DemfitWarning, InputError, first_lines
+from demfit.support.errors import DemfitWarning, InputError, first_lines, option, worded
 from demfit.support.machine import check_room
-from demfit.support.options import option, worded
 from demfit.support.reading import PathLike, read_json
 
 _HOW_TO_SAVE = "Save the result of a Sampler job with json.dump(job.result(), file, cls=RuntimeEncoder)."

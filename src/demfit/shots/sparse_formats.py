@@ -12,12 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from demfit.shots.binary_formats import from_hits
-from demfit.shots.kinds import KIND_HINT, STIM_KINDS, BitKind
-from demfit.shots.layout import Layout
+from demfit.shots.layout import KIND_HINT, STIM_KINDS, BitKind, Layout
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, numbered_blocks
 from demfit.support.arrays import Packed
-from demfit.support.errors import DemfitWarning, InputError
-from demfit.support.options import worded
+from demfit.support.errors import DemfitWarning, InputError, worded
 
 _DETS_LINE = re.compile(r"SHOT(\s+[MDL][0-9]{1,18})*")
 _MOST_DIGITS = 18  # A longer index would overflow 64 bits.

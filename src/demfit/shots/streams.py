@@ -11,16 +11,14 @@ from pathlib import Path
 import numpy as np
 import stim
 
-from demfit.circuits.template import read_stim_file
+from demfit.circuits.template import Template, read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
 from demfit.shots.experiment import Experiment, HasExperiment, Measurements, Shots, circuit_of, shot_files, template_of
 from demfit.shots.files import ShotFile, appended_chunks, file_chunks
-from demfit.shots.kinds import STIM_KINDS
-from demfit.shots.layout import Layout
+from demfit.shots.layout import STIM_KINDS, Layout
 from demfit.shots.qiskit_results import is_qiskit_object, object_chunks, refuse_choice
 from demfit.support.arrays import Bools, Ints, Packed, unpack
-from demfit.support.errors import InputError, check_choice
-from demfit.support.options import option, worded
+from demfit.support.errors import InputError, check_choice, option, worded
 from demfit.support.reading import readable
 
 _MOST_BYTES_IN_MEMORY = 1 << 23  # A spooled stream moves to a file beyond these 8 MB.
@@ -308,3 +306,10 @@ def read_all(stream: Iterable[Packed], num_bits: int) -> Bools:
     """A whole stream as bools of shape (shots, num_bits)."""
     no_shots = np.zeros((0, (num_bits + 7) // 8), np.uint8)
     return unpack(np.concatenate([no_shots, *stream]), num_bits)
+
+
+def detector_chunks(template: Template, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterable[Packed]:
+    """The kept shots' detection events, packed, in chunks of a size that suits counting."""
+    layout = Layout(template.num_detectors, observables=template.num_observables)
+    stream = selected(chunks(shots, layout, bit_packed=bit_packed), keep)
+    return rechunk(stream, layout.chunk_shots)

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from demfit.shots.arrays import pack_values
-from demfit.shots.kinds import BitKind
-from demfit.shots.layout import Layout
+from demfit.shots.layout import BitKind, Layout
 from demfit.shots.named_columns import check_order, find_header, named_blocks, uses_other_names
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, csv_values, numbered_blocks, plain_rows
 from demfit.support.arrays import Packed, pack

@@ -14,15 +14,15 @@ from collections import Counter
 
 import numpy as np
 
+from demfit.circuits.channels import scaled
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.moments.exact import exact_means
+from demfit.moments.moments import exact_means
 from demfit.noise.chain_moments import REJECTED, ChainMoments, reach
 from demfit.noise.parameters import NoiseModel
-from demfit.noise.scaling import scaled
 from demfit.simulation.device import SimulatedDevice
-from demfit.simulation.drift import long_run_shares
+from demfit.simulation.sampling import long_run_shares
 from demfit.support.arrays import Floats
 from demfit.support.progress import progress
 

@@ -3,8 +3,8 @@
 import numpy as np
 import stim
 
-from demfit.dem.limits import MAX_WEIGHT
 from demfit.support.errors import InputError
+from demfit.support.machine import MAX_WEIGHT
 
 _MOST_CHANNELS = 100_000  # They are drawn one by one, and this many take seconds.
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import stim
 
-from demfit.simulation.batches import Sample, rejected_on
 from demfit.simulation.device import SimulatedDevice, load_device
+from demfit.simulation.sampling import Sample, rejected_on
 from demfit.support.reading import PathLike
 
 

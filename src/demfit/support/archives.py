@@ -12,7 +12,7 @@ import numpy as np
 from demfit.support.errors import InputError, first_lines
 from demfit.support.machine import check_room
 from demfit.support.reading import PathLike, open_bytes
-from demfit.support.staging import output_file
+from demfit.support.writing import output_file
 
 FORMAT_VERSION = 1
 _DAMAGE = (

@@ -2,13 +2,17 @@
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import suppress
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from demfit.support.errors import InputError
+
+# --- The cores and the memory that this process may take, and the refusal of work that needs more.
+
 
 SETTING = "DEMFIT_MEMORY_GB"
 _ADDRESS_RESERVE = 150e6  # Threads and libraries map about this much that they never fill.
@@ -160,3 +164,50 @@ def check_room(further_bytes: float, work: str, cure: str) -> None:
             f"{work} needs about {_gigabytes(held + further_bytes)} of memory, and {free.limit} leaves room for "
             f"{_gigabytes(held + max(free.size, 0))}. Give it more memory, or {cure}. To try anyway, set {SETTING}=inf."
         )
+
+
+# --- The sizes beyond which an input is refused, before any long work on it.
+
+
+MAX_WEIGHT = 20
+MAX_DETECTORS = 2_000_000
+MAX_OBSERVABLES = 65_536
+MAX_UNROLLED_LINES = 20_000_000
+MAX_SUBSETS = 20_000_000
+
+
+def check_count(source: object, what: str, count: int, limit: int, cure: str = "") -> None:
+    if count > limit:
+        cure = cure or "Use a smaller or shorter experiment."
+        raise InputError(f"{source}: {count:,} {what}, and the limit is {limit:,}. {cure}")
+
+
+# --- Processor time.
+
+
+def cpu_seconds() -> float:
+    """Of all this process's threads, and of its child processes that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+# --- Environment variables for the programs that demfit starts.
+
+
+def _assign(values: Mapping[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextmanager
+def changed_environment(changes: Mapping[str, str | None]) -> Iterator[None]:
+    """Sets variables inside the block, for libraries that start programs but take no `env`. None unsets one."""
+    before = {name: os.environ.get(name) for name in changes}
+    _assign(changes)
+    try:
+        yield
+    finally:
+        _assign(before)

@@ -7,13 +7,11 @@ from itertools import pairwise
 import numpy as np
 import sinter
 
-from demfit.evaluation.per_round import error_per_cycle
-from demfit.evaluation.scores import Interval, error_rate, with_interval
-from demfit.evaluation.selection import Contest, best_gamma
-from demfit.evaluation.suppression import crossings, suppression_factor
+from demfit.decoding.error_rates import Contest, Interval, best_gamma, error_rate, with_interval
+from demfit.decoding.per_round import crossings, error_per_cycle, suppression_factor
 from demfit.sweeps import pairing
-from demfit.sweeps.grid import DECODER_KEYS, Grid
 from demfit.sweeps.points import Points, Row, in_order, interval_in, is_number, settings_of
+from demfit.sweeps.spec import DECODER_KEYS, Grid
 
 
 def _counts(stats: sinter.TaskStats) -> Row:

@@ -13,8 +13,8 @@ from statistics import median
 import sinter
 import stim
 
-from demfit.circuits.cycles import auxiliary_qubits, clocks, cycle_times, read_before_the_last
 from demfit.circuits.operations import READOUTS, Kind, Operation, operations
+from demfit.circuits.schedule import auxiliary_qubits, clocks, cycle_times, read_before_the_last
 from demfit.noise.parameters import NoiseModel
 from demfit.sweeps.pairing import DECODERS
 

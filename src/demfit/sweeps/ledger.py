@@ -14,7 +14,7 @@ from pathlib import Path
 import sinter
 
 from demfit.support.errors import InputError, first_lines
-from demfit.support.staging import not_ours
+from demfit.support.writing import not_ours
 
 
 def _whole_lines(path: Path) -> bytes:

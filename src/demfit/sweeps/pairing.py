@@ -12,7 +12,7 @@ import sinter
 
 from demfit.support.arrays import Bools, Ints
 from demfit.support.errors import InputError
-from demfit.sweeps.grid import Settings, distinct
+from demfit.sweeps.spec import Settings, distinct
 
 DECODERS = "decoders"
 _MOST_DECODERS = 102  # Gamma in steps of 0.01, and one more. Python's csv module reads no longer a field of counts.

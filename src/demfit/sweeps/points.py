@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import sinter
 
-from demfit.evaluation.scores import Interval
+from demfit.decoding.error_rates import Interval
 from demfit.sweeps.identity import MARKS
 
 Row: TypeAlias = dict[str, Any]

@@ -10,22 +10,21 @@ from collections import Counter
 import numpy as np
 import sinter
 
-from demfit.calibration.calibration import fit_device
-from demfit.calibration.validation import signature_probabilities, simulated_experiment
-from demfit.circuits.blinding import blinded
-from demfit.evaluation.agreement import Groups, classes_or_weights
-from demfit.evaluation.recovery import Recovered
-from demfit.evaluation.scores import Z95
-from demfit.evaluation.simulated_fit import Resampled, fit_simulated
+from demfit.circuits.template import blinded
+from demfit.decoding.error_rates import Z95
 from demfit.inference.estimate import Estimate, details_of, estimate
+from demfit.lab.calibration.calibration import fit_device
+from demfit.lab.calibration.validation import signature_probabilities, simulated_experiment
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
 from demfit.simulation.limit import FactorTally, at_factor, limit_means
+from demfit.simulation.sources import Resampled
 from demfit.support.errors import DemfitWarning
-from demfit.sweeps import tallies
-from demfit.sweeps.grid import CALIBRATION, LIMIT
-from demfit.sweeps.metadata import SamplerSettings
-from demfit.sweeps.samplers import fresh_seed, start_device
+from demfit.sweeps.recovery_tables import counts_of
+from demfit.sweeps.samplers import SamplerSettings, fresh_seed, start_device
+from demfit.sweeps.spec import CALIBRATION, LIMIT
+from demfit.validation.agreement import Groups, classes_or_weights
+from demfit.validation.comparison import Recovered, fit_simulated
 
 _BATCH_SECONDS = 2.0  # Each report is a long line in the job's file, so quick repeats are reported together.
 
@@ -85,7 +84,7 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DemfitWarning)  # The figures count the undefined estimates.
                 recovered, classes = self._calibrate() if self._settings.method == CALIBRATION else self._fit()
-            counts += tallies.counts_of(recovered.figures(classes))
+            counts += counts_of(recovered.figures(classes))
             repeats += 1
             misses += abs(recovered.total_pull) > Z95
         seconds = time.monotonic() - start

@@ -2,16 +2,65 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
+from fractions import Fraction
 
 import numpy as np
 import sinter
+from scipy import special
 
 from demfit.circuits.classes import CLASSES
-from demfit.evaluation.recovery import ALL
-from demfit.evaluation.scores import Interval, fidelity, with_interval
-from demfit.sweeps import tallies
-from demfit.sweeps.grid import LIMIT
+from demfit.decoding.error_rates import Interval, fidelity, with_interval
 from demfit.sweeps.points import Points, Row, interval_in, settings_of
+from demfit.sweeps.spec import LIMIT
+from demfit.validation.comparison import ALL
+
+# --- Means over repeats, in sinter's custom counts.
+#
+# Those are positive integers that add up over workers and nodes. So a figure is counted in whole units, with a count
+# each for its repeats, its positive values, its negative values and its squares. The sums are exact, in any order.
+
+
+_UNITS = 10**20  # In one. The smallest figure is a squared error, and this resolves an error of 1e-9 to 1%.
+
+
+def counts_of(figures: Mapping[str, Mapping[str, float]]) -> Counter[str]:
+    """The counts of one repeat, from its figures by group and name."""
+    counts: Counter[str] = Counter()
+    for group, values in figures.items():
+        for name, value in values.items():
+            units = round(value * _UNITS)
+            counts[f"{group}/{name}/n"] = 1
+            counts[f"{group}/{name}/{'+' if units > 0 else '-'}"] = abs(units)
+            counts[f"{group}/{name}/squares"] = units**2
+    return +counts
+
+
+def groups_in(counts: Counter[str]) -> list[str]:
+    return list(dict.fromkeys(key.split("/")[0] for key in counts))
+
+
+def mean(counts: Counter[str], group: str, name: str) -> Interval:
+    """A figure's mean over the repeats, with the 95% interval of Student's t. NaN where there are too few.
+
+    >>> counts = counts_of({"T": {"bias": -0.1}}) + counts_of({"T": {"bias": 0.3}})
+    >>> f"{mean(counts, 'T', 'bias'):.2f}"
+    '0.10 [-2.44, 2.64]'
+    """
+    repeats, positive, negative, squares = (counts[f"{group}/{name}/{part}"] for part in ("n", "+", "-", "squares"))
+    if not repeats:
+        return Interval(math.nan, math.nan, math.nan)
+    total = positive - negative
+    value = total / (repeats * _UNITS)
+    if repeats == 1:
+        return Interval(value, math.nan, math.nan)
+    variance = (squares - Fraction(total**2, repeats)) / (repeats - 1) / _UNITS**2
+    half_width = float(special.stdtrit(repeats - 1, 0.975)) * math.sqrt(variance / repeats)
+    return Interval(value, value - half_width, value + half_width)
+
+
+# --- The tables of a recovery sweep: each point's error, bias and coverage, in all and by class.
+
 
 NO_BIAS = 1e-9
 """An RMS error of the limit that is below this is rounding."""
@@ -28,10 +77,10 @@ def _root(square: Interval) -> Interval:
 
 def _coverage(counts: Counter[str], group: str, repeats: int) -> Interval:
     """Repeats that all cover every value don't scatter. So the interval is at least that of independent error bars."""
-    share = tallies.mean(counts, group, "coverage")
+    share = mean(counts, group, "coverage")
     if math.isnan(share.low):
         return share
-    bars = round(tallies.mean(counts, group, "error_bars").value * repeats)
+    bars = round(mean(counts, group, "error_bars").value * repeats)
     binomial = fidelity(round((1 - share.value) * bars), bars)
     return Interval(share.value, max(min(share.low, binomial.low), 0), min(max(share.high, binomial.high), 1))
 
@@ -39,18 +88,18 @@ def _coverage(counts: Counter[str], group: str, repeats: int) -> Interval:
 def _figures(stats: sinter.TaskStats, group: str) -> Row:
     counts = stats.custom_counts
     figures = {
-        "rms_error": _root(tallies.mean(counts, group, "square_error")),
-        "relative_bias": tallies.mean(counts, group, "relative_bias"),
-        "pull_spread": _root(tallies.mean(counts, group, "square_pull")),
+        "rms_error": _root(mean(counts, group, "square_error")),
+        "relative_bias": mean(counts, group, "relative_bias"),
+        "pull_spread": _root(mean(counts, group, "square_pull")),
         "coverage": _coverage(counts, group, stats.shots),
-        "rms_error_of_zeros": _root(tallies.mean(counts, group, "square_error_of_zeros")),
-        "total_of_zeros": tallies.mean(counts, group, "total_of_zeros"),
+        "rms_error_of_zeros": _root(mean(counts, group, "square_error_of_zeros")),
+        "total_of_zeros": mean(counts, group, "total_of_zeros"),
     }
     is_exact = stats.json_metadata["calibration_shots"] == LIMIT
     row: Row = {"repeats": stats.shots}
     for name, figure in figures.items():
         row |= with_interval(name, Interval(figure.value, figure.value, figure.value) if is_exact else figure)
-    return row | {"undefined": tallies.mean(counts, group, "undefined").value}
+    return row | {"undefined": mean(counts, group, "undefined").value}
 
 
 def _overtaking_shots(limit: Row, finite: list[Row]) -> Interval | None:
@@ -86,6 +135,6 @@ def recovery_tables(stats: list[sinter.TaskStats]) -> dict[str, Points]:
 
     classes = []
     for task in stats:
-        names = sorted(set(tallies.groups_in(task.custom_counts)) - {ALL}, key=_class_order)
+        names = sorted(set(groups_in(task.custom_counts)) - {ALL}, key=_class_order)
         classes += [(_settings(task) | {"class": name}, _figures(task, name)) for name in names]
     return {"recovery": points, "classes": Points.of(classes)} if stats else {}

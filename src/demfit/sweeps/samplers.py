@@ -4,30 +4,133 @@ import multiprocessing
 import os
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
+import msgspec
 import numpy as np
 import sinter
 
-from demfit.circuits.template import Template
-from demfit.decoding.choice import missing_for_best
+from demfit.circuits.template import Template, blinded
 from demfit.decoding.decoder import Decoder
-from demfit.decoding.erasures import are_enough_unflagged
-from demfit.decoding.folding import fold
-from demfit.decoding.possible_shots import with_ruled_out_faults
+from demfit.decoding.preparation import are_enough_unflagged, fold, with_ruled_out_faults
+from demfit.decoding.registry import DEFAULT_DECODER
+from demfit.dem import signatures as sig
 from demfit.inference.fitting import fit
-from demfit.simulation.batches import Batch
+from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
+from demfit.noise.reading import load_noise
 from demfit.simulation.device import SimulatedDevice, load_device
-from demfit.simulation.drift import RAMP_LEVELS
+from demfit.simulation.sampling import RAMP_LEVELS, Batch
 from demfit.support.arrays import Bools, Packed, pack
-from demfit.support.errors import InputError
+from demfit.support.errors import InputError, first_lines
+from demfit.support.plugins import from_lab
 from demfit.sweeps import pairing
 from demfit.sweeps.identity import MISSING_PACKAGES
-from demfit.sweeps.metadata import SamplerSettings
-from demfit.sweeps.templates import task_model, template_for_decoding
+from demfit.sweeps.spec import FIT_KEYS, Natural
+
+# --- The settings that a sampler reads from a task's metadata.
+
+
+class SamplerSettings(msgspec.Struct, frozen=True):
+    """docs/clusters.md describes the keys. None leaves a setting to the decoder or the fit."""
+
+    decoder: str = DEFAULT_DECODER
+    gamma: float | None = None
+    iterate: bool = False
+    flags: bool = False
+    calibration_shots: Natural = 0
+    method: str | None = None
+    pool: str | None = None
+    signatures: str | None = None
+    remove_drift: bool | None = None
+    seed: Natural = 0
+    effects: str | dict[str, Any] = {}
+
+    @staticmethod
+    def read(metadata: Mapping[str, Any]) -> "SamplerSettings":
+        """Reads each value as it was written, and ignores keys that are not ours.
+
+        From a file's name, sinter passes on everything but numbers as text.
+
+        >>> settings = SamplerSettings.read({"iterate": "False", "gamma": "None", "d": 3})
+        >>> settings.iterate, settings.gamma
+        (False, None)
+        """
+        given = {}
+        for key, value in metadata.items():
+            if key not in SamplerSettings.__struct_fields__:
+                continue
+            if str(value).lower() not in ("none", "null"):
+                given[key] = value
+            elif key == "pool":
+                given[key] = "none"  # Here it is one of the choices.
+        try:
+            return msgspec.convert(given, SamplerSettings, strict=False)
+        except msgspec.ValidationError as error:
+            cause = first_lines(error).replace("$.", "")
+            raise InputError(f"The task's metadata {given}: {cause}. Correct it, or the file's name.") from None
+
+    def fit_options(self) -> dict[str, Any]:
+        """The arguments of `fit` that were given."""
+        options = {key: getattr(self, key) for key in FIT_KEYS}
+        return {key: value for key, value in options.items() if value is not None}
+
+    def noise_overrides(self) -> dict[str, Any]:
+        """What `effects` adds to the circuit: leakage and drift, without the Pauli noise that a preset extends."""
+        if not isinstance(self.effects, str):
+            return _effects_of(NoiseModel()) | self.effects  # A sweep's metadata leaves out the defaults.
+        own_keys: dict[str, Any] = msgspec.to_builtins(load_noise(self.effects, {}, bases=False))
+        pauli_keys = [key for key in own_keys if key not in (*EFFECT_KEYS, "scale")]
+        if pauli_keys:
+            raise InputError(
+                f"effects={self.effects} sets {', '.join(pauli_keys)}, but effects are leakage and drift alone. "
+                "Put that noise in the circuit."
+            )
+        return _effects_of(load_noise(self.effects, {})) | own_keys
+
+
+def _effects_of(model: NoiseModel) -> dict[str, Any]:
+    return {key: getattr(model, key) for key in EFFECT_KEYS}
+
+
+# --- The models that a task decodes with, or starts its fit from.
+
+
+def task_model(task: sinter.Task) -> Template:
+    """The task's error model, which may be wrong on purpose. The circuit stands for one that is bare, or its own."""
+    own = Template.load(task.circuit)
+    if task.detector_error_model is None or not task.detector_error_model.num_errors:
+        return own
+    given = Template.load(task.detector_error_model)
+    return own if own.is_same(given) else given
+
+
+def generic_template(model: Template) -> Template | None:
+    """The circuit with placeholder noise after every operation, as a lab has it. None if it would mislead a fit.
+
+    It does so if it lacks one of the model's errors, such as a herald. It also does if it adds an error with the same
+    detectors and other observables, such as the misreading of a perfect measurement: no fit can tell those apart.
+    """
+    if model.circuit is None:
+        return None
+    generic = Template.load(model.circuit.without_noise())
+    true = model.table.mechanisms
+    offered = generic.table.mechanisms
+    lacks_one = np.any(sig.find(offered.effect_keys, true.effect_keys) < 0)
+    is_added = sig.find(true.effect_keys, offered.effect_keys) < 0
+    has_true_detectors = sig.find(true.detector_keys, offered.detector_keys) >= 0
+    return None if lacks_one or np.any(is_added & has_true_detectors) else generic
+
+
+def template_for_decoding(model: Template) -> Template:
+    """A template without the model's rates."""
+    return generic_template(model) or blinded(model)
+
+
+# --- sinter samplers that simulate a task's circuit with its leakage and drift, and decode the shots.
+
 
 # A sampler's batches double until one takes about this long, so that sinter hears from it often.
 _BATCH_SECONDS = 0.3
@@ -78,7 +181,7 @@ def _check_packages(task: sinter.Task, model: Template) -> None:
     if not (isinstance(metadata, dict) and "format_version" in metadata):
         return
     expected = metadata.get(MISSING_PACKAGES, [])
-    missing = missing_for_best(fold(model).template)
+    missing = from_lab("decoding.choice:missing_for_best")(fold(model).template)
     if missing != expected:
         different = " and ".join(sorted(set(missing) ^ set(expected)))
         raise InputError(

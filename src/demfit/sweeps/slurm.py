@@ -9,8 +9,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from demfit.support.environment import changed_environment
 from demfit.support.errors import InputError
+from demfit.support.machine import changed_environment
 from demfit.support.progress import progress
 from demfit.sweeps import ledger
 from demfit.sweeps.executors import MAX_FRUITLESS_RUNS, Job, innermost_cause

@@ -4,30 +4,208 @@ Planning checks every point and writes its metadata, which is quick. Building ma
 takes ten times as long and most of the memory. So a bad spec is refused early, and a dry run need not build.
 """
 
+from __future__ import annotations
+
 import json
 import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import sinter
 import stim
 
+from demfit.circuits.template import Template
 from demfit.decoding import registry
+from demfit.decoding.matching import automatic_choice
+from demfit.decoding.preparation import fold
+from demfit.moments.plan import Family, Plan, Work
 from demfit.noise.parameters import EFFECT_KEYS
-from demfit.simulation.base_circuit import load_base
-from demfit.simulation.device import SimulatedDevice, noise_files, under_noise
-from demfit.support.errors import DemfitWarning
+from demfit.noise.reading import KeyPath
+from demfit.noise.unused import notes_on
+from demfit.simulation.device import SimulatedDevice, load_base, noise_files, under_noise
+from demfit.support.errors import DemfitWarning, InputError, Note
+from demfit.support.machine import check_count
+from demfit.support.plugins import from_lab
 from demfit.support.progress import progress
-from demfit.support.reading import names_a_file
-from demfit.support.settings import FORMAT_VERSION
-from demfit.sweeps import grid as grids
-from demfit.sweeps import pairing
-from demfit.sweeps.grid import Grid, Settings
-from demfit.sweeps.metadata import TaskKind
-from demfit.sweeps.structure import Structure, Structures
+from demfit.support.reading import FORMAT_VERSION, names_a_file
+from demfit.sweeps import identity, pairing
+from demfit.sweeps import spec as grids
+from demfit.sweeps.samplers import generic_template
+from demfit.sweeps.spec import (
+    CALIBRATION,
+    Grid,
+    Settings,
+    Spec,
+    TaskKind,
+)
+
+# --- The noise settings of a sweep that have no effect.
+
+
+class UnusedSettings:
+    """Collects, for each circuit, the settings that act at none of its points.
+
+    A grid pairs every value with every other, so it is no mistake if a setting is idle at some points.
+    """
+
+    def __init__(self) -> None:
+        self._acting: dict[str, set[KeyPath]] = {}
+        self._reasons: dict[str, dict[KeyPath, str]] = {}
+        self._remarks: list[Note] = []
+
+    def add(self, circuit: str, device: SimulatedDevice) -> None:
+        """Looks at one point."""
+        acting = self._acting.setdefault(circuit, set())
+        reasons = self._reasons.setdefault(circuit, {})
+        self._remarks += [remark for remark in device.remarks if remark not in self._remarks]
+        in_doubt = [path for path in device.asked if path not in acting]
+        if in_doubt:
+            found = device.without_effect(in_doubt)
+            reasons |= found
+            acting.update(path for path in in_doubt if path not in found and not device.model.is_default(path[0]))
+
+    def notes(self) -> list[Note]:
+        found = list(self._remarks)
+        for circuit, reasons in self._reasons.items():
+            unused = {path: reason for path, reason in reasons.items() if path not in self._acting[circuit]}
+            found += notes_on(unused, f" on {circuit}")
+        return found
+
+
+# --- What depends on which errors a simulation has, and not on their rates: whether a decoder or a fit applies.
+#
+# These checks need stim's error model, which is slow to make. So they run for the first point of each structure.
+
+
+class Structure:
+    """One circuit with one set of possible errors.
+
+    Args:
+        device: Any device that has it.
+        source: The circuit's name in messages.
+        tried: The decoders and fits that were set up for this circuit already, perhaps at another size.
+    """
+
+    def __init__(self, device: SimulatedDevice, source: str, tried: set[str]) -> None:
+        self._device = device
+        self._source = source
+        self._tried = tried
+        self._observables = device.base.circuit.num_observables
+
+    @cached_property
+    def _template(self) -> Template:
+        return replace(Template.load(self._device.task_circuit), source=self._source)
+
+    @cached_property
+    def leakage_metadata(self) -> dict[str, int]:
+        model = self._device.model
+        return identity.leakage_metadata(self._device.task_circuit, model) if model.leaks else {}
+
+    def _is_first_try(self, *settings: object) -> bool:
+        key = json.dumps(settings)
+        is_first = key not in self._tried
+        self._tried.add(key)
+        return is_first
+
+    def _automatic_decoder(self, device: SimulatedDevice) -> str:
+        """Unless matching applies, the choice rests on trials, and so on the rates."""
+        if self._template.splitter.complete:
+            return "correlated"
+        template = replace(Template.load(replace(device).task_circuit), source=self._source)
+        return automatic_choice(fold(template).template)[0]
+
+    def checked_decoder(self, settings: Settings, device: SimulatedDevice) -> Settings:
+        """Refuses a decoder that can't take these errors, and puts the choice of "auto" in its place.
+
+        So a task's results say what ran, and never mix two decoders.
+        """
+        if not self._observables:
+            raise InputError(f"{self._source} has no observables, so there is nothing to score. Use another circuit.")
+        name = settings["decoder"]
+        if name == registry.DEFAULT_DECODER:
+            name = self._automatic_decoder(device)
+            if settings.get("flags") and not registry.lookup(name).reads_flags:
+                raise InputError(f"On {self._source}, 'auto' is {name!r}, which reads no flags. Name another decoder.")
+            return settings | {"decoder": name}
+        if name != "best" and self._is_first_try("decoder", name):  # "best" takes any model.
+            registry.lookup(name).compile_decoder_for_dem(dem=fold(self._template).template)
+        return settings
+
+    @cached_property
+    def _missing_packages(self) -> list[str]:
+        return list(from_lab("decoding.choice:missing_for_best")(fold(self._template).template))
+
+    def package_metadata(self, decoders: list[Settings]) -> Settings:
+        """What "best" runs can depend on the packages that are installed. Those that it misses mark the task."""
+        uses_best = any(settings["decoder"] == "best" for settings in decoders)
+        return {identity.MISSING_PACKAGES: self._missing_packages} if uses_best and self._missing_packages else {}
+
+    def check_fit(self, fit: Settings) -> None:
+        """Refuses a fit that has nothing to estimate, or that needs what this circuit lacks."""
+        if not self._is_first_try("fit", fit["method"], fit.get("signatures")):
+            return
+        if self._template.guessed:
+            raise InputError(f"The noise leaves {self._source} no Pauli error to fit. Raise a rate, such as p2.")
+        if fit["method"] != CALIBRATION and fit["signatures"] != Family.DISCOVER:
+            Plan.of(self._template, fit["signatures"], Work(regularized=fit["method"] == "regularized"))
+
+    @cached_property
+    def _has_generic_template(self) -> bool:
+        return generic_template(self._template) is not None
+
+    def template_metadata(self, fit: Settings) -> Settings:
+        """Checks a fit for decoding. A task is marked if its template is not that of version 1."""
+        if not fit["calibration_shots"] or self._template.guessed:
+            return {}
+        self.check_fit(fit)
+        return {} if self._has_generic_template else {identity.TEMPLATE_VERSION: 2}
+
+
+def _pattern(value: Any) -> Any:
+    """Noise settings with each number reduced to whether it is 0, 1, infinite or anything else.
+
+    >>> _pattern({"p2": 0.01, "leak": {"D1": 0.0}, "reject": "none"})
+    {'p2': 'some', 'leak': {'D1': 0.0}, 'reject': 'none'}
+    """
+    if isinstance(value, dict):
+        return {key: _pattern(item) for key, item in value.items()}
+    if isinstance(value, int | float) and value not in (0, 1, float("inf")):
+        return "some"
+    return value
+
+
+class Structures:
+    """The structure of each point of a sweep.
+
+    Attributes:
+        unused: The noise settings that have had no effect so far.
+    """
+
+    def __init__(self) -> None:
+        self.unused = UnusedSettings()
+        self._base: object = None
+        self._known: dict[str, Structure] = {}
+        self._tried: dict[tuple[str, str], set[str]] = {}
+
+    def of(self, device: SimulatedDevice, source: str) -> Structure:
+        if device.base is not self._base:  # The points of one circuit come together.
+            self._base = device.base
+            self._known = {}
+        pattern = json.dumps([_pattern(device.settings["noise_parameters"]), device.asked], sort_keys=True)
+        if pattern not in self._known:
+            copy = replace(device)  # A device keeps what it works out, and a sweep keeps its devices.
+            self.unused.add(source, copy)
+            self._known[pattern] = Structure(copy, source, self._tried.setdefault((source, pattern), set()))
+        return self._known[pattern]
+
+
+# --- From a grid to sinter's tasks, in two steps.
+
 
 _BASE_KEYS = ("circuit", "distance", "rounds", "basis", "reset")
 
@@ -163,3 +341,20 @@ def build_tasks(planned: list[PlannedTask]) -> list[sinter.Task]:
             tasks[-1].strong_id()  # The task keeps it.
             advance(1)
     return tasks
+
+
+MAX_TASKS = 100_000
+
+
+def check_points(spec: Spec, path: Path) -> list[PlannedTask]:
+    """Refuses a spec with a point that can't run, and warns of settings without effect. Files are found beside it."""
+    check_count(path, "tasks", spec.grid.size, MAX_TASKS, "Split the sweep.")
+    try:
+        return plan_tasks(spec.grid, spec.kind, spec.max_shots or spec.repeats or 1, path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
+    """The distinct tasks, in a fixed order."""
+    return build_tasks(check_points(spec, path))

@@ -1,0 +1,102 @@
+"""Looking into the decoders: a sweep of gamma, and one shot's graphs."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from demfit.circuits.template import Template, TemplateLike
+from demfit.decoding.decoder import Decoder, load_for_decoding, model_and_circuit
+from demfit.decoding.error_rates import PairedScore, paired_score
+from demfit.decoding.matching import MatchingGraph
+from demfit.inference.estimate import Estimate
+from demfit.support.errors import InputError
+from demfit.support.progress import progress
+
+
+def sweep_gamma(
+    model: TemplateLike | Estimate,
+    shots: ArrayLike,
+    actual: ArrayLike,
+    gammas: Iterable[float],
+    *,
+    decoder: str = "correlated",
+) -> dict[float, PairedScore]:
+    """Scores each gamma against no update at all, on shots that the model should not have seen.
+
+    Args:
+        model: As for `Decoder`.
+        shots: Shape (shots, detectors), the detection events.
+        actual: Shape (shots, observables), the true flips.
+        gammas: The strengths of the update to try, each from 0 to 1.
+        decoder: A decoder that takes a gamma: "correlated" or "paper".
+
+    Returns:
+        For each gamma, its score with gamma 0 as the baseline.
+    """
+    template = Template.load(model_and_circuit(model)[0])
+    events = np.asarray(shots)
+    gammas = list(gammas)
+    if decoder == "correlated":  # At gamma 0 it is plain matching, up to ties, and that is quicker.
+        baseline = Decoder(template, "matching").decode(events)
+    else:
+        baseline = Decoder(template, decoder, gamma=0).decode(events)
+
+    scores = {}
+    with progress("Sweeping gamma", len(gammas)) as advance:
+        for gamma in gammas:
+            predicted = baseline
+            if gamma != 0:
+                predicted = Decoder(template, decoder, gamma=gamma).decode(events)
+            scores[gamma] = paired_score(predicted, baseline, actual)
+            advance(1)
+    return scores
+
+
+def matching_graphs(model: TemplateLike | Estimate, shot: ArrayLike) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The two graphs of Remm et al., fig:2, as tables of one list for each column.
+
+    A node is a detector's number, or negative for a boundary. Errors above 1/2 are taken to have
+    happened: they change the shot, and appear with 1 - p.
+
+    Args:
+        model: As for `Decoder`.
+        shot: Shape (detectors,), the detection events of one shot.
+
+    Returns:
+        The matching graph, with a row for each edge: its nodes `first` and `second`, and `p`.
+        Then the shot's syndrome graph, with a row for each pair that could be matched: `first`,
+        `second`, the path-sum `weight`, and whether it is `matched`.
+    """
+    from demfit.decoding.paper import connected_parts
+
+    folded = load_for_decoding(model)
+    template = folded.template
+    events = np.asarray(shot, bool)
+    if events.shape != (template.num_detectors,):
+        raise InputError(f"Expected one shot of shape ({template.num_detectors},), but got {events.shape}.")
+    events = events ^ folded.events
+
+    edges = []
+    pairs = []
+    for part in connected_parts(MatchingGraph.of(template, "paper")):
+        weights = part.weights
+        num_nodes, num_columns = weights.shape
+        boundaries = list(range(num_nodes, num_columns))
+        names = part.detectors.tolist() + [-1 - index for index in range(len(boundaries))]
+        for start, end, p in zip(part.start, part.end, part.p.tolist()):
+            edges.append((names[start], names[end], p))
+
+        matches = part.pair_up(events[None])
+        matched = {frozenset(pair) for pair in zip(matches.node, matches.partner)}
+        fired = np.flatnonzero(events[part.detectors]).tolist()
+        for index, node in enumerate(fired):
+            for other in fired[index + 1 :] + boundaries:
+                is_matched = frozenset((node, other)) in matched
+                pairs.append((names[node], names[other], float(weights[node, other]), is_matched))
+    return _columns(edges, "first", "second", "p"), _columns(pairs, "first", "second", "weight", "matched")
+
+
+def _columns(rows: Sequence[tuple[Any, ...]], *names: str) -> dict[str, Any]:
+    return {name: [row[column] for row in rows] for column, name in enumerate(names)}

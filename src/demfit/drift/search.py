@@ -1,0 +1,329 @@
+"""Finding the patterns in which the error rates drift, from the covariance of neighbouring shots.
+
+Errors and leaks end with their shot, so only drift correlates one shot with the next. Let u(t) be the number of
+detection events of shot t in each *region* of the chip, and U_k the mean of u over the k-th block of b shots. Then
+
+    C(b) = covariance of U_k and U_(k+1)
+
+is zero without drift. With drift, it is the covariance of the regions' expected events, as far as that lasts for about
+b shots. A *pattern* is a weighted sum of the regions, y = w . u, for which w C(b) w is significant. The best weights
+solve C(b) w = lambda C0 w, where C0 is the covariance within one shot. That is the method of maximum autocorrelation
+factors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from demfit.circuits.template import Template
+from demfit.moments.moments import TINY
+from demfit.support.arrays import Floats, Ints, Keys, Packed
+from demfit.support.kernels import kernel, popcount
+
+LONGEST_BLOCK = 1024
+"""Shots. Drift that only longer blocks would show is far too weak to bias an estimate."""
+
+_MOST_REGIONS = 64  # The work grows as their square.
+_MOST_PATTERNS = 16  # Each takes two more passes over the shots.
+_FEWEST_BLOCKS = 32  # With fewer, the noise of their covariance is far from normal.
+_SIGMAS = 4.0  # Over all eleven lengths of block, chance passes this in under one fit of a thousand.
+_SHOTS_AT_ONCE = 8192  # Their regions' counts stay in the processor's cache.
+_RARE_EVENTS = 8  # See `_whitening`.
+
+_SCREEN_SIGMAS = 3.5  # A false alarm here costs only time.
+_SCREEN_GROUP = 16
+_SCREENED_WHOLE = 1 << 14
+_SCREEN_STRETCH = 200
+_SCREEN_PERIOD = 4001  # A prime, which no setting that repeats is likely to share.
+
+
+@kernel
+def _count_events(words: Keys, region: Ints, events: Floats) -> None:
+    """events[shot, region[d]] += 1 for each detector d that fired."""
+    one = np.uint64(1)
+    for shot in range(len(words)):
+        for column in range(words.shape[1]):
+            word = words[shot, column]
+            while word:
+                lowest_bit = popcount(~word & (word - one))
+                events[shot, region[np.uint64(64 * column) + lowest_bit]] += 1
+                word &= word - one
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The parts of the chip whose events are counted together.
+
+    A region is one stabilizer in all cycles, or one detector if there are no coordinates. On a large chip,
+    neighbours in that list share a region.
+
+    Attributes:
+        of_detector: Shape (detectors,), the number of each one's region.
+    """
+
+    of_detector: Ints
+
+    @staticmethod
+    def of(template: Template) -> Regions:
+        return Regions.of_sites(
+            np.arange(template.num_detectors) if template.geometry is None else template.geometry.site
+        )
+
+    @staticmethod
+    def of_sites(site: Ints) -> Regions:
+        sites = int(site.max()) + 1
+        return Regions(np.asarray(site * min(sites, _MOST_REGIONS) // sites, np.int64))
+
+    def __len__(self) -> int:
+        return int(self.of_detector.max()) + 1
+
+    def events(self, packed: Packed) -> Floats:
+        """Shape (shots, regions), the number of detection events."""
+        padded = np.zeros((len(packed), -(-packed.shape[1] // 8) * 8), np.uint8)
+        padded[:, : packed.shape[1]] = packed
+        events = np.zeros((len(packed), len(self)), np.float32)
+        _count_events(padded.view(np.uint64), self.of_detector, events)
+        return events
+
+
+class _Blocks:
+    """The blocks of one length, each as the sum over its shots. Arrays of blocks have a row for each.
+
+    Attributes:
+        products: The sum of the outer products of all `pairs` of neighbouring blocks.
+        unpaired: The last block if their number is odd, which is then in no longer block yet.
+    """
+
+    def __init__(self, first: Floats) -> None:
+        self.pairs = 0
+        self.products = np.zeros((len(first), len(first)))
+        self.first = first.copy()
+        self.last: Floats = np.zeros((0, len(first)), np.float32)
+        self.unpaired: Floats = np.zeros((0, len(first)), np.float32)
+
+    def add(self, blocks: Floats) -> Floats:
+        """Takes the next blocks. Returns the blocks of twice the length that they complete."""
+        self.products += self.last.T @ blocks[: len(self.last)] + blocks[:-1].T @ blocks[1:]
+        self.pairs += len(self.last) + len(blocks) - 1
+        self.last = blocks[-1:].copy()
+
+        if len(self.unpaired):
+            blocks = np.concatenate([self.unpaired, blocks])
+        even = len(blocks) // 2 * 2
+        self.unpaired = blocks[even:].copy()
+        return blocks[0:even:2] + blocks[1:even:2]
+
+    def covariance(self, total: Floats, mean: Floats) -> Floats:
+        """Of neighbouring blocks, around `mean`. `total` is the sum of all blocks."""
+        members = (2 * total - self.first - self.last[0]) / (2 * self.pairs)  # The mean over both sides of all pairs.
+        products = self.products / self.pairs - 2 * np.outer(members, mean) + np.outer(mean, mean)
+        return np.asarray((products + products.T) / 2)
+
+
+class NeighbourCovariance:
+    """C0 and C(b) for b = 1, 2, 4, ..., as running sums whose size does not grow with the shots.
+
+    Args:
+        size: The number of regions.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.shots = 0
+        self._offset: Floats = np.zeros(size, np.float32)  # Near the mean, so that rounding does no harm.
+        self._sum = np.zeros(size)
+        self._squares = np.zeros((size, size))
+        self._blocks: list[_Blocks] = []
+
+    def add(self, events: Floats) -> None:
+        """Takes the events of the next shots, as float32 of shape (shots, regions)."""
+        for start in range(0, len(events), _SHOTS_AT_ONCE):
+            sums = events[start : start + _SHOTS_AT_ONCE]
+            ones = np.ones(len(sums), np.float32)
+            if not self.shots:
+                self._offset = ones @ sums / len(sums)
+            sums = sums - self._offset
+            self.shots += len(sums)
+            self._sum += ones @ sums
+            self._squares += sums.T @ sums
+            level = 0
+            while len(sums):
+                if level == len(self._blocks):
+                    self._blocks.append(_Blocks(sums[0]))
+                sums = self._blocks[level].add(sums)
+                level += 1
+
+    @property
+    def mean(self) -> Floats:
+        """Shape (regions,), the events per shot."""
+        return np.asarray(self._offset + self._sum / self.shots)
+
+    @property
+    def within_shot(self) -> Floats:
+        """C0, of shape (regions, regions)."""
+        return self._squares / self.shots - np.outer(self._sum, self._sum) / self.shots**2
+
+    def between_blocks(self) -> list[BlockCovariance]:
+        """C(b) for b = 1, 2, 4, ..., as long as there are two blocks."""
+        found = []
+        total = self._sum
+        for level, blocks in enumerate(self._blocks):
+            length = 2**level
+            if blocks.pairs:
+                covariance = blocks.covariance(total, length * self._sum / self.shots) / length**2
+                testable = blocks.pairs >= _FEWEST_BLOCKS and length <= LONGEST_BLOCK
+                found.append(BlockCovariance(length, covariance, 1 / (length * blocks.pairs**0.5), testable))
+            total = total - blocks.unpaired.sum(axis=0)
+        return found
+
+
+class BlockCovariance(NamedTuple):
+    """C(b) for b = `length`. For a pattern with the variance 1 in a single shot, w C(b) w has the error `stderr`.
+
+    Lengths that are not `testable` serve only to tell the time scale.
+    """
+
+    length: int
+    covariance: Floats
+    stderr: float
+    testable: bool
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A way in which the rates drift: y = weights . (events - mean), which has a variance of about 1.
+
+    Attributes:
+        weights: Shape (regions,).
+        mean: Shape (regions,), the events per shot.
+        between_blocks: C(b) of the regions, for each length of block.
+    """
+
+    regions: Regions
+    weights: Floats
+    mean: Floats
+    between_blocks: list[BlockCovariance]
+
+    def values(self, events: Floats) -> Floats:
+        """Shape (shots,), y for each row of `Regions.events`."""
+        return np.asarray(events @ self.weights.astype(np.float32), np.float64) - self.mean @ self.weights
+
+    def _covariances(self) -> tuple[Floats, Floats]:
+        """w C(b) w and its error, for b = 1, 2, 4, ..."""
+        values = [self.weights @ blocks.covariance @ self.weights for blocks in self.between_blocks]
+        return np.array(values), np.array([blocks.stderr for blocks in self.between_blocks])
+
+    def steady_length(self, share: float) -> int:
+        """The longest testable block whose C(b) is not significantly below this share of a shorter block's."""
+        covariance, stderr = self._covariances()
+        at_least = np.maximum.accumulate(covariance - 2 * stderr)
+        is_steady = (covariance + 2 * stderr >= share * at_least) & [blocks.testable for blocks in self.between_blocks]
+        steady_levels = int(np.logical_and.accumulate(is_steady).sum())
+        return self.between_blocks[max(steady_levels - 1, 0)].length
+
+    def correlation_time(self, variance: float) -> float:
+        """The shots over which the drift's covariance falls from `variance` to 1/e of it.
+
+        For a covariance v exp(-t / T), C(b) is v ((1 - exp(-b / T)) T / b)^2, which is 0.4 v at b = T.
+        """
+        covariance, stderr = self._covariances()
+        goal = (1 - 1 / np.e) ** 2 * variance
+        # Shorter blocks, in which the drift does not show yet, could be below the goal by chance.
+        is_clear = stderr < goal / 2
+        below = np.flatnonzero(is_clear & (covariance < goal))
+        if not len(below):
+            return float(self.between_blocks[-1].length)
+        level = int(below[0])
+        if level == 0:
+            return 1.0
+        return float(2 ** np.interp(goal, covariance[[level, level - 1]], [level, level - 1]))
+
+
+def _whitening(sums: NeighbourCovariance) -> Floats:
+    """Shape (regions, regions). Its columns are patterns that are uncorrelated within a shot, with a variance of 1.
+
+    Where events are rare, two that fall in neighbouring shots by chance would look significant. So each region's
+    variance is raised, until it takes `_RARE_EVENTS` such pairs to make one standard error.
+    """
+    floor = _RARE_EVENTS / sums.shots**0.5
+    variances, axes = np.linalg.eigh(sums.within_shot)
+    return np.asarray(axes / np.sqrt(np.maximum(variances, floor)))
+
+
+def _strongest(basis: Floats, tested: list[BlockCovariance], threshold: float) -> Floats | None:
+    """The most significant combination of the columns of `basis`, as a unit vector. None if none is significant.
+
+    Without drift, C(b) among n such columns is a symmetric matrix of noise. Its largest eigenvalue is then near
+    sqrt(2 n) standard errors (Wigner's semicircle), and only what lies beyond that counts. With T blocks, which may be
+    fewer than n, it is 0.6 n / sqrt(T) higher (a fit to the edge of Jin et al. 2014), and scatters more.
+    """
+    best = None
+    most_sigmas = threshold
+    for blocks in tested:
+        values, vectors = np.linalg.eigh(basis.T @ blocks.covariance @ basis)
+        others, root_blocks = len(values) - 1, 1 / (blocks.length * blocks.stderr)
+        by_chance = np.sqrt(2 * others) + 0.6 * others / root_blocks
+        sigmas = (values[-1] / blocks.stderr - by_chance) / np.sqrt(1 + others / root_blocks**2)
+        if sigmas > most_sigmas:
+            best, most_sigmas = vectors[:, -1], sigmas
+    return best
+
+
+def _significant_weights(sums: NeighbourCovariance, threshold: float) -> Iterator[Floats]:
+    """The weights of the significant patterns, from the clearest. Their drifts are uncorrelated with each other."""
+    tested = [blocks for blocks in sums.between_blocks() if blocks.testable]
+    basis = _whitening(sums)
+    direction = _strongest(basis, tested, threshold)
+    if direction is None:
+        # Rates that all rise together need no search, and so show sooner.
+        rising = basis.T @ sums.mean
+        all_together = basis @ rising / (np.linalg.norm(rising) + TINY)
+        if _strongest(all_together[:, None], tested, threshold) is not None:
+            yield all_together
+    while direction is not None:
+        yield basis @ direction
+        _, _, axes = np.linalg.svd(direction[None, :])
+        basis = basis @ axes[1:].T  # All that is orthogonal to it.
+        direction = _strongest(basis, tested, threshold) if basis.shape[1] else None
+
+
+def find_patterns(regions: Regions, sums: NeighbourCovariance) -> list[Pattern]:
+    """The significant patterns, from the clearest."""
+    found = islice(_significant_weights(sums, _SIGMAS), _MOST_PATTERNS)
+    return [Pattern(regions, weights, sums.mean, sums.between_blocks()) for weights in found]
+
+
+class Screen:
+    """A quick look for drift while the shots are counted. The full search takes several times as long as the counting.
+
+    It takes the whole chip's events from all shots, in groups. The regions' events it takes from the first shots, and
+    then from short stretches throughout. Drift that it misses shifts an estimate by a small part of its error bar.
+    """
+
+    def __init__(self, regions: Regions) -> None:
+        self._regions = regions
+        self._shots = 0
+        self._chip = NeighbourCovariance(1)
+        self._sample = NeighbourCovariance(len(regions))
+
+    def add(self, packed: Packed) -> None:
+        """Takes the next shots."""
+        groups = len(packed) // _SCREEN_GROUP
+        words = np.ascontiguousarray(packed[: groups * _SCREEN_GROUP]).ravel().view(np.uint64)
+        events = np.bitwise_count(words).reshape(groups, packed.shape[1] * _SCREEN_GROUP // 8)
+        self._chip.add(events.sum(axis=1, keepdims=True, dtype=np.float32))
+
+        whole = max(_SCREENED_WHOLE - self._shots, 0)
+        starts = range(whole + -(self._shots + whole) % _SCREEN_PERIOD, len(packed), _SCREEN_PERIOD)
+        sample = np.concatenate([packed[:whole], *(packed[start : start + _SCREEN_STRETCH] for start in starts)])
+        self._sample.add(self._regions.events(sample))
+        self._shots += len(packed)
+
+    @property
+    def shows_drift(self) -> bool:
+        found = (next(_significant_weights(sums, _SCREEN_SIGMAS), None) for sums in (self._chip, self._sample))
+        return any(weights is not None for weights in found)

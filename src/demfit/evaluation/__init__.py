@@ -1,1 +1,0 @@
-"""Scores of decoders, and the error per round."""

@@ -1,0 +1,205 @@
+"""An experiment reduced to what a calibration needs of it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from demfit.circuits.faults import Faults
+from demfit.circuits.operations import without_no_ops
+from demfit.circuits.rounds import readout_geometry
+from demfit.circuits.template import Template
+from demfit.dem import signatures as sig
+from demfit.dem.geometry import Geometry
+from demfit.dem.signatures import Rows
+from demfit.drift.bursts import Burst
+from demfit.drift.removal import RemovedDrift, Replay, without_drift
+from demfit.inference.formula import is_broken
+from demfit.lab.calibration.isolated import IsolatedTally, Odds, Surroundings
+from demfit.lab.calibration.observations import Observations
+from demfit.lab.calibration.pair_errors import CrosstalkErrors, near_pairs
+from demfit.lab.calibration.probes import sets_to_fit, with_pairs
+from demfit.lab.calibration.screening import Screening, screen_shots, without_bursts
+from demfit.lab.calibration.stated import Stated
+from demfit.lab.calibration.statistics import ShotStatistics, StatisticsTally
+from demfit.moments.counting import Tally
+from demfit.moments.moments import exact_means, from_tally
+from demfit.noise.crosstalk import Pair
+from demfit.noise.map import NoiseMap
+from demfit.noise.parameters import NoiseModel
+from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files
+from demfit.shots.layout import Layout
+from demfit.shots.order import mixed_if_unordered
+from demfit.shots.streams import chunks, describe, detector_chunks, spooled
+from demfit.simulation.device import SimulatedDevice
+from demfit.support.arrays import Bools, Floats
+from demfit.support.errors import InputError
+from demfit.support.progress import progress
+
+FEWEST_SHOTS = 1000  # With fewer, most subsamples see no event of most signatures.
+_MOST_PATTERNS = 4  # Of drift. Each takes as long as the counting, and the later ones are far weaker.
+
+
+@dataclass(frozen=True)
+class Counted:
+    """The observations of one experiment.
+
+    Attributes:
+        sets: The detector sets behind the observations. They begin with each detector by itself.
+        broken: Whether each detector fires half the time or more, or never though it should.
+        unreached: Whether no gate, idle or readout can flip it, as for a herald.
+        bursts: The runs of shots that are left out.
+        drifts: What was taken out of the observations.
+    """
+
+    source: Experiment
+    stated: Stated
+    template: Template
+    grid: Geometry
+    sets: Rows
+    crosstalk: CrosstalkErrors
+    observations: Observations
+    statistics: ShotStatistics
+    broken: Bools
+    unreached: Bools
+    surroundings: Surroundings
+    isolated: Odds
+    bursts: list[Burst]
+    drifts: list[RemovedDrift]
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def faults(self) -> Faults:
+        return self.stated.faults
+
+    @property
+    def rounds(self) -> int:
+        return rounds_of(self.source)
+
+    @property
+    def random_readouts(self) -> set[tuple[int, ...]]:
+        """The qubits of the sites on which most detectors fire half the time."""
+        site = self.grid.site
+        saturated = np.bincount(site, self.broken & (self.statistics.rates > 0))
+        return {self.grid.qubits[int(k)] for k in np.flatnonzero(saturated > np.bincount(site) / 2)}
+
+    @property
+    def signatures(self) -> Rows:
+        """All that a single fault can flip."""
+        return self.template.table.signatures
+
+
+class _Seen(NamedTuple):
+    """An experiment after the first look. `read` gives its shots without the bursts."""
+
+    source: Experiment
+    stated: Stated
+    template: Template
+    grid: Geometry
+    seeds: Rows
+    read: Replay
+    look: Screening
+
+
+def _check_whole(experiment: Experiment, template: Template, shots: int) -> None:
+    """A file that is cut between two shots looks whole. The number of logical outcomes, if any, betrays it."""
+    if not shot_files(experiment.flips) or not template.num_observables:
+        return
+    try:
+        outcomes = sum(map(len, chunks(experiment, Layout(template.num_observables, "observables"))))
+    except InputError:
+        return  # A calibration does not need them.
+    if outcomes > shots:
+        raise InputError(
+            f"{describe(experiment)}: it has {shots:,} shots, but {describe(experiment.flips)} has {outcomes:,}. "
+            "Check that it is whole."
+        )
+
+
+def _look_at(experiment: Experiment, stack: ExitStack) -> _Seen:
+    stated = Stated.of(experiment)
+    template = Template.load(without_no_ops(stated.faults.circuit), experiment.name)
+    grid = readout_geometry(faults_of(experiment))
+    seeds = sets_to_fit(template.table.signatures, stated.faults, grid)
+    read = stack.enter_context(spooled(mixed_if_unordered(detector_chunks(template, experiment, False, None))))
+    look = screen_shots(read, grid, sig.stack(seeds, sig.pairs_within(seeds)[1]))
+    _check_whole(experiment, template, look.shots + sum(burst.stop - burst.start for burst in look.bursts))
+    if look.shots < FEWEST_SHOTS:
+        raise InputError(f"{experiment.name}: it has {look.shots:,} shots, and a calibration needs {FEWEST_SHOTS:,}.")
+    return _Seen(experiment, stated, template, grid, seeds, without_bursts(read, look.bursts), look)
+
+
+def _possible(faults: Faults, signatures: Rows) -> Bools:
+    """Whether each signature has a fault in the rounds with noise."""
+    if faults.span.is_whole:
+        return np.ones(len(signatures), np.bool_)
+    return np.asarray(NoiseMap(faults).incidence(signatures).sum(axis=1) > 0)
+
+
+def _of_erasures(stated: Stated, rates: Floats, sets: Rows) -> Floats:
+    """Their factor in each moment."""
+    if not stated.heralds:
+        return np.ones(len(sets))
+    measured = {stated.faults.names[qubit]: rate for qubit, rate in stated.erasure_rates(rates).items()}
+    return exact_means(SimulatedDevice.of(stated.bare, NoiseModel(erasure_by_qubit=measured)).template, sets)
+
+
+def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Counted:
+    experiment, stated, template, grid, seeds, read, look = seen
+    signatures = template.table.signatures
+    crosstalk = CrosstalkErrors.of(stated.faults, pairs)
+    strays = [grid.shifted(np.array([[first, second]]), (0, lag)) for first, second, lag in look.strays]
+    sets = with_pairs(seeds, sig.stack(sig.union(crosstalk.effects.detectors), *strays))
+    surroundings = Surroundings.of(signatures, grid)
+    tally = Tally(sets)
+    statistics_tally = StatisticsTally(grid)
+    isolated_tally = IsolatedTally(surroundings)
+    for packed in read():
+        statistics_tally.add(packed)
+        isolated_tally.add(packed)
+        if not look.patterns:
+            tally.add(packed)
+        advance(len(packed))
+    patterns = look.patterns[:_MOST_PATTERNS]
+    moments, drifts = without_drift(sets, read, patterns) if patterns else (from_tally(tally), [])
+
+    statistics = statistics_tally.result()
+    possible = _possible(stated.faults, signatures)
+    unreached = ~np.isin(np.arange(len(grid.site)), signatures[possible])
+    broken = is_broken(signatures, template.table.p * possible, statistics.rates, look.shots) & ~unreached
+    known = _of_erasures(stated, statistics.rates, sets)
+    observations = Observations.of(sets, moments, known, grid, stated.faults, broken | unreached)
+    if not statistics.rates.any() or not len(observations.keys):
+        raise InputError(
+            f"{experiment.name}: its detectors fire either never or half the time, so there is nothing to fit. "
+            "Check that the shots are detection events of this circuit."
+        )
+    return Counted(
+        *(experiment, stated, template, grid, sets, crosstalk, observations, statistics, broken, unreached),
+        *(surroundings, isolated_tally.result(), look.bursts, drifts),
+    )
+
+
+def _stray_qubits(seen: _Seen) -> Iterator[Pair]:
+    for first, second, _ in seen.look.strays:
+        qubits = sorted({*seen.grid.qubits[first], *seen.grid.qubits[second]})
+        if len(qubits) == 2:
+            yield qubits[0], qubits[1]
+
+
+def count_experiments(experiments: list[Experiment]) -> tuple[list[Counted], list[Pair]]:
+    """(The experiments, the pairs of qubits that their `crosstalk` is of)."""
+    with ExitStack() as stack:
+        with progress("Looking at experiments", len(experiments)) as advance:
+            seen = []
+            for experiment in experiments:
+                seen.append(_look_at(experiment, stack))
+                advance(1)
+        pairs = sorted(near_pairs([one.stated.faults for one in seen]).union(*map(_stray_qubits, seen)))
+        with progress("Counting shots", sum(one.look.shots for one in seen)) as advance:
+            return [_count(one, pairs, advance) for one in seen], pairs

@@ -1,0 +1,1 @@
+"""The heavy decoders, and decoding with leakage flags."""

@@ -1,0 +1,255 @@
+"""One run of a simulated experiment: Pauli noise, drift and leakage together."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import stim
+
+from demfit.circuits.channels import scaled
+from demfit.noise.chain_sampler import ChainSampler
+from demfit.noise.parameters import NoiseModel
+from demfit.report.shown import Shown
+from demfit.report.style import BLUE, finish
+from demfit.shots.experiment import Experiment
+from demfit.support.arrays import Bools, Floats, Ints, Packed, unpack
+from demfit.support.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# --- How the error rates change from shot to shot.
+
+
+RAMP_LEVELS = 32  # Each level costs a compiled sampler, and finer steps don't show.
+_LEVELS = {"none": 1, "step": 2, "ramp": RAMP_LEVELS, "sine": RAMP_LEVELS}
+_LONGEST_PERIOD = 1 << 20  # In any longer one, all levels have the same share too.
+
+
+class Drift:
+    """The factor on every rate, for consecutive shots.
+
+    The factor is 1 + amplitude * level, with a level from -1 to 1, times the scale of any burst. A step, a ramp and a
+    sine start again after the model's `drift_period`, or after `period` shots if it has none.
+    """
+
+    def __init__(self, model: NoiseModel, period: int, random: np.random.Generator) -> None:
+        self._model = model
+        self._period = model.drift_period or period
+        self._random = random
+        self._shots_done = 0
+        self._switches = int(random.integers(2))
+        self._burst_end = 0
+
+    def factors(self, count: int) -> Floats:
+        """The factors of the next `count` shots."""
+        if not count:
+            return np.zeros(0)
+        shot = self._shots_done + np.arange(count)
+        self._shots_done += count
+        if self._model.drift == "telegraph":
+            level = self._telegraph_levels(count)
+        else:
+            level = _periodic_levels(self._model.drift, shot, self._period)
+        factor = 1 + self._model.drift_amplitude * level
+        if self._model.burst_rate:
+            starts = self._random.random(count) < self._model.burst_rate
+            end = np.maximum.accumulate(np.where(starts, shot + self._model.burst_shots, self._burst_end))
+            self._burst_end = int(end[-1])
+            factor[shot < end] *= self._model.burst_scale
+        return factor
+
+    def _telegraph_levels(self, count: int) -> Floats:
+        switches = self._switches + np.cumsum(self._random.random(count) < 1 / self._model.telegraph_shots)
+        self._switches = int(switches[-1])
+        return np.where(switches % 2 == 1, 1.0, -1.0)
+
+
+def _periodic_levels(shape: str, shot: Ints, period: int) -> Floats:
+    levels = _LEVELS[shape]
+    stair = shot % period * levels // period
+    if shape == "sine":
+        return np.sin(2 * np.pi * (stair + 0.5) / levels).round(12)  # Equal levels then share a sampler.
+    return np.asarray((2.0 * stair - (levels - 1)) / max(levels - 1, 1))
+
+
+def long_run_shares(model: NoiseModel) -> dict[float, float]:
+    """The share of the shots that have each factor, in a run without end.
+
+    >>> long_run_shares(NoiseModel(drift="telegraph", drift_amplitude=0.5))
+    {0.5: 0.5, 1.5: 0.5}
+    """
+    period = min(model.drift_period or RAMP_LEVELS, _LONGEST_PERIOD)
+    is_telegraph = model.drift == "telegraph"
+    levels = np.array([-1.0, 1.0]) if is_telegraph else _periodic_levels(model.drift, np.arange(period), period)
+    in_burst = 1 - (1 - model.burst_rate) ** model.burst_shots
+    shares: dict[float, float] = defaultdict(float)
+    for factor, count in Counter((1 + model.drift_amplitude * levels).tolist()).items():
+        shares[factor] += count / len(levels) * (1 - in_burst)
+        shares[factor * model.burst_scale] += count / len(levels) * in_burst
+    return dict(shares)
+
+
+# --- Simulated shots, packed and unpacked.
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Packed shots. `attempts` counts the rejected ones too; `flags` has no columns without leakage.
+
+    `factors` has the drift's factor on the rates of each shot.
+    """
+
+    detectors: Packed
+    observables: Packed
+    flags: Packed
+    attempts: int
+    factors: Floats
+
+    def __len__(self) -> int:
+        return len(self.detectors)
+
+
+@dataclass(frozen=True, repr=False)
+class Sample(Shown):
+    """Simulated shots, in order of acquisition. It stands wherever a function takes shots or an `Experiment`.
+
+    Attributes:
+        detectors: Shape (shots, detectors).
+        observables: Shape (shots, observables).
+        leakage_flags: Shape (shots, measurements): whether that readout found its qubit leaked.
+            None if the noise has no leakage.
+        kept_fraction: The share of runs that passed leakage rejection.
+    """
+
+    detectors: Bools
+    observables: Bools
+    leakage_flags: Bools | None
+    kept_fraction: float
+    _circuit: stim.Circuit | None = field(default=None, kw_only=True, compare=False)
+    _reject: str | None = field(default=None, kw_only=True, compare=False)
+
+    def __repr__(self) -> str:
+        return f"<Sample of {len(self.detectors):,} shots with {self.detectors.shape[1]:,} detectors>"
+
+    def _lines(self) -> Sequence[str]:
+        found = [
+            f"{len(self.detectors):,} simulated shots, with {self.detectors.sum(axis=1).mean():.3g} detection events "
+            f"on average in {self.detectors.shape[1]:,} detectors."
+        ]
+        if self.kept_fraction < 1:
+            found.append(f"They are the {self.kept_fraction:.1%} of the runs that passed leakage rejection.")
+        return found
+
+    def _main_plot(self) -> Callable[[Axes], object] | None:
+        return self._draw
+
+    def _draw(self, ax: Axes) -> None:
+        counts = np.bincount(self.detectors.sum(axis=1))
+        ax.stairs(counts, np.arange(len(counts) + 1) - 0.5, fill=True, color=BLUE)
+        ax.locator_params(axis="x", integer=True)
+        finish(ax, "Detection events in a shot", "Shots")
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        """The shots as a lab would have them, with the circuit but not its noise. So a fit can't lean on the truth."""
+        if self._circuit is None:
+            raise InputError("This Sample was not made by a simulation, so it has no circuit. Use an Experiment.")
+        return Experiment(
+            self._circuit.without_noise(),
+            self.detectors,
+            self.observables,
+            flags=self.leakage_flags,
+            reject=self._reject,
+            kept_fraction=self.kept_fraction,
+        )
+
+    @staticmethod
+    def gather(batches: Iterable[Batch], circuit: stim.Circuit) -> Sample:
+        """Joins and unpacks a simulator's batches.
+
+        Args:
+            batches: Packed shots, in order of acquisition.
+            circuit: Their circuit, which gives the number of bits of each kind.
+
+        Returns:
+            All their shots.
+        """
+        listed = list(batches)
+        detectors = np.concatenate([batch.detectors for batch in listed])
+        observables = np.concatenate([batch.observables for batch in listed])
+        flags = np.concatenate([batch.flags for batch in listed])
+        attempts = sum(batch.attempts for batch in listed)
+        return Sample(
+            detectors=unpack(detectors, circuit.num_detectors),
+            observables=unpack(observables, circuit.num_observables),
+            leakage_flags=unpack(flags, circuit.num_measurements) if flags.shape[1] else None,
+            kept_fraction=len(detectors) / attempts,
+            _circuit=circuit,
+        )
+
+
+def rejected_on(sample: Sample, reject: str) -> Sample:
+    """The same sample, which also knows whose leakage flags its runs were rejected on."""
+    return replace(sample, _reject=reject)
+
+
+# --- One run of a simulated experiment: Pauli noise, drift and leakage together.
+
+
+_SMALLEST_KEPT_FRACTION = 1e-3  # Below this, sampling would seem to hang.
+_SPARE_SHOTS = 100  # Keeps chance from failing a request for a few shots.
+
+
+class Acquisition:
+    """Takes shots in order. stim samples the Pauli noise, and leakage is added by XOR."""
+
+    def __init__(
+        self, circuit: stim.Circuit, drift: Drift, leakage: ChainSampler | None, random: np.random.Generator
+    ) -> None:
+        self._circuit = circuit
+        self._drift = drift
+        self._leakage = leakage
+        self._random = random
+        self._samplers: dict[float, stim.CompiledDetectorSampler] = {}
+
+    def _pauli(self, factors: Floats) -> tuple[Packed, Packed]:
+        """(Detectors, observables). Each level of the drift has a sampler of its own."""
+        shots = len(factors)
+        detectors = np.empty((shots, (self._circuit.num_detectors + 7) // 8), np.uint8)
+        observables = np.empty((shots, (self._circuit.num_observables + 7) // 8), np.uint8)
+        for factor in np.unique(factors).tolist():
+            if factor not in self._samplers:
+                seed = int(self._random.integers(1 << 63))
+                self._samplers[factor] = scaled(self._circuit, factor).compile_detector_sampler(seed=seed)
+            where = np.flatnonzero(factors == factor)
+            detectors[where], observables[where] = self._samplers[factor].sample(
+                len(where), bit_packed=True, separate_observables=True
+            )
+        return detectors, observables
+
+    def attempt(self, runs: int, most_kept: int | None = None) -> Batch:
+        """Makes `runs` runs, or fewer once `most_kept` of them have passed rejection."""
+        shots = min(runs, most_kept or runs)
+        if self._leakage is None:
+            factors = self._drift.factors(shots)
+            return Batch(*self._pauli(factors), np.zeros((shots, 0), np.uint8), shots, factors)
+        leaks = self._leakage.sample(shots, runs, self._random)
+        factors = self._drift.factors(len(leaks.detectors))
+        detectors, observables = self._pauli(factors)
+        return Batch(detectors ^ leaks.detectors, observables ^ leaks.observables, leaks.flags, leaks.attempts, factors)
+
+    def take(self, shots: int) -> Batch:
+        """Makes runs until `shots` have passed rejection."""
+        batch = self.attempt(int((shots + _SPARE_SHOTS) / _SMALLEST_KEPT_FRACTION), shots)
+        if len(batch) < shots:
+            raise InputError(
+                f"Leakage rejection kept {len(batch):,} of {batch.attempts:,} runs, under the limit of "
+                f"{_SMALLEST_KEPT_FRACTION:.1%}. Use fewer rounds, less leakage, or the noise setting reject=none."
+            )
+        return batch

@@ -1,0 +1,12 @@
+import pytest
+
+from demfit.lab.calibration import forecast
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_forecast():
+    """Simulating the calibrated device takes most of a small calibration's time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(forecast, "_MOST_SHOTS", 16_000)
+        patch.setattr(forecast, "_TRAINING_SHOTS", 8192)
+        yield
