@@ -13,7 +13,7 @@ from scipy import stats
 
 from analysis.device_figures import decay_fit
 from analysis.tables import Data, Row, averaged, column, error_change, is_measured, score, where
-from demfit import Interval
+from demfit import GammaScores, Interval
 
 
 class Stated(NamedTuple):
@@ -101,12 +101,14 @@ def _standing(rows: list[Row], simulated: str = "needs the measured data") -> st
 
 
 def _best_gamma(rows: list[Row]) -> Interval:
-    """The gamma with the fewest errors over all rows, and those whose gain lies within its interval."""
-    gammas = np.unique(column(rows, "gamma")).tolist()
-    gains = {gamma: reduce(add, map(score, where(rows, gamma=gamma))).fidelity_gain for gamma in gammas}
-    best = max(gammas, key=lambda gamma: gains[gamma].value)
-    close = [gamma for gamma in gammas if gains[gamma].value >= gains[best].low]
-    return Interval(best, min(close), max(close))
+    """The best gamma over all rows together, by the rule of a sweep. The rows of each scan of gamma stand together."""
+    size = len(set(column(rows, "gamma").tolist()))
+    scans = []
+    for start in range(0, len(rows), size):
+        scan = rows[start : start + size]
+        counts = [row["disagreements_by_gamma"].split() for row in scan if "disagreements_by_gamma" in row]
+        scans.append(GammaScores({row["gamma"]: score(row) for row in scan}, np.array(counts, int) if counts else None))
+    return reduce(add, scans).best
 
 
 def _structure(data: Data) -> Iterator[Claim]:

@@ -19,7 +19,7 @@ from demfit.sweeps.decoding_tables import decoding_tables
 from demfit.sweeps.executors import SAMPLERS
 from demfit.sweeps.points import interval_in
 from demfit.sweeps.recovery_tables import recovery_tables
-from demfit.sweeps.spec import Spec, load_spec
+from demfit.sweeps.spec import Grid, Spec, load_spec
 from demfit.sweeps.tasks import make_tasks
 
 GAMMAS = [step / 10 for step in range(11)]
@@ -104,7 +104,9 @@ def _recovery_intervals() -> Row:
     grid = "rounds = 4\nnoise = 'leakage'\ncalibration_shots = 10000\nmethod = 'formula'\npool = 'none'"
     worker = _Worker(f"measure = 'recovery'\nrepeats = 1\n[grid]\n{grid}")
     sweeps = [worker.take(5)[0] for _ in range(2 * SWEEPS)]
-    true, *rows = (recovery_tables([stats])["recovery"].rows[0] for stats in (sum(sweeps[1:], sweeps[0]), *sweeps))
+    true, *rows = (
+        recovery_tables([stats], Grid())["recovery"].rows[0] for stats in (sum(sweeps[1:], sweeps[0]), *sweeps)
+    )
     held = {
         key: np.mean([row[f"{key}_low"] <= true[key] <= row[f"{key}_high"] for row in rows])
         for key in ("rms_error", "relative_bias", "pull_spread", "coverage")

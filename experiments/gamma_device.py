@@ -19,13 +19,12 @@ def run(study: Study, rounds: int) -> Tables:
     shots = data.detectors[:count]
     flips = data.observables[:count]
     fold = np.arange(count) % _FOLDS
-    totals: dict[str, dict[float, demfit.PairedScore]] = {"paper": {}, "correlated": {}}
+    totals: dict[str, demfit.GammaScores] = {}
     for held_out in range(2 if study.quick else _FOLDS):
         scored = fold == held_out
         model = demfit.fit(data.circuit, shots[~scored], method="formula").to_dem()
-        for decoder, total in totals.items():
+        for decoder in ("paper", "correlated"):
             gammas = GAMMAS[:2] if decoder == "paper" else GAMMAS
             scores = demfit.sweep_gamma(model, shots[scored], flips[scored], gammas, decoder=decoder)
-            for gamma, score in scores.items():
-                total[gamma] = total[gamma] + score if gamma in total else score
+            totals[decoder] = totals[decoder] + scores if decoder in totals else scores
     return {f"device_{name}": score_rows(total, rounds=rounds, source=data.source) for name, total in totals.items()}

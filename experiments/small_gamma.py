@@ -25,7 +25,7 @@ _MANY_TIMES = 25  # So many times the shots leave a fifth of the sampling noise.
 _QUICK_ROUNDS = 4
 _LEAKAGE_KEYS = ("leak_", "seep_", "episodes")
 
-Scores = dict[float, demfit.PairedScore]
+Scores = demfit.GammaScores
 Bools = NDArray[np.bool_]
 
 
@@ -75,7 +75,7 @@ def _simulated(study: Study, device: Device) -> dict[str, Scores]:
             fitted = study.sample(source, times * device.shots // 2, f"{device.name} fit {draw}")
             fresh = study.sample(source, _SCORED // draws, f"{device.name} score {draw}")
             parts.append(recipe.scores(circuit, fitted.detectors, fresh.detectors, fresh.observables))
-        return {gamma: reduce(add, (part[gamma] for part in parts)) for gamma in _GAMMAS}
+        return reduce(add, parts)
 
     leaky = simulation(noise)
     tight = simulation(pauli)

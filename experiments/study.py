@@ -87,5 +87,9 @@ def rows_of(columns: Mapping[str, Any], **labels: Any) -> list[Row]:
     return [labels | dict(zip(columns, values)) for values in zip(*plain)]
 
 
-def score_rows(scores: Mapping[float, demfit.PairedScore], **labels: Any) -> list[Row]:
-    return [labels | {"gamma": gamma} | asdict(score) for gamma, score in scores.items()]
+def score_rows(scores: demfit.GammaScores, **labels: Any) -> list[Row]:
+    """A row for each gamma. Its last column has the shots on which it disagrees with each of the gammas."""
+    return [
+        labels | {"gamma": gamma} | asdict(score) | {"disagreements_by_gamma": " ".join(map(str, counts))}
+        for (gamma, score), counts in zip(scores.items(), scores.disagreements)
+    ]

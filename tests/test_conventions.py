@@ -130,7 +130,7 @@ def gaps_of_class(kind):
         wanted |= {field.name for field in dataclasses.fields(kind) if not is_private(field.name)}
     gaps[""] += sorted(wanted - described(kind, kind.__init__))
     for name, member in inspect.getmembers(kind):
-        if name.startswith("_"):
+        if name.startswith("_") or (issubclass(kind, dict) and hasattr(dict, name)):
             continue
         if isinstance(member, property | cached_property):
             gaps[f".{name}"] = [] if member.__doc__ or name in described(kind) else ["its result"]

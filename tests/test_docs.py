@@ -26,14 +26,14 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
     ids=lambda page: page.relative_to(ROOT).as_posix(),
 )
 def test_examples_run(cli, tmp_path, monkeypatch, page):
-    """A page's blocks run in order, in a folder that has a user's circuit and shots. A TOML block names its file."""
+    """A page's blocks run in order, in a folder that has a user's circuit and shots. A block may name its file."""
     monkeypatch.chdir(tmp_path)
     cli("sample", "--rounds", 4, "--shots", 4000, "--out", ".")
-    variables = {}
+    variables = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
+        if language == "python" and not re.match(r"# \w+\.py\n", code):
             exec(code, variables)
-        elif language == "toml":
+        elif language != "sh":
             Path(code.split()[1]).write_text(code)
         else:
             for program, *arguments in filter(
@@ -72,9 +72,17 @@ def test_every_public_name_and_noise_key_is_documented():
 
 def test_packages_import_only_those_above_them():
     layers = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
-    for path in ROOT.glob("src/demfit/*/*.py"):
-        imported = set(re.findall(r"from demfit\.(\w+)", path.read_text()))
-        assert imported <= set(layers[: layers.index(path.parent.name) + 1]), path
+    for path in ROOT.glob("src/demfit/*/**/*.py"):
+        package = path.relative_to(ROOT / "src/demfit").parts[0]
+        imported = set(re.findall(r"(?:from|import) demfit\.(\w+)", path.read_text()))
+        assert imported <= set(layers[: layers.index(package) + 1]), path
+        assert package == "lab" or "lab" not in imported, path
+
+
+def test_every_file_that_the_manual_names_is_there():
+    named = {name for page in PAGES for name in re.findall(r"`([\w/]+/\w+\.py)`", page.read_text())}
+    assert len(named) > 20
+    assert [name for name in named if not (ROOT / name).exists() and not (ROOT / "src/demfit" / name).exists()] == []
 
 
 def test_the_tables_show_the_stored_results():

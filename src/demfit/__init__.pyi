@@ -9,6 +9,7 @@ from .decoding.error_rates import PairedScore as PairedScore
 from .decoding.error_rates import fidelity as fidelity
 from .decoding.error_rates import paired_score as paired_score
 from .decoding.per_round import error_per_cycle as error_per_cycle
+from .decoding.studies import GammaScores as GammaScores
 from .decoding.studies import matching_graphs as matching_graphs
 from .decoding.studies import sweep_gamma as sweep_gamma
 from .diagnostics.diagnosis import Diagnosis as Diagnosis

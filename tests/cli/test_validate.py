@@ -11,6 +11,7 @@ import pytest
 import stim
 
 import demfit
+from demfit.inference.fitting import fit_packed
 from tests import truth
 
 AMPLITUDE = 0.9
@@ -115,11 +116,10 @@ def test_each_noise_gets_its_verdict(simulation, shots, settings, outcome):
     ],
     ids=["5% off", "half error bars", "one wild"],
 )
-def test_a_spoilt_fit_fails_and_the_verdict_names_the_test(monkeypatch, noise, spoil, test):
-    monkeypatch.setattr(
-        "demfit.validation.comparison.fit", lambda *given, **options: spoil(demfit.fit(*given, **options))
+def test_a_spoilt_fit_fails_and_the_verdict_names_the_test(noise, spoil, test):
+    result = demfit.validate(
+        small(noise), 100_000, method=lambda *given: spoil(demfit.fit(*given, method="formula", pool="none"))
     )
-    result = demfit.validate(small(noise), 100_000)
     assert result.outcome == "fail"
     reference = "the truth" if noise == "uniform" else "the closed forms"
     assert f"Against {reference}, the {test} test fails" in str(result)
@@ -127,10 +127,10 @@ def test_a_spoilt_fit_fails_and_the_verdict_names_the_test(monkeypatch, noise, s
 
 def test_a_regularized_fit_that_is_off_fails_though_the_formula_is_right(cli, tmp_path, monkeypatch):
     def spoilt(*given, **options):
-        estimate = demfit.fit(*given, **options)
+        estimate = fit_packed(*given, **options)
         return replace(estimate, p_fit=1.06 * estimate.p_fit)
 
-    monkeypatch.setattr("demfit.validation.comparison.fit", spoilt)
+    monkeypatch.setattr("demfit.validation.comparison.fit_packed", spoilt)
     options = ["--rounds", 4, "--method", "regularized", "--no-report", "--strict", "--out", tmp_path]
     assert "but the regularized fit does not" in cli("validate", *options, code=1)
     assert json.loads((tmp_path / "summary.json").read_text())["validation"]["outcome"] == "fail"

@@ -5,8 +5,9 @@ import pytest
 import stim
 
 import demfit
-from demfit.diagnostics import survey as timeline
 from demfit.drift.bursts import in_bursts
+from demfit.drift.search import DriftSearch, Regions
+from demfit.support.arrays import pack
 from tests import truth
 
 INDEPENDENT = ";".join(f"error(0.1) D{d}" for d in range(40))
@@ -32,16 +33,17 @@ def test_bursts_are_masked_and_little_else():
     assert found.sum() < 1.5 * planted.sum()
 
 
-def test_a_timeline_in_several_stretches_keeps_its_shots_and_bursts(monkeypatch):
-    monkeypatch.setattr(timeline, "_STRETCH_SHOTS", 7000)
-    events = np.random.default_rng(0).poisson(10, 32_000)
-    events[20_100:20_140] = 60
-    line = timeline.Timeline(len(events), 60)
-    for chunk in np.array_split(events, 25):
-        line.add(chunk)
-    np.testing.assert_array_equal(line.histograms, [np.bincount(b, minlength=61) for b in events.reshape(32, -1)])
-    [burst] = line.bursts
+def test_a_search_in_several_stretches_keeps_its_shots_and_bursts(monkeypatch):
+    monkeypatch.setattr("demfit.drift.search._STRETCH_SHOTS", 7000)
+    shots = np.random.default_rng(0).random((32_000, 64)) < 0.15
+    shots[20_100:20_140] = True
+    search = DriftSearch(Regions.of_sites(np.arange(64) // 8))
+    for chunk in np.array_split(pack(shots), 25):
+        search.add(chunk)
+    [burst] = search.bursts
     assert burst.start <= 20_100 < 20_140 <= burst.stop < burst.start + 100
+    assert search.quiet_shots == 32_000 - (burst.stop - burst.start)
+    assert search.patterns() == []  # The burst is not taken for drift.
 
 
 def test_drift_of_one_detector_against_another_is_found():

@@ -167,7 +167,7 @@ def test_the_claims_on_decoding_follow_planted_counts():
     assert gain.ours.value == pytest.approx(300 / 99_150)  # Over the mean of the two fidelities, as in the paper.
     assert (gain.verdict, at_one.verdict) == ("agrees", "differs")  # The gain is past its peak at 1, but still there.
     best = next(BY_EXPERIMENT["gamma_device"]({"device_correlated": rows})).ours
-    assert (best.value, best.low, best.high) == (0.8, 0.6, 0.8)  # The interval of a gain is 48 errors to each side.
+    assert (best.value, best.low, best.high) == (0.8, 0.4, 1.0)  # As in a sweep, up to the gammas that are ruled out.
 
     rows = [
         row(errors, gamma=0.8, noise=noise, distance=distance)

@@ -24,7 +24,11 @@ def _members(kind):
     if dataclasses.is_dataclass(kind):
         members = {field.name: None for field in dataclasses.fields(kind) if not field.name.startswith("_")}
     for name in dir(kind):
-        if not name.startswith("_") and not hasattr(ValueError, name):
+        if (
+            not name.startswith("_")
+            and not hasattr(ValueError, name)
+            and not (issubclass(kind, dict) and hasattr(dict, name))
+        ):
             member = getattr(kind, name)
             members[name] = _parameters(member) if inspect.isfunction(member) else None
     return members

@@ -228,6 +228,8 @@ def test_scores_keep_their_files_columns_and_keys_and_stored_predictions_their_f
     run_again(cli, "scores")
     for table, figure in (("decoders", "error_rate"), ("series", "error_per_round"), ("lambdas", "lambda")):
         columns = [figure, f"{figure}_low", f"{figure}_high"]
+        if table == "lambdas":  # Its interval is that of a sweep now, which `tests/lab/scoring` holds it to.
+            columns = [figure]
         before, now = (
             [float(row[column]) for row in truth.read_csv(path) if row["decoder"] == "other" for column in columns]
             for path in (Path("scores", f"{table}.csv"), Path("again", f"{table}.csv"))

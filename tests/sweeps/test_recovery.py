@@ -17,6 +17,7 @@ from scipy import stats
 import demfit
 from demfit.sweeps import recovery_tables as tallies
 from demfit.sweeps.recovery_tables import recovery_tables
+from demfit.sweeps.spec import Grid
 from tests import truth
 from tests.sweeps.in_process import take_shots, write
 
@@ -25,7 +26,9 @@ FORMULA = "method = 'formula'\npool = 'none'\n"
 
 
 def rows_of(folder, repeats, grid, table="recovery"):
-    return recovery_tables(take_shots(folder, f"measure = 'recovery'\nrepeats = {repeats}\n[grid]\n{grid}"))[table].rows
+    return recovery_tables(take_shots(folder, f"measure = 'recovery'\nrepeats = {repeats}\n[grid]\n{grid}"), Grid())[
+        table
+    ].rows
 
 
 @given(st.lists(st.integers(-(10**7), 10**7).map(lambda value: value / 1e6), min_size=2, max_size=8, unique=True))

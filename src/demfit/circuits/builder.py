@@ -1,5 +1,6 @@
 """The ideal circuit of a pipelined memory experiment, with the time that each qubit waits."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec.structs import replace
 
+from demfit.circuits.channels import Noise, with_noise, with_placeholder_noise
 from demfit.circuits.operations import Kind, Operation, check_room_for_lines
 from demfit.circuits.schedule import Timing, wait
 from demfit.support.errors import InputError, check_choice, option, suggest
@@ -33,7 +35,7 @@ class Stabilizer(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Definition(msgspec.Struct, frozen=True):
-    """A CSS code and its pipelined schedule. docs/circuits.md describes the keys."""
+    """A CSS code, or its XZZX form, and its pipelined schedule. docs/circuits.md describes the keys."""
 
     timing: Timing
     data: dict[str, tuple[float, float]]
@@ -41,6 +43,12 @@ class Definition(msgspec.Struct, frozen=True):
     stabilizers: dict[str, Stabilizer]
     corner_order: dict[Basis, list[Corner]] = {}
     any_distance: bool = False
+    xzzx: bool = False
+
+    @property
+    def distance(self) -> int:
+        """As its logical operators state it."""
+        return min(map(len, self.logical.values()))
 
     @property
     def steps(self) -> int:
@@ -53,6 +61,14 @@ class Definition(msgspec.Struct, frozen=True):
 
     def of_basis(self, basis: str) -> dict[str, Stabilizer]:
         return {name: stabilizer for name, stabilizer in self.stabilizers.items() if stabilizer.basis == basis}
+
+    def turned(self, basis: str) -> list[str]:
+        """The data qubits on which the operators of this type are X, so that they need a Hadamard to be read.
+
+        The XZZX code exchanges X and Z on a checkerboard. The data qubits are two apart.
+        """
+        exchanged = {name: self.xzzx and round((x + y) / 2) % 2 == 0 for name, (x, y) in self.data.items()}
+        return [name for name in self.data if (basis == "X") != exchanged[name]]
 
 
 def _merge(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
@@ -184,10 +200,9 @@ def load_definition(name: PathLike, distance: int | None = None) -> Definition:
     problem = _code_problem(definition) or _schedule_problem(definition)
     if problem:
         raise InputError(f"{path}: impossible circuit: {problem}")
-    own_distance = min(len(qubits) for qubits in definition.logical.values())
-    if distance not in (None, own_distance):
+    if distance not in (None, definition.distance):
         raise InputError(
-            f"{name} has distance {own_distance}, not {distance}. "
+            f"{name} has distance {definition.distance}, not {distance}. "
             f"For other distances use {option('circuit', 'rotated')}."
         )
     return definition
@@ -198,7 +213,9 @@ def load_definition(name: PathLike, distance: int | None = None) -> Definition:
 
 _LINES_OF_GATES = 50  # In one round, with their waits and ticks.
 _PAPERS_ROUNDS = 16
-_BASIS_OF_STATE: dict[str, Basis] = {"0": "Z", "1": "Z", "+": "X", "-": "X"}
+
+_ROUNDS_FOR_DISTANCE = 3  # Every kind of fault has then happened.
+BASIS_OF_STATE: dict[str, Basis] = {"0": "Z", "1": "Z", "+": "X", "-": "X"}
 _TICK = Operation(Kind.TICK, "TICK")
 
 
@@ -248,7 +265,7 @@ def _parity_map(schedule: _Schedule, definition: Definition, basis: Basis) -> No
     timing = definition.timing
     stabilizers = definition.of_basis(basis)
     data = list(definition.data)
-    rotated = [*data, *stabilizers] if basis == "X" else list(stabilizers)
+    rotated = [*definition.turned(basis), *stabilizers]
     schedule.layer("H", rotated, timing.gate_ns)
     for step in range(definition.steps):
         if step == definition.steps // 2:
@@ -297,20 +314,19 @@ class Memory:
         check_choice("basis", basis or "Z", ("X", "Z"))
         if state is None:
             state = "+" if basis == "X" else "0"
-        check_choice("state", str(state), _BASIS_OF_STATE)
-        if basis not in (None, _BASIS_OF_STATE[str(state)]):
+        check_choice("state", str(state), BASIS_OF_STATE)
+        if basis not in (None, BASIS_OF_STATE[str(state)]):
             raise InputError(f"The state {state} is not in the {basis} basis. Drop one of the two.")
         return Memory(definition, rounds, str(state), reset)
 
     @property
     def basis(self) -> Basis:
-        return _BASIS_OF_STATE[self.state]
+        return BASIS_OF_STATE[self.state]
 
     @property
     def settings(self) -> dict[str, Any]:
-        distance = min(map(len, self.definition.logical.values()))
         return {
-            "distance": distance,
+            "distance": self.definition.distance,
             "rounds": self.rounds,
             "basis": self.basis,
             "state": self.state,
@@ -330,8 +346,8 @@ class Memory:
         schedule.ops.append(_TICK)
         if self.state in ("1", "-"):
             schedule.layer("Y", definition.logical[other], definition.timing.gate_ns)
-        if self.basis == "X":
-            schedule.layer("H", list(definition.data), definition.timing.gate_ns)
+        if turned := definition.turned(self.basis):
+            schedule.layer("H", turned, definition.timing.gate_ns)
         for cycle in range(1, self.rounds + 1):
             if cycle > 1:
                 _half_cycle(schedule, definition, self.basis, cycle, cycle - 1.0, self.reset)
@@ -339,11 +355,23 @@ class Memory:
         self._read_data(schedule)
         return schedule.ops
 
+    def circuit_distance(self) -> int | None:
+        """The fewest faults that flip the observable unseen, in a few rounds. None if stim's search finds none.
+
+        It sees only faults that flip up to two detectors, so the real distance may be lower still.
+        """
+        ops = dataclasses.replace(self, rounds=min(self.rounds, _ROUNDS_FOR_DISTANCE)).operations()
+        noisy = with_placeholder_noise(with_noise(ops, [Noise()] * len(ops)))
+        try:
+            return len(noisy.shortest_graphlike_error(ignore_ungraphlike_errors=True))
+        except ValueError:
+            return None
+
     def _read_data(self, schedule: _Schedule) -> None:
         definition = self.definition
         last = self.rounds
-        if self.basis == "X":
-            schedule.layer("H", list(definition.data), definition.timing.gate_ns)
+        if turned := definition.turned(self.basis):
+            schedule.layer("H", turned, definition.timing.gate_ns)
         schedule.measure("M", list(definition.data), last, definition.timing.readout_ns)
         for name, stabilizer in definition.of_basis(self.basis).items():
             results = [(qubit, last) for qubit in stabilizer.order]

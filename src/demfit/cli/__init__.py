@@ -7,6 +7,7 @@ import sys
 import warnings
 
 from demfit.support.errors import DemfitWarning, InputError, NoteWarning, command_line
+from demfit.support.plugins import users_traceback
 from demfit.support.progress import show_progress
 from demfit.support.writing import cleaning_up_on_kill
 
@@ -71,11 +72,16 @@ def run(arguments: list[str]) -> None:
             warnings.simplefilter("default", DemfitWarning)
             warnings.simplefilter("ignore", NoteWarning)
             app(_spread(arguments), prog_name="demfit")
-    except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        sys.exit(_BAD_INPUT)
-    except MemoryError:
-        print("Error: out of memory. Use a smaller circuit or fewer signatures.", file=sys.stderr)
+    except Exception as error:
+        in_users_code = users_traceback(error)
+        if in_users_code:
+            print(in_users_code, file=sys.stderr)
+        if isinstance(error, InputError):
+            print(f"Error: {error}", file=sys.stderr)
+        elif isinstance(error, MemoryError):
+            print("Error: out of memory. Use a smaller circuit or fewer signatures.", file=sys.stderr)
+        elif not in_users_code:
+            raise
         sys.exit(_BAD_INPUT)
 
 

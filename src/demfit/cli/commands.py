@@ -38,7 +38,7 @@ def validate(
     if calibrate:
         outcome = from_lab("calibration.job:run_validate_calibration")(device, shots, out, report=report)
     else:
-        from demfit.jobs.fit import FitSettings
+        from demfit.inference.estimators import FitSettings
         from demfit.jobs.validate import run_validate
 
         outcome = run_validate(device, shots, FitSettings(*options), out, report=report)
@@ -86,7 +86,8 @@ def fit(
     report: shared.Report = True,
 ) -> None:
     """Fit an error model to shots."""
-    from demfit.jobs.fit import FitSettings, run_fit
+    from demfit.inference.estimators import FitSettings
+    from demfit.jobs.fit import run_fit
 
     settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
     shared.say(run_fit(folder, files, counts or [], settings, out, report=report, keep_hyperedges=keep_hyperedges))

@@ -13,16 +13,19 @@ from demfit.support.writing import is_standard_output
 
 CircuitName = Annotated[
     str,
-    Option("--circuit", metavar="NAME|FILE", help="surface17, surface17_116, rotated, a .toml or a .stim file."),
+    Option("--circuit", metavar="NAME|FILE", help="surface17, surface17_116, rotated, xzzx, a .toml or a .stim file."),
 ]
-Distance = Annotated[int | None, Option(help="Any odd distance, for rotated.  [default: 3]")]
+Distance = Annotated[int | None, Option(help="Any odd distance, for rotated and xzzx.  [default: 3]")]
 Rounds = Annotated[int | None, Option(help="The number of cycles.  [default: 16]")]
 Basis = Annotated[str | None, Option(metavar="X|Z", help="The basis of the logical state.  [default: Z]")]
 State = Annotated[str | None, Option(metavar="0|1|+|-", help="The logical state.  [default: 0, or + in X]")]
 Reset = Annotated[bool, Option("--reset", help="Reset auxiliary qubits after each readout.")]
 Noise = Annotated[
     list[str] | None,
-    Option(metavar="NAME|FILE", help="A noise model. Repeat it, or join with +, to combine.  [default: uniform]"),
+    Option(
+        metavar="NAME|FILE|MODULE:NAME",
+        help="A noise model or function. Repeat it, or join with +, to combine.  [default: uniform]",
+    ),
 ]
 Set = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a noise parameter.")]
 Seed = Annotated[int, Option(help="Fixes the drawn rates and the shots.")]
@@ -51,11 +54,13 @@ Format = Annotated[
 ]
 Appended = Annotated[bool, Option("--appended-observables", help="Each shot's observables follow its detectors.")]
 
-Method = Annotated[str, Option(metavar="formula|regularized", help="How to estimate.")]
+Method = Annotated[str, Option(metavar="formula|regularized|MODULE:NAME", help="How to estimate.")]
 Pool = Annotated[str, Option(metavar="cycles|none", help="Whether cycles share their estimates.")]
 Signatures = Annotated[str, Option(metavar="template|pairs|correlated|discover", help="What to estimate.")]
 DriftBlock = Annotated[int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")]
-RemoveDrift = Annotated[bool, Option("--remove-drift", help="Find and remove drift of any speed.")]
+RemoveDrift = Annotated[
+    bool, Option("--remove-drift", help="Find and remove drift that lasts for several shots or more.")
+]
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
 Folder = Annotated[Path | None, Argument(metavar="[FOLDER]", help="An experiment. Options override its files.")]
 Folders = Annotated[
@@ -99,13 +104,23 @@ def simulated_device(
     noise: Noise = None,
     overrides: Set = None,
     seed: Seed = 0,
+    source: Annotated[
+        str | None, Option(metavar="MODULE:NAME", help="Your own source of shots. It gets the options above, if given.")
+    ] = None,
 ) -> Any:
     """The `SimulatedDevice` that these options describe."""
     from demfit.noise.reading import parse_overrides
     from demfit.simulation.device import load_device
 
     size: dict[str, Any] = {"distance": distance, "rounds": rounds, "basis": basis, "state": state, "reset": reset}
-    return load_device(circuit, **size, noise=noise, overrides=parse_overrides(overrides or []), seed=seed)
+    settings = {"circuit": circuit, **size, "noise": noise, "overrides": parse_overrides(overrides or []), "seed": seed}
+    if source is None:
+        return load_device(**settings)
+
+    from demfit.simulation.sources import load_source
+
+    defaults = {"circuit": "surface17", "reset": False, "overrides": {}, "seed": 0}
+    return load_source(source, {key: value for key, value in settings.items() if value != defaults.get(key)})
 
 
 def named_files(

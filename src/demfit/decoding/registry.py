@@ -25,6 +25,10 @@ DEFAULT_DECODER = "auto"
 PAPER_GAMMA = 0.09  # Remm et al., appendix "Correlated MWPM Decoding".
 
 
+def sinter_name(decoder: str) -> str:
+    return f"demfit-{decoder}"
+
+
 @dataclass(frozen=True)
 class DecoderEntry:
     """A decoder with its options. Like a `sinter.Decoder`, it is compiled for an error model.
@@ -53,7 +57,7 @@ class DecoderEntry:
     @property
     def sinter_name(self) -> str:
         """Its name among the sinter plug-ins, which is part of each task's `strong_id`."""
-        return f"demfit-{self.name}"
+        return sinter_name(self.name)
 
     def resolve(self, *, gamma: float | None = None, iterate: bool = False) -> DecoderEntry:
         """The same decoder with these options. Refuses one that it does not take."""
@@ -140,6 +144,8 @@ def lookup(decoder: str | sinter.Decoder, *, gamma: float | None = None, folder:
 
     With a `gamma`, "auto" means "correlated". A user's module is looked for in `folder` first.
     """
+    if isinstance(decoder, DecoderEntry):
+        return decoder
     if decoder == DEFAULT_DECODER and gamma is not None:
         return _ENTRIES["correlated"]
     if isinstance(decoder, str) and decoder in _ENTRIES:

@@ -1,6 +1,9 @@
 """Looking into the decoders: a sweep of gamma, and one shot's graphs."""
 
-from collections.abc import Iterable, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,11 +11,56 @@ from numpy.typing import ArrayLike
 
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding.decoder import Decoder, load_for_decoding, model_and_circuit
-from demfit.decoding.error_rates import PairedScore, paired_score
+from demfit.decoding.error_rates import Contest, Interval, PairedScore, best_gamma, failures, paired_score
 from demfit.decoding.matching import MatchingGraph
 from demfit.inference.estimate import Estimate
+from demfit.support.arrays import Ints
 from demfit.support.errors import InputError
 from demfit.support.progress import progress
+
+
+class GammaScores(dict[float, PairedScore]):
+    """The result of `sweep_gamma`: a dict with each gamma's score. Scores on further shots can be added with `+`.
+
+    Args:
+        scores: For each gamma, its score against one baseline on the same shots.
+        disagreements: Shape (gammas, gammas), the shots on which exactly one of two is right. Without it, the
+            most that the scores allow is assumed, which widens the interval of the best gamma.
+    """
+
+    def __init__(self, scores: Mapping[float, PairedScore], disagreements: ArrayLike | None = None) -> None:
+        super().__init__(scores)
+        if disagreements is None:
+            with_baseline = np.array([score.disagreements for score in self.values()])
+            disagreements = with_baseline[:, None] + with_baseline
+        self._disagreements = np.asarray(disagreements, np.int64)
+        self._gammas = list(self)
+
+    @property
+    def disagreements(self) -> Ints:
+        """Shape (gammas, gammas), in the order of the keys."""
+        rows = [self._gammas.index(gamma) for gamma in self]
+        return self._disagreements[np.ix_(rows, rows)]
+
+    def __add__(self, other: GammaScores) -> GammaScores:
+        if list(self) != list(other):
+            raise InputError("Scores can be added only if they have the same gammas, in the same order.")
+        totals = {gamma: score + other[gamma] for gamma, score in self.items()}
+        return GammaScores(totals, self.disagreements + other.disagreements)
+
+    def _ascending_contest(self) -> Contest:
+        errors, shots = np.array([(score.errors, score.shots) for score in self.values()]).T
+        return Contest(errors, shots, self.disagreements).among(np.argsort(list(self)).tolist())
+
+    @property
+    def best(self) -> Interval:
+        """The gamma with the fewest errors. Its 95% interval ends at the nearest ones that are significantly worse."""
+        return best_gamma(sorted(self), self._ascending_contest())
+
+    @property
+    def as_good(self) -> list[float]:
+        """The gammas that are not significantly worse than any other."""
+        return list(compress(sorted(self), self._ascending_contest().not_ruled_out()))
 
 
 def sweep_gamma(
@@ -22,7 +70,7 @@ def sweep_gamma(
     gammas: Iterable[float],
     *,
     decoder: str = "correlated",
-) -> dict[float, PairedScore]:
+) -> GammaScores:
     """Scores each gamma against no update at all, on shots that the model should not have seen.
 
     Args:
@@ -33,7 +81,7 @@ def sweep_gamma(
         decoder: A decoder that takes a gamma: "correlated" or "paper".
 
     Returns:
-        For each gamma, its score with gamma 0 as the baseline.
+        For each gamma, its score with gamma 0 as the baseline. `best` has the best gamma with its interval.
     """
     template = Template.load(model_and_circuit(model)[0])
     events = np.asarray(shots)
@@ -44,14 +92,16 @@ def sweep_gamma(
         baseline = Decoder(template, decoder, gamma=0).decode(events)
 
     scores = {}
+    wrong = {}
     with progress("Sweeping gamma", len(gammas)) as advance:
         for gamma in gammas:
             predicted = baseline
             if gamma != 0:
                 predicted = Decoder(template, decoder, gamma=gamma).decode(events)
             scores[gamma] = paired_score(predicted, baseline, actual)
+            wrong[gamma] = failures(predicted, actual)
             advance(1)
-    return scores
+    return GammaScores(scores, [[np.count_nonzero(one != other) for other in wrong.values()] for one in wrong.values()])
 
 
 def matching_graphs(model: TemplateLike | Estimate, shot: ArrayLike) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -183,7 +183,7 @@ class Evidence:
     """What the statistics found. None, or an empty result, means that one found nothing or did not apply."""
 
     broken: list[goodness.BrokenDetectors]
-    drift: drift.Drift | None
+    drift: drift.FoundDrift | None
     bursts: list[Burst]
     leakage: covariance.LongTimeCorrelation | None
     balance: Balance | None
@@ -254,7 +254,9 @@ def _correlated_causes(run: FittedRun, survey: Survey | None, evidence: Evidence
         cause.most_removed = np.full(len(run.plan), np.inf)  # Its many heavy errors add up, on every stabilizer.
         causes.append(cause)
     if changes:
-        is_removed = bool(run.estimate.drift)  # Its correlations are then in the shots, but bias nothing.
+        is_removed = any(
+            drift["removed"] for drift in run.estimate.drift or []
+        )  # Its correlations are then in the shots, but bias nothing.
         causes.append(_with_correlations(run, changes[0], sets.select(common & (not is_removed))))
         causes += [_Cause(finding) for finding in changes[1:]]
     for distant in (False, True):

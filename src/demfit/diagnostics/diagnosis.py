@@ -24,9 +24,10 @@ from demfit.diagnostics.goodness import (
     mask_note,
 )
 from demfit.diagnostics.survey import MaskCheck, Survey
-from demfit.inference.estimate import Estimate
+from demfit.inference.estimate import Estimate, details_of
 from demfit.report.shown import Shown
 from demfit.shots.experiment import Experiment, Shots
+from demfit.shots.layout import PackedShots
 from demfit.shots.order import mixed_if_unordered
 from demfit.support.arrays import Bools
 from demfit.support.errors import Note
@@ -57,7 +58,7 @@ class Record:
             self.leave_out(str(reason))
 
 
-def _drift(run: FittedRun, survey: Survey, record: Record) -> drift.Drift | None:
+def _drift(run: FittedRun, survey: Survey, record: Record) -> drift.FoundDrift | None:
     record.tables["blocks"] = drift.block_table(survey)
     if survey.block_fits.num_fits < len(survey.block_shots):
         record.leave_out("The signatures have too many subsets for a fit of each block, so neighbours share one.")
@@ -104,7 +105,7 @@ def gather(run: FittedRun, survey: Survey | None, selected: Bools, record: Recor
     leakage = _leakage(run, survey, record) if survey else None
     balance = _classes_and_balance(run, record)
 
-    bursts = survey.timeline.bursts if survey else []
+    bursts = survey.drift_search.bursts if survey else []
     unexplained = unmodelled.find_unmodelled(run, survey, rates_change=bool(found_drift or bursts))
     record.tables["unmodelled"] = unmodelled.unmodelled_table(run, unexplained.sets)
     if survey and not survey.all_pairs:
@@ -196,7 +197,7 @@ def diagnose(
     """
     if isinstance(shots, Experiment) and keep is None:
         keep, shots = shots.keep, shots.shots
-    run = FittedRun(estimate)
+    run = FittedRun(details_of(estimate).formula or estimate)  # The findings are on the shots, whatever the estimator.
     geometry = run.geometry
     record = Record()
     if geometry is None:
@@ -215,7 +216,10 @@ def diagnose(
             with record.if_applicable():
                 t_prime_plans = plans_for_t_prime(run)
         survey = Survey(run, t_prime_plans)
-        survey.read(mixed_if_unordered(mask.kept_chunks(shots, bit_packed, keep)))
+        if isinstance(shots, PackedShots) and keep is None:
+            survey.read(shots)
+        else:
+            survey.read(mixed_if_unordered(mask.kept_chunks(shots, bit_packed, keep)))
         selected = mask.selected()
     if selected.any():
         record.notes.append(mask_note(run, selected, certain=shots is not None))

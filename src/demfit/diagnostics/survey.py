@@ -10,7 +10,8 @@ from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.dem.signatures import Rows
 from demfit.diagnostics.fitted_run import LOWEST_ATTENUATION, FittedRun
-from demfit.drift.bursts import Burst, block_edges, find_bursts, shots_of
+from demfit.drift.bursts import block_edges
+from demfit.drift.search import DriftSearch, Regions
 from demfit.moments.counting import SUBSAMPLES, Tally, transpose
 from demfit.moments.pair_tests import pairs_to_test
 from demfit.moments.plan import Plan
@@ -23,56 +24,23 @@ from demfit.support.progress import progress
 # --- The number of events in each shot, summarized by block of consecutive shots.
 
 
-_STRETCH_SHOTS = 1 << 20  # Shots are held, and searched for bursts, this many at a time. It bounds the memory.
-
-
 class Timeline:
-    """What the tests for drift and bursts need. It is complete once all shots are added.
+    """How many shots of each block have each number of events.
 
     Attributes:
         edges: Block b is from shot `edges[b]` up to `edges[b + 1]`.
-        histograms: Shape (blocks, detectors + 1), the shots by their number of events.
-        quiet_histograms: The same without the shots in bursts.
-        squared_jumps: The sum of the squared changes in events from one quiet shot to the next in its block.
-        num_jumps: The number of terms in that sum.
-        bursts: In order.
+        histograms: Shape (blocks, detectors + 1).
     """
 
     def __init__(self, shots: int, detectors: int) -> None:
         self.edges = block_edges(shots)
         self.histograms: Ints = np.zeros((len(self.edges) - 1, detectors + 1), np.int64)
-        self.quiet_histograms = np.zeros_like(self.histograms)
-        self.squared_jumps = 0.0
-        self.num_jumps = 0
-        self.bursts: list[Burst] = []
-        self._shots = shots
-        self._held: list[Ints] = []
-        self._first_held = 0
-        self._added = 0
 
-    def add(self, events: Ints) -> None:
-        """Takes the number of events in each of the next shots."""
-        self._held.append(events)
-        self._added += len(events)
-        if self._added == self._shots or self._added - self._first_held >= _STRETCH_SHOTS:
-            self._summarize(np.concatenate(self._held), self._first_held)
-            self._held = []
-            self._first_held = self._added
-
-    def _summarize(self, events: Ints, first_shot: int) -> None:
-        edges = np.unique(np.clip(self.edges - first_shot, 0, len(events)))
-        bursts = find_bursts(events, edges, self._shots)
-        self.bursts += [burst.shifted(first_shot) for burst in bursts]
-        quiet = ~shots_of(bursts, len(events))
-        bins = self.histograms.shape[1]
-        for start, stop in pairwise(edges.tolist()):
-            block = np.searchsorted(self.edges, first_shot + start, "right") - 1
-            quiet_events = events[start:stop][quiet[start:stop]]
-            self.histograms[block] += np.bincount(events[start:stop], minlength=bins)
-            self.quiet_histograms[block] += np.bincount(quiet_events, minlength=bins)
-            jumps = np.diff(quiet_events)
-            self.squared_jumps += float(np.sum(jumps**2))
-            self.num_jumps += len(jumps)
+    def add(self, packed: Packed, first_shot: int) -> None:
+        """Takes shots of one block."""
+        events = np.bitwise_count(packed).sum(axis=1, dtype=np.int64)
+        block = np.searchsorted(self.edges, first_shot, "right") - 1
+        self.histograms[block] += np.bincount(events, minlength=self.histograms.shape[1])
 
 
 # --- The formula on each block of consecutive shots, which shows how the errors change in time.
@@ -210,6 +178,7 @@ class Survey:
     Attributes:
         shots: Their number.
         timeline: The events in each shot, by block. It has the blocks' edges.
+        drift_search: It finds the bursts and the drift.
         singles: Each detector, by subsample.
         pairs: Shape (pairs, 2), the pairs that are tested for dependence.
         all_pairs: Whether those are all that there are.
@@ -227,6 +196,7 @@ class Survey:
         self.shots = int(run.estimate.num_shots)
         self.num_detectors = plan.template.num_detectors
         self.timeline = Timeline(self.shots, self.num_detectors)
+        self.drift_search = DriftSearch(Regions.of(plan.template))
         self.singles = Tally(np.arange(self.num_detectors)[:, None])
         self.pairs, self.all_pairs = pairs_to_test(plan.template, _suspects(run))
         self.pair_tally = Tally(self.pairs, by_subsample=False)
@@ -263,10 +233,11 @@ class Survey:
             next_subsample = np.roll(bits.reshape(len(bits), -1, SUBSAMPLES), -1, axis=2).reshape(bits.shape)
             self.next_shot.add_transposed(np.concatenate([bits[: self.num_detectors], next_subsample]), len(packed))
         self.block_fits.add(packed)
-        self.timeline.add(np.bitwise_count(packed).sum(axis=1, dtype=np.int64))
+        self.drift_search.add(packed)
 
     def _add_to_block(self, packed: Packed) -> None:
         """Counts shots of one block, and notes the running totals if it ends with them."""
+        self.timeline.add(packed, self.singles.shots)
         self.singles.add(packed)
         if self.singles.shots in self.timeline.edges:
             self._singles_at_edges.append(self.singles.totals)

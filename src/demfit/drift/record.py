@@ -9,7 +9,7 @@ from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.drift.removal import RemovedDrift, Replay, without_drift
-from demfit.drift.search import NeighbourCovariance, Pattern, Regions, Screen, find_patterns
+from demfit.drift.search import DriftSearch, Pattern, Regions
 from demfit.moments import moments
 from demfit.moments.counting import Tally, no_shots
 from demfit.moments.moments import TINY
@@ -35,6 +35,7 @@ class MeasuredDrift:
     local_size: float
     correlation_shots: float
     bursts: bool
+    removed: bool = True
 
     @property
     def is_local(self) -> bool:
@@ -82,6 +83,8 @@ class DriftRecord:
                 "which have no order in time, would show none either."
             )
             return [Note(text)]
+        if not self.drifts[0].removed:
+            return [Note(f"There is drift, but too little to bias the estimates, and it is left in: {self.drifts[0]}.")]
         notes = [Note(f"Removed drift: {drift}.") for drift in self.drifts[:_MOST_NAMED]]
         if len(self.drifts) > _MOST_NAMED:
             notes.append(Note(f"Removed {len(self.drifts)} independent drifts in all."))
@@ -136,6 +139,20 @@ def measured(removed: RemovedDrift, sets: Rows, raw_mean: Floats, names: list[st
     )
 
 
+def _left_in(pattern: Pattern, template: Template) -> MeasuredDrift:
+    """A drift that is significant, but too weak for its effect on the moments to be measured."""
+    rms, mean = pattern.amplitudes, pattern.mean + TINY
+    place = int(np.argmax(rms**2 / mean))
+    return MeasuredDrift(
+        size=float(abs(rms.sum()) / mean.sum()),
+        place=_region_names(template, pattern.regions)[place],
+        local_size=float(abs(rms[place]) / mean[place]),
+        correlation_shots=pattern.time_scale,
+        bursts=False,
+        removed=False,
+    )
+
+
 def _events_by_block(stream: Iterable[Packed], regions: Regions, edges: Ints) -> Floats:
     """Shape (blocks, regions), the events per shot between the edges."""
     events = np.zeros((len(edges) - 1, len(regions)))
@@ -182,13 +199,13 @@ def _record(removed: list[RemovedDrift], plan: Plan, raw_mean: Floats, replay: R
     return DriftRecord(drifts, history, close_up)
 
 
-def _count_and_screen(plan: Plan, stream: Iterable[Packed]) -> tuple[Tally, bool]:
-    """The plain counts, and whether a quick look shows drift."""
+def _count_and_search(plan: Plan, stream: Iterable[Packed]) -> tuple[Tally, list[Pattern]]:
+    """The plain counts, and the patterns of drift."""
     tally = Tally(plan.subsets.rows)
-    screen = Screen(Regions.of(plan.template))
+    search = DriftSearch(Regions.of(plan.template), with_bursts=True)
     with progress("Counting shots") as advance:
         for packed in stream:
-            screen.add(packed)
+            search.add(packed)
             tally.add(packed)
             advance(len(packed))
     if not tally.shots:
@@ -197,30 +214,19 @@ def _count_and_screen(plan: Plan, stream: Iterable[Packed]) -> tuple[Tally, bool
         raise InputError(
             f"{option('remove_drift', True)} needs at least {_FEWEST_SHOTS} shots, but there are {tally.shots}."
         )
-    return tally, screen.shows_drift
-
-
-def _search(replay: Replay, regions: Regions, shots: int) -> list[Pattern]:
-    sums = NeighbourCovariance(len(regions))
-    with progress("Searching shots for drift", shots) as advance:
-        for packed in replay():
-            sums.add(regions.events(packed))
-            advance(len(packed))
-    return find_patterns(regions, sums)
+    return tally, search.patterns()
 
 
 def moments_without_drift(plan: Plan, read: Replay) -> tuple[moments.Moments, DriftRecord]:
     """The moments at the mean rates, and what was taken out. Without drift they are the plain ones, from one pass."""
-    tally, drifts_show = _count_and_screen(plan, read())
-    if not drifts_show:
+    tally, patterns = _count_and_search(plan, read())
+    if not patterns:
         return moments.from_tally(tally), DriftRecord([])
 
     with spooled(read()) as replay:  # Text is then parsed no more.
-        patterns = _search(replay, Regions.of(plan.template), tally.shots)
-        if not patterns:
-            return moments.from_tally(tally), DriftRecord([])
-
         raw_mean = 1 - 2 * tally.totals / tally.shots
         del tally  # The next counts need the room.
         corrected, removed = without_drift(plan.subsets.rows, replay, patterns)
+        if not removed:
+            return corrected, DriftRecord([_left_in(patterns[0], plan.template)])
         return corrected, _record(removed, plan, raw_mean, replay, int(corrected.shots))

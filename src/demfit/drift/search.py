@@ -1,4 +1,4 @@
-"""Finding the patterns in which the error rates drift, from the covariance of neighbouring shots.
+"""Is there drift? The findings, the removal of drift and the calibration all take their answer from this search.
 
 Errors and leaks end with their shot, so only drift correlates one shot with the next. Let u(t) be the number of
 detection events of shot t in each *region* of the chip, and U_k the mean of u over the k-th block of b shots. Then
@@ -9,6 +9,9 @@ is zero without drift. With drift, it is the covariance of the regions' expected
 b shots. A *pattern* is a weighted sum of the regions, y = w . u, for which w C(b) w is significant. The best weights
 solve C(b) w = lambda C0 w, where C0 is the covariance within one shot. That is the method of maximum autocorrelation
 factors.
+
+A drift as slow as the whole run leaves few blocks to compare. So if nothing else shows, the best single step in the
+events is tested too, by its cumulative sum (CUSUM).
 """
 
 from __future__ import annotations
@@ -19,8 +22,10 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from demfit.circuits.template import Template
+from demfit.drift.bursts import Burst, block_edges, find_bursts, shots_of
 from demfit.moments.moments import TINY
 from demfit.support.arrays import Floats, Ints, Keys, Packed
 from demfit.support.kernels import kernel, popcount
@@ -31,15 +36,14 @@ LONGEST_BLOCK = 1024
 _MOST_REGIONS = 64  # The work grows as their square.
 _MOST_PATTERNS = 16  # Each takes two more passes over the shots.
 _FEWEST_BLOCKS = 32  # With fewer, the noise of their covariance is far from normal.
-_SIGMAS = 4.0  # Over all eleven lengths of block, chance passes this in under one fit of a thousand.
+_SIGMAS = 4.0  # Over all lengths of block, chance passes this in about one fit of a thousand.
 _SHOTS_AT_ONCE = 8192  # Their regions' counts stay in the processor's cache.
 _RARE_EVENTS = 8  # See `_whitening`.
 
-_SCREEN_SIGMAS = 3.5  # A false alarm here costs only time.
-_SCREEN_GROUP = 16
-_SCREENED_WHOLE = 1 << 14
-_SCREEN_STRETCH = 200
-_SCREEN_PERIOD = 4001  # A prime, which no setting that repeats is likely to share.
+_STEP_ALARM = 0.0005  # The chance of a false step, in the whole chip and in any region together.
+_EVENTS_FOR_STEP = 30  # In a block, for its count to be nearly normal.
+
+_STRETCH_SHOTS = 1 << 20  # Shots are held, and searched for bursts, this many at a time. It bounds the memory.
 
 
 @kernel
@@ -97,6 +101,7 @@ class _Blocks:
     Attributes:
         products: The sum of the outer products of all `pairs` of neighbouring blocks.
         unpaired: The last block if their number is odd, which is then in no longer block yet.
+        few: All of them, for as long as they are fewer than twice `_FEWEST_BLOCKS`.
     """
 
     def __init__(self, first: Floats) -> None:
@@ -105,12 +110,16 @@ class _Blocks:
         self.first = first.copy()
         self.last: Floats = np.zeros((0, len(first)), np.float32)
         self.unpaired: Floats = np.zeros((0, len(first)), np.float32)
+        self.few: Floats | None = np.zeros((0, len(first)), np.float32)
 
     def add(self, blocks: Floats) -> Floats:
         """Takes the next blocks. Returns the blocks of twice the length that they complete."""
         self.products += self.last.T @ blocks[: len(self.last)] + blocks[:-1].T @ blocks[1:]
         self.pairs += len(self.last) + len(blocks) - 1
         self.last = blocks[-1:].copy()
+        self.few = (
+            np.concatenate([self.few, blocks]) if self.few is not None and self.pairs < 2 * _FEWEST_BLOCKS else None
+        )
 
         if len(self.unpaired):
             blocks = np.concatenate([self.unpaired, blocks])
@@ -175,10 +184,15 @@ class NeighbourCovariance:
             length = 2**level
             if blocks.pairs:
                 covariance = blocks.covariance(total, length * self._sum / self.shots) / length**2
-                testable = blocks.pairs >= _FEWEST_BLOCKS and length <= LONGEST_BLOCK
+                testable = blocks.pairs >= _FEWEST_BLOCKS
                 found.append(BlockCovariance(length, covariance, 1 / (length * blocks.pairs**0.5), testable))
             total = total - blocks.unpaired.sum(axis=0)
         return found
+
+    def coarse_blocks(self) -> tuple[int, Floats]:
+        """(Their length, the mean events in each, less an offset), for the shortest blocks of which there are few."""
+        level, few = next((level, blocks.few) for level, blocks in enumerate(self._blocks) if blocks.few is not None)
+        return 2**level, np.asarray(few / 2**level, np.float64)
 
 
 class BlockCovariance(NamedTuple):
@@ -201,12 +215,23 @@ class Pattern:
         weights: Shape (regions,).
         mean: Shape (regions,), the events per shot.
         between_blocks: C(b) of the regions, for each length of block.
+        clearest: The C(b) in which it is most significant, by so many `sigmas`.
+        within_shot: C0.
     """
 
     regions: Regions
     weights: Floats
     mean: Floats
     between_blocks: list[BlockCovariance]
+    clearest: BlockCovariance
+    sigmas: float
+    within_shot: Floats
+
+    @property
+    def amplitudes(self) -> Floats:
+        """Shape (regions,): the root mean square change of each one's events in a shot, with its sign."""
+        with_pattern = self.clearest.covariance @ self.weights
+        return np.asarray(with_pattern / np.sqrt(self.weights @ with_pattern))
 
     def values(self, events: Floats) -> Floats:
         """Shape (shots,), y for each row of `Regions.events`."""
@@ -221,7 +246,8 @@ class Pattern:
         """The longest testable block whose C(b) is not significantly below this share of a shorter block's."""
         covariance, stderr = self._covariances()
         at_least = np.maximum.accumulate(covariance - 2 * stderr)
-        is_steady = (covariance + 2 * stderr >= share * at_least) & [blocks.testable for blocks in self.between_blocks]
+        is_usable = [blocks.testable and blocks.length <= LONGEST_BLOCK for blocks in self.between_blocks]
+        is_steady = (covariance + 2 * stderr >= share * at_least) & is_usable
         steady_levels = int(np.logical_and.accumulate(is_steady).sum())
         return self.between_blocks[max(steady_levels - 1, 0)].length
 
@@ -242,6 +268,11 @@ class Pattern:
             return 1.0
         return float(2 ** np.interp(goal, covariance[[level, level - 1]], [level, level - 1]))
 
+    @property
+    def time_scale(self) -> float:
+        """The correlation time, roughly, if the drift's variance is not known from elsewhere."""
+        return self.correlation_time(float(self.weights @ self.clearest.covariance @ self.weights))
+
 
 def _whitening(sums: NeighbourCovariance) -> Floats:
     """Shape (regions, regions). Its columns are patterns that are uncorrelated within a shot, with a variance of 1.
@@ -254,7 +285,15 @@ def _whitening(sums: NeighbourCovariance) -> Floats:
     return np.asarray(axes / np.sqrt(np.maximum(variances, floor)))
 
 
-def _strongest(basis: Floats, tested: list[BlockCovariance], threshold: float) -> Floats | None:
+class _Direction(NamedTuple):
+    """A unit vector, the C(b) in which it is most significant, and by how much."""
+
+    vector: Floats
+    clearest: BlockCovariance
+    sigmas: float
+
+
+def _strongest(basis: Floats, tested: list[BlockCovariance]) -> _Direction | None:
     """The most significant combination of the columns of `basis`, as a unit vector. None if none is significant.
 
     Without drift, C(b) among n such columns is a symmetric matrix of noise. Its largest eigenvalue is then near
@@ -262,68 +301,123 @@ def _strongest(basis: Floats, tested: list[BlockCovariance], threshold: float) -
     fewer than n, it is 0.6 n / sqrt(T) higher (a fit to the edge of Jin et al. 2014), and scatters more.
     """
     best = None
-    most_sigmas = threshold
+    most_sigmas = _SIGMAS
     for blocks in tested:
         values, vectors = np.linalg.eigh(basis.T @ blocks.covariance @ basis)
         others, root_blocks = len(values) - 1, 1 / (blocks.length * blocks.stderr)
         by_chance = np.sqrt(2 * others) + 0.6 * others / root_blocks
         sigmas = (values[-1] / blocks.stderr - by_chance) / np.sqrt(1 + others / root_blocks**2)
         if sigmas > most_sigmas:
-            best, most_sigmas = vectors[:, -1], sigmas
+            best, most_sigmas = _Direction(vectors[:, -1], blocks, float(sigmas)), sigmas
     return best
 
 
-def _significant_weights(sums: NeighbourCovariance, threshold: float) -> Iterator[Floats]:
+def _significant(sums: NeighbourCovariance, tested: list[BlockCovariance]) -> Iterator[_Direction]:
     """The weights of the significant patterns, from the clearest. Their drifts are uncorrelated with each other."""
-    tested = [blocks for blocks in sums.between_blocks() if blocks.testable]
     basis = _whitening(sums)
-    direction = _strongest(basis, tested, threshold)
-    if direction is None:
+    found = _strongest(basis, tested)
+    if found is None:
         # Rates that all rise together need no search, and so show sooner.
         rising = basis.T @ sums.mean
         all_together = basis @ rising / (np.linalg.norm(rising) + TINY)
-        if _strongest(all_together[:, None], tested, threshold) is not None:
-            yield all_together
-    while direction is not None:
-        yield basis @ direction
-        _, _, axes = np.linalg.svd(direction[None, :])
+        if found := _strongest(all_together[:, None], tested):
+            yield found._replace(vector=all_together)
+        return
+    while found is not None:
+        yield found._replace(vector=basis @ found.vector)
+        _, _, axes = np.linalg.svd(found.vector[None, :])
         basis = basis @ axes[1:].T  # All that is orthogonal to it.
-        direction = _strongest(basis, tested, threshold) if basis.shape[1] else None
+        found = _strongest(basis, tested) if basis.shape[1] else None
 
 
-def find_patterns(regions: Regions, sums: NeighbourCovariance) -> list[Pattern]:
-    """The significant patterns, from the clearest."""
-    found = islice(_significant_weights(sums, _SIGMAS), _MOST_PATTERNS)
-    return [Pattern(regions, weights, sums.mean, sums.between_blocks()) for weights in found]
+def _step(sums: NeighbourCovariance) -> Iterator[_Direction]:
+    """The most significant step in the events of the whole chip or of one region, if it is significant.
+
+    The summed deviation of the first k of n blocks has the variance k (1 - k / n) of one block's.
+    """
+    length, blocks = sums.coarse_blocks()
+    count, regions = blocks.shape
+    if count < 2:
+        return
+    weights = np.column_stack([np.ones(regions), np.eye(regions)])
+    weights /= np.sqrt(np.einsum("rk,rs,sk->k", weights, sums.within_shot, weights).clip(TINY))
+    has_events = length * np.append(sums.mean.sum(), sums.mean) >= _EVENTS_FOR_STEP
+    earlier = np.arange(1, count)[:, None]
+    summed = np.cumsum(blocks - blocks.mean(axis=0), axis=0)[:-1] / np.sqrt(earlier * (1 - earlier / count))
+    sigmas = np.abs(summed @ weights) * np.sqrt(length) * has_events
+    tests = 4 * (count - 1) * np.append(1, np.full(regions, regions))  # Two signs, and two families of tests.
+    beyond = sigmas + special.ndtri(_STEP_ALARM / tests)
+    split, best = np.unravel_index(np.argmax(beyond), beyond.shape)
+    if beyond[split, best] > 0:
+        step = BlockCovariance(length, np.outer(summed[split], summed[split]) / count, np.nan, testable=False)
+        yield _Direction(weights[:, best], step, float(sigmas[split, best]))
 
 
-class Screen:
-    """A quick look for drift while the shots are counted. The full search takes several times as long as the counting.
+class DriftSearch:
+    """One pass over the shots, in the order of time, for their bursts and for the drift between the bursts.
 
-    It takes the whole chip's events from all shots, in groups. The regions' events it takes from the first shots, and
-    then from short stretches throughout. Drift that it misses shifts an estimate by a small part of its error bar.
+    Args:
+        with_bursts: Don't look for bursts, so that they count as drift. Its removal takes both out.
     """
 
-    def __init__(self, regions: Regions) -> None:
+    def __init__(self, regions: Regions, *, with_bursts: bool = False) -> None:
         self._regions = regions
-        self._shots = 0
-        self._chip = NeighbourCovariance(1)
-        self._sample = NeighbourCovariance(len(regions))
+        self._with_bursts = with_bursts
+        self._sums = NeighbourCovariance(len(regions))
+        self._bursts: list[Burst] = []
+        self._searched = 0
+        self._held: list[tuple[Ints, Ints]] = []  # For each chunk, the events of each shot: in all, and by region.
 
     def add(self, packed: Packed) -> None:
         """Takes the next shots."""
-        groups = len(packed) // _SCREEN_GROUP
-        words = np.ascontiguousarray(packed[: groups * _SCREEN_GROUP]).ravel().view(np.uint64)
-        events = np.bitwise_count(words).reshape(groups, packed.shape[1] * _SCREEN_GROUP // 8)
-        self._chip.add(events.sum(axis=1, keepdims=True, dtype=np.float32))
+        events = self._regions.events(packed)
+        if self._with_bursts:
+            self._sums.add(events)
+            return
+        totals = (events @ np.ones(events.shape[1], np.float32)).astype(np.int32)
+        self._held.append((totals, events.astype(np.min_scalar_type(int(events.max(initial=0))))))
+        if sum(len(totals) for totals, _ in self._held) >= _STRETCH_SHOTS:
+            self._search_held()
 
-        whole = max(_SCREENED_WHOLE - self._shots, 0)
-        starts = range(whole + -(self._shots + whole) % _SCREEN_PERIOD, len(packed), _SCREEN_PERIOD)
-        sample = np.concatenate([packed[:whole], *(packed[start : start + _SCREEN_STRETCH] for start in starts)])
-        self._sample.add(self._regions.events(sample))
-        self._shots += len(packed)
+    def _search_held(self) -> None:
+        if not self._held:
+            return
+        totals = np.concatenate([totals for totals, _ in self._held], dtype=np.int64)
+        bursts = find_bursts(totals, block_edges(len(totals)), self._searched + len(totals))
+        self._bursts += [burst.shifted(self._searched) for burst in bursts]
+        is_quiet = np.split(~shots_of(bursts, len(totals)), np.cumsum([len(part) for part, _ in self._held])[:-1])
+        for (_, events), quiet in zip(self._held, is_quiet):
+            self._sums.add((events[quiet] if bursts else events).astype(np.float32))
+        self._searched += len(totals)
+        self._held = []
 
     @property
-    def shows_drift(self) -> bool:
-        found = (next(_significant_weights(sums, _SCREEN_SIGMAS), None) for sums in (self._chip, self._sample))
-        return any(weights is not None for weights in found)
+    def bursts(self) -> list[Burst]:
+        """In order. Read it once all shots are added."""
+        self._search_held()
+        return self._bursts
+
+    @property
+    def quiet_shots(self) -> int:
+        """The number of shots outside the bursts."""
+        self._search_held()
+        return self._sums.shots
+
+    def patterns(self) -> list[Pattern]:
+        """The significant patterns, from the clearest.
+
+        The longest blocks are tried only if no shorter ones show any.
+        """
+        if not self.quiet_shots:
+            return []
+        sums = self._sums
+        every = sums.between_blocks()
+        for is_long in (False, True):
+            tested = [blocks for blocks in every if blocks.testable and (blocks.length > LONGEST_BLOCK) == is_long]
+            if found := list(islice(_significant(sums, tested), _MOST_PATTERNS)):
+                break
+        found = found or list(_step(sums))
+        return [
+            Pattern(self._regions, w, sums.mean, every, clearest, sigmas, sums.within_shot)
+            for w, clearest, sigmas in found
+        ]

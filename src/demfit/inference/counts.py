@@ -24,6 +24,7 @@ from demfit.shots.streams import detector_chunks
 from demfit.support.archives import open_own_archive, write_archive
 from demfit.support.arrays import Ints
 from demfit.support.errors import InputError, option
+from demfit.support.plugins import name_of, names_code
 from demfit.support.reading import PathLike
 
 # --- The file that holds counts: an .npz archive with the template in it.
@@ -189,6 +190,8 @@ class Counts:
         """
         if not self.num_shots:
             raise no_shots()
+        if callable(method) or names_code(method):
+            raise InputError(f"The estimator {name_of(method)} needs the single shots, which counts have lost.")
         plan = self._plan
         terms = len(plan.signature_lists.subsets)
         size = Size(len(plan), int(plan.in_template.sum()), len(plan.weight), terms, int(plan.weight.max()))

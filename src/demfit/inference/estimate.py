@@ -44,6 +44,9 @@ class FitDetails:
         measured: What the logical outcomes, if there were any, say of those signatures.
         keeps_hyperedges: Whether the model gets them even if matching can't use them.
         drift: The drift that was found and taken out, if `remove_drift` was asked for.
+        shrinks: Whether the method's own values are `p_fit`, as in the regularized fit, and not `p_raw`.
+        formula: For another estimator, the formula's fit to the same shots. `solution` is of that fit.
+        has_error_bars: Whether the method gave its own. If not, they are the formula's.
     """
 
     plan: Plan
@@ -54,6 +57,9 @@ class FitDetails:
     measured: Measured | None = None
     keeps_hyperedges: bool = False
     drift: DriftRecord | None = None
+    shrinks: bool = False
+    formula: Estimate | None = None
+    has_error_bars: bool = True
 
     @cached_property
     def pool_heads(self) -> Ints:
@@ -114,7 +120,7 @@ def clipped_regularized(plan: Plan, solution: Solution, pooling: Pooling, stderr
 # --- The result of a fit.
 
 
-METHODS = ("formula", "regularized")
+CLOSED_FORMS = ("formula", "regularized")
 DEFAULT_METHOD = "regularized"
 POOLS = ("cycles", "none")
 
@@ -127,11 +133,11 @@ class Estimate(Shown):
     """The probability of each signature. Every array has shape (signatures,), in the order of `signatures`.
 
     Attributes:
-        p_raw: The formula's value, never clipped. NaN where it is undefined.
-        stderr: The standard error of `p_raw`.
+        p_raw: The formula's value, or that of another estimator, never clipped. NaN where it is undefined.
+        stderr: The standard error of `p_raw`. For an estimator that gives none, it is the formula's.
         p_fit: The method's estimate, between 0 and 1/2.
         num_shots: The number of shots that were used. Infinite for `fit_exact`.
-        method: "regularized" or "formula".
+        method: "regularized", "formula", or the name of another estimator.
         pool: "cycles", or "none" if pooling was not asked for or not possible.
         notes: Caveats, as sentences.
 
@@ -156,12 +162,12 @@ class Estimate(Shown):
 
     def _lines(self) -> Sequence[str]:
         shots = f"{self.num_shots:,.0f}" if np.isfinite(self.num_shots) else "infinitely many"
-        method = "the formula" if self.method == "formula" else "the regularized fit"
+        method = method_in_words(self)
         found = [f"The probabilities of {len(self.p_raw):,} signatures, by {method}, from {shots} shots."]
         doubtful = Counter(status for status in self.status.tolist() if status != "ok")
         if doubtful:
             counts = ", ".join(f"{count:,} {status.replace('_', ' ')}" for status, count in doubtful.most_common())
-            found.append(f"The status of the formula's values: {counts}.")
+            found.append(f"The status of the values of {method_in_words(self, raw=True)}: {counts}.")
         return [*found, *self.notes]
 
     def _main_plot(self) -> Callable[[Axes], object] | None:
@@ -173,7 +179,7 @@ class Estimate(Shown):
         rank = np.arange(0, len(order), len(order) // _MOST_POINTS + 1)
         shown = order[rank]
         formula = np.where(self.p_raw[shown] > 0, self.p_raw[shown], np.nan)
-        ax.plot(rank + 1, formula, ".", ms=2.5, color=GREY, label="formula, where positive")
+        ax.plot(rank + 1, formula, ".", ms=2.5, color=GREY, label="unclipped, where positive")
         ax.plot(rank + 1, self.p_fit[shown], color=BLUE, label="fitted")
         if len(shown):
             ax.set_yscale("log")
@@ -241,11 +247,11 @@ class Estimate(Shown):
 
     @property
     def drift(self) -> list[dict[str, Any]] | None:
-        """What `remove_drift` took out, or None without it. The list has an entry for each independent drift.
+        """What `remove_drift` found, or None without it. The list has an entry for each independent drift.
 
         `size` is the root mean square of the relative change in the whole chip's error rate, and `local_size` that
         at `place`, where it is clearest. `correlation_shots` is the time scale. `bursts` says that the rates
-        differed in rare shots alone, which are then left out.
+        differed in rare shots alone, which are then left out. `removed` is false for a drift too weak to matter.
         """
         record = self._details.drift
         return None if record is None else [asdict(found) for found in record.drifts]
@@ -297,6 +303,47 @@ def details_of(estimate: Estimate) -> FitDetails:
     return estimate._details
 
 
+def method_in_words(estimate: Estimate, *, raw: bool = False) -> str:
+    """What made the estimate, or with `raw` what made its `p_raw`."""
+    if estimate.method == "regularized":
+        return "the formula" if raw else "the regularized fit"
+    return f"the estimator {estimate.method}" if ":" in estimate.method else f"the {estimate.method}"
+
+
+def values_of(estimate: Estimate) -> Floats:
+    """What the method is judged by: its unclipped values, unless it shrinks them towards a prior."""
+    return estimate.p_fit if estimate._details.shrinks else estimate.p_raw
+
+
+def with_values(
+    formula: Estimate,
+    method: str,
+    p_raw: Floats,
+    p_fit: Floats,
+    stderr: Floats | None,
+    notes: Sequence[Note],
+    **details: Any,
+) -> Estimate:
+    """Another method's values for the signatures of the formula's fit. `details` replace those of that fit."""
+    lowest = np.where(formula._details.plan.in_template, _SMALLEST_P, 0.0)
+    clipped = np.clip(np.nan_to_num(p_fit), lowest, LARGEST_P)
+    own: dict[str, Any] = {
+        "p_model": clipped,
+        "significant": clipped > 0,
+        "formula": formula,
+        "has_error_bars": stderr is not None,
+    }
+    return replace(
+        formula,
+        p_raw=p_raw,
+        stderr=formula.stderr if stderr is None else stderr,
+        p_fit=clipped,
+        method=method,
+        notes=tuple(notes),
+        _details=replace(formula._details, **(own | details)),
+    )
+
+
 def with_hyperedges(estimate: Estimate) -> Estimate:
     """The same fit, in which `p` and the notes are those of `to_dem(keep_hyperedges=True)`."""
     details = estimate._with_hyperedges
@@ -311,7 +358,7 @@ def with_drift(estimate: Estimate, record: DriftRecord) -> Estimate:
 
 def check_settings(method: str, pool: str) -> None:
     """Refuses an unknown method or pooling."""
-    check_choice("method", method, METHODS)
+    check_choice("method", method, CLOSED_FORMS)
     check_choice("pooling", pool, POOLS)
 
 
@@ -367,5 +414,12 @@ def estimate(plan: Plan, moments: Moments, *, method: str, pool: str, notes: Seq
         method=method,
         pool="none" if pooling.shapes is None else pool,
         notes=tuple(notes),
-        _details=FitDetails(plan, solution.without_signature_g(), pooling.pools, fitted.p_model, fitted.significant),
+        _details=FitDetails(
+            plan,
+            solution.without_signature_g(),
+            pooling.pools,
+            fitted.p_model,
+            fitted.significant,
+            shrinks=method == "regularized",
+        ),
     )

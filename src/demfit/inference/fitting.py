@@ -1,9 +1,10 @@
 """The entry points of inference."""
 
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext
-from dataclasses import replace
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,18 +13,18 @@ from demfit.dem import signatures as sig
 from demfit.drift.record import moments_without_drift
 from demfit.drift.removal import Replay
 from demfit.inference import outcomes
-from demfit.inference.estimate import DEFAULT_METHOD, Estimate, check_settings, estimate, with_drift
+from demfit.inference.estimate import DEFAULT_METHOD, Estimate, estimate, with_drift
+from demfit.inference.estimators import EstimatorFunction, FitSettings, Returned
 from demfit.moments import moments
 from demfit.moments.counting import count, no_shots
 from demfit.moments.plan import Family, Plan, SignatureChoice, Work, check_size
 from demfit.shots.experiment import Experiment, HasExperiment, Shots, has_flips, template_of
 from demfit.shots.folders import one_experiment
+from demfit.shots.layout import PackedShots
 from demfit.shots.order import mixed_if_unordered
 from demfit.shots.streams import can_be_read_again, detector_chunks, rechunk, spooled
 from demfit.support.arrays import Floats, Packed
-from demfit.support.errors import InputError, Note, option
-
-_SMALLEST_DRIFT_BLOCK = 100  # Shots. In fewer, the logarithm of a moment is too biased to correct.
+from demfit.support.errors import InputError, Note, NoteWarning, option
 
 
 def _block_moments(plan: Plan, stream: Iterable[Packed], size: int) -> Iterator[moments.Moments]:
@@ -49,19 +50,6 @@ def _moments(plan: Plan, stream: Iterable[Packed], drift_block: int | None) -> m
     return found
 
 
-def check_drift_options(drift_block: int | None, remove_drift: bool) -> str | None:
-    """Refuses a block that is too small, and both options at once. Returns the name of the one that is given."""
-    if drift_block is None:
-        return "remove_drift" if remove_drift else None
-    if remove_drift:
-        raise InputError(
-            f"{option('remove_drift', True)} takes out any drift, so drop {option('drift_block', drift_block)}."
-        )
-    if drift_block < _SMALLEST_DRIFT_BLOCK:
-        raise InputError(f"A drift block needs at least {_SMALLEST_DRIFT_BLOCK} shots, but has {drift_block}.")
-    return "drift_block"
-
-
 def _num_detectors(shots: Shots, bit_packed: bool) -> int:
     """The number of detectors, where no template gives it."""
     if not isinstance(shots, np.ndarray) or shots.ndim != 2 or bit_packed:
@@ -83,11 +71,79 @@ def _discovered(template: Template, read_events: Replay, work: Work) -> tuple[Pl
     return Plan.of_rows(template, rows, Family.DISCOVER, work), note
 
 
+def _closed_form(template: Template, shots: PackedShots, settings: FitSettings) -> Estimate:
+    """Counts the shots, and turns their moments into probabilities."""
+    method = str(settings.method)
+    work = Work(regularized=method == "regularized", drift_option=settings.drift_option)
+    notes = []
+    with ExitStack() as stack:
+        read: Replay = shots.__iter__
+        if settings.family == Family.DISCOVER:
+            check_size(template, template.table.signatures, work)  # The search can only add to these.
+            read = stack.enter_context(spooled(shots))
+            plan, note = _discovered(template, read, work)
+            notes.append(note)
+        else:
+            plan = Plan.of(template, settings.signatures, work)
+        if not settings.remove_drift:
+            return estimate(
+                plan, _moments(plan, read(), settings.drift_block), method=method, pool=settings.pool, notes=notes
+            )
+        found, record = moments_without_drift(plan, read)
+        return with_drift(estimate(plan, found, method=method, pool=settings.pool, notes=notes), record)
+
+
+@dataclass(frozen=True)
+class _ClosedForm:
+    """The formula or the regularized fit as an estimator function, which takes every option."""
+
+    method: str
+    streams = True
+
+    def __call__(
+        self,
+        template: TemplateLike,
+        detectors: Shots,
+        *,
+        pool: str = "none",
+        signatures: SignatureChoice = "template",
+        drift_block: int | None = None,
+        remove_drift: bool = False,
+    ) -> Estimate:
+        loaded = Template.load(template)
+        given = detectors
+        shots = (
+            given
+            if isinstance(given, PackedShots)
+            else PackedShots(lambda: detector_chunks(loaded, given, False, None))
+        )
+        return _closed_form(loaded, shots, FitSettings(self.method, pool, signatures, drift_block, remove_drift))
+
+
+formula = _ClosedForm("formula")
+regularized = _ClosedForm("regularized")
+
+
+def fit_packed(template: Template, shots: PackedShots, settings: FitSettings) -> Estimate:
+    """Runs any estimator. Beside one that is no closed form, the formula runs too, as the yardstick for its errors."""
+    estimator = settings.estimator
+    if not estimator.is_closed_form and next(iter(shots), None) is None:
+        raise no_shots()
+    result = estimator(template, shots, settings)
+    if estimator.is_closed_form and isinstance(result, Estimate):
+        return result
+    returned = Returned.of(result, f"The result of the estimator {estimator.name}", template.num_detectors)
+    as_formula = replace(settings, method="formula", pool="none", signatures=returned.signature_choice(template))
+    with warnings.catch_warnings(action="ignore", category=NoteWarning):
+        yardstick = _closed_form(template, shots, as_formula)
+    return returned.beside(yardstick, estimator.name)
+
+
 def fit(
     circuit_or_dem: TemplateLike | Experiment | HasExperiment | None,
     shots: Shots | None = None,
     *,
-    method: str = DEFAULT_METHOD,
+    method: str | EstimatorFunction = DEFAULT_METHOD,
     pool: str = "cycles",
     signatures: SignatureChoice = "template",
     bit_packed: bool = False,
@@ -105,8 +161,10 @@ def fit(
         shots: An array of shape (shots, detectors), a path, a `ShotFile`, `Measurements`, or an
             iterable of these. It is read in chunks, and an iterator only once.
         method: "regularized" leans on the template as far as the data warrant. "formula" is the
-            paper's, clipped. Either way `p_raw` is the formula's value.
-        pool: "cycles" averages signatures that differ by a shift in time; "none" does not.
+            paper's, clipped. Either way `p_raw` is the formula's value. Or an estimator of your own:
+            `f(template, detectors)`, or its "module:name", as docs/own-code.md describes.
+        pool: "cycles" averages signatures that differ by a shift in time; "none" does not. Nor does an estimator
+            without a parameter `pool`.
         signatures: "template", "pairs", "correlated" (adds the C class), "discover" (adds
             what the data show), or a list of detector sets.
         bit_packed: Whether arrays are uint8 of shape (shots, ceil(detectors / 8)), as from stim.
@@ -116,7 +174,7 @@ def fit(
         observables: The logical outcomes of the same shots: which observables were flipped, of shape
             (shots, observables), in any form that `shots` takes. They tell which observables a new signature
             flips, and change no probability.
-        remove_drift: Find drift of any speed from the correlation of neighbouring shots, and estimate the mean
+        remove_drift: Find drift from the correlation of neighbouring shots, and estimate the mean
             rates without its bias. The shots must be in time order. `Estimate.drift` says what was found.
 
     Returns:
@@ -129,8 +187,8 @@ def fit(
     >>> result.signatures, result.p.round(2).tolist()
     ([(0, 1), (0,)], [0.1, 0.2])
     """
-    check_settings(method, pool)
-    drift_option = check_drift_options(drift_block, remove_drift)
+    settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
+    settings.check()
     if shots is None:
         if keep is not None or not isinstance(circuit_or_dem, Experiment | HasExperiment | str | os.PathLike):
             raise InputError("Pass the template and the shots, or an Experiment, a Sample or a folder alone.")
@@ -149,42 +207,25 @@ def fit(
         template = Template.blank(_num_detectors(shots, bit_packed))
     else:
         template = Template.load(circuit_or_dem)
-    work = Work(regularized=method == "regularized", drift_option=drift_option)
-    family = signatures if isinstance(signatures, str) else Family.GIVEN
     notes = []
     if observables is not None:
         outcomes.check_has_observables(template)
-        if family == Family.TEMPLATE:
+        if settings.family == Family.TEMPLATE and settings.estimator.is_closed_form:
             notes.append(Note(f"The logical outcomes are of use only for new signatures: see {option('signatures')}."))
             observables = None
 
-    plan = None
-    if family == Family.DISCOVER:
-        check_size(template, template.table.signatures, work)  # The search can only add to these.
-    else:
-        plan = Plan.of(template, signatures, work)
-
     def read() -> Iterator[Packed]:
         if observables is None:
-            return mixed_if_unordered(detector_chunks(template, shots, bit_packed, keep), drift_option)
-        return mixed_if_unordered(outcomes.joint_chunks(template, shots, observables, bit_packed, keep), drift_option)
+            return mixed_if_unordered(detector_chunks(template, shots, bit_packed, keep), settings.drift_option)
+        joint = outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
+        return mixed_if_unordered(joint, settings.drift_option)
 
-    needs_copy = plan is None or observables is not None
-    needs_copy |= remove_drift and not (can_be_read_again(shots) and can_be_read_again(keep))
+    is_read_twice = remove_drift or not settings.estimator.is_closed_form
+    needs_copy = observables is not None or (is_read_twice and not all(map(can_be_read_again, (shots, keep))))
     with spooled(read()) if needs_copy else nullcontext(read) as read_again:
-
-        def read_events() -> Iterator[Packed]:
-            return (packed[:, : outcomes.detector_bytes(template)] for packed in read_again())
-
-        if plan is None:
-            plan, note = _discovered(template, read_events, work)
-            notes.append(note)
-        if remove_drift:
-            found, record = moments_without_drift(plan, read_events)
-            result = with_drift(estimate(plan, found, method=method, pool=pool, notes=notes), record)
-            del found  # The outcomes need the room.
-        else:
-            result = estimate(plan, _moments(plan, read_events(), drift_block), method=method, pool=pool, notes=notes)
+        events = PackedShots(lambda: (packed[:, : outcomes.detector_bytes(template)] for packed in read_again()))
+        result = fit_packed(template, events, settings)
+        result = replace(result, notes=(*notes, *result.notes))
         return result if observables is None else outcomes.with_outcomes(result, read_again)
 
 

@@ -163,11 +163,11 @@ class Solution:
     """The formula's result. Arrays have shape (subsets,) unless stated, and the signatures come first.
 
     The subsets are all sets that were counted: the signatures, every single detector, the probes for leakage
-    (`families.probes`), and the subsets of all these.
+    (`moments.plan.probes`), and the subsets of all these.
 
     Attributes:
         a: The attenuation of a signature; for another subset, what the signatures leave unexplained.
-        noise: Shape (signatures, subsamples + 1), the noise of their `a`, as `moments.uncertain` defines it.
+        noise: Shape (signatures, subsamples + 1), the noise of their `a`, as `moments.moments` defines it.
         suspects: The other subsets whose `a` may be significant, with its variance. The rest are too many, and too
             close to zero, to need an error bar. Empty unless `solve` was asked for them.
         probe_noise: Shape (subsamples + 1,), the noise of the sum of g over the defined probes.

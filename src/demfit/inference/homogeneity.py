@@ -90,7 +90,7 @@ class CycleLevels:
 
     Attributes:
         cycle: Shape (signatures,), the index of each one's cycle in the other arrays.
-        noise: Shape (cycles, subsamples + 1), as `moments.uncertain` defines it.
+        noise: Shape (cycles, subsamples + 1), as `moments.moments` defines it.
         floor: Shape (cycles,), the variance of counting that many events.
     """
 

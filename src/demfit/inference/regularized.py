@@ -3,7 +3,7 @@
 `formula` defines a, g, signature, weight and template. A *site* is where a detector sits on the chip, in any cycle.
 Signatures have the same *shape* if they differ only by a shift in time. A *pool* holds those of one shape whose
 estimates are averaged. A *probe* is a set of detectors that leakage correlates and ordinary errors don't
-(`families.probes`). A *heavy* signature has many detectors.
+(`moments.plan.probes`). A *heavy* signature has many detectors.
 
 The formula, a(S) = g(S) - sum of a(T) over the signatures T that strictly contain S, takes the noise of every
 heavy signature into all its subsets. This fit starts from the same g:

@@ -1,6 +1,6 @@
 """`demfit fit` and `demfit count`."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,9 @@ from demfit.diagnostics.diagnosis import Diagnosis, diagnose
 from demfit.diagnostics.findings import FindingKind, LeftOut, finding_lines
 from demfit.inference.counts import COUNTS_ARRAY, Counts, plan_of
 from demfit.inference.estimate import Estimate, details_of, with_hyperedges
+from demfit.inference.estimators import FitSettings
 from demfit.inference.fitted_model import new_signatures
-from demfit.inference.fitting import check_drift_options, fit
+from demfit.inference.fitting import fit
 from demfit.jobs.results import FORMAT_VERSION, ResultFolder, provenance
 from demfit.moments.plan import Family
 from demfit.shots.experiment import Experiment, files_of, has_flips, shot_files, template_of
@@ -25,15 +26,6 @@ from demfit.support.archives import has_array
 from demfit.support.errors import InputError, Note, option
 from demfit.support.writing import check_apart, check_output, write_csv, write_json
 from demfit.validation.verdict import Validation
-
-
-@dataclass(frozen=True)
-class FitSettings:
-    method: str
-    pool: str
-    signatures: str
-    drift_block: int | None
-    remove_drift: bool
 
 
 def _experiment(
@@ -169,20 +161,21 @@ def run_fit(
     report: bool,
     keep_hyperedges: bool,
 ) -> list[str]:
+    settings.check()
     experiment = _experiment(folder, files, counts, needs_template=settings.signatures not in ("pairs", "discover"))
     inputs = [*(files_of(experiment) if experiment else filter(None, [files.dem, files.circuit])), *counts]
     check_apart([out / "model.dem", out / "signatures.csv"], inputs)
     results = fit_folder(out, "fit", report=report)
     if counts or experiment is None:
-        if drift_option := check_drift_options(settings.drift_block, settings.remove_drift):
+        if drift_option := settings.drift_option:
             raise InputError(
                 f"{counts[0]}: counts have lost the order of the shots in time, which {option(drift_option)} needs. "
                 "Pass the shots alone."
             )
         if files.obs:
             raise InputError("Counts have lost the single shots, which --obs must go with. Pass the shots alone.")
-        total = _gathered(experiment, files, counts, settings.signatures)
-        estimate = total.fit(method=settings.method, pool=settings.pool)
+        total = _gathered(experiment, files, counts, settings.family)
+        estimate = total.fit(method=settings.estimator.name, pool=settings.pool)
         diagnosis = diagnose(estimate, quick=not report)
     else:
         template = template_of(experiment)
@@ -191,10 +184,16 @@ def run_fit(
         outcomes = experiment.flips if files.obs else None
         if of_use and again and has_flips(experiment):
             outcomes = replace(experiment, keep=None)
-        estimate = fit(template, experiment.shots, keep=experiment.keep, observables=outcomes, **asdict(settings))
+        estimate = fit(
+            template,
+            experiment.shots,
+            keep=experiment.keep,
+            observables=outcomes,
+            **settings.record(),
+        )
         diagnosis = diagnose(estimate, experiment if again else None, quick=not report)
     used = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "keep_hyperedges": keep_hyperedges}
-    summary = provenance("fit", asdict(settings) | used | {"folder": folder, "counts": counts} | asdict(files), inputs)
+    summary = provenance("fit", settings.record() | used | {"folder": folder, "counts": counts} | asdict(files), inputs)
     if keep_hyperedges:
         estimate = with_hyperedges(estimate)
     shots = [*(Path(file.path) for file in shot_files(experiment)), *counts]

@@ -41,11 +41,12 @@ def run_sample(simulation: SimulatedDevice, shots: int, out: Path) -> list[str]:
     for path in out.glob("*"):  # Simulated shots would be read in the place of these.
         if DATA_NAME.match(path.name) and path.name not in _SAMPLE and not (out / "sample.json").exists():
             raise InputError(f"{out}: it holds other shots, such as {path.name}. Choose another output.")
-    attempts = 0
+    asked, shots, attempts = shots, 0, 0  # A user's source may give fewer.
     record = provenance("sample", simulation.settings, simulation_files(simulation))
     with folder.writing(record) as stage:
         (stage / "circuit.stim").write_text(circuit_text(simulation.circuit) + "\n", encoding="utf-8")
-        for batch in simulation.batches(shots):
+        for batch in simulation.batches(asked):
+            shots += len(batch)
             attempts += batch.attempts
             parts = {"detection_events.b8": batch.detectors, "obs_flips_actual.b8": batch.observables}
             if batch.flags.shape[1]:

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,12 @@ from demfit.support.writing import write_csv
 from demfit.sweeps import ledger, pairing
 from demfit.sweeps.decoding_tables import decoding_tables
 from demfit.sweeps.executors import Job, run_locally
-from demfit.sweeps.identity import set_apart
+from demfit.sweeps.identity import set_apart, why_apart, with_adopted_code
 from demfit.sweeps.points import Points
 from demfit.sweeps.recovery_tables import recovery_tables
 from demfit.sweeps.result import SweepResult, answer, sweep_result
 from demfit.sweeps.slurm import run_on_slurm
-from demfit.sweeps.spec import Spec, TaskKind, load_spec
+from demfit.sweeps.spec import Spec, TaskKind, load_spec, spec_of_dict
 from demfit.sweeps.tasks import build_tasks, check_points, make_tasks
 
 _TABLES = {
@@ -57,7 +58,7 @@ def _merge(whole: Job, folder: ResultFolder, record: dict[str, Any]) -> tuple[li
     spec = whole.spec
     stats = ledger.read_stats(whole.out)
     ours = [stats[task.strong_id()] for task in whole.tasks if task.strong_id() in stats]
-    tables = recovery_tables(ours) if spec.kind is TaskKind.RECOVERY else decoding_tables(ours, spec.grid)
+    tables = recovery_tables(ours, spec.grid) if spec.kind is TaskKind.RECOVERY else decoding_tables(ours, spec.grid)
     lines = answer(tables)
     if unfinished := whole.unfinished(stats):
         lines.insert(0, f"{len(unfinished):,} of {len(whole.tasks):,} tasks are not finished. So far:")
@@ -88,16 +89,17 @@ def _jobs_to_run(whole: Job, only: int | None) -> list[Job]:
     if rows := set_apart(stats.values(), whole.tasks):
         warnings.warn(
             f"{sum(row.shots for row in rows):,} earlier {spec.unit} in {whole.out} are set apart. They have the "
-            f"settings of {len(rows):,} of these tasks, but not their meaning: a circuit, a noise file, the paired "
-            "decoders or the installed ones have changed, or an older demfit simulated or fitted that circuit "
-            "differently. They stay in jobs/ and stats.csv under their own strong_id, and are not added to the new "
-            "shots, tables or plots.",
+            f"settings of {len(rows):,} of these tasks, but not their meaning: {why_apart(rows, whole.tasks)}, and "
+            "are not added to the new shots, tables or plots.",
             DemfitWarning,
             stacklevel=1,
         )
     num_jobs = min(spec.jobs, len(whole.tasks))
     numbers = range(num_jobs) if only is None else [only]
-    jobs = [Job(number, whole.tasks[number::num_jobs], spec, whole.out.resolve(), whole.workers) for number in numbers]
+    jobs = [
+        replace(whole, number=number, tasks=whole.tasks[number::num_jobs], out=whole.out.resolve())
+        for number in numbers
+    ]
     return [job for job in jobs if job.remaining(stats)]
 
 
@@ -117,7 +119,8 @@ def dry_run(path: Path, out: Path | None, only: int | None) -> list[str]:
         return [_size(spec, goals)]
     num_jobs = min(spec.jobs, len(goals))
     if stats := ledger.read_stats(out):
-        remaining = [job.remaining(stats) for job in _jobs_to_run(Job(0, build_tasks(planned), spec, out, 1), only)]
+        tasks = with_adopted_code(build_tasks(planned), stats, out, write=False)
+        remaining = [job.remaining(stats) for job in _jobs_to_run(Job(0, tasks, spec, out, 1), only)]
     else:
         remaining = [sum(goals[number::num_jobs]) for number in range(num_jobs) if only in (None, number)]
     return [
@@ -127,19 +130,27 @@ def dry_run(path: Path, out: Path | None, only: int | None) -> list[str]:
 
 
 def run_sweep(
-    path: Path, out: Path, *, executor: str, workers: int | None, only: int | None
+    given: Path | Mapping[str, Any], out: Path, *, executor: str, workers: int | None, only: int | None
 ) -> tuple[SweepResult, str]:
     """Runs the jobs that still lack shots, or `only` one of them. Returns the result, and a sentence on the size."""
     check_choice("executor", executor, ("local", "slurm"))
     if workers is not None and workers < 1:
         raise InputError(f"{option('workers')} must be at least 1, but is {workers}.")
-    spec = load_spec(path)
+    path = given if isinstance(given, Path) else Path("the spec")  # A dict's files are in the working directory.
+    spec, objects = (load_spec(path), {}) if isinstance(given, Path) else spec_of_dict(given, path)
     if executor == "slurm" and workers is not None:
         text = f"{option('workers', workers)} has no effect on Slurm: set cpus in the spec's [slurm] table."
         warnings.warn(text, DemfitWarning, stacklevel=1)
-    tasks = make_tasks(spec, path)
+    tasks = with_adopted_code(make_tasks(spec, path, objects), ledger.read_stats(out), out, write=True)
     _check_job(only, spec, len(tasks), path)
-    whole = Job(0, tasks, spec, out, spec.slurm.cpus if executor == "slurm" else workers or thread_count())
+    whole = Job(
+        0,
+        tasks,
+        spec,
+        out,
+        spec.slurm.cpus if executor == "slurm" else workers or thread_count(),
+        path.parent.resolve(),
+    )
     jobs = _jobs_to_run(whole, only)
 
     names = [f"{name}.csv" for name in ("stats", *_TABLES[spec.measure])] + [f"{n}.png" for n in _PLOTS[spec.measure]]
@@ -156,14 +167,20 @@ def run_sweep(
 
 
 def sweep(
-    spec: PathLike, out: PathLike, *, executor: str = "local", workers: int | None = None, job: int | None = None
+    spec: PathLike | Mapping[str, Any],
+    out: PathLike,
+    *,
+    executor: str = "local",
+    workers: int | None = None,
+    job: int | None = None,
 ) -> SweepResult:
     """Runs a sweep, or resumes it, as `demfit sweep` does.
 
     The workers are new processes that import your script. So call it under `if __name__ == "__main__":`.
 
     Args:
-        spec: The path of its TOML file.
+        spec: The path of its TOML file, or a dict with the same keys. In a dict, functions, classes and stim circuits
+            may stand in the place of their names.
         out: The folder to write to, or to resume from.
         executor: "local" or "slurm".
         workers: The number of local processes. By default there is one for each core.
@@ -172,7 +189,9 @@ def sweep(
     Returns:
         The answer and the tables. A job that failed also brings a warning.
     """
-    result, _ = run_sweep(Path(spec), Path(out), executor=executor, workers=workers, only=job)
+    result, _ = run_sweep(
+        spec if isinstance(spec, Mapping) else Path(spec), Path(out), executor=executor, workers=workers, only=job
+    )
     for number, cause in result.failures.items():
         warnings.warn(f"Job {number} failed: {cause}", DemfitWarning, stacklevel=2)
     return result

@@ -1,28 +1,26 @@
 """`demfit validate`."""
 
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 
 from demfit.circuits.template import Template, blinded
-from demfit.decoding.error_rates import PairedScore
 from demfit.decoding.preparation import with_ruled_out_faults
-from demfit.decoding.studies import sweep_gamma
+from demfit.decoding.studies import GammaScores, sweep_gamma
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.inference.estimate import Estimate
-from demfit.inference.fitting import check_drift_options
-from demfit.jobs.fit import FitSettings, fit_folder, save_fit
+from demfit.inference.estimators import EstimatorFunction, FitSettings
+from demfit.jobs.fit import fit_folder, save_fit
 from demfit.jobs.results import Outcome, ResultFolder, provenance, simulation_files
-from demfit.simulation.device import SimulatedDevice
+from demfit.simulation.device import SimulatedDevice, check_shots
 from demfit.simulation.sampling import Sample
-from demfit.simulation.simulation import Simulation, device_of
-from demfit.simulation.sources import Resampled
-from demfit.support.errors import InputError, validating
+from demfit.simulation.sources import RepeatedShotsError, ShotSource, SimulatedShots, device_of
+from demfit.support.errors import DemfitWarning, InputError, validating
 from demfit.support.reading import PathLike
 from demfit.validation.comparison import fit_simulated
 from demfit.validation.verdict import Validation, Verdict, judge
 
 _GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)  # With the paper's best values: 0.09 on its device, 0.8 in simulation.
-_GAMMA_SIGMAS = 2.6  # The best of five gammas passes this by chance in under one run of forty.
 # The decoders are scored on few enough shots that it takes seconds, whatever the size of the circuit.
 _MOST_SCORED_SHOTS = 20_000
 _MOST_SCORED_BITS = 2_500_000
@@ -34,50 +32,64 @@ def _validate(
     device: SimulatedDevice, shots: int, settings: FitSettings, folder: ResultFolder | None
 ) -> tuple[Validation, list[str]]:
     """(The validation, the lines to print if there is a folder to write)."""
-    check_drift_options(settings.drift_block, settings.remove_drift)
+    settings.check(default_pool="none")
+    check_shots(shots)
     if device.template.guessed:
-        raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
-    stream = Resampled(device, shots, [device.seed], settings.drift_block)
-    # The regularized fit leans on its template, which must therefore not be the truth.
-    template = device.template if settings.method == "formula" else blinded(device.template)
-    estimate = fit_simulated(template, stream, asdict(settings))
+        cure = (
+            "A source's circuit must have the true noise."
+            if "source" in device.settings
+            else "Raise a rate, such as p2."
+        )
+        raise InputError(f"The noise settings leave no Pauli error to recover. {cure}")
+    stream = SimulatedShots(device, shots, [device.seed], settings.drift_block)
+    # The regularized fit leans on its template, which must therefore not be the truth. Other estimators never see
+    # rates.
+    template = blinded(device.template) if settings.estimator.name == "regularized" else device.template
+    estimate = fit_simulated(template, stream, settings)
     validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
-    validation.statistics["kept_fraction"] = shots / stream.attempts
-    used = {"shots": shots} | asdict(settings)
+    validation.statistics["kept_fraction"] = stream.kept_fraction
+    used = {"shots": shots} | settings.record()
     return validation, _save(validation, device, stream, used, folder) if folder else []
 
 
-def _gamma_sweep(device: SimulatedDevice, estimate: Estimate) -> dict[float, PairedScore]:
-    """Scores the fitted model on fresh shots. Empty if matching does not apply to it."""
+def _gamma_sweep(device: SimulatedDevice, estimate: Estimate) -> GammaScores | None:
+    """Scores the fitted model on fresh shots. None if matching does not apply to it."""
     model = Template.load(estimate.to_dem())
     if device.model.leaks:
         model = with_ruled_out_faults(model, device.chains.effects)
     if not model.num_observables or not model.splits:
-        return {}
+        return None
     affordable = max(_MOST_SCORED_BITS // model.num_detectors, _LEAST_SCORED_SHOTS)
     shots = int(min(estimate.num_shots, affordable, _MOST_SCORED_SHOTS))
-    fresh = Sample.gather(device.batches(shots, [device.seed, 1]), device.circuit)
+    try:
+        fresh = Sample.gather(device.batches(shots, [device.seed, 1]), device.circuit)
+    except RepeatedShotsError as error:
+        warnings.warn(f"{error} Without fresh shots, gamma is not swept.", DemfitWarning, stacklevel=1)
+        return None
     return sweep_gamma(model, fresh.detectors, fresh.observables, _GAMMAS)
 
 
-def _gamma_line(scores: dict[float, PairedScore]) -> str:
-    """By McNemar's test: only the shots on which two decoders disagree tell them apart."""
-    gamma, best = min(scores.items(), key=lambda item: item[1].errors)
+def _gamma_line(scores: GammaScores) -> str:
+    best = scores[scores.best.value]
     opening = f"In {best.shots:,} fresh shots, plain matching makes {best.baseline_errors:,} logical errors"
-    if best.baseline_errors - best.errors <= _GAMMA_SIGMAS * best.disagreements**0.5:
+    if 0 in scores.as_good:
         return f"{opening}, and no gamma makes significantly fewer."
-    return f"{opening}. Of the values tried, {gamma:g} makes the fewest: {best.errors:,}."
+    return f"{opening}. Of the values tried, {scores.best.value:g} makes the fewest: {best.errors:,}."
 
 
 def _save(
-    validation: Validation, device: SimulatedDevice, stream: Resampled, used: dict[str, object], folder: ResultFolder
+    validation: Validation,
+    device: SimulatedDevice,
+    stream: SimulatedShots,
+    used: dict[str, object],
+    folder: ResultFolder,
 ) -> list[str]:
     """Diagnoses the shots, sweeps gamma and writes the folder. Returns the lines to print."""
     estimate = validation.estimate
     verdict = list(validation.verdict)
     if device.model.leaks and device.model.reject != "none":
         verdict.append(f"Leakage rejection kept a fraction {validation.statistics['kept_fraction']:.4f} of the runs.")
-    diagnosis = diagnose(estimate, stream, bit_packed=True, quick=not folder.report)
+    diagnosis = diagnose(estimate, stream, quick=not folder.report)
     scores = _gamma_sweep(device, estimate)
 
     summary = provenance("validate", device.settings | used | {"pool": estimate.pool}, simulation_files(device))
@@ -85,7 +97,7 @@ def _save(
     summary["gamma"] = _gamma_line(scores) if scores else ""
     summary["gamma_sweep"] = [
         {"gamma": gamma, **asdict(score), "relative_improvement": asdict(score.relative_improvement)}
-        for gamma, score in scores.items()
+        for gamma, score in (scores or {}).items()
     ]
     saved = save_fit(folder, estimate, diagnosis, summary, validation, scores)
     if scores:
@@ -100,10 +112,10 @@ def run_validate(device: SimulatedDevice, shots: int, settings: FitSettings, out
 
 
 def validate(
-    simulation: Simulation,
+    simulation: ShotSource | str,
     shots: int = 200_000,
     *,
-    method: str = "formula",
+    method: str | EstimatorFunction = "formula",
     pool: str = "none",
     signatures: str = "template",
     drift_block: int | None = None,
@@ -113,9 +125,11 @@ def validate(
     """Simulates shots, fits them, and tests the fit against the truth.
 
     Args:
-        simulation: The circuit and its noise. Its seed fixes the shots.
+        simulation: A `Simulation`, whose seed fixes the shots. Or any source of shots, or its "module:name": an
+            object with the true `circuit`, and `sample(shots, seed=)`, which returns a `Sample`.
         shots: How many to fit.
         method: "formula", or "regularized", whose template then has the circuit's errors but not their rates.
+            Or an estimator of your own, as for `fit`.
         pool: "none" or "cycles", as for `fit`.
         signatures: "template", "pairs", "correlated" or "discover", as for `fit`.
         drift_block: As for `fit`.
@@ -125,13 +139,10 @@ def validate(
     Returns:
         The verdict, with the estimate, the truth and the bias that the closed forms predict.
 
+    >>> from demfit import Simulation
     >>> validate(Simulation(rounds=4), 50_000).outcome
     'pass'
     """
-    if not isinstance(simulation, Simulation):
-        raise InputError(
-            f"Expected a demfit.Simulation, but got {type(simulation).__name__}. Make one from the circuit."
-        )
     device = device_of(simulation)
     settings = FitSettings(method, pool, signatures, drift_block, remove_drift)
     folder = None if out is None else fit_folder(Path(out), "validate", report=True)

@@ -366,7 +366,7 @@ class Plan:
 
     @cached_property
     def probes(self) -> Ints:
-        """The subsets that are probes for leakage: see `families.probes`."""
+        """The subsets that are probes for leakage: see `probes`."""
         pairs = np.flatnonzero(self.weight == 2)
         found = sig.find(sig.keys(self.subsets.rows[pairs]), sig.keys(probes(self.template)))
         return pairs[found[found >= 0]]

@@ -1,5 +1,6 @@
 """What a reader expects of each shot."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
@@ -108,3 +109,21 @@ class Layout:
         padding_bits = -self.bits % 8
         wanted[:, -1] &= np.uint8(0xFF >> padding_bits)
         return wanted
+
+
+class PackedShots:
+    """Detection events that are checked and packed already, in the order of time. They can be read again and again.
+
+    Attributes:
+        reject: Whose leakage flags the runs were rejected on, if that is known.
+        kept_fraction: The share of the runs that were kept, if that is known. It may be only once all are read.
+    """
+
+    reject: str | None = None
+    kept_fraction: float | None = None
+
+    def __init__(self, read: Callable[[], Iterable[Packed]]) -> None:
+        self._read = read
+
+    def __iter__(self) -> Iterator[Packed]:
+        return iter(self._read())

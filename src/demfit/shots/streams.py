@@ -15,7 +15,7 @@ from demfit.circuits.template import Template, read_stim_file
 from demfit.shots.arrays import orient, pack_blocks, slices
 from demfit.shots.experiment import Experiment, HasExperiment, Measurements, Shots, circuit_of, shot_files, template_of
 from demfit.shots.files import ShotFile, appended_chunks, file_chunks
-from demfit.shots.layout import STIM_KINDS, Layout
+from demfit.shots.layout import STIM_KINDS, Layout, PackedShots
 from demfit.shots.qiskit_results import is_qiskit_object, object_chunks, refuse_choice
 from demfit.support.arrays import Bools, Ints, Packed, unpack
 from demfit.support.errors import InputError, check_choice, option, worded
@@ -31,7 +31,7 @@ def describe(shots: Shots | None, *, unnamed: str = "the shots") -> str:
 
 def can_be_read_again(shots: Shots | None) -> bool:
     """Whether these are arrays or ordinary files, and no pipe or generator that is used up once it is read."""
-    if isinstance(shots, HasExperiment):
+    if isinstance(shots, HasExperiment | PackedShots):
         return True
     if isinstance(shots, Experiment):
         return all(map(can_be_read_again, (shots.shots, shots.keep)))
@@ -64,6 +64,8 @@ def chunks(shots: Shots, layout: Layout, *, bit_packed: bool = False, whole: boo
         shots = ShotFile(shots)
     if isinstance(shots, ShotFile):
         yield from file_chunks(shots, layout)
+    elif isinstance(shots, PackedShots):
+        yield from pack_blocks(shots, layout, "the shots", bit_packed=True)
     elif isinstance(shots, Experiment):
         yield from _of_experiment(shots, layout, bit_packed)
     elif isinstance(shots, HasExperiment):

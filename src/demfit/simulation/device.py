@@ -21,6 +21,7 @@ from demfit.circuits.schedule import with_idling
 from demfit.circuits.template import Template, check_circuit_size, read_stim_file
 from demfit.noise.chain_sampler import ChainSampler
 from demfit.noise.chains import Chains
+from demfit.noise.functions import NoiseLike, NoiseSteps, noise_steps
 from demfit.noise.noise_pass import NoisePass
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel, with_scaled_effects
 from demfit.noise.places import PLACE_KEYS, carried_over
@@ -28,10 +29,10 @@ from demfit.noise.rates import Names
 from demfit.noise.reading import KeyPath, NoiseFiles
 from demfit.noise.unused import Influence, idle_factors, notes_on
 from demfit.shots.layout import Layout
-from demfit.simulation.sampling import Acquisition, Batch, Drift
+from demfit.simulation.sampling import Acquisition, Batch, Drift, ShotTaker
 from demfit.support.errors import DemfitWarning, InputError, Note
 from demfit.support.progress import progress
-from demfit.support.reading import PathLike, extension
+from demfit.support.reading import PathLike, extension, preset_folder
 
 # --- A circuit before a noise model acts on it.
 
@@ -46,6 +47,7 @@ class BaseCircuit:
         is_finished: Whether it came as a stim circuit, and not from a definition.
         settings: What was asked for, with the defaults filled in.
         files: Every file that it was made from.
+        made_by: The name of the noise function that has acted on it, if one has.
     """
 
     circuit: stim.Circuit
@@ -53,10 +55,18 @@ class BaseCircuit:
     is_finished: bool = True
     settings: dict[str, Any] = field(default_factory=dict)
     files: list[Path] = field(default_factory=list)
+    made_by: str | None = None
 
     @staticmethod
     def of(circuit: stim.Circuit) -> BaseCircuit:
         return BaseCircuit(circuit, None if has_noise(circuit) else with_waits(circuit))
+
+    def replaced(self, circuit: stim.Circuit, function: str) -> BaseCircuit:
+        """The same settings, with the circuit that a noise function of this name has made."""
+        check_circuit_size(circuit, function)
+        if circuit == self.circuit:
+            return self
+        return replace(self, circuit=circuit, timed=BaseCircuit.of(circuit).timed, is_finished=True, made_by=function)
 
     @cached_property
     def taking_noise(self) -> BaseCircuit | None:
@@ -88,6 +98,18 @@ def with_waits(circuit: stim.Circuit) -> list[Operation]:
     return with_idling(operations(circuit), load_definition("surface17").timing)
 
 
+def _check_distance(memory: Memory, source: str) -> None:
+    real, stated = memory.circuit_distance(), memory.settings["distance"]
+    if real is not None and real < stated:
+        warnings.warn(
+            f"{source}: the circuit's distance is {real} in the {memory.basis} basis, though its logical operators "
+            f"have {stated} qubits. One fault can spread along them, as a hook error does. "
+            "Check the order of the gates.",
+            DemfitWarning,
+            stacklevel=1,
+        )
+
+
 def load_base(
     circuit: PathLike | stim.Circuit = "surface17",
     *,
@@ -103,7 +125,10 @@ def load_base(
         memory = Memory.of(circuit, distance=distance, rounds=rounds, basis=basis, state=state, reset=reset)
         timed = memory.operations()
         ideal = with_noise(timed, [Noise()] * len(timed))
-        return BaseCircuit(ideal, timed, False, {"circuit": source} | memory.settings, definition_files(circuit))
+        files = definition_files(circuit)
+        if files[0].parent != preset_folder("circuits"):
+            _check_distance(memory, source)
+        return BaseCircuit(ideal, timed, False, {"circuit": source} | memory.settings, files)
 
     if reset or any(value is not None for value in (distance, rounds, basis, state)):
         raise InputError(f"{source} is a finished circuit. Drop distance, rounds, basis, state and reset.")
@@ -123,6 +148,11 @@ Seed = int | Sequence[int] | None
 _POINT_OF_A_PRESET = [("leak_data",), ("zz",), ("excess_x_ratio",)]
 """Presets are made for the built-in circuits. On another, it is no news that `p1` finds no gate, but it is that
 the fault which the preset is about finds no place."""
+
+
+def check_shots(shots: object) -> None:
+    if not isinstance(shots, int | np.integer) or shots < 1:
+        raise InputError(f"The shots must be an integer of at least 1, but are {shots!r}.")
 
 
 @dataclass(frozen=True)
@@ -211,16 +241,22 @@ class SimulatedDevice:
         """The remarks, and a warning for each reason why settings that were asked for have no effect."""
         return self.remarks + (notes_on(self.without_effect(self.asked)) if self.asked else [])
 
-    def acquisition(self, drift_period: int, seed: Seed) -> Acquisition:
-        """A run of the experiment, in which a step or a ramp of the rates takes `drift_period` shots."""
+    def _acquisition(self, drift_period: int, seed: Seed) -> Acquisition:
         random = np.random.default_rng(self.seed if seed is None else seed)
         return Acquisition(self._bare_circuit, Drift(self.model, drift_period, random), self.leakage, random)
 
+    def acquisition(self, drift_period: int, seed: Seed) -> ShotTaker:
+        """A run of the experiment, in which a step or a ramp of the rates takes `drift_period` shots."""
+        return self._acquisition(drift_period, seed)
+
+    def num_given(self, shots: int, seed: Seed) -> int:
+        """How many shots `batches` gives when it is asked for so many. A user's source may drop some."""
+        return shots
+
     def batches(self, shots: int, seed: Seed = None) -> Iterator[Batch]:
         """`shots` shots that pass any leakage rejection, a chunk at a time."""
-        if not isinstance(shots, int | np.integer) or shots < 1:
-            raise InputError(f"The shots must be an integer of at least 1, but are {shots!r}.")
-        acquisition = self.acquisition(shots, seed)
+        check_shots(shots)
+        acquisition = self._acquisition(shots, seed)
         size = Layout(self.circuit.num_detectors).chunk_shots
         with progress("Sampling shots", shots) as advance:
             for start in range(0, shots, size):
@@ -228,16 +264,19 @@ class SimulatedDevice:
                 advance(min(size, shots - start))
 
 
-def noise_files(base: BaseCircuit, noise: PathLike | Sequence[PathLike] | None) -> NoiseFiles:
-    """A circuit with noise of its own gets no more by default, and none from what a preset extends."""
-    is_ideal = base.timed is not None
-    if noise is None:
-        noise = "uniform" if is_ideal else []
-    return NoiseFiles(noise, bases=is_ideal)
+def _pauli_keys(model: NoiseModel) -> list[str]:
+    return [key for key in msgspec.to_builtins(model) if key not in (*EFFECT_KEYS, *PLACE_KEYS, "scale")]
 
 
-def under_noise(base: BaseCircuit, noise: NoiseFiles, overrides: Mapping[str, Any], seed: int) -> SimulatedDevice:
-    """The circuit under the noise that a user asks for."""
+def _too_late(pauli_keys: list[str], function: str) -> InputError:
+    return InputError(
+        f"{function} has added noise already, so {', '.join(pauli_keys)} can't apply. "
+        "Put a preset first, and the function after it."
+    )
+
+
+def _under_model(base: BaseCircuit, noise: NoiseFiles, overrides: Mapping[str, Any], seed: int) -> SimulatedDevice:
+    """The circuit under the model of some presets and files."""
     if seed < 0:
         raise InputError(f"The seed must not be negative, but is {seed}.")
     source = base.settings["circuit"]
@@ -250,9 +289,11 @@ def under_noise(base: BaseCircuit, noise: NoiseFiles, overrides: Mapping[str, An
 
     unscaled = noise.model(overrides, carry)
     model = with_scaled_effects(unscaled)
-    remarks += idle_factors(unscaled)
+    remarks += idle_factors(unscaled) if unscaled.scale_by_kind else []
     parameters = msgspec.to_builtins(model)
-    if pauli_keys := [key for key in parameters if key not in (*EFFECT_KEYS, *PLACE_KEYS, "scale")]:
+    if pauli_keys := _pauli_keys(model):
+        if base.taking_noise is None and base.made_by:
+            raise _too_late(pauli_keys, base.made_by)
         if base.taking_noise is None:
             raise InputError(
                 f"{source} has noise already, so {', '.join(pauli_keys)} can't apply. Drop that noise "
@@ -268,6 +309,43 @@ def under_noise(base: BaseCircuit, noise: NoiseFiles, overrides: Mapping[str, An
     return SimulatedDevice(base, model, seed, settings, base.files + noise.paths, asked, remarks)
 
 
+class NoisyCircuit:
+    """A circuit and the noise that a user asks for, read once for all the points of a sweep.
+
+    A circuit with noise of its own gets no more by default, and none from what a preset extends. To the presets, the
+    noise of an earlier function is the circuit's own.
+    """
+
+    def __init__(self, base: BaseCircuit, steps: NoiseSteps) -> None:
+        self._steps = steps
+        self._base = base
+        for function in steps.before:
+            self._base = self._base.replaced(function(self._base.circuit), function.name)
+        is_ideal = self._base.timed is not None
+        default = "uniform" if is_ideal else []
+        self._files = NoiseFiles(default if steps.files is None else steps.files, bases=is_ideal)
+        if steps.late_files and (keys := _pauli_keys(NoiseFiles(steps.late_files, bases=False).model({}))):
+            raise _too_late(keys, steps.after[0].name)
+
+    def device(self, overrides: Mapping[str, Any], seed: int) -> SimulatedDevice:
+        """With these changes to the noise parameters. `scale` acts on the noise of the functions too."""
+        steps = self._steps
+        device = _under_model(self._base, self._files, overrides, seed)
+        if steps.before or steps.after:
+            device = replace(device, settings=device.settings | {"noise": steps.names})
+        if not steps.after:
+            return device
+        circuit = replace(device, model=msgspec.structs.replace(device.model, scale=1.0)).circuit
+        for function in steps.after:
+            circuit = function(circuit)
+            check_circuit_size(circuit, function.name)
+        at_sampling = [path for path in device.asked if path[0] in (*EFFECT_KEYS, "scale")]
+        remarks = replace(device, asked=[path for path in device.asked if path not in at_sampling]).notes
+        return replace(
+            device, base=replace(device.base, circuit=circuit, timed=None), asked=at_sampling, remarks=remarks
+        )
+
+
 def load_device(
     circuit: PathLike | stim.Circuit = "surface17",
     *,
@@ -276,14 +354,14 @@ def load_device(
     basis: str | None = None,
     state: str | None = None,
     reset: bool = False,
-    noise: PathLike | Sequence[PathLike] | None = None,
+    noise: NoiseLike | None = None,
     overrides: Mapping[str, Any] | None = None,
     seed: int = 0,
     warn: bool = True,
 ) -> SimulatedDevice:
     """The device that a user asks for. `Simulation` describes the arguments. With `warn`, its notes are warnings."""
     base = load_base(circuit, distance=distance, rounds=rounds, basis=basis, state=state, reset=reset)
-    device = under_noise(base, noise_files(base, noise), overrides or {}, seed)
+    device = NoisyCircuit(base, noise_steps(noise)).device(overrides or {}, seed)
     for note in device.notes if warn else []:
         warnings.warn(note, DemfitWarning, stacklevel=3)
     return device

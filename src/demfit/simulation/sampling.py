@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import stim
@@ -129,8 +129,9 @@ class Sample(Shown):
 
     detectors: Bools
     observables: Bools
-    leakage_flags: Bools | None
-    kept_fraction: float
+    leakage_flags: Bools | None = None
+    kept_fraction: float = 1.0
+    _factors: Floats | None = field(default=None, kw_only=True, compare=False)
     _circuit: stim.Circuit | None = field(default=None, kw_only=True, compare=False)
     _reject: str | None = field(default=None, kw_only=True, compare=False)
 
@@ -190,6 +191,7 @@ class Sample(Shown):
             observables=unpack(observables, circuit.num_observables),
             leakage_flags=unpack(flags, circuit.num_measurements) if flags.shape[1] else None,
             kept_fraction=len(detectors) / attempts,
+            _factors=np.concatenate([batch.factors for batch in listed]),
             _circuit=circuit,
         )
 
@@ -199,11 +201,24 @@ def rejected_on(sample: Sample, reject: str) -> Sample:
     return replace(sample, _reject=reject)
 
 
+def factors_of(sample: Sample) -> Floats:
+    """The drift's factor on the rates of each shot. It is 1 unless these are the shots of a `Simulation`."""
+    factors = getattr(sample, "_factors", None)
+    shots = len(sample.detectors)
+    return factors if factors is not None and len(factors) == shots else np.ones(shots)
+
+
 # --- One run of a simulated experiment: Pauli noise, drift and leakage together.
 
 
 _SMALLEST_KEPT_FRACTION = 1e-3  # Below this, sampling would seem to hang.
 _SPARE_SHOTS = 100  # Keeps chance from failing a request for a few shots.
+
+
+class ShotTaker(Protocol):
+    """Gives a sweep its batches."""
+
+    def attempt(self, runs: int) -> Batch: ...
 
 
 class Acquisition:

@@ -5,23 +5,25 @@ from typing import Any
 
 import stim
 
-from demfit.simulation.device import SimulatedDevice, load_device
+from demfit.noise.functions import NoiseLike
+from demfit.simulation.device import load_device
 from demfit.simulation.sampling import Sample, rejected_on
 from demfit.support.reading import PathLike
 
 
 class Simulation:
-    """A memory experiment on a simulated device.
+    """A memory experiment on a simulated device. A subclass may change `sample`, and `validate` then tests its shots.
 
     Args:
-        circuit: "surface17", "surface17_116", "rotated", a TOML definition, or a stim circuit or
-            file. A stim circuit that has noise keeps it, and takes only leakage and drift on top.
-        distance: For "rotated"; odd, and 3 by default.
+        circuit: "surface17", "surface17_116", "rotated", "xzzx", a TOML definition, or a stim circuit or file.
+            A stim circuit that has noise keeps it, and takes only leakage and drift on top.
+        distance: For "rotated" and "xzzx"; odd, and 3 by default.
         rounds: The number of cycles; 16 by default.
         basis: "Z" (the default) or "X".
         state: "0", "1", "+" or "-". It implies the basis.
         reset: Whether auxiliary qubits are reset after readout.
-        noise: Presets or TOML files, as a list or joined by "+". By default "uniform".
+        noise: Presets, TOML files, or functions from circuit to circuit, as a list or joined by "+". A function may
+            be named as "module:name". They act in this order. By default "uniform".
         overrides: Noise parameters to change, such as {"p2": 0.01}. One that has no effect on this
             circuit brings a `DemfitWarning`, and so does such a key in a file of your own.
         seed: Fixes the device's drawn rates, and by default its shots.
@@ -43,7 +45,7 @@ class Simulation:
         basis: str | None = None,
         state: str | None = None,
         reset: bool = False,
-        noise: PathLike | Sequence[PathLike] | None = None,
+        noise: NoiseLike | None = None,
         overrides: Mapping[str, Any] | None = None,
         seed: int = 0,
     ) -> None:
@@ -80,8 +82,3 @@ class Simulation:
         """
         sample = Sample.gather(self._device.batches(shots, seed), self.circuit)
         return rejected_on(sample, self._device.model.reject) if self._device.model.leaks else sample
-
-
-def device_of(simulation: Simulation) -> SimulatedDevice:
-    """What stands behind a simulation, for the rest of the library."""
-    return simulation._device

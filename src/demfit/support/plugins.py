@@ -22,10 +22,14 @@ Result = TypeVar("Result")
 
 _NAME = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*(:.*)?")
 _BLAME = "That was raised in the "
-_FRAME_OF_CALL = re.compile(rf'  File "{re.escape(__file__)}", line \d+, in call\n(    .*\n)*')
+_USERS_PART = re.compile(
+    rf'^( *)  File "{re.escape(__file__)}", line \d+, in call\n(?:\1    .*\n)*((?:.*\n)*?\1{_BLAME}.*)', re.MULTILINE
+)
 
 _imported: dict[str, tuple[Path, bytes]] = {}
 """The user's modules that were imported here, each with its file and the text that it had then."""
+
+_appended: list[str] = []
 
 
 def from_lab(name: str) -> Any:
@@ -67,13 +71,11 @@ def users_traceback(error: BaseException) -> str | None:
 
     It is cut from the text, because that is all that a worker process passes on.
     """
-    text = "".join(traceback.format_exception(error))
-    blame = re.search(rf"^{_BLAME}.*", text, re.MULTILINE)
-    frame = _FRAME_OF_CALL.search(text)
-    if not (blame and frame):
+    found = _USERS_PART.search("".join(traceback.format_exception(error)))
+    if found is None:
         return None
-    heading = "Traceback (most recent call last):\n"
-    return heading + text[frame.end() : blame.end()]
+    lines = [line.removeprefix(found[1]) for line in found[2].splitlines()]
+    return "\n".join(["Traceback (most recent call last):", *lines])
 
 
 @cache
@@ -91,15 +93,32 @@ def is_users_file(path: str | None) -> bool:
     return not is_installed and not any(map(place.is_relative_to, _library_folders()))
 
 
+def _users_file_of(module: str) -> Path | None:
+    path = getattr(sys.modules.get(module), "__dict__", {}).get("__file__")
+    return Path(path) if path and is_users_file(path) else None
+
+
 def _is_stale(module: str, wanted: str | None) -> bool:
     """Whether what Python has imported is an older text, or a module of this name from another folder."""
-    present = getattr(sys.modules.get(module), "__file__", None)
-    if wanted and present and is_users_file(present) and Path(present).resolve() != Path(wanted).resolve():
+    present = _users_file_of(module)
+    if wanted and present and present.resolve() != Path(wanted).resolve():
         return True
     try:
         return any(path.read_bytes() != text for path, text in _imported.values())
     except OSError:
         return True
+
+
+def _keep_on_path(places: list[str]) -> None:
+    """Moves them from the front of Python's path to its end, in the place of those of any earlier import.
+
+    A function may import its neighbours only when it is called, but no file there may hide an installed package.
+    """
+    for place in (*places, *_appended):
+        with suppress(ValueError):
+            sys.path.remove(place)
+    _appended[:] = [place for place in dict.fromkeys(places) if place not in sys.path]
+    sys.path += _appended
 
 
 def _import(module: str, folder: Path | None) -> Any:
@@ -109,7 +128,8 @@ def _import(module: str, folder: Path | None) -> Any:
     importlib.invalidate_caches()  # The file may be newer than Python's listing of its folder.
     found = PathFinder.find_spec(top, places)
     if _is_stale(top, found.origin if found else None):
-        for name in [*_imported, *(name for name in sys.modules if found and name.partition(".")[0] == top)]:
+        namesakes = [name for name in sys.modules if name.partition(".")[0] == top and _users_file_of(name)]
+        for name in [*_imported, *namesakes]:
             sys.modules.pop(name, None)
         _imported.clear()
     before = set(sys.modules)
@@ -119,15 +139,11 @@ def _import(module: str, folder: Path | None) -> Any:
         return importlib.import_module(module)
     finally:
         sys.dont_write_bytecode = writes_none
-        for place in places if found else []:
-            with suppress(ValueError):
-                sys.path.remove(place)
-            if place not in sys.path:
-                sys.path.append(place)  # Its functions may import their neighbours when they are called.
+        if found:
+            _keep_on_path(places)
         for name in set(sys.modules) - before:
-            path = vars(sys.modules[name]).get("__file__") if hasattr(sys.modules[name], "__dict__") else None
-            if path and is_users_file(path):
-                _imported[name] = Path(path), Path(path).read_bytes()
+            if path := _users_file_of(name):
+                _imported[name] = path, path.read_bytes()
 
 
 def load(what: str, name: str, folder: Path | None = None) -> Any:

@@ -182,6 +182,11 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise InputError(
             f"{path}: not valid TOML: {error}. Text needs straight quotes, and numbers a decimal point."
         ) from None
+    return without_version(table, path)
+
+
+def without_version(table: dict[str, Any], path: object) -> dict[str, Any]:
+    """The table without its `format_version`, which must be one that this demfit reads."""
     version = table.pop("format_version", FORMAT_VERSION)
     if not isinstance(version, int):
         raise InputError(

@@ -247,7 +247,9 @@ def check_apart(outputs: Iterable[Path | None], inputs: Iterable[Path | str | No
 _NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Any, column: str) -> Any:
+    if column == "state" and value in ("+", "-"):  # A logical state, which no spreadsheet runs.
+        return value
     if isinstance(value, float) and not math.isfinite(value):
         return ""
     if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(value):
@@ -268,7 +270,7 @@ def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
     with output_file(path, lambda _: True, certain=True) as stage, stage.open("wb") as stream:
         line = io.StringIO()
         writer = csv.writer(line)  # It quotes a carriage return only if its lines end in one.
-        for row in chain([list(columns)], (map(_cell, row) for row in zip(*plain, strict=True))):
+        for row in chain([list(columns)], (map(_cell, row, columns) for row in zip(*plain, strict=True))):
             writer.writerow(row)
             stream.write(line.getvalue()[:-2].encode(errors="backslashreplace") + b"\n")
             line.seek(0)

@@ -22,7 +22,7 @@ def _counts(stats: sinter.TaskStats) -> Row:
 
 
 def _settings(stats: sinter.TaskStats, grid: Grid) -> Row:
-    settings = settings_of(stats)
+    settings = settings_of(stats, grid)
     if "method" in settings and any(grid.remove_drift):
         settings.setdefault("remove_drift", False)
     if any(grid.flags):
@@ -34,7 +34,7 @@ def _contests(stats: list[sinter.TaskStats], grid: Grid) -> Iterator[tuple[list[
     """For each simulation and fit: each decoder's (settings, figures), and their contest."""
     rivals: dict[str, list[sinter.TaskStats]] = {}
     for task in stats:
-        shared = {key: value for key, value in settings_of(task).items() if key not in DECODER_KEYS}
+        shared = {key: value for key, value in settings_of(task, grid).items() if key not in DECODER_KEYS}
         rivals.setdefault(repr(shared), []).append(task)
     for tasks in rivals.values():
         is_paired = pairing.DECODERS in tasks[0].json_metadata
@@ -120,9 +120,9 @@ def decoding_tables(stats: list[sinter.TaskStats], grid: Grid) -> dict[str, Poin
                 rows[number][1]["may_be_best"] = is_kept
         shown += [rows[number] for number in asked]
 
-    points = Points.of(shown)
-    tables = {"points": points, "best_gamma": Points.of(best)}
-    if "rounds" in points.axes:
+    points = Points.of(shown, grid.tied)
+    tables = {"points": points, "best_gamma": Points.of(best, grid.tied)}
+    if "rounds" in points.axes or "rounds" in grid.tied:
         tables["per_cycle"] = Points.of(_per_cycle(points))
     if "distance" in points.axes:
         tables["lambdas"] = Points.of(_lambdas(points))

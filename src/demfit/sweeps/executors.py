@@ -13,6 +13,7 @@ import sinter
 
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.machine import changed_environment
+from demfit.support.plugins import users_traceback
 from demfit.support.progress import progress
 from demfit.sweeps import ledger
 from demfit.sweeps.recovery_sampler import RecoverySampler
@@ -82,6 +83,7 @@ def collect(
     *,
     existing: dict[str, sinter.TaskStats],
     workers: int,
+    folder: Path | None,
     record: Callable[[sinter.TaskStats], None],
 ) -> None:
     """Takes the shots that `existing` lacks, and passes each worker's reports to `record`.
@@ -95,7 +97,7 @@ def collect(
         additional_existing_data=existing,
         max_errors=spec.max_errors,
         max_batch_seconds=_REPORT_SECONDS,
-        custom_decoders={task.decoder: SAMPLERS[spec.kind]() for task in tasks},
+        custom_decoders={task.decoder: SAMPLERS[spec.kind](folder=folder) for task in tasks},
         # With no CPUs to choose from, sinter pins no worker. Each inherits the CPUs of this process,
         # and the system spreads the workers of all jobs over them.
         allowed_cpu_affinity_ids=[],
@@ -117,13 +119,14 @@ _TASKS_AT_ONCE = 500  # sinter goes through all its tasks at each report, and st
 
 @dataclass(frozen=True)
 class Job:
-    """Some tasks of a sweep. Calling it collects whatever they still lack."""
+    """Some tasks of a sweep. Calling it collects whatever they still lack. A user's code is found from `folder`."""
 
     number: int
     tasks: list[sinter.Task]
     spec: Spec
     out: Path
     workers: int
+    folder: Path | None = None
 
     def _lacking(self, task: sinter.Task, stats: dict[str, sinter.TaskStats]) -> int:
         done = stats.get(task.strong_id(), sinter.AnonTaskStats())
@@ -160,7 +163,7 @@ class Job:
             try:
                 for start in range(0, len(tasks), _TASKS_AT_ONCE):
                     some = tasks[start : start + _TASKS_AT_ONCE]
-                    collect(some, self.spec, existing=existing, workers=workers, record=record)
+                    collect(some, self.spec, existing=existing, workers=workers, folder=self.folder, record=record)
                 return
             except WorkerLost:
                 existing = ledger.read_stats(self.out)
@@ -183,7 +186,10 @@ class Job:
 
 
 def innermost_cause(error: BaseException) -> str:
-    """The last message of a worker's traceback."""
+    """The last message of a worker's traceback. If it is from a user's code, their part of the traceback."""
+    if in_users_code := users_traceback(error):
+        *frames, blame = in_users_code.splitlines()
+        return "\n".join([blame.replace("That was", "an exception was"), *frames])
     lines = [line.strip() for line in f"{error}\n{error.__cause__ or ''}".splitlines() if line.strip()]
     if not lines:
         return type(error).__name__

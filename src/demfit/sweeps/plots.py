@@ -90,8 +90,10 @@ def draw_curves(ax: Axes, groups: dict[str, list[Row]], x: str, quantity: Quanti
         ax.set_xticks(xs)
     if quantity.ideal is not None:
         ax.axhline(quantity.ideal, color=GREY, linewidth=0.8, zorder=0)
+    elif quantity.key == "best_gamma":  # Its interval may reach down to 0, which a logarithmic axis lacks.
+        ax.set_ylim(-0.03, 1.03)
     elif _spans_decades(heights) or (ax.get_xscale() == "log" and heights):
-        ax.set_yscale("log", nonpositive="mask")
+        ax.set_yscale("log", nonpositive="clip")  # A bar that reaches 0 runs to the lower edge.
         ax.xaxis.set_minor_formatter(NullFormatter())
     finish(ax, literal(x), quantity.label, legend=False)
     if legend and len(groups) > 1:

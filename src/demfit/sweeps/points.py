@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,12 +11,14 @@ import sinter
 
 from demfit.decoding.error_rates import Interval
 from demfit.sweeps.identity import MARKS
+from demfit.sweeps.simulations import SOURCE_SETTINGS
+from demfit.sweeps.spec import Grid
 
 Row: TypeAlias = dict[str, Any]
 
 _FIRST_AXES = ("gamma", "rounds", "calibration_shots")
 _LAST_AXES = ("distance", "seed")  # A curve for each, rather than a curve along them.
-_NOT_SETTINGS = ("effects", "state", "format_version", *MARKS)
+_NOT_SETTINGS = ("effects", "format_version", SOURCE_SETTINGS, *MARKS)
 
 
 def is_number(value: object) -> bool:
@@ -28,12 +30,12 @@ def in_order(values: Iterable[Any]) -> list[Any]:
     return sorted(set(values), key=lambda value: (0, value, "") if is_number(value) else (1, 0, str(value)))
 
 
-def settings_of(stats: sinter.TaskStats) -> Row:
+def settings_of(stats: sinter.TaskStats, grid: Grid) -> Row:
     """A task's settings, each as one value of a table. Lists and tables of noise settings become text."""
     return {
         key: json.dumps(value, sort_keys=True) if isinstance(value, dict | list) else value
         for key, value in stats.json_metadata.items()
-        if key not in _NOT_SETTINGS
+        if key not in _NOT_SETTINGS and (key != "state" or grid.state)
     }
 
 
@@ -52,11 +54,11 @@ class Points:
     rows: list[Row]
 
     @staticmethod
-    def of(points: Iterable[tuple[Row, Row]]) -> Points:
-        """From each point's (settings, figures)."""
+    def of(points: Iterable[tuple[Row, Row]], tied: Container[str] = ()) -> Points:
+        """From each point's (settings, figures). A setting that is `tied` to another is no axis, and so a figure."""
         points = list(points)
         rows = [settings | figures for settings, figures in points]
-        keys = list(dict.fromkeys(key for settings, _ in points for key in settings))
+        keys = list(dict.fromkeys(key for settings, _ in points for key in settings if key not in tied))
         values = {key: {row[key] for row in rows if key in row} for key in keys}
         varying = [key for key in dict.fromkeys([*_FIRST_AXES, *keys]) if len(values.get(key, ())) > 1]
         axes = sorted(varying, key=lambda key: (not all(map(is_number, values[key])), key in _LAST_AXES))

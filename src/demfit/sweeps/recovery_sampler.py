@@ -6,36 +6,37 @@ A repeat counts as an error if the 95% interval of the total probability misses 
 import time
 import warnings
 from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import sinter
 
 from demfit.circuits.template import blinded
-from demfit.decoding.error_rates import Z95
 from demfit.inference.estimate import Estimate, details_of, estimate
-from demfit.lab.calibration.calibration import fit_device
-from demfit.lab.calibration.validation import signature_probabilities, simulated_experiment
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
 from demfit.simulation.limit import FactorTally, at_factor, limit_means
-from demfit.simulation.sources import Resampled
+from demfit.simulation.sources import SimulatedShots
 from demfit.support.errors import DemfitWarning
 from demfit.sweeps.recovery_tables import counts_of
 from demfit.sweeps.samplers import SamplerSettings, fresh_seed, start_device
-from demfit.sweeps.spec import CALIBRATION, LIMIT
+from demfit.sweeps.spec import LIMIT
 from demfit.validation.agreement import Groups, classes_or_weights
-from demfit.validation.comparison import Recovered, fit_simulated
+from demfit.validation.comparison import Comparison, compare, fit_simulated, misses_total, recovery_figures
 
 _BATCH_SECONDS = 2.0  # Each report is a long line in the job's file, so quick repeats are reported together.
 
 
 class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
-    def __init__(self, task: sinter.Task) -> None:
+    def __init__(self, task: sinter.Task, folder: Path | None) -> None:
         self._settings = SamplerSettings.read(task.json_metadata)
         self._shots = self._settings.calibration_shots
-        self._device = start_device(task, self._settings)
+        self._device = start_device(task, self._settings, folder)
+        self._fit_settings = self._settings.fit_settings(folder)
         self._template = blinded(self._device.template)
         self._classes: Groups | None = None
+        self._classified = self._template.table.signatures
 
     def handles_throttling(self) -> bool:
         return True
@@ -49,31 +50,18 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         moments = Moments.exact(limit_means(self._device, plan.subsets.rows, blocks))
         return estimate(plan, moments, method="formula", pool="none"), factors
 
-    def _fit(self) -> tuple[Recovered, Groups]:
+    def _fit(self) -> tuple[Comparison, Groups]:
+        """The truth is the Pauli noise at the mean rates of the shots."""
         if self._shots == LIMIT:
             fitted, factors = self._limit()
         else:
-            stream = Resampled(self._device, self._shots, fresh_seed())
-            fitted = fit_simulated(self._template, stream, self._settings.fit_options())
+            stream = SimulatedShots(self._device, self._shots, fresh_seed())
+            fitted = fit_simulated(self._template, stream, self._fit_settings)
             factors = stream.factors
-        if self._classes is None or self._settings.signatures == Family.DISCOVER:
-            self._classes = classes_or_weights(self._template, details_of(fitted).plan.signatures)
-        return Recovered.of(fitted, self._device, factors), self._classes
-
-    def _calibrate(self) -> tuple[Recovered, Groups]:
-        """The calibration's parameters give a probability to each true signature."""
-        device = self._device
-        seed = fresh_seed()
-        stream = Resampled(device, self._shots, seed)
-        with simulated_experiment(device, stream) as recorded:
-            fit = fit_device([recorded], reject=None, seed=seed[0]).fit
-        rows = self._template.table.signatures
-        values, errors = signature_probabilities(fit, rows)
-        p_true = at_factor(device, stream.factors.mean(device.model)).table.p_of(rows)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pulls = (values - p_true) / errors.stderr
-        total_pull = float(np.mean(values - p_true)) / errors.of_mean()
-        return Recovered(values, p_true, pulls, total_pull), classes_or_weights(self._template, rows)
+        signatures = details_of(fitted).plan.signatures
+        if self._classes is None or not np.array_equal(signatures, self._classified):
+            self._classes, self._classified = classes_or_weights(self._template, signatures), signatures
+        return compare(fitted, at_factor(self._device, factors.mean(self._device.model))), self._classes
 
     def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
         start = time.monotonic()
@@ -83,16 +71,19 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         while repeats < suggested_shots and (not repeats or time.monotonic() - start < _BATCH_SECONDS):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DemfitWarning)  # The figures count the undefined estimates.
-                recovered, classes = self._calibrate() if self._settings.method == CALIBRATION else self._fit()
-            counts += counts_of(recovered.figures(classes))
+                comparison, classes = self._fit()
+            counts += counts_of(recovery_figures(comparison, classes))
             repeats += 1
-            misses += abs(recovered.total_pull) > Z95
+            misses += misses_total(comparison)
         seconds = time.monotonic() - start
         return sinter.AnonTaskStats(shots=repeats, errors=misses, seconds=seconds, custom_counts=counts)
 
 
+@dataclass(frozen=True)
 class RecoverySampler(sinter.Sampler):  # type: ignore[misc]
     """Fits by the task's metadata, from a template that has the circuit's errors and not their rates."""
 
+    folder: Path | None = None
+
     def compiled_sampler_for_task(self, task: sinter.Task) -> _CompiledRecovery:
-        return _CompiledRecovery(task)
+        return _CompiledRecovery(task, self.folder)

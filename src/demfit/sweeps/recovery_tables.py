@@ -12,7 +12,7 @@ from scipy import special
 from demfit.circuits.classes import CLASSES
 from demfit.decoding.error_rates import Interval, fidelity, with_interval
 from demfit.sweeps.points import Points, Row, interval_in, settings_of
-from demfit.sweeps.spec import LIMIT
+from demfit.sweeps.spec import LIMIT, Grid
 from demfit.validation.comparison import ALL
 
 # --- Means over repeats, in sinter's custom counts.
@@ -66,8 +66,8 @@ NO_BIAS = 1e-9
 """An RMS error of the limit that is below this is rounding."""
 
 
-def _settings(stats: sinter.TaskStats) -> Row:
-    settings = settings_of(stats)
+def _settings(stats: sinter.TaskStats, grid: Grid) -> Row:
+    settings = settings_of(stats, grid)
     return settings | {"calibration_shots": math.inf} if settings["calibration_shots"] == LIMIT else settings
 
 
@@ -124,9 +124,9 @@ def _class_order(name: str) -> tuple[int, int, str]:
     return CLASSES.index(name) if name in CLASSES else len(CLASSES), len(name), name
 
 
-def recovery_tables(stats: list[sinter.TaskStats]) -> dict[str, Points]:
+def recovery_tables(stats: list[sinter.TaskStats], grid: Grid) -> dict[str, Points]:
     """The tables that have rows, by name."""
-    points = Points.of((_settings(task), _figures(task, ALL)) for task in stats)
+    points = Points.of([(_settings(task, grid), _figures(task, ALL)) for task in stats], grid.tied)
     for rows in points.grouped("calibration_shots").values():
         finite = [row for row in rows if row["calibration_shots"] != math.inf]
         for limit in (row for row in rows if row["calibration_shots"] == math.inf):
@@ -136,5 +136,5 @@ def recovery_tables(stats: list[sinter.TaskStats]) -> dict[str, Points]:
     classes = []
     for task in stats:
         names = sorted(set(groups_in(task.custom_counts)) - {ALL}, key=_class_order)
-        classes += [(_settings(task) | {"class": name}, _figures(task, name)) for name in names]
-    return {"recovery": points, "classes": Points.of(classes)} if stats else {}
+        classes += [(_settings(task, grid) | {"class": name}, _figures(task, name)) for name in names]
+    return {"recovery": points, "classes": Points.of(classes, grid.tied)} if stats else {}

@@ -4,9 +4,11 @@ import multiprocessing
 import os
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -14,20 +16,26 @@ import numpy as np
 import sinter
 
 from demfit.circuits.template import Template, blinded
+from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder
 from demfit.decoding.preparation import are_enough_unflagged, fold, with_ruled_out_faults
 from demfit.decoding.registry import DEFAULT_DECODER
 from demfit.dem import signatures as sig
-from demfit.inference.fitting import fit
+from demfit.inference.estimate import DEFAULT_METHOD
+from demfit.inference.estimators import Estimator, FitSettings
+from demfit.inference.fitting import fit_packed
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
 from demfit.noise.reading import load_noise
+from demfit.shots.layout import Layout, PackedShots
+from demfit.shots.streams import rechunk
 from demfit.simulation.device import SimulatedDevice, load_device
 from demfit.simulation.sampling import RAMP_LEVELS, Batch
 from demfit.support.arrays import Bools, Packed, pack
-from demfit.support.errors import InputError, first_lines
+from demfit.support.errors import DemfitWarning, InputError, first_lines
 from demfit.support.plugins import from_lab
 from demfit.sweeps import pairing
-from demfit.sweeps.identity import MISSING_PACKAGES
+from demfit.sweeps.identity import MISSING_PACKAGES, check_code
+from demfit.sweeps.simulations import source_device
 from demfit.sweeps.spec import FIT_KEYS, Natural
 
 # --- The settings that a sampler reads from a task's metadata.
@@ -47,6 +55,7 @@ class SamplerSettings(msgspec.Struct, frozen=True):
     remove_drift: bool | None = None
     seed: Natural = 0
     effects: str | dict[str, Any] = {}
+    source_settings: dict[str, Any] | None = None
 
     @staticmethod
     def read(metadata: Mapping[str, Any]) -> "SamplerSettings":
@@ -72,10 +81,13 @@ class SamplerSettings(msgspec.Struct, frozen=True):
             cause = first_lines(error).replace("$.", "")
             raise InputError(f"The task's metadata {given}: {cause}. Correct it, or the file's name.") from None
 
-    def fit_options(self) -> dict[str, Any]:
-        """The arguments of `fit` that were given."""
-        options = {key: getattr(self, key) for key in FIT_KEYS}
-        return {key: value for key, value in options.items() if value is not None}
+    def fit_settings(self, folder: Path | None) -> FitSettings:
+        """The fit, with its defaults for what was not given."""
+        given: dict[str, Any] = {key: getattr(self, key) for key in FIT_KEYS if getattr(self, key) is not None}
+        given["method"] = Estimator.of(self.method or DEFAULT_METHOD, folder)
+        settings = FitSettings(**given)
+        settings.check()
+        return settings
 
     def noise_overrides(self) -> dict[str, Any]:
         """What `effects` adds to the circuit: leakage and drift, without the Pauli noise that a preset extends."""
@@ -137,6 +149,8 @@ _BATCH_SECONDS = 0.3
 _FIRST_BATCH = 256
 _LARGEST_BATCH = 1 << 17
 
+_SIX_DIGITS = 1e-5  # A circuit reaches a worker as text.
+
 
 @cache
 def _exit_with_parent() -> None:
@@ -151,10 +165,19 @@ def _exit_with_parent() -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def start_device(task: sinter.Task, settings: SamplerSettings) -> SimulatedDevice:
-    """A worker's device: the task's circuit with the effects of its settings."""
+def start_device(task: sinter.Task, settings: SamplerSettings, folder: Path | None) -> SimulatedDevice:
+    """A worker's device: the task's circuit with the effects of its settings, or else the user's source."""
     _exit_with_parent()
-    return load_device(task.circuit, noise=[], overrides=settings.noise_overrides(), warn=False)
+    check_code(task, folder)
+    if settings.source_settings is None:
+        return load_device(task.circuit, noise=[], overrides=settings.noise_overrides(), warn=False)
+    with warnings.catch_warnings(action="ignore", category=DemfitWarning):  # The sweep has given them already.
+        device = source_device(task.json_metadata["source"], settings.source_settings, folder or Path())
+    if not device.task_circuit.approx_equals(task.circuit, atol=_SIX_DIGITS):
+        raise InputError(
+            f"The source {task.json_metadata['source']} has another circuit each time that it is made. Fix its seed."
+        )
+    return device
 
 
 def fresh_seed() -> list[int]:
@@ -162,16 +185,20 @@ def fresh_seed() -> list[int]:
     return [int(word) for word in np.random.SeedSequence().generate_state(8)]
 
 
-def _calibrated_model(model: Template, device: SimulatedDevice, settings: SamplerSettings, flags: bool) -> Template:
+def _calibrated_model(
+    model: Template, device: SimulatedDevice, settings: SamplerSettings, flags: bool, folder: Path | None
+) -> Template:
     """A model that is fitted to shots alone, and never sees the rates of `model`. `flags`: for decoding with them."""
 
     def batches() -> Iterator[Batch]:
         return device.batches(settings.calibration_shots, [settings.seed, 1])  # The same for every worker.
 
+    chunk_shots = Layout(model.num_detectors).chunk_shots
     unflagged = sum(int((~batch.flags.any(axis=1)).sum()) for batch in batches()) if flags else 0
     selects = are_enough_unflagged(unflagged, settings.calibration_shots)
-    events = (batch.detectors[~batch.flags.any(axis=1)] if selects else batch.detectors for batch in batches())
-    fitted = fit(template_for_decoding(model), events, bit_packed=True, **settings.fit_options())
+    events = PackedShots(lambda: (b.detectors[~b.flags.any(axis=1)] if selects else b.detectors for b in batches()))
+    fit = settings.fit_settings(folder)
+    fitted = fit_packed(template_for_decoding(model), PackedShots(lambda: rechunk(events, chunk_shots)), fit)
     return Template.load(fitted.to_dem())
 
 
@@ -198,22 +225,31 @@ def _touch(bits: Packed, mask: Packed | None) -> Bools:
 class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
     """`errors` are those of the first decoder. With `paired`, the custom counts have those of all."""
 
-    def __init__(self, task: sinter.Task, decoders: list[SamplerSettings], *, paired: bool) -> None:
+    def __init__(
+        self, task: sinter.Task, decoders: list[SamplerSettings], folder: Path | None, *, paired: bool
+    ) -> None:
         settings = decoders[0]  # They differ in the decoder alone.
-        device = start_device(task, settings)
+        device = start_device(task, settings, folder)
         self.model = task_model(task)
         if any(each.decoder == "best" for each in decoders):
             _check_packages(task, self.model)
         self._reads_flags = [each.flags and device.model.leaks for each in decoders]
         models = dict.fromkeys(self._reads_flags, self.model)
         if settings.calibration_shots:
-            models = {flags: _calibrated_model(self.model, device, settings, flags) for flags in models}
+            models = {flags: _calibrated_model(self.model, device, settings, flags, folder) for flags in models}
         if device.model.leaks:
             models = {flags: with_ruled_out_faults(model, device.chains.effects) for flags, model in models.items()}
         self.model = models[self._reads_flags[0]]
         leaks = None if settings.calibration_shots else device.model  # A fitted model sees no true rate.
         self._decoders = [
-            Decoder(models[flags], s.decoder, gamma=s.gamma, iterate=s.iterate, circuit=task.circuit, leaks=leaks)
+            Decoder(
+                models[flags],
+                registry.lookup(s.decoder, gamma=s.gamma, folder=folder),
+                gamma=s.gamma,
+                iterate=s.iterate,
+                circuit=task.circuit,
+                leaks=leaks,
+            )
             for s, flags in zip(decoders, self._reads_flags)
         ]
         # A short period of drift lets each batch see all its levels, which is all that an error rate depends on.
@@ -256,20 +292,25 @@ class SinterSampler(sinter.Sampler):  # type: ignore[misc]
     """Calibrates, simulates and decodes by `settings`, or by the task's metadata if that is None.
 
     So every setting is either in the sampler's name or in the metadata, both of which sinter hashes.
+    A user's code is looked for in `folder` first.
     """
 
     settings: dict[str, Any] | None = field(default=None, hash=False)
+    folder: Path | None = None
 
     def compiled_sampler_for_task(self, task: sinter.Task) -> _CompiledSampler:
         settings = task.json_metadata if self.settings is None else self.settings
         if not isinstance(settings, dict):
             raise InputError("demfit-sampler takes its settings from the task's metadata. Pass --metadata_func auto.")
-        return _CompiledSampler(task, [SamplerSettings.read(settings)], paired=False)
+        return _CompiledSampler(task, [SamplerSettings.read(settings)], self.folder, paired=False)
 
 
+@dataclass(frozen=True)
 class PairedSampler(sinter.Sampler):  # type: ignore[misc]
     """All the decoders of a task's metadata decode the same shots, with the same model."""
 
+    folder: Path | None = None
+
     def compiled_sampler_for_task(self, task: sinter.Task) -> _CompiledSampler:
         decoders = [SamplerSettings.read(task.json_metadata | each) for each in task.json_metadata[pairing.DECODERS]]
-        return _CompiledSampler(task, decoders, paired=True)
+        return _CompiledSampler(task, decoders, self.folder, paired=True)

@@ -172,5 +172,6 @@ def run_on_slurm(jobs: list[Job], slurm: Slurm, out: Path, cluster: str = "slurm
         handle = handles[job.number]
         raised = handle.exception() if handle.paths.result_pickle.exists() else None
         cause = innermost_cause(raised) if raised else "it was stopped early"
-        failures[job.number] = f"{cause.rstrip('.')}; see {handle.paths.stderr}"
+        separator = "\n" if "\n" in cause else "; "
+        failures[job.number] = f"{cause.rstrip('.')}{separator}see {handle.paths.stderr}"
     return failures

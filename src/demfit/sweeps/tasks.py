@@ -7,15 +7,13 @@ takes ten times as long and most of the memory. So a bad spec is refused early, 
 from __future__ import annotations
 
 import json
-import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import sinter
 import stim
 
@@ -23,21 +21,21 @@ from demfit.circuits.template import Template
 from demfit.decoding import registry
 from demfit.decoding.matching import automatic_choice
 from demfit.decoding.preparation import fold
+from demfit.inference.estimators import CALIBRATION
 from demfit.moments.plan import Family, Plan, Work
 from demfit.noise.parameters import EFFECT_KEYS
 from demfit.noise.reading import KeyPath
 from demfit.noise.unused import notes_on
-from demfit.simulation.device import SimulatedDevice, load_base, noise_files, under_noise
+from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import DemfitWarning, InputError, Note
 from demfit.support.machine import check_count
-from demfit.support.plugins import from_lab
+from demfit.support.plugins import from_lab, users_traceback
 from demfit.support.progress import progress
-from demfit.support.reading import FORMAT_VERSION, names_a_file
 from demfit.sweeps import identity, pairing
 from demfit.sweeps import spec as grids
 from demfit.sweeps.samplers import generic_template
+from demfit.sweeps.simulations import points, simulations
 from demfit.sweeps.spec import (
-    CALIBRATION,
     Grid,
     Settings,
     Spec,
@@ -89,9 +87,11 @@ class Structure:
         device: Any device that has it.
         source: The circuit's name in messages.
         tried: The decoders and fits that were set up for this circuit already, perhaps at another size.
+        folder: Where a user's code is looked for first.
     """
 
-    def __init__(self, device: SimulatedDevice, source: str, tried: set[str]) -> None:
+    def __init__(self, device: SimulatedDevice, source: str, tried: set[str], folder: Path) -> None:
+        self._folder = folder
         self._device = device
         self._source = source
         self._tried = tried
@@ -133,7 +133,7 @@ class Structure:
                 raise InputError(f"On {self._source}, 'auto' is {name!r}, which reads no flags. Name another decoder.")
             return settings | {"decoder": name}
         if name != "best" and self._is_first_try("decoder", name):  # "best" takes any model.
-            registry.lookup(name).compile_decoder_for_dem(dem=fold(self._template).template)
+            registry.lookup(name, folder=self._folder).compile_decoder_for_dem(dem=fold(self._template).template)
         return settings
 
     @cached_property
@@ -151,8 +151,10 @@ class Structure:
             return
         if self._template.guessed:
             raise InputError(f"The noise leaves {self._source} no Pauli error to fit. Raise a rate, such as p2.")
-        if fit["method"] != CALIBRATION and fit["signatures"] != Family.DISCOVER:
-            Plan.of(self._template, fit["signatures"], Work(regularized=fit["method"] == "regularized"))
+        if fit["method"] != CALIBRATION and fit.get("signatures") != Family.DISCOVER:
+            Plan.of(
+                self._template, fit.get("signatures", Family.TEMPLATE), Work(regularized=fit["method"] == "regularized")
+            )
 
     @cached_property
     def _has_generic_template(self) -> bool:
@@ -186,7 +188,8 @@ class Structures:
         unused: The noise settings that have had no effect so far.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
         self.unused = UnusedSettings()
         self._base: object = None
         self._known: dict[str, Structure] = {}
@@ -196,18 +199,18 @@ class Structures:
         if device.base is not self._base:  # The points of one circuit come together.
             self._base = device.base
             self._known = {}
-        pattern = json.dumps([_pattern(device.settings["noise_parameters"]), device.asked], sort_keys=True)
+        made_by = [str(device.settings.get(key)) for key in ("source", "noise")] if device.base.timed is None else []
+        pattern = json.dumps([_pattern(device.settings["noise_parameters"]), device.asked, made_by], sort_keys=True)
         if pattern not in self._known:
             copy = replace(device)  # A device keeps what it works out, and a sweep keeps its devices.
             self.unused.add(source, copy)
-            self._known[pattern] = Structure(copy, source, self._tried.setdefault((source, pattern), set()))
+            self._known[pattern] = Structure(
+                copy, source, self._tried.setdefault((source, pattern), set()), self._folder
+            )
         return self._known[pattern]
 
 
 # --- From a grid to sinter's tasks, in two steps.
-
-
-_BASE_KEYS = ("circuit", "distance", "rounds", "basis", "reset")
 
 
 @dataclass(frozen=True)
@@ -218,39 +221,6 @@ class PlannedTask:
     sampler: str
     metadata: Settings
     goal: int
-
-
-def _beside(name: str, folder: Path) -> str:
-    """The file of this name in the spec's folder, if there is one. Else the name, which may be a preset's."""
-    return str(folder / name) if names_a_file(folder / name) else name
-
-
-def _simulation_metadata(device: SimulatedDevice, as_written: Settings, overrides: Settings) -> Settings:
-    """A task's circuit holds the Pauli noise, and this holds all other noise. sinter hashes both."""
-    metadata = device.settings | as_written  # Files are named as in the spec, so that its folder can be moved.
-    parameters = metadata.pop("noise_parameters")
-    for key, value in overrides.items():
-        # The model has some of those factors in its rates instead.
-        metadata[key] = value if key == "scale_by_kind" else msgspec.to_builtins(getattr(device.model, key, value))
-    metadata["effects"] = {key: value for key, value in parameters.items() if key in EFFECT_KEYS}
-    return metadata | {"format_version": FORMAT_VERSION}
-
-
-def _simulations(grid: Grid, folder: Path) -> Iterator[tuple[SimulatedDevice, Settings]]:
-    """Each device with its metadata. A circuit and a noise file are read once for all their points."""
-    changes = grids.combinations(grid.set)
-    for point in grid.combinations(_BASE_KEYS):
-        arguments: Settings = point | {"circuit": _beside(point["circuit"], folder)}
-        base = load_base(**arguments)
-        for choice in grid.combinations(["noise"]):
-            names = [_beside(part, folder) for part in choice["noise"].split("+")] if choice else None
-            files = noise_files(base, names)
-            for seed in grid.seed or [0]:
-                for overrides in changes:
-                    device = under_noise(base, files, overrides, seed)
-                    if device.base.noise_pass:
-                        device.base.noise_pass.check(device.model)
-                    yield device, _simulation_metadata(device, {"circuit": point["circuit"]} | choice, overrides)
 
 
 def _tasks_of_point(
@@ -267,40 +237,43 @@ def _tasks_of_point(
         yield kind.value, fit | {pairing.DECODERS: together} | structure.package_metadata(together)
         return
     for decoder in decoders:
-        yield registry.lookup(decoder["decoder"]).sinter_name, fit | decoder | structure.package_metadata([decoder])
+        yield registry.sinter_name(decoder["decoder"]), fit | decoder | structure.package_metadata([decoder])
 
 
 def _idle_axes(grid: Grid, fits: list[Settings], decoders: list[Settings]) -> list[str]:
     """A warning for each key of the fit or the decoders that is given, and applies to no point."""
     used = {key for settings in (*fits, *decoders) for key in settings}
-    reasons = dict.fromkeys(grids.FIT_KEYS, "it is for the formula or the regularized fit, on calibration_shots")
+    reasons = dict.fromkeys(grids.FIT_KEYS, "it is for a fit on calibration_shots, by a method that takes it")
     reasons |= dict.fromkeys(grids.DECODER_KEYS, "none of the decoders takes it")
     return [f"The grid's {key} has no effect: {reasons[key]}." for key in grid.given(reasons) if key not in used]
 
 
-def plan_tasks(grid: Grid, kind: TaskKind, goal: int, folder: Path) -> list[PlannedTask]:
+def plan_tasks(grid: Grid, kind: TaskKind, goal: int, folder: Path, objects: Mapping[str, object]) -> list[PlannedTask]:
     """The distinct tasks, in a fixed order."""
     if kind is TaskKind.RECOVERY:
-        fits, notes = grids.fits_for_recovery(grid)
+        fits, notes = grids.fits_for_recovery(grid, folder)
         decoders = []
     else:
-        fits, notes = grids.fits_for_decoding(grid), []
-        decoders = grids.decoders(grid)
+        fits, notes = grids.fits_for_decoding(grid, folder), []
+        decoders = grids.decoders(grid, folder)
 
     tasks = {}
     has_flags = False
-    structures = Structures()
-    simulations = len(grid.combinations(grids.SIMULATION_KEYS)) * math.prod(map(len, grid.set.values()))
-    with progress("Checking points", simulations) as advance:
-        for device, simulated in _simulations(grid, folder):
+    structures = Structures(folder)
+    marks = identity.CodeMarks(folder)
+    with progress("Checking points", len(points(grid, folder))) as advance:
+        for device, simulated in simulations(grid, folder, objects):
             has_flags |= device.model.leaks and device.model.reject != "both"
             structure = structures.of(device, simulated["circuit"])
+            if "source" in simulated and any(fit["calibration_shots"] == grids.LIMIT for fit in fits) and not decoders:
+                raise InputError("The shots of a source have no closed form. Drop calibration_shots = inf.")
             chosen = [structure.checked_decoder(decoder, device) for decoder in decoders]
             for fit in fits:
                 is_exact = kind is TaskKind.RECOVERY and fit["calibration_shots"] == grids.LIMIT
                 repeats = 1 if is_exact else goal
                 for sampler, settings in _tasks_of_point(kind, structure, fit, chosen):
                     metadata = simulated | structure.leakage_metadata | settings
+                    metadata |= marks.of(metadata)
                     tasks[json.dumps(metadata, sort_keys=True)] = PlannedTask(device, sampler, metadata, repeats)
             advance(1)
     if any(grid.flags) and not has_flags:
@@ -346,15 +319,15 @@ def build_tasks(planned: list[PlannedTask]) -> list[sinter.Task]:
 MAX_TASKS = 100_000
 
 
-def check_points(spec: Spec, path: Path) -> list[PlannedTask]:
+def check_points(spec: Spec, path: Path, objects: Mapping[str, object] | None = None) -> list[PlannedTask]:
     """Refuses a spec with a point that can't run, and warns of settings without effect. Files are found beside it."""
     check_count(path, "tasks", spec.grid.size, MAX_TASKS, "Split the sweep.")
     try:
-        return plan_tasks(spec.grid, spec.kind, spec.max_shots or spec.repeats or 1, path.parent)
+        return plan_tasks(spec.grid, spec.kind, spec.max_shots or spec.repeats or 1, path.parent, objects or {})
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from (error if users_traceback(error) else None)
 
 
-def make_tasks(spec: Spec, path: Path) -> list[sinter.Task]:
+def make_tasks(spec: Spec, path: Path, objects: Mapping[str, object] | None = None) -> list[sinter.Task]:
     """The distinct tasks, in a fixed order."""
-    return build_tasks(check_points(spec, path))
+    return build_tasks(check_points(spec, path, objects))

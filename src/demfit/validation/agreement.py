@@ -1,4 +1,4 @@
-"""Whether estimates agree with reference values within their error bars. Three tests decide that.
+"""Whether estimates agree with reference values within their error bars. Three tests decide that, for every method.
 
     totals     The summed error over its standard error: of each class, of all true signatures, of all true zeros,
                and of the detection events, for which each signature counts as often as it has detectors.
@@ -8,10 +8,14 @@
 A *pull* is (estimate - reference) / standard error, with one for each pool. An error bar that is measured on few
 events is too small just when the estimate is too low. So the tests add to its square the variance of the events that
 the difference stands for, |difference| times the size of one event. Error bars that are too wide fail no test.
+
+The error of a total needs the correlations among the estimates, which only the formula's fit has. So for another
+estimator the totals are held to the formula's errors on the same shots, widened if its own error bars are wider.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,7 +27,7 @@ from demfit.circuits.classes import CLASSES, causes_of
 from demfit.circuits.template import Template
 from demfit.dem.signatures import Rows
 from demfit.inference.estimate import Estimate, details_of
-from demfit.inference.formula import probabilities, weighted_sums
+from demfit.inference.formula import pooled_probabilities, probabilities, weighted_sums
 from demfit.moments.moments import TINY, degrees_of_freedom, sum_noise
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 
@@ -86,6 +90,36 @@ def _effective_number(noise: Floats) -> float:
     return max(seen**2 / max(float(squared_correlations), seen, 1), 1.0)
 
 
+def t_limit(tests: int, freedom: float) -> float:
+    """In standard errors, for so many two-sided tests: Student's t with Bonferroni's correction."""
+    return float(-special.stdtrit(freedom, FALSE_ALARM / (2 * tests)))
+
+
+def totals_test(
+    names: Sequence[str], error: Floats, stderr: Floats, limit: float, tolerance: Floats | float = 0.0
+) -> Check:
+    """The total that is most standard errors off, beyond the `tolerance` of a method that has a prior."""
+    sigmas = np.maximum(np.abs(error) - tolerance, 0) / np.sqrt(stderr**2 + TINY)
+    worst = int(np.argmax(sigmas))
+    return Check("totals", names[worst], float(sigmas[worst]), limit)
+
+
+def spread_limit(independent_pulls: float, freedom: float) -> float:
+    """The largest root mean square of so many pulls that is accepted. Their mean square has Fisher's F distribution."""
+    by_chance = special.fdtri(independent_pulls, independent_pulls * freedom, 1 - FALSE_ALARM)
+    return _SPREAD_TOLERANCE * float(np.sqrt(by_chance))
+
+
+def spread_test(name: str, pulls: Floats, limit: float) -> Check:
+    return Check("spread", name, float(np.sqrt(np.mean(pulls**2))), limit)
+
+
+def outlier_test(pulls: Floats, name_of: Callable[[int], str], freedom: float) -> Check:
+    worst = int(np.argmax(np.abs(pulls)))
+    limit = max(t_limit(len(pulls), freedom), _LEAST_OUTLIER_LIMIT)
+    return Check("outlier", name_of(worst), float(abs(pulls[worst])), limit)
+
+
 class Tests:
     """The three tests, for one estimate and any reference.
 
@@ -96,6 +130,7 @@ class Tests:
 
     Attributes:
         tested: Shape (signatures,), which are.
+        refused: How many are not only because the estimator gave no value.
     """
 
     def __init__(self, estimate: Estimate, is_true: Bools, usable: Bools) -> None:
@@ -106,7 +141,8 @@ class Tests:
         self._members = np.bincount(self._pools)[self._pools]
         size = len(is_true)
         usable = usable & ~self._solution.undefined[:size] & ~self._solution.approximate[:size]
-        self.tested: Bools = self.pool_mean(~usable) == 0
+        self.refused = int(np.count_nonzero(usable & np.isnan(estimate.p_raw)))
+        self.tested: Bools = self.pool_mean(~usable | np.isnan(estimate.p_raw)) == 0
         self._is_true = self.pool_mean(is_true) > 0
         self._heads = details.pool_heads[self.tested[details.pool_heads]]
         self._freedom = degrees_of_freedom(estimate.num_shots)
@@ -139,28 +175,32 @@ class Tests:
     def stderr_of_sums(self, groups: Groups) -> Floats:
         """The standard error of `sums` of the estimates."""
         factor = self.tested.astype(np.float64) * groups.multiplicity
-        stderr = weighted_sums(self._solution, factor, groups.number).stderr
+        stderr = weighted_sums(self._solution, factor, groups.number).stderr * self._widening
         return np.pad(stderr, (0, len(groups.names) - len(stderr)))
+
+    @cached_property
+    def _widening(self) -> float:
+        """By how much the estimator's error bars are typically wider than the formula's, and at least 1."""
+        if details_of(self._estimate).formula is None or not self.tested.any():
+            return 1.0
+        of_formula = pooled_probabilities(self._solution, self._pools).stderr
+        return max(float(np.median(self._estimate.stderr[self.tested] / (of_formula[self.tested] + TINY))), 1.0)
 
     @property
     def limit_of_totals(self) -> float:
         """In standard errors, by Student's t with Bonferroni's correction."""
-        return self._t_limit(len(self.classes.names) + 3)
-
-    def _t_limit(self, tests: int) -> float:
-        return float(-special.stdtrit(self._freedom, FALSE_ALARM / (2 * tests)))
+        return t_limit(len(self.classes.names) + 3, self._freedom)
 
     def _totals(self, error: Floats) -> Check:
-        names = []
-        sigmas = []
+        names, totals, stderr = [], [], []
         for groups in (self.classes, self.true_or_zero, self.events):
             total = np.abs(self.sums(error, groups))
             members = np.maximum(sum_by(groups.number, self.tested.astype(np.float64), len(total)), 1)
             one_event = self.sums(self._solution.one_event[: len(error)], groups) / members
-            sigmas += (total / np.sqrt(self.stderr_of_sums(groups) ** 2 + total * one_event + TINY)).tolist()
             names += groups.names
-        worst = int(np.argmax(sigmas))
-        return Check("totals", names[worst], sigmas[worst], self.limit_of_totals)
+            totals.append(total)
+            stderr.append(np.sqrt(self.stderr_of_sums(groups) ** 2 + total * one_event))
+        return totals_test(names, np.concatenate(totals), np.concatenate(stderr), self.limit_of_totals)
 
     def _pulls(self, error: Floats) -> Floats:
         """One for each tested pool."""
@@ -177,23 +217,16 @@ class Tests:
         limits = {}
         for name, chosen in ((ALL_TRUE, self._is_true[self._heads]), (ALL_ZERO, ~self._is_true[self._heads])):
             if chosen.any():
-                number = _effective_number(noise[chosen])
-                by_chance = special.fdtri(number, number * self._freedom, 1 - FALSE_ALARM)
-                limits[name] = chosen, _SPREAD_TOLERANCE * float(by_chance) ** 0.5
+                limits[name] = chosen, spread_limit(_effective_number(noise[chosen]), self._freedom)
         return limits
 
     def _spread(self, pulls: Floats) -> Check:
-        checks = [
-            Check("spread", name, float(np.sqrt(np.mean(pulls[chosen] ** 2))), limit)
-            for name, (chosen, limit) in self._spread_limits.items()
-        ]
+        checks = [spread_test(name, pulls[chosen], limit) for name, (chosen, limit) in self._spread_limits.items()]
         return max(checks, key=lambda check: check.value / check.limit)
 
-    def _outlier(self, pulls: Floats) -> Check:
-        worst = int(np.argmax(np.abs(pulls)))
-        row = details_of(self._estimate).plan.signatures[self._heads[worst]]
-        where = " ".join(f"D{detector}" for detector in row[row >= 0])
-        return Check("outlier", where, float(abs(pulls[worst])), max(self._t_limit(len(pulls)), _LEAST_OUTLIER_LIMIT))
+    def _name_of_pull(self, number: int) -> str:
+        row = details_of(self._estimate).plan.signatures[self._heads[number]]
+        return " ".join(f"D{detector}" for detector in row[row >= 0])
 
     def against(self, reference: Floats) -> list[Check]:
         """The three results, or none if no signature can be tested. `reference` has shape (signatures,)."""
@@ -201,7 +234,7 @@ class Tests:
             return []
         error = self._estimate.p_raw - self.pool_mean(np.where(self.tested, reference, 0.0))
         pulls = self._pulls(error)
-        return [self._totals(error), self._spread(pulls), self._outlier(pulls)]
+        return [self._totals(error), self._spread(pulls), outlier_test(pulls, self._name_of_pull, self._freedom)]
 
     @property
     def spread_tolerance(self) -> float:

@@ -9,29 +9,37 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import stim
 
 from demfit.circuits.classes import CLASSES, causes_of
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding.error_rates import Z95
 from demfit.dem import signatures as sig
-from demfit.inference.estimate import Estimate, details_of
-from demfit.inference.fitting import fit
+from demfit.inference.estimate import Estimate, details_of, method_in_words, values_of
+from demfit.inference.estimate import estimate as estimate_from
+from demfit.inference.estimators import FitSettings, Returned
+from demfit.inference.fitting import fit_packed
 from demfit.inference.formula import weighted_sums
-from demfit.moments.plan import Family, edge_marginals
+from demfit.moments.moments import Moments
+from demfit.moments.plan import Family, Plan, edge_marginals
 from demfit.report.shown import Shown
 from demfit.report.style import COLOURS, diagonal, finish, new_axes, pull_histogram
-from demfit.simulation.device import SimulatedDevice
-from demfit.simulation.limit import FactorTally, at_factor
-from demfit.simulation.simulation import Simulation, device_of
-from demfit.simulation.sources import Resampled
+from demfit.shots.layout import PackedShots
+from demfit.simulation.device import check_shots, load_device
+from demfit.simulation.sources import ShotSource, SimulatedShots, device_of
 from demfit.support.arrays import Bools, Floats, sum_by
-from demfit.support.errors import DemfitWarning, Note
+from demfit.support.errors import DemfitWarning, InputError, Note, option
+from demfit.support.reading import PathLike
 from demfit.validation.agreement import Groups, Tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # --- An estimate beside the truth.
+
+
+_BARE_MODEL = "model"  # The method of an error model that came from elsewhere.
+_ROUNDING = 1e-4  # Relative. Of a probability that was written with six digits, and summed.
 
 
 def root_mean_squares(values: Floats, p_true: Floats) -> tuple[float | None, float | None]:
@@ -62,24 +70,36 @@ class Comparison(Shown):
 
     def _lines(self) -> Sequence[str]:
         figures = self.statistics()
-        if not figures["pulls"]:
+        if "relative_bias" not in figures:
             return ["No estimate has an error bar, so none can be tested against the truth."]
+        total = f"Their total is off by {figures['relative_bias']:+.1%}."
+        if not figures["pulls"]:
+            return [
+                f"The model's probabilities have an RMS error of {figures['rms_error']:.2e}. {total}",
+                f"It has no error bars. For a test, give the {option('shots')} that it was fitted to.",
+            ]
+        method = method_in_words(self.estimate, raw=True)
+        bars = "their errors" if details_of(self.estimate).has_error_bars else "the formula's errors"
         return [
-            f"The formula's values {'agree' if figures['passed'] else 'do not agree'} with the truth within their "
-            "errors.",
-            f"Their total is off by {figures['relative_bias']:+.1%}. The pulls have the mean "
-            f"{figures['pull_mean']:+.2f} and the spread {figures['pull_spread']:.2f}, where 0 and 1 are ideal.",
+            f"{method[0].upper()}{method[1:]}'s values {'agree' if figures['passed'] else 'do not agree'} with the "
+            f"truth within {bars}.",
+            f"{total} The pulls have the mean {figures['pull_mean']:+.2f} "
+            f"and the spread {figures['pull_spread']:.2f}, where 0 and 1 are ideal.",
         ]
 
     def _main_plot(self) -> Callable[[Axes], object] | None:
         return partial(recovered, self)
 
     @cached_property
+    def _pulls_of_pools(self) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pulls = (self.estimate.p_raw - self.p_true) / self.estimate.stderr
+        return np.asarray(pulls[details_of(self.estimate).pool_heads])
+
+    @cached_property
     def pulls(self) -> Floats:
         """(p_raw - p_true) / stderr, with one entry for each pool of signatures that has an estimate."""
-        pulls = (self.estimate.p_raw - self.p_true) / self.estimate.stderr
-        pulls = pulls[details_of(self.estimate).pool_heads]
-        return pulls[np.isfinite(pulls)]
+        return self._pulls_of_pools[np.isfinite(self._pulls_of_pools)]
 
     def by_class(self) -> dict[str, dict[str, float]]:
         """The total probability of each class, over the whole experiment.
@@ -92,7 +112,8 @@ class Comparison(Shown):
         if causes is None:
             return {}
         number = np.array([CLASSES.index(name) for name in causes.classes.tolist()])
-        recovered, stderr = weighted_sums(details.solution, np.ones(len(number)), number)
+        stderr = weighted_sums(details.solution, np.ones(len(number)), number).stderr
+        recovered = sum_by(number, np.nan_to_num(self.estimate.p_raw))
         true = sum_by(number, np.where(np.isnan(self.estimate.p_raw), 0.0, self.p_true))
         return {
             CLASSES[k]: {"true": true[k], "recovered": recovered[k], "stderr": stderr[k]}
@@ -108,24 +129,25 @@ class Comparison(Shown):
             also `pull_mean`, `pull_spread`, `largest_pull`, and `relative_bias`, which is sum(p_raw - p_true) /
             sum(p_true). `rms_error` of `p_raw` and `rms_error_of_fit` of `p_fit` are over the true signatures, and
             `rms_error_of_zeros` of `p_raw` is over the others, or None.
+            A model without error bars has these errors but no pulls. Its `passed` is None unless it is the truth.
         """
         pulls = self.pulls
         defined = ~np.isnan(self.estimate.p_raw)
-        if not len(pulls):
-            return {"passed": False, "signatures": len(defined), "pulls": 0}
-        tests = Tests(self.estimate, self.p_true > 0, defined)
-        checks = tests.against(self.p_true)
+        figures: dict[str, Any] = {"passed": False, "signatures": len(defined), "pulls": len(pulls)}
+        if len(pulls):
+            tests = Tests(self.estimate, self.p_true > 0, defined)
+            checks = tests.against(self.p_true)
+            figures["passed"] = bool(checks) and all(check.passed for check in checks)
+            figures |= {"pull_mean": float(pulls.mean()), "pull_spread": float(pulls.std())}
+            figures |= {"largest_pull": float(np.abs(pulls).max()), "tolerance": tests.spread_tolerance}
+        elif self.estimate.method == _BARE_MODEL:
+            figures["passed"] = bool(np.allclose(self.estimate.p_raw, self.p_true, _ROUNDING, 0)) or None
+        else:
+            return figures
         of_true, of_zeros = root_mean_squares(self.estimate.p_raw, self.p_true)
         fit_of_true, fit_of_zeros = root_mean_squares(self.estimate.p_fit, self.p_true)
         error = (self.estimate.p_raw - self.p_true)[defined]
-        return {
-            "passed": bool(checks) and all(check.passed for check in checks),
-            "signatures": len(defined),
-            "pulls": len(pulls),
-            "pull_mean": float(pulls.mean()),
-            "pull_spread": float(pulls.std()),
-            "largest_pull": float(np.abs(pulls).max()),
-            "tolerance": tests.spread_tolerance,
+        return figures | {
             "rms_error": of_zeros if of_true is None else of_true,
             "rms_error_of_fit": fit_of_zeros if fit_of_true is None else fit_of_true,
             "rms_error_of_zeros": of_zeros,
@@ -133,23 +155,57 @@ class Comparison(Shown):
         }
 
 
-def compare(estimate: Estimate, truth: TemplateLike | Simulation) -> Comparison:
+def _as_estimate(model: stim.DetectorErrorModel, truth: Template, shots: int | None) -> Estimate:
+    """A bare model on the true signatures and its own. Shots of the truth give it the formula's error bars."""
+    returned = Returned.of(model, "The model", truth.num_detectors)
+    signatures = returned.signature_choice(truth)
+    if shots is None:
+        plan = Plan.of(truth, signatures)
+        yardstick = estimate_from(plan, Moments.exact(np.ones(len(plan.subsets.rows))), method="formula", pool="none")
+    else:
+        sampled = SimulatedShots(load_device(truth.circuit, noise=[]), shots, [0]) if truth.circuit else None
+        events = sampled or PackedShots(lambda: [truth.dem.compile_sampler(seed=0).sample(shots, bit_packed=True)[0]])
+        yardstick = fit_packed(truth, events, FitSettings("formula", "none", signatures))
+    return returned.beside(yardstick, _BARE_MODEL)
+
+
+def compare(
+    estimate: Estimate | stim.DetectorErrorModel | PathLike,
+    truth: TemplateLike | ShotSource,
+    *,
+    shots: int | None = None,
+) -> Comparison:
     """Sets an estimate beside a true model.
 
     Args:
-        estimate: The fit.
-        truth: The `Simulation`, noisy circuit or error model that made the shots, or the path of a file.
+        estimate: The fit. Or an error model from any tool, or its file. A signature that such a model lacks counts as
+            0.
+        truth: The `Simulation` or other source, noisy circuit or error model that made the shots, or the path of a
+            file.
+        shots: For an error model, which has no error bars: how many shots it was fitted to. It is then tested with the
+            error bars that the formula has at so many shots.
 
     Returns:
         The comparison. For pairwise signatures, the truth is the total of all errors on each edge.
+
+    >>> truth = stim.DetectorErrorModel("error(0.1) D0 D1 \\n error(0.1) D0")
+    >>> round(compare(stim.DetectorErrorModel("error(0.1) D0 D1"), truth).statistics()["relative_bias"], 6)
+    -0.5
     """
-    if isinstance(truth, Simulation):
-        noise = device_of(truth).model
-        if noise.leaks or noise.drifts:
+    if hasattr(truth, "sample"):
+        device = device_of(truth)  # type: ignore[arg-type]
+        if device.model.leaks or device.model.drifts:
             message = "The truth is this simulation's Pauli noise alone. `validate` also allows for leakage and drift."
             warnings.warn(message, DemfitWarning, stacklevel=2)
-        truth = truth.circuit
+        truth = device.circuit
     model = Template.load(truth)
+    if not isinstance(estimate, Estimate):
+        if shots is not None:
+            check_shots(shots)
+        given = estimate if isinstance(estimate, stim.DetectorErrorModel) else Template.load(estimate).dem
+        estimate = _as_estimate(given, model, shots)
+    elif shots is not None:
+        raise InputError(f"An Estimate has its own error bars. Drop {option('shots')}.")
     plan = details_of(estimate).plan
     if model.guessed:
         return Comparison(estimate, np.zeros(len(plan)))
@@ -166,62 +222,45 @@ ALL = "all"
 """The group of all signatures, beside the classes."""
 
 
-@dataclass(frozen=True)
-class Recovered:
-    """A method's values beside the truth. Each array has shape (signatures,), with NaN for an undefined value.
+def _figures(values: Floats, p_true: Floats, pulls: Floats, members: Bools) -> dict[str, float]:
+    defined = members & ~np.isnan(values)
+    true = defined & (p_true > 0)
+    zeros = defined & (p_true == 0)
+    error = values - p_true
+    pulls = pulls[true & np.isfinite(pulls)]
+    figures = {"undefined": 1 - defined.sum() / members.sum()}
+    if true.any():
+        figures["square_error"] = np.mean(error[true] ** 2)
+        figures["relative_bias"] = error[true].sum() / p_true[true].sum()
+    if zeros.any():
+        figures["square_error_of_zeros"] = np.mean(error[zeros] ** 2)
+        figures["total_of_zeros"] = error[zeros].sum()
+    if len(pulls):
+        figures["square_pull"] = np.mean(pulls**2)
+        figures["coverage"] = np.mean(np.abs(pulls) <= Z95)
+        figures["error_bars"] = len(pulls)
+    return {name: float(value) for name, value in figures.items()}
 
-    Attributes:
-        values: The method's estimates. Those of the formula are not clipped.
-        pulls: (estimate - truth) / standard error, for the values that have error bars. A pool has only one.
-        total_pull: The same for the sum of all true signatures.
-    """
 
-    values: Floats
-    p_true: Floats
-    pulls: Floats
-    total_pull: float
+def recovery_figures(comparison: Comparison, classes: Groups) -> dict[str, dict[str, float]]:
+    """For `ALL` and for each class: the figures that are defined there. True zeros are kept apart."""
+    estimate = comparison.estimate
+    pulls = np.full(len(comparison.p_true), np.nan)
+    if np.isfinite(estimate.num_shots):
+        pulls[details_of(estimate).pool_heads] = comparison._pulls_of_pools
+    groups = {ALL: np.ones(len(pulls), np.bool_)}
+    groups |= {name: classes.number == number for number, name in enumerate(classes.names)}
+    return {name: _figures(values_of(estimate), comparison.p_true, pulls, members) for name, members in groups.items()}
 
-    @staticmethod
-    def of(estimate: Estimate, device: SimulatedDevice, factors: FactorTally) -> Recovered:
-        """The truth is the Pauli noise at the mean rates of the shots. Only the formula's values have error bars."""
-        details = details_of(estimate)
-        p_true = compare(estimate, at_factor(device, factors.mean(device.model))).p_true
-        values = estimate.p_raw if estimate.method == "formula" else estimate.p_fit
-        pulls = np.full(len(p_true), np.nan)
-        if np.isinf(estimate.num_shots):
-            return Recovered(values, p_true, pulls, np.nan)
-        heads = details.pool_heads
-        pulls[heads] = ((estimate.p_raw - p_true) / estimate.stderr)[heads]
-        counted = (p_true > 0) & ~np.isnan(estimate.p_raw)
-        total = weighted_sums(details.solution, counted.astype(np.float64), np.zeros(len(p_true), np.int64))
-        total_pull = (total.value[0] - p_true[counted].sum()) / total.stderr[0] if counted.any() else np.nan
-        return Recovered(values, p_true, pulls, float(total_pull))
 
-    def _figures(self, members: Bools) -> dict[str, float]:
-        defined = members & ~np.isnan(self.values)
-        true = defined & (self.p_true > 0)
-        zeros = defined & (self.p_true == 0)
-        error = self.values - self.p_true
-        pulls = self.pulls[true & np.isfinite(self.pulls)]
-
-        figures = {"undefined": 1 - defined.sum() / members.sum()}
-        if true.any():
-            figures["square_error"] = np.mean(error[true] ** 2)
-            figures["relative_bias"] = error[true].sum() / self.p_true[true].sum()
-        if zeros.any():
-            figures["square_error_of_zeros"] = np.mean(error[zeros] ** 2)
-            figures["total_of_zeros"] = error[zeros].sum()
-        if len(pulls):
-            figures["square_pull"] = np.mean(pulls**2)
-            figures["coverage"] = np.mean(np.abs(pulls) <= Z95)
-            figures["error_bars"] = len(pulls)
-        return {name: float(value) for name, value in figures.items()}
-
-    def figures(self, classes: Groups) -> dict[str, dict[str, float]]:
-        """For `ALL` and for each class: the figures that are defined there. True zeros are kept apart."""
-        groups = {ALL: np.ones(len(self.values), np.bool_)}
-        groups |= {name: classes.number == number for number, name in enumerate(classes.names)}
-        return {name: self._figures(members) for name, members in groups.items()}
+def misses_total(comparison: Comparison) -> bool:
+    """Whether the 95% interval of the total of the true signatures misses the truth."""
+    estimate = comparison.estimate
+    if np.isinf(estimate.num_shots):
+        return False
+    tests = Tests(estimate, comparison.p_true > 0, ~np.isnan(estimate.p_raw))
+    error = tests.sums(estimate.p_raw - comparison.p_true, tests.true_or_zero)[0]
+    return bool(abs(error) > Z95 * tests.stderr_of_sums(tests.true_or_zero)[0])
 
 
 _MOST_ERROR_BARS = 4000
@@ -292,11 +331,10 @@ _DISCOVERED_APART = Note(
 )
 
 
-def fit_simulated(template: Template, stream: Resampled, options: dict[str, Any]) -> Estimate:
-    """`fit` with these options, except that discovery searches other shots than it estimates."""
-    if options["signatures"] != Family.DISCOVER:
-        return fit(template, stream, bit_packed=True, **options)
-    found = fit(template, stream.others(), method="formula", pool="none", signatures="discover", bit_packed=True)
-    options = options | {"signatures": found.signatures}
-    estimate = fit(template, stream, bit_packed=True, **options)
+def fit_simulated(template: Template, shots: SimulatedShots, settings: FitSettings) -> Estimate:
+    """The fit of simulated shots. Discovery searches other shots than it estimates."""
+    if settings.family != Family.DISCOVER:
+        return fit_packed(template, shots, settings)
+    found = fit_packed(template, shots.others(), FitSettings("formula", "none", Family.DISCOVER))
+    estimate = fit_packed(template, shots, replace(settings, signatures=found.signatures))
     return replace(estimate, notes=(_DISCOVERED_APART, *estimate.notes))

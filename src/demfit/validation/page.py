@@ -69,8 +69,9 @@ def simulated(settings: dict[str, Any]) -> str:
     sizes = ", ".join(f"{key} {settings[key]}" for key in _CIRCUIT_KEYS if key in settings)
     noise = " + ".join(Path(name).name for name in np.ravel(settings["noise"]).tolist()) or "the circuit's own"
     parameters = ", ".join(_setting(key, value) for key, value in settings["noise_parameters"].items())
+    source = f"Source of the shots: {settings['source']}. " if "source" in settings else ""
     return (
-        f"Circuit: {circuit}{f' ({sizes})' if sizes else ''}. "
+        f"{source}Circuit: {circuit}{f' ({sizes})' if sizes else ''}. "
         f"Noise: {noise}{f', with {parameters}' if parameters else ''}."
     )
 
@@ -121,7 +122,7 @@ def section(validation: Validation, scores: dict[float, PairedScore], gamma_line
     panels = [
         Panel(
             "Recovered against true",
-            "Each point is the formula's value for one signature.",
+            "Each point is one signature, with its unclipped value.",
             partial(recovered, comparison),
         ),
         Panel(

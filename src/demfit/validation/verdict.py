@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from demfit.circuits.channels import PLACEHOLDER_ONE_QUBIT
 from demfit.circuits.classes import CLASSES
-from demfit.inference.estimate import Estimate, details_of
+from demfit.inference.estimate import Estimate, details_of, method_in_words, values_of
 from demfit.inference.formula import probabilities, solve
 from demfit.moments.moments import TINY, Moments, independent_means
 from demfit.moments.plan import Family, Plan
@@ -21,7 +22,7 @@ from demfit.simulation.device import SimulatedDevice
 from demfit.simulation.limit import FactorTally, at_factor, limit_means
 from demfit.support.arrays import Floats
 from demfit.support.errors import command, option
-from demfit.validation.agreement import Check, Tests
+from demfit.validation.agreement import Check, Tests, totals_test
 from demfit.validation.comparison import Comparison, compare, recovered, root_mean_squares
 
 if TYPE_CHECKING:
@@ -158,6 +159,8 @@ CAUSES = {
     "exclusive": "errors that exclude each other",
     "above_half": "errors with a probability above 1/2",
 }
+_FITTED_TOTAL = "regularized total"  # The names of two more tests, as `summary.json` has them.
+_ANSWERS = "answers"
 _BIAS_SIGMAS = 4  # Among a dozen classes, chance alone passes this in one run of a thousand.
 _MOST_CLASSES_SHOWN = 5
 
@@ -180,13 +183,15 @@ def _result(check: Check) -> str:
     """Such as `the total of class T is off by 2.1 standard errors (limit 4.2)`."""
     if check.test == "spread":
         return f"the pulls of {check.where} have a spread of {check.value:.2f} (limit {check.limit:.2f})"
+    if check.test == _ANSWERS:
+        return f"{check.value:,.0f} signatures have no estimate, or only the template's placeholder"
     off = f"is off by {check.value:.1f} standard errors (limit {check.limit:.1f})"
     if check.test == "outlier":
         return f"the signature {check.where} {off}"
     if check.test == "totals":
         is_class = check.where in CLASSES
         return f"the total of {'class ' if is_class else ''}{check.where} {off}"
-    return f"the regularized total, beyond its tolerance, {off}"
+    return f"the total of the fitted values, beyond its tolerance, {off}"
 
 
 def _tests(reference: str, checks: list[Check]) -> str:
@@ -214,23 +219,26 @@ def _too_few(case: Case, shots: int) -> str:
 def _headline(case: Case, true_signatures: int) -> str:
     estimate = case.comparison.estimate
     shots = int(estimate.num_shots)
-    claim = f"the {true_signatures:,} true probabilities within its error bars, from {shots:,} shots"
+    bars = "its error bars" if details_of(estimate).has_error_bars else "the formula's error bars"
+    claim = f"the {true_signatures:,} true probabilities within {bars}, from {shots:,} shots"
+    method = method_in_words(estimate, raw=True)
     if case.verdict is Verdict.PASS:
-        return f"PASS: the formula recovers {claim}."
+        return f"PASS: {method} recovers {claim}."
     if case.verdict is Verdict.TOO_FEW_SHOTS:
         return _too_few(case, shots)
     causes = " and ".join(CAUSES[cause] for cause in case.causes)
     if case.verdict is Verdict.BIAS:
         return f"BIAS: the estimates differ from the Pauli truth, by what the closed forms predict for {causes}."
-    if [check.test for check in case.on_truth if not check.passed] == ["regularized total"]:
-        return f"FAIL: the formula recovers {claim}, but the regularized fit does not."
-    if causes:
+    if [check.test for check in case.on_truth if not check.passed] == [_FITTED_TOTAL]:
+        fitted = "the regularized fit" if estimate.method == "regularized" else "its p_fit"
+        return f"FAIL: {method} recovers {claim}, but {fitted} does not."
+    if causes and case.on_prediction:
         return f"FAIL: the estimates agree neither with the Pauli truth nor with the closed forms for {causes}."
-    return f"FAIL: the formula does not recover {claim}."
+    return f"FAIL: {method} does not recover {claim}."
 
 
 def _errors(case: Case, statistics: dict[str, Any]) -> str:
-    method = "the formula" if case.comparison.estimate.method == "formula" else "the regularized fit"
+    method = method_in_words(case.comparison.estimate)
     text = f"RMS error of {method}: {statistics['rms_error']:.2e} on the true signatures"
     if statistics["rms_error_of_zeros"] is not None:
         zeros = statistics["signatures"] - statistics["true_signatures"]
@@ -254,6 +262,16 @@ def _class_biases(classes: dict[str, dict[str, float]]) -> Iterator[str]:
         yield f"Bias by class, beyond {_BIAS_SIGMAS} sigma: {listed}."
 
 
+def _yardstick(case: Case, statistics: dict[str, Any]) -> str:
+    """What an estimator other than the formula was measured with."""
+    text = "It gave no error bars, so the yardstick is the formula's standard errors on the same shots."
+    if details_of(case.comparison.estimate).has_error_bars:
+        text = "The yardstick is its own error bars. For totals it is the formula's, which have the correlations."
+    if statistics["rms_error_of_formula"] is not None:
+        text += f" The formula's RMS error is {statistics['rms_error_of_formula']:.2e}."
+    return text + (" The closed forms for the bias are the formula's too." if case.causes else "")
+
+
 def _cures(case: Case) -> Iterator[str]:
     drift = case.comparison.estimate.drift
     if "drift" in case.causes and drift is None:
@@ -271,10 +289,12 @@ def _lines(case: Case, statistics: dict[str, Any]) -> Iterator[str]:
     yield _headline(case, statistics["true_signatures"])
     if case.on_truth:
         yield _tests("the truth", case.on_truth)
-    if case.causes and case.verdict in (Verdict.BIAS, Verdict.FAIL):
+    if case.causes and case.verdict in (Verdict.BIAS, Verdict.FAIL) and case.on_prediction:
         yield _tests("the closed forms", case.on_prediction)
     if case.verdict in (Verdict.BIAS, Verdict.FAIL):
         yield from _class_biases(case.classes)
+    if details_of(case.comparison.estimate).formula is not None:
+        yield _yardstick(case, statistics)
     if case.untested and case.verdict is not Verdict.TOO_FEW_SHOTS:
         yield f"{case.untested:,} signatures are not tested, because moments that they need are too close to zero."
     if statistics["pulls"] and statistics["rms_error"] is not None:
@@ -332,7 +352,7 @@ class Validation(Shown):
 def _limit(estimate: Estimate, device: SimulatedDevice, factors: FactorTally) -> Floats:
     """The moments of the plan's subsets for infinitely many shots, after whatever the fit did about drift."""
     blocks = factors.blocks
-    if estimate.drift:
+    if estimate.drift and estimate.drift[0]["removed"]:
         left_out_bursts = any(drift["bursts"] for drift in estimate.drift)
         blocks = factors.without_drift(device.model, leave_out_bursts=left_out_bursts)
     return limit_means(device, details_of(estimate).plan.subsets.rows, blocks)
@@ -368,17 +388,27 @@ def _causes(estimate: Estimate, device: SimulatedDevice) -> list[str]:
     return [cause for cause, is_there in applies.items() if is_there]
 
 
-def _check_of_fit(comparison: Comparison, tests: Tests) -> Check:
-    """The regularized values have no error bars. Their total must be as near the truth as the formula's has to be."""
+def _checks_of_method(comparison: Comparison, tests: Tests) -> list[Check]:
+    """What a method other than the formula must pass too.
+
+    The values that it gives a decoder have no error bars, but their total must be near the truth. And an estimator
+    must give a value wherever the formula does, and not just hand back its template.
+    """
+    estimate = comparison.estimate
     groups = tests.true_or_zero
-    true = tests.sums(comparison.p_true, groups)[0]
-    off = abs(tests.sums(comparison.estimate.p_fit, groups)[0] - true)
-    beyond_tolerance = max(off - _FIT_BIAS * true, 0.0)
-    sigmas = beyond_tolerance / (tests.stderr_of_sums(groups)[0] + TINY)
-    return Check("regularized total", groups.names[0], float(sigmas), tests.limit_of_totals)
+    true = tests.sums(comparison.p_true, groups)[:1]
+    off = tests.sums(estimate.p_fit, groups)[:1] - true
+    total = totals_test(groups.names, off, tests.stderr_of_sums(groups)[:1], tests.limit_of_totals, _FIT_BIAS * true)
+    checks = [replace(total, test=_FITTED_TOTAL)]
+    is_template = not details_of(estimate).has_error_bars and np.all(estimate.p_raw == PLACEHOLDER_ONE_QUBIT)
+    if unanswered := len(estimate.p_raw) if is_template else tests.refused:
+        checks.append(Check(_ANSWERS, "signatures", unanswered, 0.5))
+    return checks
 
 
 def _decide(on_truth: list[Check], on_prediction: list[Check], of_fit: list[Check], lacking: Need | None) -> Verdict:
+    if any(check.test == _ANSWERS for check in of_fit):
+        return Verdict.FAIL
     if all(check.passed for check in on_truth):
         if lacking:
             return Verdict.TOO_FEW_SHOTS
@@ -403,16 +433,18 @@ def _classes(comparison: Comparison, p_predicted: Floats, tests: Tests) -> dict[
 
 
 def _errors_of_method(comparison: Comparison) -> dict[str, float | None]:
-    """For the formula these are of its unclipped values."""
+    """These are of the unclipped values, except for a method that shrinks them."""
     estimate = comparison.estimate
-    values = estimate.p_raw if estimate.method == "formula" else estimate.p_fit
+    values = values_of(estimate)
     of_true, of_zeros = root_mean_squares(values, comparison.p_true)
     defined = ~np.isnan(values)
     true = comparison.p_true[defined].sum()
     return {
         "rms_error": of_true,
         "rms_error_of_zeros": of_zeros,
-        "rms_error_of_formula": root_mean_squares(estimate.p_raw, comparison.p_true)[0],
+        "rms_error_of_formula": root_mean_squares((details_of(estimate).formula or estimate).p_raw, comparison.p_true)[
+            0
+        ],
         "relative_bias": float(values[defined].sum() / true - 1) if true else None,
     }
 
@@ -431,7 +463,9 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
     tests = Tests(estimate, comparison.p_true > 0, (valid_from <= shots_per_moment) & ~np.isnan(p_predicted))
     on_truth = tests.against(comparison.p_true)
     on_prediction = tests.against(p_predicted) if causes else []
-    of_fit = [_check_of_fit(comparison, tests)] if on_truth and estimate.method != "formula" else []
+    of_fit = (
+        _checks_of_method(comparison, tests) if (on_truth or tests.refused) and estimate.method != "formula" else []
+    )
 
     for_moments, *others = needs(estimate, tests, comparison.p_true, valid_from)
     largest_need = max(for_moments, *others)
@@ -446,7 +480,7 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
         on_prediction=on_prediction,
         causes=causes,
         classes=_classes(comparison, p_predicted, tests),
-        untested=int(np.count_nonzero(~tests.tested)),
+        untested=int(np.count_nonzero(~tests.tested)) - tests.refused,
         reason=lacking.reason if lacking else "",
         shots_needed=advised(max(largest_need.shots, shots)) if lacking else None,
         block_needed=advised(for_moments.shots) if block_too_short else None,
@@ -464,6 +498,7 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
         "classes": case.classes,
         "rms_predicted_bias": root_mean_squares(p_predicted, comparison.p_true)[0],
         "true_signatures": int(np.count_nonzero(comparison.p_true)),
+        "yardstick": "own error bars" if details_of(estimate).has_error_bars else "the formula's error bars",
         "untested": case.untested,
         "shots_needed": case.shots_needed,
     }

@@ -100,6 +100,13 @@ def notes(
 ) -> list[Note]:
     found = [*_rejection_notes(parameters, rule, is_rule_known), *map(_unseen, uncertainty.unseen)]
     found += [note for experiment in fit.model.experiments for note in _of_experiment(experiment)]
+    if fit.stalled:
+        found.append(
+            Note(
+                "The search for causes has stalled: the model does not fit, and its last changes gained little. "
+                "Other causes may explain the shots as well."
+            )
+        )
     if fit.model.flags:
         found.append(Note("The leakage flags were fitted with the detection events, and measure the leaks directly."))
     if any(experiment.stated.heralds for experiment in fit.model.experiments):
@@ -197,7 +204,7 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int) -> Sea
         random = np.random.default_rng([seed, 1])
         for _ in range(0 if fit.is_good else _REFITS):
             refitted = fitter.fit(fit.causes, fit.values, isolated_events(components_of(fit, drift_of(fit)), random))
-            fit = replace(refitted, converged=refitted.converged and linear.fit.converged)
+            fit = replace(refitted, converged=refitted.converged and linear.fit.converged, stalled=linear.fit.stalled)
     return Searched(
         replace(fit, unseen=uncertainty.unseen_moves, choice=uncertainty.rival_moves), uncertainty, known_rule
     )

@@ -86,6 +86,7 @@ class DeviceFit:
     Attributes:
         unseen: Shape (values, kinds of qubit): how far the values would move if leaks were just too rare to be seen.
         choice: Shape (values, rival causes): how far they would move under each, times the root of its probability.
+        stalled: Whether the search for causes stopped for lack of progress, with a misfit left.
     """
 
     model: DeviceModel
@@ -95,6 +96,7 @@ class DeviceFit:
     converged: bool
     unseen: Floats | None = None
     choice: Floats | None = None
+    stalled: bool = False
 
     @cached_property
     def values(self) -> Floats:

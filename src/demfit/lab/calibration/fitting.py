@@ -11,7 +11,7 @@ chosen by Efroymson's stepwise regression (1960), starting from none:
 2. Forward: test each cause that it lacks by its score (`score_tests`). Add the one that lowers the cost most, then
    test the others as if that were fitted too, and so on while any is significant. So causes compete.
 3. Backward: drop each cause whose size is no longer significant, by Wald's test. One that is dropped twice stays out.
-4. Go back to 1, until nothing changes.
+4. Go back to 1, until nothing changes. Where no model fits, stop also once a round gains under 2% of the misfit.
 
 `device_fit` gives the error bars under the chosen causes, and `model_uncertainty` adds the error of the choice.
 """
@@ -257,6 +257,7 @@ def select(fitter: Fitter, reject: str | None) -> tuple[LinearizedFit, Candidate
         same_chains = parts_of(causes) == fit.parts and not any(one.is_structural for one, _ in added)
         has_stalled = cost - fit.optimum.cost < _WORTH_A_ROUND * fit.optimum.excess or not added
         if same_chains and has_stalled and not fit.is_good:
+            linear.fit = replace(fit, stalled=bool(added or dropped))
             return linear, candidates
         if causes in tried and fitter.has_settled(fit):
             return linear, candidates

@@ -17,7 +17,7 @@ from demfit.noise.reading import noise_text
 from demfit.shots.experiment import Experiment, files_of
 from demfit.shots.folders import ExperimentsLike, find_experiments
 from demfit.simulation.device import SimulatedDevice
-from demfit.simulation.sources import Resampled
+from demfit.simulation.sources import SimulatedShots
 from demfit.support.errors import InputError, Note
 from demfit.support.reading import PathLike
 from demfit.support.writing import write_csv
@@ -137,7 +137,7 @@ def run_validate_calibration(device: SimulatedDevice, shots: int, out: Path, *, 
     if device.template.guessed:
         raise InputError("The noise settings leave no Pauli error to recover. Raise a rate, such as p2.")
     folder = ResultFolder(out, "validate", _FILES, report=report)
-    with simulated_experiment(device, Resampled(device, shots, [device.seed])) as experiment:
+    with simulated_experiment(device.circuit, SimulatedShots(device, shots, [device.seed])) as experiment:
         calibrated = calibrate_device([experiment], reject=None, seed=device.seed)
     recovery = recovery_of(calibrated, device)
     summary = provenance("validate", device.settings | {"shots": shots, "calibrate": True}, simulation_files(device))

@@ -1,7 +1,7 @@
 """The errors on two parts of the chip at once that a calibration can add to its model.
 
-*Crosstalk* is tried for the qubits that have a gate or a neighbour in common, and for those whose detectors the first
-look found to be correlated. A *stray* flips two detectors and nothing else. It is no cause: it stands for a
+*Crosstalk* is tried for the qubits that have a gate or a neighbour in common, and for those whose detectors the
+screening found to be correlated. A *stray* flips two detectors and nothing else. It is no cause: it stands for a
 correlation that no cause explains, so that no gate or leak takes the blame.
 """
 

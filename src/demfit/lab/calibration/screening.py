@@ -1,6 +1,6 @@
-"""A first look at the shots, for what decides how they are counted: bursts, drift and stray correlations."""
+"""Screening the shots for what decides how they are counted: bursts, drift and stray correlations."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -9,14 +9,13 @@ import numpy as np
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
-from demfit.drift.bursts import Burst, block_edges, find_bursts
+from demfit.drift.bursts import Burst
 from demfit.drift.removal import Replay
-from demfit.drift.search import NeighbourCovariance, Pattern, Regions, find_patterns
+from demfit.drift.search import DriftSearch, Pattern, Regions
 from demfit.moments.counting import Tally
 from demfit.shots.streams import rechunk
 from demfit.support.arrays import Packed, sum_by
 
-_BURST_STRETCH = 1 << 20
 _CHUNK = 1 << 15
 _LAGS = (0, 1, 2, 3)
 _MOST_PAIRS = 2_000_000  # Beyond that, the longer lags are left out.
@@ -41,18 +40,6 @@ class Screening:
     bursts: list[Burst]
     patterns: list[Pattern]
     strays: list[Offset]
-
-
-def _bursts(stream: Iterable[Packed]) -> list[Burst]:
-    """Searches a million shots at a time, so that memory does not grow with them."""
-    found = []
-    first = 0
-    events = (np.bitwise_count(packed).sum(axis=1, dtype=np.int64) for packed in stream)
-    for stretch in rechunk(events, _BURST_STRETCH):
-        bursts = find_bursts(stretch, block_edges(len(stretch)), first + len(stretch))
-        found += [burst.shifted(first) for burst in bursts]
-        first += len(stretch)
-    return found
 
 
 def without_bursts(read: Replay, bursts: list[Burst]) -> Replay:
@@ -93,14 +80,14 @@ def _strongest(grid: Geometry, pairs: Rows, tally: Tally) -> list[Offset]:
 
 def screen_shots(read: Replay, grid: Geometry, counted: Rows) -> Screening:
     """`counted` are the sets of detectors that will be counted in any case."""
-    bursts = _bursts(read())
-    regions = Regions.of_sites(grid.site)
-    neighbours = NeighbourCovariance(len(regions))
+    search = DriftSearch(Regions.of_sites(grid.site))
+    for packed in read():
+        search.add(packed)
     pairs = _other_pairs(grid, counted)
     tally = Tally(sig.stack(np.arange(len(grid.site))[:, None], pairs), by_subsample=False)
-    for packed in without_bursts(read, bursts)():
-        neighbours.add(regions.events(packed))
-        if tally.shots < _MOST_SHOTS:
-            tally.add(packed)
-    patterns = find_patterns(regions, neighbours) if neighbours.shots else []
-    return Screening(neighbours.shots, bursts, patterns, _strongest(grid, pairs, tally) if len(pairs) else [])
+    for packed in without_bursts(read, search.bursts)():
+        if tally.shots >= _MOST_SHOTS:
+            break
+        tally.add(packed)
+    strays = _strongest(grid, pairs, tally) if len(pairs) else []
+    return Screening(search.quiet_shots, search.bursts, search.patterns(), strays)

@@ -137,7 +137,7 @@ _ONSETS = (Role.START, Role.LEAK, Role.EPISODE_START, Role.EPISODE_ONSET)
 
 
 class ScoredShots(NamedTuple):
-    """`scores` has shape (shots, components). See `simulation.traced`."""
+    """`scores` has shape (shots, components). See `TracedSampler`."""
 
     detectors: Packed
     observables: Packed

@@ -3,34 +3,40 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import stim
 from scipy import sparse
 
-from demfit.circuits.classes import causes_of
+from demfit.circuits.classes import CLASSES, causes_of
 from demfit.decoding.error_rates import Z95
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
-from demfit.lab.calibration.calibration import Calibrated
+from demfit.inference.estimate import Estimate, details_of
+from demfit.inference.fitting import formula
+from demfit.lab.calibration.calibration import Calibrated, fit_device
 from demfit.lab.calibration.device_fit import DeviceFit, Errors
 from demfit.lab.calibration.stated import Stated
+from demfit.moments.counting import SUBSAMPLES
 from demfit.noise import sources
 from demfit.noise.chains import Role
 from demfit.noise.map import count_faults
 from demfit.noise.rates import Rates
 from demfit.shots.experiment import Experiment
+from demfit.shots.layout import PackedShots
 from demfit.simulation.device import SimulatedDevice
-from demfit.simulation.sources import Resampled
 from demfit.support.arrays import Floats
+from demfit.support.errors import InputError
+from demfit.validation.agreement import outlier_test, spread_limit, spread_test, t_limit, totals_test
 
-_SPREAD_TOLERANCE = 0.05  # Error bars from 64 subsamples widen the pulls by 2%.
-_SAMPLING_TOLERANCE = 2.5  # Over sqrt(pulls): 3.5 standard errors of the spread of independent pulls.
-_WILD_PULL = 5.5
-_MEAN_TOLERANCE = 0.1  # Of a mean rate or a class's total, on top of three of its standard errors.
+_MEAN_TOLERANCE = 0.1  # Of a mean rate or a class's total, on top of its noise: the prior trades bias for that.
 _LEAST_CLASS = 1e-3  # Of all errors. A class with less has no relative error worth the name.
+
+_MOST_TOTALS = len(CLASSES) + 4  # With the mean leak rate and seepage of both kinds of qubit.
+_FREEDOM = SUBSAMPLES - 1
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,8 @@ class Total:
 
     @property
     def passed(self) -> bool:
-        return abs(self.recovered - self.true) <= _MEAN_TOLERANCE * self.true + 3 * self.stderr
+        error, stderr = np.array([[self.recovered - self.true], [self.stderr]])
+        return totals_test([""], error, stderr, t_limit(_MOST_TOTALS, _FREEDOM), _MEAN_TOLERANCE * self.true).passed
 
 
 @dataclass(frozen=True)
@@ -70,27 +77,25 @@ class Recovery:
 
     @property
     def passed(self) -> bool:
-        """Whether no error bar is too small, and no mean or class is off."""
+        """Whether it passes the three tests of `validation.agreement`."""
         if not len(self.pulls):
             return False
-        tolerance = _SPREAD_TOLERANCE + _SAMPLING_TOLERANCE / len(self.pulls) ** 0.5
-        pulls_pass = np.sqrt(np.mean(self.pulls**2)) < 1 + tolerance and np.abs(self.pulls).max() < _WILD_PULL
-        return bool(pulls_pass) and all(total.passed for total in (*self.means.values(), *self.classes.values()))
+        spread = spread_test("", self.pulls, spread_limit(len(self.pulls), _FREEDOM))
+        outlier = outlier_test(self.pulls, self.names.__getitem__, _FREEDOM)
+        return (
+            spread.passed and outlier.passed and all(t.passed for t in (*self.means.values(), *self.classes.values()))
+        )
 
 
 @contextmanager
-def simulated_experiment(device: SimulatedDevice, stream: Resampled) -> Iterator[Experiment]:
-    """The device's shots as a lab would bring them: in a file, with the circuit and the rule of rejection."""
+def simulated_experiment(circuit: stim.Circuit, shots: PackedShots) -> Iterator[Experiment]:
+    """Shots as a lab would bring them: in a file, with the circuit and the rule of rejection."""
     with tempfile.TemporaryDirectory() as scratch:
         events = Path(scratch, "detection_events.b8")
-        shots = 0
         with events.open("wb") as file:
-            for packed in stream:
-                file.write(packed.tobytes())
-                shots += len(packed)
-        rule = device.model.reject if device.model.leaks else "none"
-        ideal = Stated.of_circuit(device.circuit).bare
-        yield Experiment(ideal, events, name="the simulation", reject=rule, kept_fraction=shots / stream.attempts)
+            file.writelines(packed.tobytes() for packed in shots)
+        ideal = Stated.of_circuit(circuit).bare
+        yield Experiment(ideal, events, name="the simulation", reject=shots.reject, kept_fraction=shots.kept_fraction)
 
 
 def _true_values(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, float]:
@@ -145,6 +150,26 @@ def signature_probabilities(fit: DeviceFit, rows: Rows) -> tuple[Floats, Errors]
     by_value = sparse.hstack(counts, format="csr") @ model.selection(np.arange(model.first_stray))
     p = sig.probability(by_value @ fit.values)
     return p, fit.errors(sparse.csr_array(by_value.multiply((0.5 - p)[:, None])))
+
+
+class _CalibrationEstimator:
+    """The calibration as an estimator function: its parameters give a probability to each signature."""
+
+    streams = True
+
+    def __call__(self, template: stim.Circuit | stim.DetectorErrorModel, detectors: PackedShots) -> Estimate:
+        if not isinstance(template, stim.Circuit):
+            raise InputError(
+                "The calibration needs the circuit, and not just an error model. Give that as the template."
+            )
+        with simulated_experiment(template, detectors) as experiment:
+            device = fit_device([experiment], reject=None, seed=0).fit
+        estimate = formula(template, detectors)
+        p, errors = signature_probabilities(device, details_of(estimate).plan.signatures)
+        return replace(estimate, p_raw=p, stderr=errors.stderr, p_fit=p, notes=())
+
+
+calibration = _CalibrationEstimator()
 
 
 def _classes(calibrated: Calibrated, device: SimulatedDevice) -> dict[str, Total]:

@@ -61,12 +61,12 @@ class FailureRates:
         found = Interval.around(derived.value, self._stderr(derived.gradient))
         return replace(found, low=float(np.maximum(found.low, 0)))
 
-    def ratio(self, top: Derived, bottom: Derived, power: float = 1.0) -> Interval:
-        """(top / bottom)^power, with an interval that is symmetric in its logarithm."""
+    def ratio(self, top: Derived, bottom: Derived) -> Interval:
+        """top / bottom, with an interval that is symmetric in its logarithm."""
         if not (top.value > 0 and bottom.value > 0):
             return UNDEFINED
         stderr = self._stderr(top.gradient / top.value - bottom.gradient / bottom.value)
-        logarithm = Interval.around(power * math.log(top.value / bottom.value), power * stderr)
+        logarithm = Interval.around(math.log(top.value / bottom.value), stderr)
         with np.errstate(over="ignore"):
             return Interval(*np.exp([logarithm.value, logarithm.low, logarithm.high]).tolist())
 

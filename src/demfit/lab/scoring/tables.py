@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from demfit.decoding.error_rates import UNDEFINED, Interval, error_rate, with_interval
-from demfit.decoding.per_round import PerRound
+from demfit.decoding.per_round import PerRound, suppression_factor
 from demfit.lab.scoring.experiments import Labelled
 from demfit.lab.scoring.held_out import Entrant
 from demfit.lab.scoring.rates import Derived, FailureRates
@@ -250,7 +250,12 @@ class Tables:
                     bottom = self._mean_per_round(k, large, chosen)
                     if top and bottom:
                         row = {"basis": name, "distance": small, "next_distance": large, "decoder": entrant.label}
-                        yield row | with_interval("lambda", self._rates.ratio(top, bottom, 2 / (large - small)))
+                        factor = UNDEFINED
+                        if top.value > 0 and bottom.value > 0:
+                            factor = suppression_factor(
+                                self._rates.interval(top), self._rates.interval(bottom), large - small
+                            )
+                        yield row | with_interval("lambda", factor)
 
     def _with_probabilities(self) -> Iterator[tuple[Row, list[Floats], list[Any]]]:
         """(The start of a row, each experiment's probabilities, whether each of its shots was wrong)."""
