@@ -8,6 +8,7 @@ from benchmarks import stored
 # Each is one table: from a module's `run`, or from the function that is named after the dot.
 TABLES = (
     "fitting",
+    "core",
     "scale",
     "heavy",
     "simulation",

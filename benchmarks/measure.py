@@ -91,11 +91,11 @@ def cost(*command: object) -> Cost:
 
 
 @contextmanager
-def earlier_demfit() -> Iterator[tuple[str, ...]]:
-    """The command of release EARLIER, from the repository's history."""
+def earlier_demfit(release: str = EARLIER) -> Iterator[tuple[str, ...]]:
+    """The command of an earlier release, from the repository's history."""
     root = Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", EARLIER], cwd=root, check=True, capture_output=True).stdout
+        archive = subprocess.run(["git", "archive", release], cwd=root, check=True, capture_output=True).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield ("env", f"PYTHONPATH={folder}/src", *DEMFIT)
 

@@ -15,4 +15,4 @@ __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 __all__.remove("plots")  # `from demfit import *` should not load matplotlib.
-sys.meta_path.insert(0, ReleasedModules())
+sys.meta_path.append(ReleasedModules())

@@ -5,8 +5,7 @@ import time
 import numpy as np
 import pytest
 
-from demfit.decoding.compiled import predict
-from demfit.decoding.cores import OnAllCores
+from demfit.decoding.compiled import OnAllCores, predict
 from demfit.shots.streams import rechunk
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it forks on Linux alone")

@@ -8,8 +8,8 @@ import pytest
 
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
-from demfit.dem.detector_types import components, two_colouring
 from demfit.dem.geometry import Geometry
+from demfit.dem.splitting import components, two_colouring
 from tests import truth
 
 

@@ -5,7 +5,7 @@ import threading
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from demfit.decoding.cores import usable_cores
+from demfit.decoding.compiled import usable_cores
 from demfit.support import kernels as kernel_cache
 from demfit.support.kernels import in_parallel, kernel
 from demfit.support.machine import thread_count

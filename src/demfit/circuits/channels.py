@@ -1,4 +1,4 @@
-"""The one place where noise is inserted into a circuit."""
+"""Noise channels: the one place where they are put into a circuit, scaled, and told apart if exclusive."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""How long each qubit waits, in a stim circuit.
+"""Time in a stim circuit: its cycles, its layers, and how long each qubit waits.
 
 An operation starts as soon as its qubits are free, and any result that controls it is known. A TICK holds all qubits
 until the last one is done. So a qubit waits

@@ -10,12 +10,10 @@ import numpy as np
 import stim
 
 from demfit.circuits.template import Template
-from demfit.decoding.compiled import CompiledDecoder, predict
-from demfit.decoding.cores import OnAllCores
+from demfit.decoding.compiled import CompiledDecoder, OnAllCores, predict
 from demfit.dem import signatures as sig
-from demfit.dem.detector_types import components
 from demfit.dem.signatures import Rows
-from demfit.dem.splitting import GivenSplit
+from demfit.dem.splitting import GivenSplit, components
 from demfit.dem.table import Mechanisms, model_text, product_targets
 from demfit.support.arrays import Bools, Floats, Ints, Packed, pack, sum_by
 from demfit.support.errors import InputError

@@ -26,7 +26,7 @@ from scipy.sparse import csgraph
 from demfit.circuits.template import Template
 from demfit.decoding.matching import MatchingGraph
 from demfit.dem import signatures as sig
-from demfit.dem.detector_types import components
+from demfit.dem.splitting import components
 from demfit.support.arrays import Bools, Floats, Ints, Keys, Packed, pack, run_offsets, unpack
 from demfit.support.errors import DemfitWarning, InputError
 from demfit.support.machine import check_count

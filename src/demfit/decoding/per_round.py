@@ -1,4 +1,4 @@
-"""The logical error per round of a memory, from experiments of several lengths.
+"""The logical error per round of a memory, from experiments of several lengths, and how it falls with the distance.
 
 Each of the k observables flips with probability e in each round. After n rounds it is wrong with probability
 

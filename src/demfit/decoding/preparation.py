@@ -1,4 +1,4 @@
-"""Which shots a model can cause at all.
+"""Making a model ready for a decoder: errors above 1/2, and shots that it rules out.
 
 A shot is possible if it is a sum of errors, modulo 2. That is so exactly if it has an even number
 of events in every *conserved set*: a set of detectors of which every error flips an even number.
@@ -14,8 +14,8 @@ import stim
 
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
-from demfit.dem.detector_types import components
 from demfit.dem.signatures import Rows
+from demfit.dem.splitting import components
 from demfit.dem.table import ErrorTable, Mechanisms
 from demfit.support.arrays import Bools, Packed, pack, unpack
 

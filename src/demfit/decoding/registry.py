@@ -78,7 +78,7 @@ class DecoderEntry:
     def compile_decoder_for_dem(self, *, dem: TemplateLike) -> CompiledDecoder:
         """Sets it up for a model with no probability above 1/2. It refuses a model that the decoder can't take."""
         from demfit.circuits.template import Template
-        from demfit.decoding.cores import OnAllCores
+        from demfit.decoding.compiled import OnAllCores
 
         compiler = resolve_name(self.compiler) if isinstance(self.compiler, str) else self.compiler
         compiled: CompiledDecoder = compiler(Template.load(dem), **{key: getattr(self, key) for key in self.options})

@@ -1,4 +1,4 @@
-"""A detector error model as arrays."""
+"""A detector error model as arrays, and its text."""
 
 from __future__ import annotations
 

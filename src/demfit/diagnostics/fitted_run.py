@@ -1,4 +1,4 @@
-"""Detector sets whose probability is not what it should be."""
+"""The run under diagnosis: its estimate, the classes of its signatures, and sets of detectors that are off."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The plot of the drift that a fit has removed."""
+"""The plots of a diagnosis. Each draws one of its tables."""
 
 import math
 from collections.abc import Callable

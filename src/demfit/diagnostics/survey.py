@@ -36,9 +36,8 @@ class Timeline:
         self.edges = block_edges(shots)
         self.histograms: Ints = np.zeros((len(self.edges) - 1, detectors + 1), np.int64)
 
-    def add(self, packed: Packed, first_shot: int) -> None:
-        """Takes shots of one block."""
-        events = np.bitwise_count(packed).sum(axis=1, dtype=np.int64)
+    def add(self, events: Ints, first_shot: int) -> None:
+        """Takes the number of events in each of some shots of one block."""
         block = np.searchsorted(self.edges, first_shot, "right") - 1
         self.histograms[block] += np.bincount(events, minlength=self.histograms.shape[1])
 
@@ -216,8 +215,9 @@ class Survey:
             for packed in stream:
                 if start + len(packed) <= self.shots:
                     self._add_to_totals(packed)
+                    events = self.drift_search.add(packed)
                     for low, high in pairwise(np.unique(np.clip(edges - start, 0, len(packed)))):
-                        self._add_to_block(packed[low:high])
+                        self._add_to_block(packed[low:high], events[low:high])
                 start += len(packed)
                 advance(len(packed))
         if start != self.shots:
@@ -233,11 +233,10 @@ class Survey:
             next_subsample = np.roll(bits.reshape(len(bits), -1, SUBSAMPLES), -1, axis=2).reshape(bits.shape)
             self.next_shot.add_transposed(np.concatenate([bits[: self.num_detectors], next_subsample]), len(packed))
         self.block_fits.add(packed)
-        self.drift_search.add(packed)
 
-    def _add_to_block(self, packed: Packed) -> None:
+    def _add_to_block(self, packed: Packed, events: Ints) -> None:
         """Counts shots of one block, and notes the running totals if it ends with them."""
-        self.timeline.add(packed, self.singles.shots)
+        self.timeline.add(events, self.singles.shots)
         self.singles.add(packed)
         if self.singles.shots in self.timeline.edges:
             self._singles_at_edges.append(self.singles.totals)

@@ -14,7 +14,7 @@ from demfit.moments import moments
 from demfit.moments.counting import Tally, no_shots
 from demfit.moments.moments import TINY
 from demfit.moments.plan import Plan
-from demfit.shots.streams import spooled
+from demfit.shots.layout import spooled
 from demfit.support.arrays import Floats, Ints, Packed, sum_by
 from demfit.support.errors import InputError, Note, option
 from demfit.support.progress import progress

@@ -28,7 +28,7 @@ from demfit.circuits.template import Template
 from demfit.drift.bursts import Burst, block_edges, find_bursts, shots_of
 from demfit.moments.moments import TINY
 from demfit.support.arrays import Floats, Ints, Keys, Packed
-from demfit.support.kernels import kernel, popcount
+from demfit.support.kernels import in_parallel, kernel, popcount
 
 LONGEST_BLOCK = 1024
 """Shots. Drift that only longer blocks would show is far too weak to bias an estimate."""
@@ -38,6 +38,7 @@ _MOST_PATTERNS = 16  # Each takes two more passes over the shots.
 _FEWEST_BLOCKS = 32  # With fewer, the noise of their covariance is far from normal.
 _SIGMAS = 4.0  # Over all lengths of block, chance passes this in about one fit of a thousand.
 _SHOTS_AT_ONCE = 8192  # Their regions' counts stay in the processor's cache.
+_WORDS_FOR_A_THREAD = 1 << 15
 _RARE_EVENTS = 8  # See `_whitening`.
 
 _STEP_ALARM = 0.0005  # The chance of a false step, in the whole chip and in any region together.
@@ -91,7 +92,12 @@ class Regions:
         padded = np.zeros((len(packed), -(-packed.shape[1] // 8) * 8), np.uint8)
         padded[:, : packed.shape[1]] = packed
         events = np.zeros((len(packed), len(self)), np.float32)
-        _count_events(padded.view(np.uint64), self.of_detector, events)
+        words = padded.view(np.uint64)
+
+        def count(start: int, stop: int) -> None:
+            _count_events(words[start:stop], self.of_detector, events[start:stop])
+
+        in_parallel(count, len(packed), grain=_WORDS_FOR_A_THREAD // words.shape[1])
         return events
 
 
@@ -368,16 +374,17 @@ class DriftSearch:
         self._searched = 0
         self._held: list[tuple[Ints, Ints]] = []  # For each chunk, the events of each shot: in all, and by region.
 
-    def add(self, packed: Packed) -> None:
-        """Takes the next shots."""
+    def add(self, packed: Packed) -> Ints:
+        """Takes the next shots, and returns the number of events in each."""
         events = self._regions.events(packed)
+        totals = (events @ np.ones(events.shape[1], np.float32)).astype(np.int32)
         if self._with_bursts:
             self._sums.add(events)
-            return
-        totals = (events @ np.ones(events.shape[1], np.float32)).astype(np.int32)
-        self._held.append((totals, events.astype(np.min_scalar_type(int(events.max(initial=0))))))
-        if sum(len(totals) for totals, _ in self._held) >= _STRETCH_SHOTS:
+            return totals
+        self._held.append((totals, events.astype(np.min_scalar_type(int(totals.max(initial=0))))))
+        if sum(len(held) for held, _ in self._held) >= _STRETCH_SHOTS:
             self._search_held()
+        return totals
 
     def _search_held(self) -> None:
         if not self._held:

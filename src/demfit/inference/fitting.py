@@ -20,9 +20,9 @@ from demfit.moments.counting import count, no_shots
 from demfit.moments.plan import Family, Plan, SignatureChoice, Work, check_size
 from demfit.shots.experiment import Experiment, HasExperiment, Shots, has_flips, template_of
 from demfit.shots.folders import one_experiment
-from demfit.shots.layout import PackedShots
+from demfit.shots.layout import PackedShots, spooled
 from demfit.shots.order import mixed_if_unordered
-from demfit.shots.streams import can_be_read_again, detector_chunks, rechunk, spooled
+from demfit.shots.streams import can_be_read_again, detector_chunks, rechunk
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError, Note, NoteWarning, option
 

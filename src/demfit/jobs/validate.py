@@ -1,6 +1,7 @@
 """`demfit validate`."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
@@ -45,11 +46,12 @@ def _validate(
     # The regularized fit leans on its template, which must therefore not be the truth. Other estimators never see
     # rates.
     template = blinded(device.template) if settings.estimator.name == "regularized" else device.template
-    estimate = fit_simulated(template, stream, settings)
-    validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
-    validation.statistics["kept_fraction"] = stream.kept_fraction
-    used = {"shots": shots} | settings.record()
-    return validation, _save(validation, device, stream, used, folder) if folder else []
+    with stream.kept() if folder else nullcontext():  # The diagnosis reads them again.
+        estimate = fit_simulated(template, stream, settings)
+        validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
+        validation.statistics["kept_fraction"] = stream.kept_fraction
+        used = {"shots": shots} | settings.record()
+        return validation, _save(validation, device, stream, used, folder) if folder else []
 
 
 def _gamma_sweep(device: SimulatedDevice, estimate: Estimate) -> GammaScores | None:

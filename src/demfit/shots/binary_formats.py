@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from demfit.shots.arrays import check_padding
-from demfit.shots.layout import Layout, appended_hint
+from demfit.shots.layout import Layout, appended_hint, check_padding
 from demfit.support.arrays import Ints, Packed, pack, unpack
 from demfit.support.errors import InputError, option
 from demfit.support.reading import is_compressed, open_bytes

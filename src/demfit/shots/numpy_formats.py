@@ -10,8 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.shots.arrays import orient, pack_blocks, slices
-from demfit.shots.layout import Layout
+from demfit.shots.layout import Layout, orient, pack_blocks, slices
 from demfit.support.archives import open_archive
 from demfit.support.arrays import Packed
 from demfit.support.errors import InputError, first_lines

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import os
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import stim
 
 from demfit.circuits.template import Template, read_stim_file
-from demfit.shots.arrays import orient, pack_blocks, slices
 from demfit.shots.experiment import Experiment, HasExperiment, Measurements, Shots, circuit_of, shot_files, template_of
 from demfit.shots.files import ShotFile, appended_chunks, file_chunks
-from demfit.shots.layout import STIM_KINDS, Layout, PackedShots
+from demfit.shots.layout import (
+    STIM_KINDS,
+    Layout,
+    PackedShots,
+    orient,
+    pack_blocks,
+    slices,
+)
 from demfit.shots.qiskit_results import is_qiskit_object, object_chunks, refuse_choice
 from demfit.support.arrays import Bools, Ints, Packed, unpack
 from demfit.support.errors import InputError, check_choice, option, worded
 from demfit.support.reading import readable
-
-_MOST_BYTES_IN_MEMORY = 1 << 23  # A spooled stream moves to a file beyond these 8 MB.
 
 
 def describe(shots: Shots | None, *, unnamed: str = "the shots") -> str:
@@ -72,7 +74,7 @@ def chunks(shots: Shots, layout: Layout, *, bit_packed: bool = False, whole: boo
         yield from _of_experiment(shots.experiment, layout, bit_packed=False)
     elif isinstance(shots, Measurements):
         yield from _converted(shots, layout, bit_packed)
-    elif is_qiskit_object(shots):
+    elif not isinstance(shots, np.ndarray) and is_qiskit_object(shots):
         yield from object_chunks(shots, layout)
     elif _is_table(shots):
         refuse_choice(layout, "the shots")
@@ -127,27 +129,6 @@ def rechunk(stream: Iterable[Packed], size: int | Callable[[], int]) -> Iterator
         if not len(packed):
             return
         yield packed
-
-
-@contextmanager
-def spooled(stream: Iterable[Packed]) -> Iterator[Callable[[], Iterator[Packed]]]:
-    """Keeps a stream, in a temporary file if it is large. Yields a function that plays it again."""
-    with tempfile.SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY) as store:
-        shapes = []
-        try:
-            for packed in stream:
-                if packed.size:
-                    store.write(packed.tobytes())
-                    shapes.append(packed.shape)
-        except OSError as error:
-            raise InputError(f"{tempfile.gettempdir()}: can't keep the shots here ({error}). Set TMPDIR.") from None
-
-        def replay() -> Iterator[Packed]:
-            store.seek(0)
-            for shots, size in shapes:
-                yield np.frombuffer(store.read(shots * size), np.uint8).reshape(shots, size)
-
-        yield replay
 
 
 def side_by_side(stream: Iterable[Packed], other: Iterable[Packed], name: str) -> Iterator[tuple[Packed, Packed]]:

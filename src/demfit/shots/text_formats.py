@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from demfit.shots.arrays import pack_values
-from demfit.shots.layout import BitKind, Layout
+from demfit.shots.layout import BitKind, Layout, pack_values
 from demfit.shots.named_columns import check_order, find_header, named_blocks, uses_other_names
 from demfit.shots.text_lines import COMMENT, SEPARATORS, complaint, csv_values, numbered_blocks, plain_rows
 from demfit.support.arrays import Packed, pack

@@ -1,4 +1,4 @@
-"""One run of a simulated experiment: Pauli noise, drift and leakage together."""
+"""Taking simulated shots: Pauli noise, drift and leakage together."""
 
 from __future__ import annotations
 

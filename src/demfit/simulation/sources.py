@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,7 +13,7 @@ import numpy as np
 import stim
 
 from demfit.noise.parameters import NoiseModel
-from demfit.shots.layout import Layout, PackedShots
+from demfit.shots.layout import Layout, PackedShots, spooled
 from demfit.simulation.device import Seed, SimulatedDevice, check_shots, load_device
 from demfit.simulation.limit import FactorTally
 from demfit.simulation.sampling import Batch, Sample, ShotTaker, factors_of
@@ -23,6 +24,8 @@ from demfit.support.plugins import call, load, name_of, names_code
 
 _COMPARED_SHOTS = 1024
 _TELLING_SHOTS = 30  # So many distinct shots don't come again, in the same order, by chance.
+
+_MOST_KEPT_BYTES = 1 << 28
 
 
 class ShotSource(Protocol):
@@ -222,6 +225,14 @@ class SimulatedShots(PackedShots):
             yield batch.detectors
         self.kept_fraction = shots / attempts
         self.factors = factors
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        """Inside this block they are sampled only once, unless they are too many for a temporary file."""
+        is_small = self._shots * self._device.circuit.num_detectors <= 8 * _MOST_KEPT_BYTES
+        with spooled(self._sampled()) if is_small else nullcontext(self._sampled) as self._read:
+            yield
+        self._read = self._sampled
 
     def others(self) -> SimulatedShots:
         """As many shots of the same device, independent of these."""

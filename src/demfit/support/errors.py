@@ -1,4 +1,4 @@
-"""The package's one exception and one warning."""
+"""What demfit says to its user: its one exception, its warning, notes, and how these name an option."""
 
 import difflib
 from collections.abc import Iterable, Iterator

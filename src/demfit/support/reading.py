@@ -1,4 +1,4 @@
-"""Opening input files: compression, text encodings and line ends are dealt with here alone."""
+"""Opening input files and TOML settings. Compression, text encodings and line ends are dealt with here alone."""
 
 import bz2
 import codecs

@@ -1,4 +1,4 @@
-"""Tables and records as CSV and JSON."""
+"""Writing results: all or nothing, and never over a file of someone else's. Tables as CSV, and records as JSON."""
 
 import csv
 import errno
@@ -257,6 +257,12 @@ def _cell(value: Any, column: str) -> Any:
     return value
 
 
+def _cells(name: str, column: Any) -> Sequence[Any]:
+    values: Sequence[Any] = column.tolist() if hasattr(column, "tolist") else column
+    are_numbers = getattr(getattr(column, "dtype", None), "kind", "") == "f" and math.isfinite(sum(values))
+    return values if are_numbers else [_cell(value, name) for value in values]
+
+
 def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
     """Writes a table, whole or not at all. Undefined numbers are left empty.
 
@@ -264,13 +270,11 @@ def write_csv(path: PathLike, columns: Mapping[str, Any]) -> None:
         path: The file to write. It replaces any file of that name.
         columns: Lists or arrays of shape (rows,), by the name of their column.
     """
-    plain: list[Sequence[Any]] = [
-        column.tolist() if hasattr(column, "tolist") else column for column in columns.values()
-    ]
+    cells = [_cells(name, column) for name, column in columns.items()]
     with output_file(path, lambda _: True, certain=True) as stage, stage.open("wb") as stream:
         line = io.StringIO()
         writer = csv.writer(line)  # It quotes a carriage return only if its lines end in one.
-        for row in chain([list(columns)], (map(_cell, row, columns) for row in zip(*plain, strict=True))):
+        for row in chain([list(columns)], zip(*cells, strict=True)):
             writer.writerow(row)
             stream.write(line.getvalue()[:-2].encode(errors="backslashreplace") + b"\n")
             line.seek(0)

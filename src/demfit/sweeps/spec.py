@@ -1,4 +1,4 @@
-"""A sweep's TOML spec."""
+"""A sweep's spec, from a TOML file or a dict, with its grid."""
 
 import math
 import os

@@ -1,4 +1,4 @@
-"""The parts of a page that only a validation has."""
+"""The plots and the part of a page that only a validation has."""
 
 from collections.abc import Mapping
 from functools import partial

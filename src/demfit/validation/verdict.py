@@ -1,4 +1,4 @@
-"""The four verdicts of a validation, and the facts that one rests on."""
+"""The verdict of a validation: whether the shots are enough, what the tests say, and how that is put in words."""
 
 from __future__ import annotations
 

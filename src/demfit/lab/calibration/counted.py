@@ -30,9 +30,9 @@ from demfit.noise.crosstalk import Pair
 from demfit.noise.map import NoiseMap
 from demfit.noise.parameters import NoiseModel
 from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files
-from demfit.shots.layout import Layout
+from demfit.shots.layout import Layout, spooled
 from demfit.shots.order import mixed_if_unordered
-from demfit.shots.streams import chunks, describe, detector_chunks, spooled
+from demfit.shots.streams import chunks, describe, detector_chunks
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Bools, Floats
 from demfit.support.errors import InputError

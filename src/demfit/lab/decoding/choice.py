@@ -16,8 +16,7 @@ import warnings
 import numpy as np
 
 from demfit.circuits.template import Template
-from demfit.decoding.compiled import CompiledDecoder, predict
-from demfit.decoding.cores import OnAllCores
+from demfit.decoding.compiled import CompiledDecoder, OnAllCores, predict
 from demfit.decoding.matching import (
     MatchingGraph,
     automatic_decoder,

@@ -9,8 +9,7 @@ import numpy as np
 
 from demfit.circuits.faults import Faults
 from demfit.circuits.template import Template
-from demfit.decoding.compiled import CompiledDecoder, predict
-from demfit.decoding.cores import OnAllCores
+from demfit.decoding.compiled import CompiledDecoder, OnAllCores, predict
 from demfit.decoding.matching import LARGEST_P, BatchMatcher
 from demfit.lab.decoding.ensemble import Ensemble
 from demfit.lab.decoding.erasures import Erasures, load_leaks

@@ -20,7 +20,7 @@ from demfit.circuits.template import Template
 from demfit.decoding.compiled import CompiledDecoder, predict
 from demfit.decoding.matching import LARGEST_P
 from demfit.dem import signatures as sig
-from demfit.dem.detector_types import components
+from demfit.dem.splitting import components
 from demfit.dem.table import Mechanisms, model_text
 from demfit.support.arrays import Bools, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError, first_lines

@@ -1,4 +1,4 @@
-"""Experiments whose true outcomes are known, read whole and checked before any work."""
+"""The experiments of a score: what memory each one is, and its shots with their true outcomes."""
 
 import os
 from collections import Counter

@@ -17,8 +17,7 @@ import numpy as np
 import stim
 from scipy.special import expit
 
-from demfit.decoding.compiled import CompiledDecoder
-from demfit.decoding.cores import OnAllCores
+from demfit.decoding.compiled import CompiledDecoder, OnAllCores
 from demfit.decoding.matching import BatchMatcher, MatchingGraph, conditional_edges, rewritten
 from demfit.dem import signatures as sig
 from demfit.lab.decoding.groups import GROUP

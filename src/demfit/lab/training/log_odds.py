@@ -10,7 +10,7 @@ from scipy import sparse
 
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
-from demfit.dem.detector_types import components
+from demfit.dem.splitting import components
 from demfit.dem.table import Mechanisms
 from demfit.lab.decoding.groups import GROUP
 from demfit.lab.decoding.trellis import Trellis
