@@ -1,4 +1,4 @@
-"""The core beside the release before it had a lab on top: the time of its commands, and how much of it one run crosses."""
+"""The core beside the release before it had a lab on top: the time of its commands, and the files that they cross."""
 
 import shutil
 import subprocess

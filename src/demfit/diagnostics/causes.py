@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import ndimage
 
 from demfit.circuits.classes import Causes
 from demfit.dem import signatures as sig
@@ -87,6 +86,8 @@ class Background:
 
     def tail(self, geometry: Geometry, pairs: Rows) -> Floats:
         """For each pair, the median sigmas between its two stabilizers several cycles apart."""
+        from scipy import ndimage  # It is slow to import, and seldom needed.
+
         start, stop = geometry.span(self._pairs)
         cycles = (stop - start) / TICKS_PER_CYCLE
         in_tail = (cycles >= _TAIL_CYCLES[0]) & (cycles <= _TAIL_CYCLES[1])

@@ -27,7 +27,7 @@ from scipy import special
 from demfit.circuits.template import Template
 from demfit.drift.bursts import Burst, block_edges, find_bursts, shots_of
 from demfit.moments.moments import TINY
-from demfit.support.arrays import Floats, Ints, Keys, Packed
+from demfit.support.arrays import Floats, Ints, Keys, Packed, pack
 from demfit.support.kernels import in_parallel, kernel, popcount
 
 LONGEST_BLOCK = 1024
@@ -39,6 +39,8 @@ _FEWEST_BLOCKS = 32  # With fewer, the noise of their covariance is far from nor
 _SIGMAS = 4.0  # Over all lengths of block, chance passes this in about one fit of a thousand.
 _SHOTS_AT_ONCE = 8192  # Their regions' counts stay in the processor's cache.
 _WORDS_FOR_A_THREAD = 1 << 15
+
+_REGIONS_FOR_MASKS = 32
 _RARE_EVENTS = 8  # See `_whitening`.
 
 _STEP_ALARM = 0.0005  # The chance of a false step, in the whole chip and in any region together.
@@ -58,6 +60,23 @@ def _count_events(words: Keys, region: Ints, events: Floats) -> None:
                 lowest_bit = popcount(~word & (word - one))
                 events[shot, region[np.uint64(64 * column) + lowest_bit]] += 1
                 word &= word - one
+
+
+@kernel
+def _count_masked(words: Keys, masks: Keys, events: Floats) -> None:
+    """The same, from each region's mask. It has no branches, and so is several times quicker on a small chip."""
+    for shot in range(len(words)):
+        for region in range(len(masks)):
+            fired = np.uint64(0)
+            for column in range(words.shape[1]):
+                fired += popcount(words[shot, column] & masks[region, column])
+            events[shot, region] = fired
+
+
+def _as_words(packed: Packed) -> Keys:
+    padded = np.zeros((len(packed), -(-packed.shape[1] // 8) * 8), np.uint8)
+    padded[:, : packed.shape[1]] = packed
+    return padded.view(np.uint64)
 
 
 @dataclass(frozen=True)
@@ -89,15 +108,14 @@ class Regions:
 
     def events(self, packed: Packed) -> Floats:
         """Shape (shots, regions), the number of detection events."""
-        padded = np.zeros((len(packed), -(-packed.shape[1] // 8) * 8), np.uint8)
-        padded[:, : packed.shape[1]] = packed
+        words = _as_words(packed)
         events = np.zeros((len(packed), len(self)), np.float32)
-        words = padded.view(np.uint64)
-
-        def count(start: int, stop: int) -> None:
-            _count_events(words[start:stop], self.of_detector, events[start:stop])
-
-        in_parallel(count, len(packed), grain=_WORDS_FOR_A_THREAD // words.shape[1])
+        if len(self) <= _REGIONS_FOR_MASKS:
+            count, where = _count_masked, _as_words(pack(self.of_detector == np.arange(len(self))[:, None]))
+        else:
+            count, where = _count_events, self.of_detector  # type: ignore[assignment]
+        grain = _WORDS_FOR_A_THREAD // words.shape[1]
+        in_parallel(lambda start, stop: count(words[start:stop], where, events[start:stop]), len(packed), grain=grain)
         return events
 
 

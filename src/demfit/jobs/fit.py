@@ -1,13 +1,14 @@
 """`demfit fit` and `demfit count`."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from demfit.decoding.error_rates import PairedScore
 from demfit.diagnostics.diagnosis import Diagnosis, diagnose
 from demfit.diagnostics.findings import FindingKind, LeftOut, finding_lines
 from demfit.inference.counts import COUNTS_ARRAY, Counts, plan_of
@@ -25,7 +26,10 @@ from demfit.shots.streams import can_be_read_again
 from demfit.support.archives import has_array
 from demfit.support.errors import InputError, Note, option
 from demfit.support.writing import check_apart, check_output, write_csv, write_json
-from demfit.validation.verdict import Validation
+
+if TYPE_CHECKING:
+    from demfit.decoding.error_rates import PairedScore
+    from demfit.validation.verdict import Validation
 
 
 def _experiment(

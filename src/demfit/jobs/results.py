@@ -3,6 +3,8 @@
 A rerun replaces those files, if they are unchanged, and no others.
 """
 
+from __future__ import annotations
+
 import os
 import platform
 import warnings
@@ -11,15 +13,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from demfit import __version__
-from demfit.simulation.device import SimulatedDevice
 from demfit.support.errors import DemfitWarning, InputError, first_lines
 from demfit.support.reading import open_bytes, preset_folder, read_json, sha256
 from demfit.support.writing import is_standard_output, not_ours, plain_data, staged_folder, write_json
+
+if TYPE_CHECKING:
+    from demfit.simulation.device import SimulatedDevice
 
 # --- What a result was computed with.
 
