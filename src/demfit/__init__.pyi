@@ -31,6 +31,8 @@ from .lab.scoring.job import score as score
 from .lab.scoring.scorecard import Scorecard as Scorecard
 from .lab.training.job import train as train
 from .lab.training.trained import Trained as Trained
+from .likelihood.bound import Bound as Bound
+from .likelihood.bound import bound as bound
 from .shots.experiment import Experiment as Experiment
 from .shots.experiment import Measurements as Measurements
 from .shots.files import ShotFile as ShotFile

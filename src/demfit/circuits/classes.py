@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,3 +103,24 @@ def causes_of(template: Template, rows: Rows) -> Causes | None:
     if template.geometry is None or template.faults is None or not template.faults.all_controlled:
         return None
     return Causes(rows, template.faults, template.geometry, template.splitter.types)
+
+
+class Groups(NamedTuple):
+    """Named groups of signatures. `number` has each signature's place in `names`.
+
+    A group's total counts each signature `multiplicity` times.
+    """
+
+    names: list[str]
+    number: Ints
+    multiplicity: Ints | int = 1
+
+
+def classes_or_weights(template: Template, signatures: Rows) -> Groups:
+    """The paper's classes, or the weights if the template gives no classes."""
+    causes = causes_of(template, signatures)
+    if causes is None:
+        weights, number = np.unique((signatures >= 0).sum(axis=1), return_inverse=True)
+        return Groups([f"weight {weight}" for weight in weights], number)
+    names = [name for name in CLASSES if name in causes.classes]
+    return Groups(names, np.array([names.index(name) for name in causes.classes.tolist()]))

@@ -39,6 +39,7 @@ CALIBRATION = "calibration"
 METHODS = {
     "formula": "demfit.inference.fitting:formula",
     "regularized": "demfit.inference.fitting:regularized",
+    "likelihood": "demfit.likelihood.estimator:likelihood",
     CALIBRATION: "demfit.lab.calibration.validation:calibration",
 }
 """demfit's own estimators, each with the `module:name` that it is short for."""

@@ -9,7 +9,7 @@ import os
 import re
 import shutil
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -92,6 +92,9 @@ def seal(folder: Path) -> None:
 
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _SETTING_UP = threading.Lock()
 
@@ -178,3 +181,15 @@ def in_parallel(work: Callable[[int, int], object], size: int, *, grain: int = 1
         work(edges[0], edges[1])
         for other in others:
             other.result()
+
+
+def on_all_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """The result for each item, in order. Meanwhile linear algebra keeps to one thread in each."""
+    from threadpoolctl import threadpool_limits
+
+    pool = ThreadPoolExecutor(thread_count())
+    try:
+        with threadpool_limits(1, "blas"):
+            yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import sinter
 
+from demfit.circuits.classes import Groups, classes_or_weights
 from demfit.circuits.template import blinded
 from demfit.inference.estimate import Estimate, details_of, estimate
 from demfit.moments.moments import Moments
@@ -22,7 +23,6 @@ from demfit.support.errors import DemfitWarning
 from demfit.sweeps.recovery_tables import counts_of
 from demfit.sweeps.samplers import SamplerSettings, fresh_seed, start_device
 from demfit.sweeps.spec import LIMIT
-from demfit.validation.agreement import Groups, classes_or_weights
 from demfit.validation.comparison import Comparison, compare, fit_simulated, misses_total, recovery_figures
 
 _BATCH_SECONDS = 2.0  # Each report is a long line in the job's file, so quick repeats are reported together.

@@ -18,18 +18,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from demfit.circuits.classes import CLASSES, causes_of
-from demfit.circuits.template import Template
-from demfit.dem.signatures import Rows
+from demfit.circuits.classes import Groups, classes_or_weights
 from demfit.inference.estimate import Estimate, details_of
 from demfit.inference.formula import pooled_probabilities, probabilities, weighted_sums
 from demfit.moments.moments import TINY, degrees_of_freedom, sum_noise
-from demfit.support.arrays import Bools, Floats, Ints, sum_by
+from demfit.support.arrays import Bools, Floats, sum_by
 
 FALSE_ALARM = 0.001
 """Of each test, if the error bars are right and the errors normal."""
@@ -54,27 +51,6 @@ class Check:
     @property
     def passed(self) -> bool:
         return bool(self.value <= self.limit)
-
-
-class Groups(NamedTuple):
-    """Named groups of signatures. `number` has each signature's place in `names`.
-
-    A group's total counts each signature `multiplicity` times.
-    """
-
-    names: list[str]
-    number: Ints
-    multiplicity: Ints | int = 1
-
-
-def classes_or_weights(template: Template, signatures: Rows) -> Groups:
-    """The paper's classes, or the weights if the template gives no classes."""
-    causes = causes_of(template, signatures)
-    if causes is None:
-        weights, number = np.unique((signatures >= 0).sum(axis=1), return_inverse=True)
-        return Groups([f"weight {weight}" for weight in weights], number)
-    names = [name for name in CLASSES if name in causes.classes]
-    return Groups(names, np.array([names.index(name) for name in causes.classes.tolist()]))
 
 
 def _effective_number(noise: Floats) -> float:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import stim
 
-from demfit.circuits.classes import CLASSES, causes_of
+from demfit.circuits.classes import CLASSES, Groups, causes_of
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding.error_rates import Z95
 from demfit.dem import signatures as sig
@@ -30,7 +30,7 @@ from demfit.simulation.sources import ShotSource, SimulatedShots, device_of
 from demfit.support.arrays import Bools, Floats, sum_by
 from demfit.support.errors import DemfitWarning, InputError, Note, option
 from demfit.support.reading import PathLike
-from demfit.validation.agreement import Groups, Tests
+from demfit.validation.agreement import Tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
