@@ -54,7 +54,7 @@ Format = Annotated[
 ]
 Appended = Annotated[bool, Option("--appended-observables", help="Each shot's observables follow its detectors.")]
 
-Method = Annotated[str, Option(metavar="formula|regularized|MODULE:NAME", help="How to estimate.")]
+Method = Annotated[str, Option(metavar="formula|regularized|likelihood|MODULE:NAME", help="How to estimate.")]
 Pool = Annotated[str, Option(metavar="cycles|none", help="Whether cycles share their estimates.")]
 Signatures = Annotated[str, Option(metavar="template|pairs|correlated|discover", help="What to estimate.")]
 DriftBlock = Annotated[int | None, Option(metavar="SHOTS", help="Remove drift slower than this many shots.")]

@@ -190,7 +190,7 @@ class Counts:
         """
         if not self.num_shots:
             raise no_shots()
-        if callable(method) or names_code(method):
+        if callable(method) or names_code(method) or method == "likelihood":
             raise InputError(f"The estimator {name_of(method)} needs the single shots, which counts have lost.")
         plan = self._plan
         terms = len(plan.signature_lists.subsets)

@@ -161,7 +161,8 @@ def fit(
         shots: An array of shape (shots, detectors), a path, a `ShotFile`, `Measurements`, or an
             iterable of these. It is read in chunks, and an iterator only once.
         method: "regularized" leans on the template as far as the data warrant. "formula" is the
-            paper's, clipped. Either way `p_raw` is the formula's value. Or an estimator of your own:
+            paper's, clipped. Either way `p_raw` is the formula's value. "likelihood" has the smallest errors
+            without a prior, if the shots fit the template's signatures. Or an estimator of your own:
             `f(template, detectors)`, or its "module:name", as docs/own-code.md describes.
         pool: "cycles" averages signatures that differ by a shift in time; "none" does not. Nor does an estimator
             without a parameter `pool`.

@@ -46,7 +46,8 @@ def _validate(
     # The regularized fit leans on its template, which must therefore not be the truth. Other estimators never see
     # rates.
     template = blinded(device.template) if settings.estimator.name == "regularized" else device.template
-    with stream.kept() if folder else nullcontext():  # The diagnosis reads them again.
+    reads_once = settings.estimator.is_closed_form and not folder  # A diagnosis reads the shots again.
+    with nullcontext() if reads_once else stream.kept():
         estimate = fit_simulated(template, stream, settings)
         validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
         validation.statistics["kept_fraction"] = stream.kept_fraction
@@ -130,8 +131,8 @@ def validate(
         simulation: A `Simulation`, whose seed fixes the shots. Or any source of shots, or its "module:name": an
             object with the true `circuit`, and `sample(shots, seed=)`, which returns a `Sample`.
         shots: How many to fit.
-        method: "formula", or "regularized", whose template then has the circuit's errors but not their rates.
-            Or an estimator of your own, as for `fit`.
+        method: "formula", "likelihood", or "regularized", whose template then has the circuit's errors but not their
+            rates. Or an estimator of your own, as for `fit`.
         pool: "none" or "cycles", as for `fit`.
         signatures: "template", "pairs", "correlated" or "discover", as for `fit`.
         drift_block: As for `fit`.

@@ -24,6 +24,7 @@ from demfit.likelihood.information import Information
 from demfit.likelihood.windows import Chain
 from demfit.report.shown import Shown
 from demfit.report.style import BLUE, finish
+from demfit.simulation.device import SimulatedDevice
 from demfit.simulation.sources import ShotSource, device_of
 from demfit.support.arrays import Floats, sum_by
 from demfit.support.errors import DemfitWarning, InputError, option
@@ -36,9 +37,9 @@ MOST_EXACT = 22
 """Detectors. The exact bound then takes seconds, and each one more doubles that."""
 
 _LARGEST_EXACT = 26
-_WINDOW = 16
-_QUICK_WINDOW = 14  # For circuits with more than so many signatures in one stretch of time:
-_MANY_SIGNATURES = 400
+_WINDOW = 16  # Detectors. With 14, the bound of a large surface code comes out 5% too high.
+_MOST_REPORTED = 30_000  # Signatures, and:
+_DENSEST_REPORTED = 30  # Signatures for each detector. Beyond these, the bound would take minutes.
 _LARGEST_P = 0.4999  # At 1/2, the attenuation is infinite.
 
 
@@ -113,14 +114,8 @@ class Bound(Shown):
         return {"detectors": sig.to_text(self._template.table.signatures), "p_true": self.p_true, "stderr": self.stderr}
 
 
-def _window_size(truth: Template) -> int:
-    """Larger codes have more windows that differ, so each must be cheaper."""
-    rounds = 1 if truth.geometry is None else np.ptp(truth.geometry.cycle) + 1
-    return _WINDOW if len(truth.table.p) / rounds <= _MANY_SIGNATURES else _QUICK_WINDOW
-
-
-def bound_of(truth: Template, shots: float, *, exact: bool) -> Bound:
-    """The bound for a model that is loaded already."""
+def _bound_of(truth: Template, shots: float, exact: bool | None = None) -> Bound:
+    exact = truth.num_detectors <= MOST_EXACT if exact is None else exact
     p_true = truth.table.p
     p = np.minimum(np.minimum(p_true, 1 - p_true), _LARGEST_P)  # An error that always happens hides nothing.
     signatures = sig.to_tuples(truth.table.signatures)
@@ -130,15 +125,23 @@ def bound_of(truth: Template, shots: float, *, exact: bool) -> Bound:
         )
     chain = Chain(signatures, p, truth.num_detectors)
     check_room(len(p) * 40_000, f"The bound for {truth.source}", "use fewer rounds")
-    size = _window_size(truth)
-    information = Information.of(list(chain.exact() if exact else chain.with_corrections(size)), sig.attenuation(p))
+    information = Information.of(list(chain.exact() if exact else chain.with_corrections(_WINDOW)), sig.attenuation(p))
     try:
         variances = information.variances()
     except np.linalg.LinAlgError:  # Under very strong noise, the corrections can take away more than there is.
-        information = Information.of(list(chain.for_fitting(size)), sig.attenuation(p))
+        information = Information.of(list(chain.for_fitting(_WINDOW)), sig.attenuation(p))
         variances = information.variances()
     stderr = (0.5 - p) * np.sqrt(variances / shots)
     return Bound(p_true, stderr, shots, exact, _template=truth, _information=information)
+
+
+def bound_to_report(device: SimulatedDevice, shots: float) -> Bound | None:
+    """The bound that a validation shows. None if the truth is no error model, or if the bound would take long."""
+    truth = device.template
+    is_model = not (device.model.leaks or device.model.drifts or truth.exclusive_errors is not None)
+    is_quick = len(truth.table.p) <= min(_MOST_REPORTED, max(_DENSEST_REPORTED * truth.num_detectors, 1000))
+    is_light = truth.table.signatures.shape[1] <= _WINDOW
+    return _bound_of(truth, shots) if is_model and is_quick and is_light else None
 
 
 def bound(simulation: ShotSource | TemplateLike, shots: float, *, exact: bool | None = None) -> Bound:
@@ -183,4 +186,4 @@ def bound(simulation: ShotSource | TemplateLike, shots: float, *, exact: bool | 
             f"This is the bound of the Pauli noise alone. With {' and '.join(beyond)}, the truth is no error model."
         )
         warnings.warn(message, DemfitWarning, stacklevel=2)
-    return bound_of(truth, shots, exact=truth.num_detectors <= MOST_EXACT if exact is None else exact)
+    return _bound_of(truth, shots, exact)

@@ -13,6 +13,7 @@ from demfit.likelihood import patterns
 from demfit.likelihood.windows import Window
 from demfit.support.arrays import Floats, Ints
 from demfit.support.kernels import kernel, on_all_threads
+from demfit.support.progress import progress
 
 _PATTERNS_AT_ONCE = 512  # Their scores stay in the processor's cache.
 _MOST_STEPS = 300  # Of conjugate gradients. A surface code takes about 20.
@@ -72,7 +73,11 @@ class Information:
             parts = (scores @ scores.T for _, scores in score_blocks(item[0], window_probabilities(*item)))
             return np.asarray(sum(parts, np.zeros((len(item[1]),) * 2)), np.float32)
 
-        blocks = dict(zip(distinct, list(on_all_threads(block_of, list(distinct.values())))))
+        blocks = {}
+        with progress("Windows of the bound", len(distinct)) as advance:
+            for block, key in zip(on_all_threads(block_of, list(distinct.values())), distinct):
+                blocks[key] = block
+                advance(1)
         return Information(windows, [blocks[key] for key in keys], len(attenuations))
 
     @cached_property

@@ -24,7 +24,7 @@ SMALLEST = 5
 """A window with fewer detectors is filled up with -1, which never fires. The kernels need whole vectors."""
 
 _GROUP = 3  # Parents that one correction adds at a time.
-_MORE_PARENTS = 12  # That all corrections add together. Further ones change the bound by under a percent.
+_MORE_PARENTS = 12  # That all corrections add together.
 
 
 @dataclass(frozen=True)

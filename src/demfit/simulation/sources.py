@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, fields
@@ -204,6 +205,7 @@ class SimulatedShots(PackedShots):
 
     Attributes:
         factors: The drift's factors on their rates, once all have been read.
+        cpu_seconds: What sampling them has cost so far.
     """
 
     def __init__(self, device: SimulatedDevice, shots: int, seed: list[int], drift_block: int | None = None) -> None:
@@ -214,15 +216,19 @@ class SimulatedShots(PackedShots):
         self._drift_block = drift_block
         self.reject = device.model.reject if device.model.leaks else NoiseModel().reject
         self.factors = FactorTally(shots)
+        self.cpu_seconds = 0.0
 
     def _sampled(self) -> Iterator[Packed]:
         shots = self._device.num_given(self._shots, self._seed)
         attempts = 0
         factors = FactorTally(shots, self._drift_block)
+        start = time.thread_time()
         for batch in self._device.batches(self._shots, self._seed):
             attempts += batch.attempts
             factors.add(batch.factors)
+            self.cpu_seconds += time.thread_time() - start
             yield batch.detectors
+            start = time.thread_time()
         self.kept_fraction = shots / attempts
         self.factors = factors
 

@@ -27,6 +27,7 @@ _MOST_PANELS = 6  # For each quantity.
 _MOST_ROWS = 5000  # For each table.
 
 _RMS_ERROR = Quantity("rms_error", "RMS error of the true signatures")
+_OVER_BOUND = Quantity("error_over_bound", "RMS error over the Cramér-Rao bound", ideal=1)
 _BIAS = Quantity("relative_bias", "Bias of the total (%)", 100, 0)
 _COVERAGE = Quantity("coverage", "Coverage of the 95% intervals (%)", 100, 95)
 _OVERTAKING = Quantity("bias_overtakes_at", "Shots at which bias overtakes noise")
@@ -122,6 +123,7 @@ def _recovery_sections(tables: dict[str, Points]) -> list[Section]:
     against_shots = sampled if "calibration_shots" in sampled.axes else points
     bars = "The bars are 95% intervals over the repeats."
     error = _curves(against_shots, _RMS_ERROR, f"Sampling noise falls as 1 / sqrt(shots), and bias stays. {bars}")
+    error += _curves(sampled, _OVER_BOUND, f"Only pooling, a prior or clipping can go below the line. {bars}")
     coverage = _curves(sampled, _COVERAGE, f"Right error bars are on the line. {bars}")
     bias = _curves(points, _BIAS, f"Summed over the true signatures. {bars}")
     by_class = _curves(tables["classes"], _BIAS, f"Summed over the true signatures of each class. {bars}", "class")

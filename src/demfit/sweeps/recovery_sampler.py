@@ -6,6 +6,7 @@ A repeat counts as an error if the 95% interval of the total probability misses 
 import time
 import warnings
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import sinter
 from demfit.circuits.classes import Groups, classes_or_weights
 from demfit.circuits.template import blinded
 from demfit.inference.estimate import Estimate, details_of, estimate
+from demfit.likelihood.bound import bound_to_report
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
 from demfit.simulation.limit import FactorTally, at_factor, limit_means
@@ -23,7 +25,7 @@ from demfit.support.errors import DemfitWarning
 from demfit.sweeps.recovery_tables import counts_of
 from demfit.sweeps.samplers import SamplerSettings, fresh_seed, start_device
 from demfit.sweeps.spec import LIMIT
-from demfit.validation.comparison import Comparison, compare, fit_simulated, misses_total, recovery_figures
+from demfit.validation.comparison import ALL, Comparison, compare, fit_simulated, misses_total, recovery_figures
 
 _BATCH_SECONDS = 2.0  # Each report is a long line in the job's file, so quick repeats are reported together.
 
@@ -37,6 +39,7 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         self._template = blinded(self._device.template)
         self._classes: Groups | None = None
         self._classified = self._template.table.signatures
+        self._bound = None if self._shots == LIMIT else bound_to_report(self._device, self._shots)
 
     def handles_throttling(self) -> bool:
         return True
@@ -50,18 +53,25 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         moments = Moments.exact(limit_means(self._device, plan.subsets.rows, blocks))
         return estimate(plan, moments, method="formula", pool="none"), factors
 
-    def _fit(self) -> tuple[Comparison, Groups]:
-        """The truth is the Pauli noise at the mean rates of the shots."""
+    def _fit(self) -> tuple[Comparison, dict[str, dict[str, float]]]:
+        """(The comparison, its figures). The truth is the Pauli noise at the mean rates of the shots."""
+        cost = {}
         if self._shots == LIMIT:
             fitted, factors = self._limit()
         else:
             stream = SimulatedShots(self._device, self._shots, fresh_seed())
-            fitted = fit_simulated(self._template, stream, self._fit_settings)
+            start = time.process_time()
+            with nullcontext() if self._fit_settings.estimator.is_closed_form else stream.kept():
+                fitted = fit_simulated(self._template, stream, self._fit_settings)
+            cost["fit_seconds"] = max(time.process_time() - start - stream.cpu_seconds, 0.0)
             factors = stream.factors
         signatures = details_of(fitted).plan.signatures
         if self._classes is None or not np.array_equal(signatures, self._classified):
             self._classes, self._classified = classes_or_weights(self._template, signatures), signatures
-        return compare(fitted, at_factor(self._device, factors.mean(self._device.model))), self._classes
+        comparison = compare(fitted, at_factor(self._device, factors.mean(self._device.model)))
+        figures = recovery_figures(comparison, self._classes, self._bound)
+        figures[ALL] |= cost
+        return comparison, figures
 
     def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
         start = time.monotonic()
@@ -71,8 +81,8 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         while repeats < suggested_shots and (not repeats or time.monotonic() - start < _BATCH_SECONDS):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DemfitWarning)  # The figures count the undefined estimates.
-                comparison, classes = self._fit()
-            counts += counts_of(recovery_figures(comparison, classes))
+                comparison, figures = self._fit()
+            counts += counts_of(figures)
             repeats += 1
             misses += misses_total(comparison)
         seconds = time.monotonic() - start

@@ -94,12 +94,14 @@ def _figures(stats: sinter.TaskStats, group: str) -> Row:
         "coverage": _coverage(counts, group, stats.shots),
         "rms_error_of_zeros": _root(mean(counts, group, "square_error_of_zeros")),
         "total_of_zeros": mean(counts, group, "total_of_zeros"),
+        "error_over_bound": _root(mean(counts, group, "square_over_bound")),
     }
     is_exact = stats.json_metadata["calibration_shots"] == LIMIT
     row: Row = {"repeats": stats.shots}
     for name, figure in figures.items():
         row |= with_interval(name, Interval(figure.value, figure.value, figure.value) if is_exact else figure)
-    return row | {"undefined": mean(counts, group, "undefined").value}
+    row["undefined"] = mean(counts, group, "undefined").value
+    return row | {"fit_seconds": mean(counts, ALL, "fit_seconds").value} if group == ALL else row
 
 
 def _overtaking_shots(limit: Row, finite: list[Row]) -> Interval | None:

@@ -113,6 +113,8 @@ def _recovery(row: Row) -> str:
         f"RMS error {_text(interval_in(row, 'rms_error'), '.2e')}",
         f"bias of the total {_text(interval_in(row, 'relative_bias'), '+.2%')}",
     ]
+    if not math.isnan(row["error_over_bound"]):
+        parts.insert(1, f"{row['error_over_bound']:.2f} times the bound")
     if not math.isnan(row["coverage"]):
         parts.append(f"coverage {_text(interval_in(row, 'coverage'), '.1%')}")
     if row["undefined"]:

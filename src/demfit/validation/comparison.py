@@ -20,6 +20,7 @@ from demfit.inference.estimate import estimate as estimate_from
 from demfit.inference.estimators import FitSettings, Returned
 from demfit.inference.fitting import fit_packed
 from demfit.inference.formula import weighted_sums
+from demfit.likelihood.bound import Bound
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan, edge_marginals
 from demfit.report.shown import Shown
@@ -222,7 +223,7 @@ ALL = "all"
 """The group of all signatures, beside the classes."""
 
 
-def _figures(values: Floats, p_true: Floats, pulls: Floats, members: Bools) -> dict[str, float]:
+def _figures(values: Floats, p_true: Floats, pulls: Floats, bound: Floats, members: Bools) -> dict[str, float]:
     defined = members & ~np.isnan(values)
     true = defined & (p_true > 0)
     zeros = defined & (p_true == 0)
@@ -232,6 +233,8 @@ def _figures(values: Floats, p_true: Floats, pulls: Floats, members: Bools) -> d
     if true.any():
         figures["square_error"] = np.mean(error[true] ** 2)
         figures["relative_bias"] = error[true].sum() / p_true[true].sum()
+    if (over_bound := square_over_bound(error[true], bound[true])) is not None:
+        figures["square_over_bound"] = over_bound
     if zeros.any():
         figures["square_error_of_zeros"] = np.mean(error[zeros] ** 2)
         figures["total_of_zeros"] = error[zeros].sum()
@@ -242,7 +245,24 @@ def _figures(values: Floats, p_true: Floats, pulls: Floats, members: Bools) -> d
     return {name: float(value) for name, value in figures.items()}
 
 
-def recovery_figures(comparison: Comparison, classes: Groups) -> dict[str, dict[str, float]]:
+def bound_beside(estimate: Estimate, bound: Bound | None) -> Floats:
+    """The bound for each of the estimate's signatures. NaN for a true zero, and if there is none."""
+    plan = details_of(estimate).plan
+    if bound is None or plan.family == Family.PAIRS:  # Those estimate the totals of edges, and not the errors.
+        return np.full(len(plan), np.nan)
+    position = sig.find(sig.keys(bound._template.table.signatures), sig.keys(plan.signatures))
+    return np.append(bound.stderr, np.nan)[position]
+
+
+def square_over_bound(error: Floats, bound: Floats) -> float | None:
+    """The mean squared error over the mean squared bound, where both are defined."""
+    both = np.isfinite(error + bound)
+    return float(np.sum(error[both] ** 2) / np.sum(bound[both] ** 2)) if both.any() else None
+
+
+def recovery_figures(
+    comparison: Comparison, classes: Groups, bound: Bound | None = None
+) -> dict[str, dict[str, float]]:
     """For `ALL` and for each class: the figures that are defined there. True zeros are kept apart."""
     estimate = comparison.estimate
     pulls = np.full(len(comparison.p_true), np.nan)
@@ -250,7 +270,11 @@ def recovery_figures(comparison: Comparison, classes: Groups) -> dict[str, dict[
         pulls[details_of(estimate).pool_heads] = comparison._pulls_of_pools
     groups = {ALL: np.ones(len(pulls), np.bool_)}
     groups |= {name: classes.number == number for number, name in enumerate(classes.names)}
-    return {name: _figures(values_of(estimate), comparison.p_true, pulls, members) for name, members in groups.items()}
+    least = bound_beside(estimate, bound)
+    return {
+        name: _figures(values_of(estimate), comparison.p_true, pulls, least, members)
+        for name, members in groups.items()
+    }
 
 
 def misses_total(comparison: Comparison) -> bool:

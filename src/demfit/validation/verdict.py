@@ -15,6 +15,7 @@ from demfit.circuits.channels import PLACEHOLDER_ONE_QUBIT
 from demfit.circuits.classes import CLASSES
 from demfit.inference.estimate import Estimate, details_of, method_in_words, values_of
 from demfit.inference.formula import probabilities, solve
+from demfit.likelihood.bound import Bound, bound_to_report
 from demfit.moments.moments import TINY, Moments, independent_means
 from demfit.moments.plan import Family, Plan
 from demfit.report.shown import Shown
@@ -23,7 +24,14 @@ from demfit.simulation.limit import FactorTally, at_factor, limit_means
 from demfit.support.arrays import Floats
 from demfit.support.errors import command, option
 from demfit.validation.agreement import Check, Tests, totals_test
-from demfit.validation.comparison import Comparison, compare, recovered, root_mean_squares
+from demfit.validation.comparison import (
+    Comparison,
+    bound_beside,
+    compare,
+    recovered,
+    root_mean_squares,
+    square_over_bound,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -163,6 +171,7 @@ _FITTED_TOTAL = "regularized total"  # The names of two more tests, as `summary.
 _ANSWERS = "answers"
 _BIAS_SIGMAS = 4  # Among a dozen classes, chance alone passes this in one run of a thousand.
 _MOST_CLASSES_SHOWN = 5
+_BELOW_THE_BOUND = 0.9
 
 
 def truth_in_words(causes: list[str]) -> str:
@@ -249,6 +258,11 @@ def _errors(case: Case, statistics: dict[str, Any]) -> str:
     )
 
 
+def _over_bound(ratio: float) -> str:
+    text = f"That RMS error is {ratio:.2f} times the Cramér-Rao bound, the least that an unbiased estimator can have."
+    return text + (" Pooling, a prior or values kept above zero can go below it." if ratio < _BELOW_THE_BOUND else "")
+
+
 def _class_biases(classes: dict[str, dict[str, float]]) -> Iterator[str]:
     """The classes whose total is off by more than chance, the largest first."""
     biased = [
@@ -299,6 +313,8 @@ def _lines(case: Case, statistics: dict[str, Any]) -> Iterator[str]:
         yield f"{case.untested:,} signatures are not tested, because moments that they need are too close to zero."
     if statistics["pulls"] and statistics["rms_error"] is not None:
         yield _errors(case, statistics)
+        if statistics["error_over_bound"] is not None:
+            yield _over_bound(statistics["error_over_bound"])
     if case.causes and case.verdict is Verdict.PASS and statistics["rms_predicted_bias"] is not None:
         bias = statistics["rms_predicted_bias"]
         yield f"The closed forms predict an RMS bias of {bias:.1e}, which these shots can't tell from none."
@@ -432,19 +448,20 @@ def _classes(comparison: Comparison, p_predicted: Floats, tests: Tests) -> dict[
     }
 
 
-def _errors_of_method(comparison: Comparison) -> dict[str, float | None]:
+def _errors_of_method(comparison: Comparison, bound: Bound | None) -> dict[str, float | None]:
     """These are of the unclipped values, except for a method that shrinks them."""
     estimate = comparison.estimate
     values = values_of(estimate)
     of_true, of_zeros = root_mean_squares(values, comparison.p_true)
     defined = ~np.isnan(values)
     true = comparison.p_true[defined].sum()
+    over_bound = square_over_bound(values - comparison.p_true, bound_beside(estimate, bound))
+    of_formula, _ = root_mean_squares((details_of(estimate).formula or estimate).p_raw, comparison.p_true)
     return {
         "rms_error": of_true,
         "rms_error_of_zeros": of_zeros,
-        "rms_error_of_formula": root_mean_squares((details_of(estimate).formula or estimate).p_raw, comparison.p_true)[
-            0
-        ],
+        "rms_error_of_formula": of_formula,
+        "error_over_bound": None if over_bound is None else math.sqrt(over_bound),
         "relative_bias": float(values[defined].sum() / true - 1) if true else None,
     }
 
@@ -485,7 +502,7 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
         shots_needed=advised(max(largest_need.shots, shots)) if lacking else None,
         block_needed=advised(for_moments.shots) if block_too_short else None,
     )
-    statistics = comparison.statistics() | _errors_of_method(comparison)
+    statistics = comparison.statistics() | _errors_of_method(comparison, bound_to_report(device, shots))
     statistics |= {
         "outcome": case.verdict.value,
         "passed": case.verdict is Verdict.PASS,
