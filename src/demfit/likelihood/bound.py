@@ -11,17 +11,21 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import stim
 from scipy import sparse
 
 from demfit.circuits.classes import classes_or_weights
 from demfit.circuits.template import Template, TemplateLike
 from demfit.dem import signatures as sig
+from demfit.dem.signatures import Rows
+from demfit.inference.estimate import Estimate, details_of
 from demfit.likelihood.information import Information
 from demfit.likelihood.windows import Chain
+from demfit.moments.plan import Family
 from demfit.report.shown import Shown
 from demfit.report.style import BLUE, finish
 from demfit.simulation.device import SimulatedDevice
@@ -135,13 +139,28 @@ def _bound_of(truth: Template, shots: float, exact: bool | None = None) -> Bound
     return Bound(p_true, stderr, shots, exact, _template=truth, _information=information)
 
 
-def bound_to_report(device: SimulatedDevice, shots: float) -> Bound | None:
-    """The bound that a validation shows. None if the truth is no error model, or if the bound would take long."""
-    truth = device.template
+@lru_cache(maxsize=8)
+def _of_one_shot(model: str) -> tuple[Rows, Floats]:
+    """(The signatures, their bounds), for an error model's text. The points of a sweep share it."""
+    truth = Template.load(stim.DetectorErrorModel(model))
+    return truth.table.signatures, _bound_of(truth, 1).stderr
+
+
+def bound_beside(estimate: Estimate, device: SimulatedDevice) -> Floats:
+    """The bound for each of an estimate's signatures, as a validation reports it.
+
+    It is NaN for a true zero. All are NaN if the truth is no error model, if the estimate is of the totals of edges, or
+    if the bound would take minutes.
+    """
+    truth, plan = device.template, details_of(estimate).plan
     is_model = not (device.model.leaks or device.model.drifts or truth.exclusive_errors is not None)
     is_quick = len(truth.table.p) <= min(_MOST_REPORTED, max(_DENSEST_REPORTED * truth.num_detectors, 1000))
     is_light = truth.table.signatures.shape[1] <= _WINDOW
-    return _bound_of(truth, shots) if is_model and is_quick and is_light else None
+    if not (is_model and is_quick and is_light) or plan.family == Family.PAIRS or np.isinf(estimate.num_shots):
+        return np.full(len(plan), np.nan)
+    signatures, stderr = _of_one_shot(str(truth.dem))
+    position = sig.find(sig.keys(signatures), sig.keys(plan.signatures))
+    return np.asarray(np.append(stderr, np.nan)[position] / np.sqrt(estimate.num_shots))
 
 
 def bound(simulation: ShotSource | TemplateLike, shots: float, *, exact: bool | None = None) -> Bound:
@@ -158,7 +177,6 @@ def bound(simulation: ShotSource | TemplateLike, shots: float, *, exact: bool | 
     Returns:
         The bound for each of the true `signatures`.
 
-    >>> import stim
     >>> round(float(bound(stim.DetectorErrorModel("error(0.2) D0"), 100).stderr[0]), 4)  # The binomial error.
     0.04
     """

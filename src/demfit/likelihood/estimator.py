@@ -27,10 +27,10 @@ from scipy import optimize, sparse
 from demfit.diagnostics.diagnosis import diagnose
 from demfit.inference.estimate import Estimate
 from demfit.inference.fitting import fit
-from demfit.likelihood import patterns
-from demfit.likelihood.information import Information, score_blocks, window_probabilities
-from demfit.likelihood.windows import Chain, Window
-from demfit.support.arrays import Bools, Floats, Ints, Packed
+from demfit.likelihood.information import Information
+from demfit.likelihood.objective import SUBSAMPLES, Likelihood, by_detector
+from demfit.likelihood.windows import Chain
+from demfit.support.arrays import Bools, Floats, Packed
 from demfit.support.errors import Note, NoteWarning, Severity, option
 from demfit.support.kernels import on_all_threads
 from demfit.support.machine import check_room
@@ -39,15 +39,12 @@ from demfit.support.progress import progress
 WINDOW = 15
 """Detectors. Each one more doubles the time. On a surface code, the errors are then a few percent above the bound."""
 
-_SUBSAMPLES = 64
 _LARGEST_P = 0.499
 _FEWEST_EVENTS = 1e-3  # A probability stays above so many events in all shots, which is as good as zero.
 _MOST_STEPS = 300
 _SETTLED = 0.02  # The largest slope that is left, by a parameter in units of its standard error.
-_WINDOWS_AT_ONCE = 8  # For a thread.
 _RANDOM_SIGMAS = 5.0  # A detector whose rate is this close to 1/2 says nothing.
 _SHOTS_FOR_RANDOM = 1000  # With fewer, that would take in ordinary rates.
-_TESTED_EVENTS = 10  # A pattern of the parents is tested if the child is due to fire, and to stay silent, so often.
 _MISFIT_SIGMAS = 5.0
 _MISFITS = {
     "long_time_correlation": "correlations over many rounds, as from leakage",
@@ -63,90 +60,8 @@ def _attenuation(p: Floats) -> Floats:
     return np.asarray(-np.log1p(-2 * p))
 
 
-def _by_detector(chunks: Iterable[Packed], shots: int) -> Packed:
-    """Shape (detectors, shots / 8): a row of packed bits for each. The shots are dealt into subsamples, in blocks."""
-    packed = np.concatenate(list(chunks))
-    dealt = np.concatenate([packed[first::_SUBSAMPLES] for first in range(_SUBSAMPLES)])
-    events = np.empty((8 * packed.shape[1], -(-shots // 8)), np.uint8)
-    for byte in range(packed.shape[1]):
-        column = np.ascontiguousarray(dealt[:, byte])
-        for bit in range(8):
-            events[8 * byte + bit] = np.packbits(column & 1 << bit, bitorder="little")
-    return events
-
-
-class _Spread(NamedTuple):
-    """What one window adds to the error bars, and to the test of the fit.
-
-    Attributes:
-        block: Its information on the masks, in one shot.
-        slopes: Shape (masks, subsamples), of its term.
-        chi_squared: Pearson's, over so many `cells`.
-    """
-
-    block: Floats
-    slopes: Floats
-    chi_squared: float
-    cells: int
-
-
-class _Likelihood:
-    """L for some shots. `events` is from `_by_detector`."""
-
-    def __init__(self, windows: Sequence[Window], events: Packed, shots: int) -> None:
-        self.windows = windows
-        self._events = events
-        self._shots = shots
-        self._counts = list(on_all_threads(self._count, windows))
-        self._batches = [
-            range(k, min(k + _WINDOWS_AT_ONCE, len(windows))) for k in range(0, len(windows), _WINDOWS_AT_ONCE)
-        ]
-
-    def _patterns(self, window: Window) -> Ints:
-        found = np.empty(self._shots, np.uint32)
-        patterns.read_patterns(self._events, window.detectors, found)
-        return found
-
-    def _count(self, window: Window) -> Ints:
-        counts = np.zeros(1 << len(window.detectors), np.uint32)
-        patterns.count_patterns(self._patterns(window), counts)
-        return counts
-
-    def value_and_slope(self, attenuations: Floats) -> tuple[float, Floats]:
-        def term(number: int) -> tuple[float, Floats]:
-            window = self.windows[number]
-            moments = patterns.table_of_moments(window.masks, window.by_mask(attenuations), len(window.detectors))
-            slopes = np.empty(len(window.masks))
-            return patterns.conditional_likelihood(moments, window.masks, self._counts[number], slopes), slopes
-
-        value, slope = 0.0, np.zeros(len(attenuations))
-        batches = list(on_all_threads(lambda batch: list(map(term, batch)), self._batches))
-        for window, (own_value, own_slopes) in zip(self.windows, (one for batch in batches for one in batch)):
-            value += window.weight * own_value
-            slope[window.signatures] += window.weight * own_slopes[window.column]
-        return value, slope
-
-    def spread(self, number: int, attenuations: Floats) -> _Spread:
-        window = self.windows[number]
-        table = window_probabilities(window, window.by_mask(attenuations))
-        residuals = np.empty((_SUBSAMPLES, len(table) // 2), np.float32)
-        patterns.sum_residuals(self._patterns(window), table, residuals)
-        block = np.zeros((len(window.masks),) * 2, np.float32)
-        slopes = np.zeros((len(window.masks), _SUBSAMPLES), np.float32)
-        for part, scores in score_blocks(window, table):
-            block += scores @ scores.T
-            slopes += scores @ residuals[:, part].T
-
-        (silent, fired), (p_silent, p_fired) = self._counts[number].reshape(2, -1), table.reshape(2, -1)
-        q = p_fired / (p_silent + p_fired)
-        variance = (silent + fired) * q * (1 - q)
-        tested = variance >= _TESTED_EVENTS
-        chi_squared = np.sum((fired - (silent + fired) * q)[tested] ** 2 / variance[tested])
-        return _Spread(block, slopes, float(chi_squared), int(tested.sum()))
-
-
 def _maximum(
-    objective: _Likelihood, pooling: sparse.csr_array, fixed: Floats, start: Floats, scale: Floats, shots: int
+    objective: Likelihood, pooling: sparse.csr_array, fixed: Floats, start: Floats, scale: Floats, shots: int
 ) -> tuple[Floats, float]:
     """(The parameters, the largest slope that is left). They give the attenuations `fixed + pooling @ parameters`.
 
@@ -179,9 +94,9 @@ class _Errors(NamedTuple):
     misfit_sigmas: float
 
 
-def _errors(objective: _Likelihood, attenuations: Floats, pooling: sparse.csr_array, shots: int) -> _Errors:
+def _errors(objective: Likelihood, attenuations: Floats, pooling: sparse.csr_array, shots: int) -> _Errors:
     windows = objective.windows
-    slopes = np.zeros((len(attenuations), _SUBSAMPLES))
+    slopes = np.zeros((len(attenuations), SUBSAMPLES))
     blocks = []
     excess = variance = 0.0
     with progress("Windows of the error bars", len(windows)) as advance:
@@ -193,7 +108,7 @@ def _errors(objective: _Likelihood, attenuations: Floats, pooling: sparse.csr_ar
             variance += window.weight * 2 * spread.cells  # The windows of one child may be fully correlated.
             advance(1)
     information = Information(windows, blocks, len(attenuations))
-    subsamples = min(shots, _SUBSAMPLES)
+    subsamples = min(shots, SUBSAMPLES)
     slopes = pooling.T @ (slopes - slopes.mean(axis=1, keepdims=True))
     moves, converged = information.solve(slopes / shots, pooling, tolerance=0.01)
     sandwich = np.sum(moves**2, axis=1) * subsamples / max(subsamples - 1, 1)
@@ -237,7 +152,7 @@ def likelihood(
     windows = list(Chain(start.signatures, guess, template.num_detectors).for_fitting(WINDOW))
     tables = sum(4 * (2 ** len(window.detectors) + len(window.masks) * (len(window.masks) + 256)) for window in windows)
     check_room(tables + 3 * shots * template.num_detectors / 8, "The likelihood", f"use {option('method', 'formula')}")
-    events = _by_detector(detectors, shots)
+    events = by_detector(detectors, shots)
 
     # No probability up to 1/2 makes a detector fire in most shots, so such a one is inverted, as in the formula.
     rate = np.bitwise_count(events).sum(axis=1) / shots
@@ -258,7 +173,7 @@ def likelihood(
     p, error, notes = guess.copy(), np.full(size, 0.25), []
     misfit_sigmas = 0.0
     if len(free):
-        objective = _Likelihood(windows, events, shots)
+        objective = Likelihood(windows, events, shots)
         heads = free[first]
         found, slope_left = _maximum(objective, pooling, fixed, _attenuation(guess[heads]), 2 * stderr[heads], shots)
         errors = _errors(objective, fixed + pooling @ np.maximum(found, 1 / shots), pooling, shots)

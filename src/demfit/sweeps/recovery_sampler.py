@@ -16,7 +16,7 @@ import sinter
 from demfit.circuits.classes import Groups, classes_or_weights
 from demfit.circuits.template import blinded
 from demfit.inference.estimate import Estimate, details_of, estimate
-from demfit.likelihood.bound import bound_to_report
+from demfit.likelihood.bound import bound_beside
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
 from demfit.simulation.limit import FactorTally, at_factor, limit_means
@@ -39,7 +39,6 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         self._template = blinded(self._device.template)
         self._classes: Groups | None = None
         self._classified = self._template.table.signatures
-        self._bound = None if self._shots == LIMIT else bound_to_report(self._device, self._shots)
 
     def handles_throttling(self) -> bool:
         return True
@@ -69,7 +68,7 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         if self._classes is None or not np.array_equal(signatures, self._classified):
             self._classes, self._classified = classes_or_weights(self._template, signatures), signatures
         comparison = compare(fitted, at_factor(self._device, factors.mean(self._device.model)))
-        figures = recovery_figures(comparison, self._classes, self._bound)
+        figures = recovery_figures(comparison, self._classes, bound_beside(fitted, self._device))
         figures[ALL] |= cost
         return comparison, figures
 

@@ -20,7 +20,6 @@ from demfit.inference.estimate import estimate as estimate_from
 from demfit.inference.estimators import FitSettings, Returned
 from demfit.inference.fitting import fit_packed
 from demfit.inference.formula import weighted_sums
-from demfit.likelihood.bound import Bound
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan, edge_marginals
 from demfit.report.shown import Shown
@@ -245,24 +244,13 @@ def _figures(values: Floats, p_true: Floats, pulls: Floats, bound: Floats, membe
     return {name: float(value) for name, value in figures.items()}
 
 
-def bound_beside(estimate: Estimate, bound: Bound | None) -> Floats:
-    """The bound for each of the estimate's signatures. NaN for a true zero, and if there is none."""
-    plan = details_of(estimate).plan
-    if bound is None or plan.family == Family.PAIRS:  # Those estimate the totals of edges, and not the errors.
-        return np.full(len(plan), np.nan)
-    position = sig.find(sig.keys(bound._template.table.signatures), sig.keys(plan.signatures))
-    return np.append(bound.stderr, np.nan)[position]
-
-
 def square_over_bound(error: Floats, bound: Floats) -> float | None:
     """The mean squared error over the mean squared bound, where both are defined."""
     both = np.isfinite(error + bound)
     return float(np.sum(error[both] ** 2) / np.sum(bound[both] ** 2)) if both.any() else None
 
 
-def recovery_figures(
-    comparison: Comparison, classes: Groups, bound: Bound | None = None
-) -> dict[str, dict[str, float]]:
+def recovery_figures(comparison: Comparison, classes: Groups, bound: Floats) -> dict[str, dict[str, float]]:
     """For `ALL` and for each class: the figures that are defined there. True zeros are kept apart."""
     estimate = comparison.estimate
     pulls = np.full(len(comparison.p_true), np.nan)
@@ -270,9 +258,8 @@ def recovery_figures(
         pulls[details_of(estimate).pool_heads] = comparison._pulls_of_pools
     groups = {ALL: np.ones(len(pulls), np.bool_)}
     groups |= {name: classes.number == number for number, name in enumerate(classes.names)}
-    least = bound_beside(estimate, bound)
     return {
-        name: _figures(values_of(estimate), comparison.p_true, pulls, least, members)
+        name: _figures(values_of(estimate), comparison.p_true, pulls, bound, members)
         for name, members in groups.items()
     }
 

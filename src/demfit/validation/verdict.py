@@ -15,7 +15,7 @@ from demfit.circuits.channels import PLACEHOLDER_ONE_QUBIT
 from demfit.circuits.classes import CLASSES
 from demfit.inference.estimate import Estimate, details_of, method_in_words, values_of
 from demfit.inference.formula import probabilities, solve
-from demfit.likelihood.bound import Bound, bound_to_report
+from demfit.likelihood.bound import bound_beside
 from demfit.moments.moments import TINY, Moments, independent_means
 from demfit.moments.plan import Family, Plan
 from demfit.report.shown import Shown
@@ -26,7 +26,6 @@ from demfit.support.errors import command, option
 from demfit.validation.agreement import Check, Tests, totals_test
 from demfit.validation.comparison import (
     Comparison,
-    bound_beside,
     compare,
     recovered,
     root_mean_squares,
@@ -448,14 +447,14 @@ def _classes(comparison: Comparison, p_predicted: Floats, tests: Tests) -> dict[
     }
 
 
-def _errors_of_method(comparison: Comparison, bound: Bound | None) -> dict[str, float | None]:
+def _errors_of_method(comparison: Comparison, bound: Floats) -> dict[str, float | None]:
     """These are of the unclipped values, except for a method that shrinks them."""
     estimate = comparison.estimate
     values = values_of(estimate)
     of_true, of_zeros = root_mean_squares(values, comparison.p_true)
     defined = ~np.isnan(values)
     true = comparison.p_true[defined].sum()
-    over_bound = square_over_bound(values - comparison.p_true, bound_beside(estimate, bound))
+    over_bound = square_over_bound(values - comparison.p_true, bound)
     of_formula, _ = root_mean_squares((details_of(estimate).formula or estimate).p_raw, comparison.p_true)
     return {
         "rms_error": of_true,
@@ -502,7 +501,7 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
         shots_needed=advised(max(largest_need.shots, shots)) if lacking else None,
         block_needed=advised(for_moments.shots) if block_too_short else None,
     )
-    statistics = comparison.statistics() | _errors_of_method(comparison, bound_to_report(device, shots))
+    statistics = comparison.statistics() | _errors_of_method(comparison, bound_beside(estimate, device))
     statistics |= {
         "outcome": case.verdict.value,
         "passed": case.verdict is Verdict.PASS,
