@@ -147,7 +147,7 @@ def test_an_axis_that_applies_nowhere_is_named(cli, tmp_path):
     assert "gamma has no effect" in printed and "pool has no effect" in printed and "1 task in 1 job," in printed
 
 
-@pytest.mark.parametrize("path", sorted((Path(__file__).parents[2] / "experiments/sweeps").glob("*.toml")), ids=str)
+@pytest.mark.parametrize("path", sorted((Path(__file__).parents[2] / "experiments").glob("[se]*/*.toml")), ids=str)
 def test_example_specs(cli, tmp_path, path):
     assert "tasks in" in cli("sweep", path, "--dry-run", "--out", tmp_path / "out")
     assert not (tmp_path / "out").exists()

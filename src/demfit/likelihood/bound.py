@@ -127,7 +127,7 @@ def _bound_of(truth: Template, shots: float, exact: bool | None = None) -> Bound
         raise InputError(
             f"{truth.source}: an error flips more than {MAX_WEIGHT} detectors, which is too many to bound."
         )
-    chain = Chain(signatures, p, truth.num_detectors)
+    chain = Chain(signatures, p, truth.num_detectors, steps=3)
     check_room(len(p) * 40_000, f"The bound for {truth.source}", "use fewer rounds")
     information = Information.of(list(chain.exact() if exact else chain.with_corrections(_WINDOW)), sig.attenuation(p))
     try:

@@ -70,13 +70,16 @@ def window_of(detectors: Sequence[int], flips: sparse.csr_array, weight: float =
     return Window(members, signatures, column, masks, weight)
 
 
-def _closeness(flips: sparse.csr_array, p: Floats) -> sparse.csr_array:
-    """Shape (detectors, detectors): about the correlation of two detectors, directly and through a third."""
+def _closeness(flips: sparse.csr_array, p: Floats, steps: int) -> sparse.csr_array:
+    """Shape (detectors, detectors): about the correlation of two detectors, along paths of up to `steps`."""
     shared = flips @ sparse.diags_array(p) @ flips.T
     scale = sparse.diags_array(np.maximum(shared.diagonal(), 1e-300) ** -0.5)
     direct = scale @ shared @ scale
     direct.setdiag(0)
-    return sparse.csr_array(sparse.tril(direct + direct @ direct, -1))
+    total = direct
+    for _ in range(steps - 1):
+        total = direct + total @ direct
+    return sparse.csr_array(sparse.tril(total, -1))
 
 
 class _Child(NamedTuple):
@@ -116,11 +119,14 @@ def _unmeasured(ending: list[set[int]], parents: list[int]) -> list[set[int]]:
 
 
 class Chain:
-    """Chooses the windows for some signatures. `p` has each one's probability, and need only be rough."""
+    """Chooses the windows for some signatures. `p` has each one's probability, and need only be rough.
 
-    def __init__(self, signatures: Sequence[Sequence[int]], p: Floats, num_detectors: int) -> None:
+    A parent is at most `steps` signatures away from its child.
+    """
+
+    def __init__(self, signatures: Sequence[Sequence[int]], p: Floats, num_detectors: int, steps: int = 2) -> None:
         self._flips = incidence(signatures, num_detectors)
-        closeness = _closeness(self._flips, p)
+        closeness = _closeness(self._flips, p, steps)
         ending: list[list[set[int]]] = [[] for _ in range(num_detectors)]
         for signature in sorted(signatures, key=len, reverse=True):
             ending[signature[-1]].append(set(signature[:-1]))
