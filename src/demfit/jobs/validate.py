@@ -1,7 +1,6 @@
 """`demfit validate`."""
 
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
@@ -9,12 +8,11 @@ from pathlib import Path
 from demfit.circuits.template import Template, blinded
 from demfit.decoding.preparation import with_ruled_out_faults
 from demfit.decoding.studies import GammaScores, sweep_gamma
-from demfit.diagnostics.diagnosis import Diagnosis, diagnose
+from demfit.diagnostics.diagnosis import diagnose
 from demfit.inference.estimate import Estimate
 from demfit.inference.estimators import EstimatorFunction, FitSettings
 from demfit.jobs.fit import fit_folder, save_fit
 from demfit.jobs.results import Outcome, ResultFolder, provenance, simulation_files
-from demfit.likelihood.bound import bound_beside
 from demfit.simulation.device import SimulatedDevice, check_shots
 from demfit.simulation.sampling import Sample
 from demfit.simulation.sources import RepeatedShotsError, ShotSource, SimulatedShots, device_of
@@ -51,11 +49,10 @@ def _validate(
     reads_once = settings.estimator.is_closed_form and not folder  # A diagnosis reads the shots again.
     with nullcontext() if reads_once else stream.kept():
         estimate = fit_simulated(template, stream, settings)
-        extras = _extras(estimate, device, stream, folder) if folder else None
         validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
         validation.statistics["kept_fraction"] = stream.kept_fraction
         used = {"shots": shots} | settings.record()
-        return validation, _save(validation, device, *extras, used, folder) if folder and extras else []
+        return validation, _save(validation, device, stream, used, folder) if folder else []
 
 
 def _gamma_sweep(device: SimulatedDevice, estimate: Estimate) -> GammaScores | None:
@@ -83,28 +80,21 @@ def _gamma_line(scores: GammaScores) -> str:
     return f"{opening}. Of the values tried, {scores.best.value:g} makes the fewest: {best.errors:,}."
 
 
-def _extras(
-    estimate: Estimate, device: SimulatedDevice, stream: SimulatedShots, folder: ResultFolder
-) -> tuple[Diagnosis, GammaScores | None]:
-    """What only a folder has. It leaves a core idle, which works out the bound for the verdict to find."""
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(bound_beside, estimate, device)
-        return diagnose(estimate, stream, quick=not folder.report), _gamma_sweep(device, estimate)
-
-
 def _save(
     validation: Validation,
     device: SimulatedDevice,
-    diagnosis: Diagnosis,
-    scores: GammaScores | None,
+    stream: SimulatedShots,
     used: dict[str, object],
     folder: ResultFolder,
 ) -> list[str]:
-    """Writes the folder. Returns the lines to print."""
+    """Diagnoses the shots, sweeps gamma and writes the folder. Returns the lines to print."""
     estimate = validation.estimate
     verdict = list(validation.verdict)
     if device.model.leaks and device.model.reject != "none":
         verdict.append(f"Leakage rejection kept a fraction {validation.statistics['kept_fraction']:.4f} of the runs.")
+    diagnosis = diagnose(estimate, stream, quick=not folder.report)
+    scores = _gamma_sweep(device, estimate)
+
     summary = provenance("validate", device.settings | used | {"pool": estimate.pool}, simulation_files(device))
     summary |= {"verdict": verdict, "validation": validation.statistics, "noise_notes": device.notes}
     summary["gamma"] = _gamma_line(scores) if scores else ""
