@@ -247,7 +247,7 @@ def long_time_correlation(run: FittedRun, found: LongTimeCorrelation) -> Finding
     text = (
         f"A stabilizer's events stay correlated for many cycles: the covariance is {found.covariance:.2g} at "
         f"{found.separation} cycles apart{falling} ({found.sigma:.0f} sigma). It ends with the shot, as leakage does "
-        f"and drift_finding does not. It is strongest on {' and '.join(names)}. "
+        f"and drift does not. It is strongest on {' and '.join(names)}. "
         "This fit has no model of leakage, so its error budget is biased. "
         f"{command('calibrate')} fits the leakage together with the gates and readouts."
     )

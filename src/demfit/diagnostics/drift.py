@@ -164,7 +164,7 @@ def burst_finding(run: FittedRun, bursts: list[Burst]) -> Finding:
     factor = max(one.factor for one in bursts)
     sigma = sigmas(np.exp(min(one.log_p for one in bursts)))
     spans = [f"{one.start:,} to {one.stop - 1:,}" for one in bursts[:_MOST_BURSTS]]
-    opening = "There is a burst_finding" if len(bursts) == 1 else f"There are {len(bursts):,} bursts"
+    opening = "There is a burst" if len(bursts) == 1 else f"There are {len(bursts):,} bursts"
     text = (
         f"{opening} of errors across the chip, with up to {factor:.1f} times the usual events over "
         f"{WINDOW_SHOTS} shots ({sigma:.0f} sigma), in shots {listing(spans, len(bursts))}."

@@ -88,7 +88,7 @@ def _best_on_edges(template: Template) -> CompiledDecoder:
 
 
 def missing_for_best(template: Template) -> list[str]:
-    """The packages that are not installed, and with which `best_decoder` might choose another decoder."""
+    """The packages that are not installed, and with which `best` might choose another decoder."""
     from demfit.lab.decoding.likelihood import affordable_trellis
 
     missing = [package for package in ("chromobius", "tesseract_decoder") if not outside.is_installed(package)]
