@@ -232,10 +232,12 @@ class _Schedule:
             for name, position in positions.items()
         ]
 
-    def gate(self, kind: Kind, name: str, qubits: Iterable[str]) -> None:
+    def gate(self, kind: Kind, name: str, qubits: Iterable[str], ns: float = 0.0) -> None:
         indices = [self.index[qubit] for qubit in qubits]
         if indices:
-            self.ops.append(Operation(kind, name, [str(index) for index in indices], indices, step=len(self.ops)))
+            self.ops.append(
+                Operation(kind, name, [str(index) for index in indices], indices, step=len(self.ops), duration_ns=ns)
+            )
 
     def layer(self, name: str, qubits: list[str], ns: float) -> None:
         """One layer of `ns`, in which all other qubits wait, but for the time they are being read."""
@@ -247,10 +249,10 @@ class _Schedule:
             if qubit not in active and ns > left:
                 waiting.setdefault(ns - left, []).append(self.index[qubit])
         self.ops += [wait(together, duration) for duration, together in waiting.items()]
-        self.ops.append(_TICK)
+        self.ops.append(Operation(Kind.TICK, "TICK", duration_ns=ns))
 
     def measure(self, name: str, qubits: list[str], cycle: int, ns: float) -> None:
-        self.gate(Kind.READOUT, name, qubits)
+        self.gate(Kind.READOUT, name, qubits, ns)
         for qubit in qubits:
             self.records[qubit, cycle] = len(self.records)
             self.readout_left_ns[qubit] = ns

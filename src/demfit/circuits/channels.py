@@ -53,7 +53,7 @@ def _rounded(probabilities: tuple[float, ...]) -> tuple[float, ...]:
     return tuple(map(six_digits, probabilities))
 
 
-def _channel_lines(channels: Iterable[Channel]) -> list[str]:
+def channel_lines(channels: Iterable[Channel]) -> list[str]:
     return [line(name, targets, _rounded(probabilities), tag) for name, probabilities, targets, tag in channels]
 
 
@@ -68,12 +68,12 @@ def _readout_lines(op: Operation, misreads: Sequence[Misread]) -> list[str]:
 
 def noisy_text(op: Operation, around: Noise) -> str:
     """One operation with its noise, in stim's words. A wait or a plain `I` leaves only its noise."""
-    lines = _channel_lines(around.before)
+    lines = channel_lines(around.before)
     if around.misreads:
         lines += _readout_lines(op, around.misreads)
     elif op.name != "I" or op.tag:
         lines.append(op.text)
-    return "\n".join(lines + _channel_lines(around.after))
+    return "\n".join(lines + channel_lines(around.after))
 
 
 def with_noise(ops: Iterable[Operation], noise: Iterable[Noise]) -> stim.Circuit:

@@ -132,7 +132,7 @@ class Operation:
         targets: As stim writes them. A product of Paulis is one target.
         qubits: The qubits acted on, in order. Classical controls are left out.
         step: Acting operations have the same number if only their tags keep them apart.
-        duration_ns: Of an idle operation.
+        duration_ns: Of an idle operation, of a readout, or of the layer that a TICK ends.
         idle_layers: How many layers an idle operation spans. The rest of a layer after a short gate is none.
     """
 

@@ -9,6 +9,7 @@ until the last one is done. So a qubit waits
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
 from itertools import accumulate
 from statistics import median
 from typing import Annotated, NamedTuple
@@ -238,8 +239,8 @@ def with_idling(ops: list[Operation], timing: Timing) -> list[Operation]:
                 result_ns += [0.0] * op.num_results
                 if op.name == "I" and op.qubits:
                     end = _Moment(timing.gate_ns, max(len(layers), 1))
-            timed.append(op)
+            timed.append(replace(op, duration_ns=timing.readout_ns) if op.kind is Kind.READOUT else op)
         if stretch.stop < len(ops):  # After the last TICK, nothing waits for the end.
             end = end._replace(ns=max([end.ns, *(moment.ns for moment in free.values())]))
-            timed += [*_waits(free, dict.fromkeys(used, end)), ops[stretch.stop]]
+            timed += [*_waits(free, dict.fromkeys(used, end)), replace(ops[stretch.stop], duration_ns=end.ns)]
     return timed

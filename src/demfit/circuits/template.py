@@ -19,7 +19,8 @@ from demfit.circuits.channels import (
     with_placeholder_noise,
 )
 from demfit.circuits.faults import Faults
-from demfit.circuits.operations import exact_lines, qubit_names
+from demfit.circuits.operations import exact_lines, has_noise, qubit_names
+from demfit.circuits.physics import with_twirls
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
@@ -116,10 +117,10 @@ class Template:
         circuit = None
         guessed = False
         if isinstance(given, stim.Circuit):
-            circuit = given
-            check_circuit_size(circuit, source)
+            check_circuit_size(given, source)
+            circuit = with_twirls(given)
             dem = error_model(circuit, source)
-            guessed = dem.num_errors == 0
+            guessed = dem.num_errors == 0 or (circuit is not given and not has_noise(given))
             if guessed:
                 circuit = with_placeholder_noise(circuit)
                 dem = error_model(circuit, source)

@@ -20,6 +20,7 @@ from demfit.diagnostics.goodness import (
     overdispersion,
     template_mismatch,
 )
+from demfit.diagnostics.relaxation import StateDependence, relaxation_finding
 from demfit.diagnostics.survey import Survey
 from demfit.diagnostics.unmodelled import (
     Unmodelled,
@@ -187,11 +188,17 @@ class Evidence:
     drift: drift.FoundDrift | None
     bursts: list[Burst]
     leakage: covariance.LongTimeCorrelation | None
+    relaxation: StateDependence | None
     balance: Balance | None
     unmodelled: unmodelled.Unmodelled
     overdispersion: goodness.Overdispersion | None
     negative: Anomalies
     mismatches: Anomalies
+
+    @property
+    def leaks(self) -> bool:
+        """Whether there is a long-time correlation that relaxation does not account for."""
+        return bool(self.leakage and not (self.relaxation and self.relaxation.is_alone))
 
 
 @dataclass
@@ -234,26 +241,39 @@ def _changes_of_rates(run: FittedRun, evidence: Evidence) -> tuple[list[Finding]
     return [finding for _, finding in by_variance], sum(variance for variance, _ in by_variance)
 
 
+def _lasting_effects(run: FittedRun, survey: Survey | None, evidence: Evidence) -> list[Finding]:
+    """Leakage and relaxation, which both correlate a stabilizer with itself for many cycles."""
+    tail = long_time_correlation(run, evidence.leakage) if evidence.leakage else None
+    if tail and survey and not survey.states.applies:
+        doubt = " Relaxation could also do this. Telling the two apart takes a circuit with about seven cycles or more."
+        tail = replace(tail, message=tail.message + doubt)
+    findings = [tail] if tail and evidence.leaks else []
+    if evidence.relaxation:
+        findings.append(relaxation_finding(run, evidence.relaxation, None if evidence.leaks else tail))
+    return findings
+
+
 def _correlated_causes(run: FittedRun, survey: Survey | None, evidence: Evidence) -> list[_Cause]:
-    """Leakage, drift and bursts with the unmodelled sets that each accounts for, and then the other such sets."""
+    """Leakage, relaxation, drift and bursts, each with its unmodelled sets. Then the other such sets."""
     sets = evidence.unmodelled.sets
     changes, variance = _changes_of_rates(run, evidence)
     leaked: Bools = np.zeros(len(sets), np.bool_)
     common: Bools = np.zeros(len(sets), np.bool_)
-    if sets and survey is not None and (evidence.leakage or changes):
+    if sets and survey is not None and (evidence.leakage or evidence.relaxation or changes):
         background = Background(run, survey)
-        if evidence.leakage and run.geometry:
+        if (evidence.leakage or evidence.relaxation) and run.geometry:
             leaked = from_leakage(run.geometry, evidence.unmodelled, background)
         if changes:
             common = from_changing_rates(sets, background, variance) & ~leaked
 
     causes = []
-    if evidence.leakage:
-        leakage = long_time_correlation(run, evidence.leakage)
-        cause = _with_correlations(run, leakage, sets.select(leaked))
-        cause.most_added = largest_bias(run, sets.select(leaked), evidence.leakage.covariance)
+    lasting = _lasting_effects(run, survey, evidence)
+    if lasting:
+        cause = _with_correlations(run, lasting[0], sets.select(leaked))
+        tail = evidence.leakage.covariance if evidence.leakage else 0.0
+        cause.most_added = largest_bias(run, sets.select(leaked), tail)
         cause.most_removed = np.full(len(run.plan), np.inf)  # Its many heavy errors add up, on every stabilizer.
-        causes.append(cause)
+        causes += [cause, *map(_Cause, lasting[1:])]
     if changes:
         is_removed = any(
             drift["removed"] for drift in run.estimate.drift or []
@@ -301,7 +321,7 @@ def findings_of(run: FittedRun, survey: Survey | None, evidence: Evidence) -> tu
             [change] = [cause for cause in correlated if cause.finding.kind == changes[0].kind]
             change.symptoms += xy_imbalances(replace(balance, outlier=explained_places), symptom=True)
             balance = replace(balance, outlier=balance.outlier & ~explained_places)
-        causes += _imbalances(run, run.causes, balance, leaks=bool(evidence.leakage))
+        causes += _imbalances(run, run.causes, balance, leaks=evidence.leaks)
     causes += correlated
 
     negative = evidence.negative

@@ -23,6 +23,7 @@ from demfit.diagnostics.goodness import (
     find_mismatches,
     mask_note,
 )
+from demfit.diagnostics.relaxation import find_state_dependence
 from demfit.diagnostics.survey import MaskCheck, Survey
 from demfit.inference.estimate import Estimate, details_of
 from demfit.report.shown import Shown
@@ -118,6 +119,7 @@ def gather(run: FittedRun, survey: Survey | None, selected: Bools, record: Recor
         drift=found_drift,
         bursts=bursts,
         leakage=leakage,
+        relaxation=find_state_dependence(run, survey.states) if survey else None,
         balance=balance,
         unmodelled=unexplained,
         overdispersion=goodness.find_overdispersion(run, survey) if survey else None,

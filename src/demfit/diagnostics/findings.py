@@ -25,6 +25,7 @@ class FindingKind(StrEnum):
     DRIFT = "drift"
     BURST = "burst"
     LONG_TIME_CORRELATION = "long_time_correlation"
+    RELAXATION = "relaxation"
     XY_IMBALANCE = "xy_imbalance"
     UNMODELLED_CORRELATION = "unmodelled_correlation"
     OVERDISPERSION = "overdispersion"
@@ -85,7 +86,7 @@ class NotApplicableError(Exception):
 
 
 FALSE_ALARM = 0.001
-"""For each of the eleven families of tests, after a Bonferroni correction inside the family."""
+"""For each of the twelve families of tests, after a Bonferroni correction inside the family."""
 
 
 def subsample_threshold(tests: int, shots: float) -> float:

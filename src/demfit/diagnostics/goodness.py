@@ -8,6 +8,7 @@ import numpy as np
 
 from demfit.circuits.classes import Causes
 from demfit.circuits.faults import TWO_QUBIT_PAULIS
+from demfit.circuits.physics import has_rotations
 from demfit.dem import signatures as sig
 from demfit.diagnostics.findings import (
     MOST_DETAILS,
@@ -172,11 +173,15 @@ def deviations_from_template(run: FittedRun) -> Deviations:
 
 
 def find_mismatches(run: FittedRun, deviations: Deviations) -> Anomalies:
-    """The pools that are significantly, and much, above the template. A circuit without noise has none."""
+    """The pools that are significantly, and much, above the template. A circuit without noise has none.
+
+    If the template is the twirl of coherent errors, any excess counts: it shows that their amplitudes add up.
+    """
+    factor = 1.0 if has_rotations(run.plan.template.circuit) else SMALLEST_FACTOR
     signatures = deviations.signatures
     p = run.estimate.p_raw[signatures]
     high = deviations.sigma > subsample_threshold(len(run.details.pool_heads), run.estimate.num_shots)
-    high &= run.trusted[signatures] & (deviations.expected > 0) & (p > SMALLEST_FACTOR * deviations.expected)
+    high &= run.trusted[signatures] & (deviations.expected > 0) & (p > factor * deviations.expected)
     if run.plan.template.guessed:
         high[:] = False
     rows = run.plan.signatures[signatures]
@@ -284,9 +289,12 @@ def negative_estimate(run: FittedRun, sets: Anomalies, *, symptom: bool) -> Find
 
 
 def template_mismatch(run: FittedRun, sets: Anomalies, *, symptom: bool) -> Finding:
+    excess = f"over {SMALLEST_FACTOR} times as likely as the template says"
+    if has_rotations(run.plan.template.circuit):
+        excess = "likelier than the twirl of the template's coherent errors says, as when their amplitudes add up"
     text = (
-        f"{len(sets):,} of {len(run.details.pool_heads):,} distinct signatures are over {SMALLEST_FACTOR} times "
-        f"as likely as the template says. The clearest is {run.describe(sets.rows[0])}, at {sets.p[0]:.2g} "
+        f"{len(sets):,} of {len(run.details.pool_heads):,} distinct signatures are {excess}. "
+        f"The clearest is {run.describe(sets.rows[0])}, at {sets.p[0]:.2g} "
         f"against {sets.expected[0]:.2g} ({sets.sigma[0]:.0f} sigma)."
     )
     clearest = sig.find(sig.keys(run.plan.signatures), sig.keys(sets.rows[:1]))

@@ -80,7 +80,7 @@ _SECTIONS = {
             "decay",
             decay,
             "Long-time covariance",
-            "Beyond two cycles it should vanish. Leakage raises the dots alone; drift raises the crosses too.",
+            "Beyond two cycles it should vanish. Leakage and relaxation raise the dots; drift the crosses too.",
         ),
         _Plot(
             "blocks",

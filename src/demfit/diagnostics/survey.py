@@ -10,6 +10,7 @@ from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE
 from demfit.dem.signatures import Rows
 from demfit.diagnostics.fitted_run import LOWEST_ATTENUATION, FittedRun
+from demfit.diagnostics.relaxation import StateTally
 from demfit.drift.bursts import block_edges
 from demfit.drift.search import DriftSearch, Regions
 from demfit.moments.counting import SUBSAMPLES, Tally, transpose
@@ -187,6 +188,7 @@ class Survey:
         same_shot: The lag pairs, by subsample.
         next_shot: The same, with the second detector read from the next subsample, which holds the next shot.
         extra: For each of `extra_plans`, its subsets by subsample.
+        states: The later events of each stabilizer, by the state of its auxiliary qubit.
         block_fits: The formula on each block alone.
     """
 
@@ -203,6 +205,7 @@ class Survey:
         self.same_shot = Tally(self.lag_pairs)
         self.next_shot = Tally(self.lag_pairs + np.array([0, self.num_detectors]))
         self.extra = [Tally(extra.subsets.rows) for extra in extra_plans]
+        self.states = StateTally(run)
 
         self.block_fits = BlockFits(run, self.timeline.edges)
         self._singles_at_edges = [self.singles.totals]
@@ -233,6 +236,7 @@ class Survey:
             next_subsample = np.roll(bits.reshape(len(bits), -1, SUBSAMPLES), -1, axis=2).reshape(bits.shape)
             self.next_shot.add_transposed(np.concatenate([bits[: self.num_detectors], next_subsample]), len(packed))
         self.block_fits.add(packed)
+        self.states.add(packed)
 
     def _add_to_block(self, packed: Packed, events: Ints) -> None:
         """Counts shots of one block, and notes the running totals if it ends with them."""

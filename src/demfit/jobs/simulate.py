@@ -32,6 +32,10 @@ def run_circuit(simulation: SimulatedDevice, out: Path) -> list[str]:
     lines = [f"Wrote a circuit with {simulation.circuit.num_detectors} detectors to {out}"]
     if simulation.model.leaks or simulation.model.drifts:
         lines.append("Note: a .stim file holds the Pauli noise alone. Leakage and drift act in `demfit sample`.")
+    if not simulation.is_pauli:
+        lines.append(
+            "Note: stim reads the Pauli twirl of this noise. demfit reads the real noise from the file's tags."
+        )
     return lines
 
 

@@ -19,6 +19,7 @@ from demfit.simulation.sources import RepeatedShotsError, ShotSource, SimulatedS
 from demfit.support.errors import DemfitWarning, InputError, validating
 from demfit.support.reading import PathLike
 from demfit.validation.comparison import fit_simulated
+from demfit.validation.twirl import beside_control
 from demfit.validation.verdict import Validation, Verdict, judge
 
 _GAMMAS = (0.0, 0.09, 0.3, 0.5, 0.8, 1.0)  # With the paper's best values: 0.09 on its device, 0.8 in simulation.
@@ -50,9 +51,18 @@ def _validate(
     with nullcontext() if reads_once else stream.kept():
         estimate = fit_simulated(template, stream, settings)
         validation = judge(estimate, device, stream.factors, drift_block=settings.drift_block)
+        if not device.is_pauli:
+            validation = beside_control(validation, _control(device, template, shots, settings))
         validation.statistics["kept_fraction"] = stream.kept_fraction
         used = {"shots": shots} | settings.record()
         return validation, _save(validation, device, stream, used, folder) if folder else []
+
+
+def _control(device: SimulatedDevice, template: Template, shots: int, settings: FitSettings) -> Validation:
+    """The same validation on shots of the device's Pauli twirl."""
+    twirl = device.twirled()
+    stream = SimulatedShots(twirl, shots, [device.seed], settings.drift_block)
+    return judge(fit_simulated(template, stream, settings), twirl, stream.factors, drift_block=settings.drift_block)
 
 
 def _gamma_sweep(device: SimulatedDevice, estimate: Estimate) -> GammaScores | None:

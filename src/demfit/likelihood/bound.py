@@ -153,7 +153,7 @@ def bound_beside(estimate: Estimate, device: SimulatedDevice) -> Floats:
     if the bound would take minutes.
     """
     truth, plan = device.template, details_of(estimate).plan
-    is_model = not (device.model.leaks or device.model.drifts or truth.exclusive_errors is not None)
+    is_model = device.is_pauli and not (device.model.leaks or device.model.drifts or truth.exclusive_errors is not None)
     is_quick = len(truth.table.p) <= min(_MOST_REPORTED, max(_DENSEST_REPORTED * truth.num_detectors, 1000))
     is_light = truth.table.signatures.shape[1] <= _WINDOW
     if not (is_model and is_quick and is_light) or plan.family == Family.PAIRS or np.isinf(estimate.num_shots):
@@ -185,9 +185,8 @@ def bound(simulation: ShotSource | TemplateLike, shots: float, *, exact: bool | 
     beyond = []
     if hasattr(simulation, "sample"):
         device = device_of(simulation)  # type: ignore[arg-type]
-        beyond = [
-            name for name, is_there in (("leakage", device.model.leaks), ("drift", device.model.drifts)) if is_there
-        ]
+        effects = {"leakage": device.model.leaks, "drift": device.model.drifts, "its real physics": not device.is_pauli}
+        beyond = [name for name, is_there in effects.items() if is_there]
         simulation = device.template
     truth = Template.load(simulation)
     if truth.guessed or not len(truth.table.p):

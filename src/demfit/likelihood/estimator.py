@@ -48,6 +48,7 @@ _SHOTS_FOR_RANDOM = 1000  # With fewer, that would take in ordinary rates.
 _MISFIT_SIGMAS = 5.0
 _MISFITS = {
     "long_time_correlation": "correlations over many rounds, as from leakage",
+    "relaxation": "relaxation",
     "drift": "drift",
     "burst": "bursts",
     "unmodelled_correlation": "correlations that the template lacks",

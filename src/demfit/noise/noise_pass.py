@@ -1,11 +1,12 @@
 """Noise as a pass over an ideal circuit."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from math import isnan
 
 import stim
 
+from demfit.circuits import physics
 from demfit.circuits.channels import Channel, Misread, Noise, noisy_text, scaled_probabilities, with_noise
 from demfit.circuits.faults import (
     Location,
@@ -20,6 +21,7 @@ from demfit.circuits.operations import ACTING, Kind, Operation
 from demfit.circuits.schedule import cycle_times
 from demfit.circuits.template import Template
 from demfit.noise import crosstalk, sources
+from demfit.noise.non_pauli import CoherentErrors
 from demfit.noise.parameters import NoiseKind, NoiseModel
 from demfit.noise.rates import Names, Rates
 from demfit.noise.sources import Source
@@ -50,7 +52,7 @@ def _located(op: Operation, locations: list[Location], rates: Rates) -> Noise:
         qubits = location.qubits
         if location.place is Place.READOUT:
             noise.before.append(Channel(f"{op.flip}_ERROR", (rates.total(sources.READOUT_FLIP, qubits),), qubits))
-            noise.misreads.append(Misread(rates.total(sources.MISREAD, qubits)))
+            noise.misreads.append(_biased(Misread(rates.total(sources.MISREAD, qubits)), qubits[0], rates))
         elif location.place is Place.PRODUCT_READOUT:
             noise.misreads.append(Misread(rates.total(sources.PRODUCT_MISREAD, qubits)))
         elif location.place is Place.RESET:
@@ -67,8 +69,8 @@ def _relaxation(qubit: int, ns: float, rates: Rates) -> Channel:
     return Channel("PAULI_CHANNEL_1", (flip, flip, phase), (qubit,))
 
 
-def _add_common_noise(op: Operation, rates: Rates, after: list[Channel]) -> None:
-    """Adds `p`, `zz` and relaxation. The order of the lines is part of a sweep's identity."""
+def _add_common_noise(op: Operation, rates: Rates, after: list[Channel], damped: Sequence[int]) -> None:
+    """Adds `p`, `zz` and relaxation, which is real for `damped`. The order of lines is part of a sweep's identity."""
     model = rates.model
     if op.kind is Kind.GATE2:
         after += [Channel("DEPOLARIZE2", (model.p,), pair) for pair in op.pairs]
@@ -78,18 +80,38 @@ def _add_common_noise(op: Operation, rates: Rates, after: list[Channel]) -> None
     if rates.zz_gate and op.kind in (Kind.GATE2, Kind.PRODUCT_READOUT) and rates.zz_gate in map(frozenset, op.pairs):
         after.append(Channel("E", (model.zz,), [f"Z{qubit}" for qubit in sorted(rates.zz_gate)]))
     if op.kind is Kind.IDLE and op.duration_ns >= _SHORTEST_WAIT_NS:
-        after += [_relaxation(qubit, op.duration_ns, rates) for qubit in op.qubits]
+        after += [_relaxation(qubit, op.duration_ns, rates) for qubit in op.qubits if qubit not in damped]
+    after += [physics.damping([qubit], *rates.relaxation(qubit, op.duration_ns, is_real=True)) for qubit in damped]
+
+
+def _damped_qubits(op: Operation, settled: frozenset[int], relaxation: str) -> tuple[int, ...]:
+    """Those that really relax during this wait or readout. A readout gives its result at its start."""
+    if relaxation == "twirled" or op.duration_ns < _SHORTEST_WAIT_NS or not (op.kind is Kind.IDLE or op.name == "M"):
+        return ()
+    return tuple(qubit for qubit in op.qubits if relaxation == "all" or op.name == "M" or qubit in settled)
+
+
+def _biased(misread: Misread, qubit: int, rates: Rates) -> Misread:
+    """With the errors that depend on the state. Two errors cancel."""
+    p, extras = misread.probability, (float(rates.misread_0[qubit]), float(rates.misread_1[qubit]))
+    return physics.misread(*(p + extra - 2 * p * extra for extra in extras)) if any(extras) else misread
+
+
+def _apart(channels: Iterable[Channel], factor: float) -> list[Channel]:
+    """The channels times `factor`, in their order, which matters for rotations."""
+    scaled = (one._replace(probabilities=scaled_probabilities(one.name, one.probabilities, factor)) for one in channels)
+    return [channel for channel in scaled if any(channel.probabilities)]
 
 
 def _joined(channels: Iterable[Channel], factor: float) -> list[Channel]:
     """The channels times `factor`, with equal ones on one line and impossible ones left out."""
-    targets: dict[tuple[str, tuple[float, ...]], list[int | str]] = {}
+    targets: dict[tuple[str, tuple[float, ...], str], list[int | str]] = {}
     for channel in channels:
         if any(channel.probabilities) and factor:
-            targets.setdefault((channel.name, channel.probabilities), []).extend(channel.targets)
+            targets.setdefault((channel.name, channel.probabilities, channel.tag), []).extend(channel.targets)
     return [
-        Channel(name, scaled_probabilities(name, probabilities, factor), together)
-        for (name, probabilities), together in targets.items()
+        Channel(name, scaled_probabilities(name, probabilities, factor), together, tag)
+        for (name, probabilities, tag), together in targets.items()
     ]
 
 
@@ -128,16 +150,22 @@ def _erasures(op: Operation, rates: Rates, factor: float) -> list[Channel]:
     return found
 
 
-def _noise_of(op: Operation, locations: list[Location], rates: Rates, factor: float) -> Noise:
+def _noise_of(
+    op: Operation, locations: list[Location], damped: Sequence[int], rates: Rates, turns: CoherentErrors, factor: float
+) -> Noise:
     """All the noise around one operation, with `factor` on its rates."""
     if op.is_heralded:
         return Noise(after=_erasures(op, rates, factor))
+    if physics.is_twirl(op):
+        return Noise(after=_apart([Channel(op.name, tuple(op.arguments), op.targets, op.tag)], factor))
     around = _located(op, locations, rates)
-    _add_common_noise(op, rates, around.after)
+    _add_common_noise(op, rates, around.after, damped)
     if rates.model.scale_by_kind:
         around = _scaled_by_kind(op, around, rates)
-    misreads = [Misread(min(misread.probability * factor, 0.5)) for misread in around.misreads]
-    return Noise(_joined(around.before, factor), misreads, _joined(around.after, factor))
+    misreads = [misread._replace(probability=min(misread.probability * factor, 0.5)) for misread in around.misreads]
+    return Noise(
+        _joined(around.before, factor), misreads, _apart(turns.after(op), factor) + _joined(around.after, factor)
+    )
 
 
 def _second_gates(ops: list[Operation], rates: Rates) -> list[int]:
@@ -214,6 +242,10 @@ class NoisePass:
         self._names = names
         self._times = cycle_times(ops)
         self._waiting_qubits = {qubit for op in ops if op.kind is Kind.IDLE for qubit in op.qubits}
+        settled = zip(ops, physics.settled_qubits(ops))
+        self._settled = [
+            frozenset(qubits.intersection(op.qubits)) if op.kind is Kind.IDLE else frozenset() for op, qubits in settled
+        ]
         self._layouts: dict[bool, tuple[list[list[Location]], list[int]]] = {}
 
     def _layout(self, *, with_idles: bool) -> tuple[list[list[Location]], list[int]]:
@@ -224,9 +256,9 @@ class NoisePass:
                 locations[location.operation].append(location)
             firsts: dict[Hashable, int] = {}
             likes = []
-            for index, (op, here) in enumerate(zip(self._ops, locations)):
+            for index, (op, here, settled) in enumerate(zip(self._ops, locations, self._settled)):
                 places = tuple((location.place, location.qubits) for location in here)
-                likeness = (op.kind, op.text, tuple(op.qubits), op.duration_ns, op.idle_layers, places)
+                likeness = (op.kind, op.text, tuple(op.qubits), op.duration_ns, op.idle_layers, places, settled)
                 likes.append(firsts.setdefault(likeness, index))
             self._layouts[with_idles] = locations, likes
         return self._layouts[with_idles]
@@ -234,6 +266,7 @@ class NoisePass:
     def check(self, model: NoiseModel) -> None:
         """Refuses a model that names what the circuit lacks, or whose lifetimes are impossible. It is quick."""
         rates = Rates(model, self._names)
+        CoherentErrors(model, self._names)
         for qubit in self._waiting_qubits:
             rates.relaxation(qubit, 1.0)
 
@@ -243,8 +276,12 @@ class NoisePass:
         rates = Rates(model, self._names, seed)
         locations, likes = self._layout(with_idles=any(getattr(model, source.key) for source in sources.IDLING))
         keys = [(like, model.scale * (1 + model.growth * time)) for like, time in zip(likes, self._times)]
-        noise = {(k, factor): _noise_of(ops[k], locations[k], rates, factor) for k, factor in dict.fromkeys(keys)}
-        ops = [_NOTHING if op.is_heralded else op for op in ops]  # Their noise stands for them.
+        turns = CoherentErrors(model, self._names)
+        noise = {}
+        for k, factor in dict.fromkeys(keys):
+            damped = _damped_qubits(ops[k], self._settled[k], model.relaxation)
+            noise[k, factor] = _noise_of(ops[k], locations[k], damped, rates, turns, factor)
+        ops = [_NOTHING if op.is_heralded or physics.is_twirl(op) else op for op in ops]  # Their noise stands for them.
         has_excess = model.excess_x_ratio > 1 and model.excess_x_qubit
         if not (has_excess or model.crosstalk or model.crosstalk_zz):
             text = {(k, factor): noisy_text(ops[k], around) for (k, factor), around in noise.items()}

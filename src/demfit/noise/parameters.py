@@ -1,5 +1,6 @@
 """The parameters of a noise model. docs/noise.md describes them."""
 
+import math
 from enum import StrEnum
 from typing import Annotated, Literal
 
@@ -16,6 +17,8 @@ Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 Rate = Annotated[float, msgspec.Meta(ge=0, lt=1)]
 Factor = Annotated[float, msgspec.Meta(ge=0, le=1e6)]
 Lifetime = Annotated[float, msgspec.Meta(gt=0)]
+Angle = Annotated[float, msgspec.Meta(ge=-math.pi, le=math.pi)]
+Frequency = Annotated[float, msgspec.Meta(ge=-1e6, le=1e6)]
 Count = Annotated[int, msgspec.Meta(ge=1)]
 Rejection = Literal["none", "auxiliary", "data", "both"]
 
@@ -82,6 +85,15 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
     crosstalk: dict[str, Crosstalk] = {}
     erasure_by_qubit: dict[str, Fraction] = {}
 
+    relaxation: Literal["twirled", "after_readout", "all"] = "twirled"
+    misread_0: Probability = 0.0
+    misread_1: Probability = 0.0
+    misread_0_by_qubit: dict[str, Probability] = {}
+    misread_1_by_qubit: dict[str, Probability] = {}
+    rotations: dict[str, dict[str, dict[str, Angle]]] = {}
+    residual_zz: dict[str, Angle] = {}
+    residual_zz_khz: dict[str, Frequency] = {}
+
     leak_data: Rate = 0.0
     leak_auxiliary: Rate = 0.0
     seep_data: Rate = 0.0
@@ -139,6 +151,9 @@ class NoiseModel(msgspec.Struct, frozen=True, omit_defaults=True):
 
 LEAK_KEYS = tuple(key for key in NoiseModel.__struct_fields__ if key.startswith(("leak", "seep", "reject", "episodes")))
 DRIFT_KEYS = tuple(key for key in NoiseModel.__struct_fields__ if key.startswith(("drift", "telegraph", "burst")))
+NON_PAULI_KEYS = tuple(
+    key for key in NoiseModel.__struct_fields__ if key.startswith(("relaxation", "misread", "rotations", "residual"))
+)
 EFFECT_KEYS = LEAK_KEYS + DRIFT_KEYS
 """The parameters that act when sampling. All others are in the noisy circuit."""
 

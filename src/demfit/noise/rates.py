@@ -98,6 +98,8 @@ class Rates:
         self._totals: dict[tuple[Source, tuple[int, ...]], float] = {}
         self._t1_us = names.by_qubit(model.t1_us, "t1_us", model.coherence_us)
         self._t2_us = names.by_qubit(model.t2_us, "t2_us", model.coherence_us)
+        self.misread_0 = names.by_qubit(model.misread_0_by_qubit, "misread_0_by_qubit", model.misread_0)
+        self.misread_1 = names.by_qubit(model.misread_1_by_qubit, "misread_1_by_qubit", model.misread_1)
         self.erasure = names.by_qubit(model.erasure_by_qubit, "erasure_by_qubit", math.nan)
         self.crosstalk = {names.pair(name, "crosstalk"): modes for name, modes in model.crosstalk.items()}
         self.zz_gate = frozenset(names.gate(model.zz_gate, "zz_gate")) if model.zz and model.zz_gate else None
@@ -163,14 +165,15 @@ class Rates:
         """The probability of each Pauli, in the order of `source.paulis`."""
         return self.total(source, qubits) * self.shares(source, qubits)
 
-    def relaxation(self, qubit: int, ns: float) -> tuple[float, float]:
+    def relaxation(self, qubit: int, ns: float, *, is_real: bool = False) -> tuple[float, float]:
         """(The probability of X, and of Y; that of Z) from a wait.
 
         These are the Pauli twirl of relaxation and dephasing:
 
             p(X) = p(Y) = (1 - exp(-t / T1)) / 4,    p(Z) = (1 - exp(-t / T2)) / 2 - p(X)
 
-        The paper's convention takes the twirl's probability for one Pauli as the total of all three.
+        The paper's convention takes the twirl's probability for one Pauli as the total of all three. It does not
+        apply to relaxation that `is_real`.
         """
         t1 = float(self._t1_us[qubit])
         t2 = float(self._t2_us[qubit])
@@ -179,4 +182,4 @@ class Rates:
             raise InputError(f"The noise settings give {name} T2 = {t2:g} us, over twice its T1 = {t1:g} us. Lower T2.")
         flip = -math.expm1(-ns / 1000 / t1) / 4
         phase = max(-math.expm1(-ns / 1000 / t2) / 2 - flip, 0.0)
-        return (flip / 3, phase / 3) if self.model.idle == "paper" else (flip, phase)
+        return (flip / 3, phase / 3) if self.model.idle == "paper" and not is_real else (flip, phase)

@@ -51,6 +51,8 @@ def _regrouped(parts: Sequence[str]) -> KeyPath:
     ends_in_mode = key == "crosstalk" and len(rest) > 1 and rest[-1] in Crosstalk.__struct_fields__
     if ends_in_pauli or ends_in_mode:
         groups = [rest[:-1], rest[-1:]]
+    elif key == "rotations":  # A gate, its qubits and an axis.
+        groups = [rest[:1], rest[1:-1], rest[-1:]] if len(rest) > 2 else [[part] for part in rest]
     elif key == "episodes":
         field = next((place for place in range(1, len(rest)) if rest[place] in Episode.__struct_fields__), 1)
         groups = [rest[:field], rest[field : field + 1], rest[field + 1 :]]

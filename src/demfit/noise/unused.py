@@ -91,7 +91,7 @@ _NEEDS: list[tuple[tuple[str, ...], Callable[[NoiseModel], object], str]] = [
     (("delta", "device_seed"), lambda model: model.p1_width or model.p2_width, "p1_width and p2_width are 0"),
     (("p1_width", "p2_width", "device_seed"), lambda model: model.delta, "delta is 0"),
     (
-        ("idle",),
+        ("idle", "relaxation"),
         lambda m: m.t1_us or m.t2_us or m.coherence_us < np.inf,
         "none of coherence_us, t1_us and t2_us is set",
     ),
@@ -109,6 +109,8 @@ _STANDS_FOR = {"zz_gate": "zz", "excess_x_qubit": "excess_x_ratio", "excess_x_ma
 
 _OVERRIDDEN_BY = {source.default_key: (source.key,) for source in sources.SOURCES if source.default_key} | {
     "coherence_us": ("t1_us", "t2_us"),
+    "misread_0": ("misread_0_by_qubit",),
+    "misread_1": ("misread_1_by_qubit",),
     "leak_data": ("leak_by_qubit",),
     "leak_auxiliary": ("leak_by_qubit",),
     "seep_data": ("seep_by_qubit",),
@@ -127,11 +129,15 @@ _ACTS_ON = {
     "readout of a single qubit": (
         "readout_flip_by_qubit",
         "misclassification_by_qubit",
+        *("misread_0", "misread_1", "misread_0_by_qubit", "misread_1_by_qubit"),
         "leak_flag_missed",
         "leak_flag_false",
     ),
     "readout": ("readout_flip", "misclassification", "leak_misread_by_qubit", "leak_readout_flip_by_qubit"),
     "pair of qubits that are worked at the same time": ("crosstalk", "crosstalk_zz"),
+    "gate": ("rotations",),
+    "layer that ends with a TICK": ("residual_zz", "residual_zz_khz"),
+    "wait after a readout in the Z basis": ("relaxation",),
     "heralded channel": ("erasure_by_qubit",),
     "noise of that kind": ("scale_by_kind",),
     "product measurement": ("misclassification_by_product",),
@@ -159,6 +165,8 @@ def _another_value(key: str, value: Any) -> Any:
     """A value that is far from the present one. For a table, that of each entry."""
     if isinstance(value, Mapping):
         return {} if key == "paulis" else {name: _another_value(key, entry) for name, entry in value.items()}
+    if key == "relaxation":
+        return "twirled"
     if key == "idle":
         return "paper" if value == "twirl" else "twirl"
     if key in ("coherence_us", "t1_us", "t2_us"):
@@ -268,7 +276,7 @@ class Influence:
             model, other = _with_lifetimes_that_fit(path[0], model, other)
         for ops in _openings(timed):
             first, second = (NoisePass(ops, self.names).circuit(each, seed=0) for each in (model, other))
-            if not _same_errors(first, second):
+            if not _same_errors(first, second) or (path[0] == "relaxation" and first != second):
                 return None
         return _nothing_to_act_on(path[0], model) if first == second else _INVISIBLE
 

@@ -17,18 +17,21 @@ from demfit.circuits.builder import Memory, definition_files, load_definition
 from demfit.circuits.channels import Noise, scaled, with_noise
 from demfit.circuits.faults import Faults
 from demfit.circuits.operations import READOUTS, Operation, has_noise, operations, without_no_ops
+from demfit.circuits.physics import check_tags, has_physics, steps_of, with_twirls
 from demfit.circuits.schedule import with_idling
 from demfit.circuits.template import Template, check_circuit_size, read_stim_file
 from demfit.noise.chain_sampler import ChainSampler
 from demfit.noise.chains import Chains
 from demfit.noise.functions import NoiseLike, NoiseSteps, noise_steps
 from demfit.noise.noise_pass import NoisePass
-from demfit.noise.parameters import EFFECT_KEYS, NoiseModel, with_scaled_effects
+from demfit.noise.parameters import EFFECT_KEYS, NON_PAULI_KEYS, NoiseModel, with_scaled_effects
 from demfit.noise.places import PLACE_KEYS, carried_over
 from demfit.noise.rates import Names
 from demfit.noise.reading import KeyPath, NoiseFiles
 from demfit.noise.unused import Influence, idle_factors, notes_on
 from demfit.shots.layout import Layout
+from demfit.simulation.amplitudes import AmplitudeSampler
+from demfit.simulation.decays import is_classical
 from demfit.simulation.sampling import Acquisition, Batch, Drift, ShotTaker
 from demfit.support.errors import DemfitWarning, InputError, Note
 from demfit.support.progress import progress
@@ -59,14 +62,17 @@ class BaseCircuit:
 
     @staticmethod
     def of(circuit: stim.Circuit) -> BaseCircuit:
-        return BaseCircuit(circuit, None if has_noise(circuit) else with_waits(circuit))
+        """Tagged rotations and damping count as part of an ideal circuit, so a noise model can add to them."""
+        twirled = with_twirls(circuit)
+        return BaseCircuit(twirled, None if has_noise(circuit) else with_waits(twirled))
 
     def replaced(self, circuit: stim.Circuit, function: str) -> BaseCircuit:
         """The same settings, with the circuit that a noise function of this name has made."""
         check_circuit_size(circuit, function)
         if circuit == self.circuit:
             return self
-        return replace(self, circuit=circuit, timed=BaseCircuit.of(circuit).timed, is_finished=True, made_by=function)
+        made = BaseCircuit.of(circuit)
+        return replace(self, circuit=made.circuit, timed=made.timed, is_finished=True, made_by=function)
 
     @cached_property
     def taking_noise(self) -> BaseCircuit | None:
@@ -137,7 +143,7 @@ def load_base(
         raise InputError(f"{source}: expected a stim circuit with detectors. Name another file.")
     check_circuit_size(loaded, source)
     files = [] if isinstance(circuit, stim.Circuit) else [Path(circuit)]
-    return BaseCircuit(loaded, BaseCircuit.of(loaded).timed, True, {"circuit": source}, files)
+    return replace(BaseCircuit.of(loaded), settings={"circuit": source}, files=files)
 
 
 # --- A circuit under a noise model, ready to be sampled.
@@ -148,6 +154,9 @@ Seed = int | Sequence[int] | None
 _POINT_OF_A_PRESET = [("leak_data",), ("zz",), ("excess_x_ratio",)]
 """Presets are made for the built-in circuits. On another, it is no news that `p1` finds no gate, but it is that
 the fault which the preset is about finds no place."""
+
+
+_LONG_SECONDS = 600
 
 
 def check_shots(shots: object) -> None:
@@ -198,8 +207,51 @@ class SimulatedDevice:
         return NoisePass(untagged, self.names).circuit(self.model, self.seed)
 
     @cached_property
+    def is_pauli(self) -> bool:
+        """Whether `circuit` is the noise itself, and not its twirl."""
+        return not has_physics(self.circuit)
+
+    def twirled(self) -> SimulatedDevice:
+        """The same device with the Pauli twirl in the place of its real noise."""
+        base = BaseCircuit(self.circuit.without_tags(), None)
+        return SimulatedDevice(base, msgspec.structs.replace(self.model, scale=1.0), self.seed, self.settings, [], [])
+
+    def check_physics(self) -> None:
+        """Refuses tags and combinations that can't be simulated. It is quick."""
+        check_tags(self.base.circuit, self.settings.get("circuit", "the circuit"))
+        keys = [key for key in NON_PAULI_KEYS if not self.model.is_default(key)]
+        others = {"leakage": self.model.leaks, "scale_by_kind": bool(self.model.scale_by_kind)}
+        for other in (name for name, is_there in others.items() if is_there):
+            if keys or has_physics(self.base.circuit):
+                raise InputError(
+                    f"{', '.join(keys) or 'The tags of the circuit'} can't be combined with {other}, which is "
+                    "simulated only for Pauli noise. Drop one of the two."
+                )
+
+    @cached_property
+    def _slow_sampler(self) -> AmplitudeSampler | None:
+        if self.is_pauli or is_classical(steps := steps_of(self.circuit)):
+            return None
+        return AmplitudeSampler(self.circuit, steps, 0)
+
+    def warn_if_slow(self, shots: int) -> None:
+        """Says so if this many shots would take long."""
+        seconds = shots * self._slow_sampler.seconds_per_shot() if self._slow_sampler else 0.0
+        if seconds > _LONG_SECONDS:
+            duration = f"{seconds / 3600:,.1f} hours" if seconds > 3600 else f"{seconds / 60:.0f} minutes"
+            warnings.warn(
+                f"{shots:,} shots of this noise will take about {duration} of one core. Fewer rounds, or rotations and "
+                "relaxation on fewer qubits, are faster.",
+                DemfitWarning,
+                stacklevel=1,
+            )
+
+    @cached_property
     def _bare_circuit(self) -> stim.Circuit:
         """Tags and no-ops cut stim's instructions apart, which would change the shots that a seed gives."""
+        self.check_physics()
+        if not self.is_pauli:
+            return self.circuit
         if not any(op.tag for op in self.base.timed or [] if op.qubits):
             return without_no_ops(self.circuit)
         untagged = with_waits(self.base.circuit.without_tags())
@@ -258,6 +310,9 @@ class SimulatedDevice:
         check_shots(shots)
         acquisition = self._acquisition(shots, seed)
         size = Layout(self.circuit.num_detectors).chunk_shots
+        if self._slow_sampler:
+            self.warn_if_slow(shots)
+            size = min(size, self._slow_sampler.shots_at_once)
         with progress("Sampling shots", shots) as advance:
             for start in range(0, shots, size):
                 yield acquisition.take(min(size, shots - start))
@@ -337,7 +392,7 @@ class NoisyCircuit:
             return device
         circuit = replace(device, model=msgspec.structs.replace(device.model, scale=1.0)).circuit
         for function in steps.after:
-            circuit = function(circuit)
+            circuit = with_twirls(function(circuit))
             check_circuit_size(circuit, function.name)
         at_sampling = [path for path in device.asked if path[0] in (*EFFECT_KEYS, "scale")]
         remarks = replace(device, asked=[path for path in device.asked if path not in at_sampling]).notes
@@ -362,6 +417,8 @@ def load_device(
     """The device that a user asks for. `Simulation` describes the arguments. With `warn`, its notes are warnings."""
     base = load_base(circuit, distance=distance, rounds=rounds, basis=basis, state=state, reset=reset)
     device = NoisyCircuit(base, noise_steps(noise)).device(overrides or {}, seed)
+    if warn:
+        device.check_physics()
     for note in device.notes if warn else []:
         warnings.warn(note, DemfitWarning, stacklevel=3)
     return device

@@ -12,11 +12,14 @@ import numpy as np
 import stim
 
 from demfit.circuits.channels import scaled
+from demfit.circuits.physics import has_physics, steps_of
 from demfit.noise.chain_sampler import ChainSampler
 from demfit.noise.parameters import NoiseModel
 from demfit.report.shown import Shown
 from demfit.report.style import BLUE, finish
 from demfit.shots.experiment import Experiment
+from demfit.simulation.amplitudes import AmplitudeSampler
+from demfit.simulation.decays import DecaySampler, is_classical
 from demfit.support.arrays import Bools, Floats, Ints, Packed, unpack
 from demfit.support.errors import InputError
 
@@ -221,8 +224,25 @@ class ShotTaker(Protocol):
     def attempt(self, runs: int) -> Batch: ...
 
 
+class _PauliSampler:
+    def __init__(self, circuit: stim.Circuit, seed: int) -> None:
+        self._sampler = circuit.compile_detector_sampler(seed=seed)
+
+    def sample(self, shots: int) -> tuple[Packed, Packed]:
+        detectors, observables = self._sampler.sample(shots, bit_packed=True, separate_observables=True)
+        return detectors, observables
+
+
+def sampler_for(circuit: stim.Circuit, seed: int) -> _PauliSampler | DecaySampler | AmplitudeSampler:
+    """The fastest one that is exact for the circuit's noise."""
+    if not has_physics(circuit):
+        return _PauliSampler(circuit, seed)
+    steps = steps_of(circuit)
+    return (DecaySampler if is_classical(steps) else AmplitudeSampler)(circuit, steps, seed)
+
+
 class Acquisition:
-    """Takes shots in order. stim samples the Pauli noise, and leakage is added by XOR."""
+    """Takes shots in order. A sampler runs the circuit, and leakage is added by XOR."""
 
     def __init__(
         self, circuit: stim.Circuit, drift: Drift, leakage: ChainSampler | None, random: np.random.Generator
@@ -231,9 +251,9 @@ class Acquisition:
         self._drift = drift
         self._leakage = leakage
         self._random = random
-        self._samplers: dict[float, stim.CompiledDetectorSampler] = {}
+        self._samplers: dict[float, _PauliSampler | DecaySampler | AmplitudeSampler] = {}
 
-    def _pauli(self, factors: Floats) -> tuple[Packed, Packed]:
+    def _of_circuit(self, factors: Floats) -> tuple[Packed, Packed]:
         """(Detectors, observables). Each level of the drift has a sampler of its own."""
         shots = len(factors)
         detectors = np.empty((shots, (self._circuit.num_detectors + 7) // 8), np.uint8)
@@ -241,11 +261,9 @@ class Acquisition:
         for factor in np.unique(factors).tolist():
             if factor not in self._samplers:
                 seed = int(self._random.integers(1 << 63))
-                self._samplers[factor] = scaled(self._circuit, factor).compile_detector_sampler(seed=seed)
+                self._samplers[factor] = sampler_for(scaled(self._circuit, factor), seed)
             where = np.flatnonzero(factors == factor)
-            detectors[where], observables[where] = self._samplers[factor].sample(
-                len(where), bit_packed=True, separate_observables=True
-            )
+            detectors[where], observables[where] = self._samplers[factor].sample(len(where))
         return detectors, observables
 
     def attempt(self, runs: int, most_kept: int | None = None) -> Batch:
@@ -253,10 +271,10 @@ class Acquisition:
         shots = min(runs, most_kept or runs)
         if self._leakage is None:
             factors = self._drift.factors(shots)
-            return Batch(*self._pauli(factors), np.zeros((shots, 0), np.uint8), shots, factors)
+            return Batch(*self._of_circuit(factors), np.zeros((shots, 0), np.uint8), shots, factors)
         leaks = self._leakage.sample(shots, runs, self._random)
         factors = self._drift.factors(len(leaks.detectors))
-        detectors, observables = self._pauli(factors)
+        detectors, observables = self._of_circuit(factors)
         return Batch(detectors ^ leaks.detectors, observables ^ leaks.observables, leaks.flags, leaks.attempts, factors)
 
     def take(self, shots: int) -> Batch:

@@ -129,6 +129,12 @@ class SourcedDevice(SimulatedDevice):
     def acquisition(self, drift_period: int, seed: Seed) -> ShotTaker:
         return _UsersAcquisition(self.users_shots, np.random.default_rng(self.seed if seed is None else seed))
 
+    def check_physics(self) -> None:
+        """What its circuit's tags mean is the source's own affair."""
+
+    def warn_if_slow(self, shots: int) -> None:
+        """A source's speed is not known."""
+
     def _all(self, shots: int, seed: Seed) -> Batch:
         check_shots(shots)
         batch = self.users_shots.take(shots, _one_seed(self.seed if seed is None else seed))
@@ -165,7 +171,7 @@ def device_of(source: ShotSource | str, name: str | None = None, seed: int | Non
         raise InputError(f"The source {name} has a {type(source.circuit).__name__} as its circuit. Give it stim's.")
     device: SimulatedDevice | None = getattr(source, "_device", None) if isinstance(source, Simulation) else None
     if device is None or source.circuit != device.circuit:
-        device = load_device(source.circuit, noise=[], seed=seed or 0)
+        device = load_device(source.circuit, noise=[], seed=seed or 0, warn=False)  # The source reads its own tags.
     elif getattr(source.sample, "__func__", None) is Simulation.sample and seed in (None, device.seed):
         return device
     parts = {part.name: getattr(device, part.name) for part in fields(device)}

@@ -100,7 +100,7 @@ def _figures(stats: sinter.TaskStats, group: str) -> Row:
     row: Row = {"repeats": stats.shots}
     for name, figure in figures.items():
         row |= with_interval(name, Interval(figure.value, figure.value, figure.value) if is_exact else figure)
-    row["undefined"] = mean(counts, group, "undefined").value
+    row |= {name: mean(counts, group, name).value for name in ("undefined", "negative")}
     return row | {"fit_seconds": mean(counts, ALL, "fit_seconds").value} if group == ALL else row
 
 

@@ -17,13 +17,14 @@ from typing import Any
 import sinter
 import stim
 
+from demfit.circuits.physics import has_physics
 from demfit.circuits.template import Template
 from demfit.decoding import registry
 from demfit.decoding.matching import automatic_choice
 from demfit.decoding.preparation import fold
 from demfit.inference.estimators import CALIBRATION
 from demfit.moments.plan import Family, Plan, Work
-from demfit.noise.parameters import EFFECT_KEYS
+from demfit.noise.parameters import EFFECT_KEYS, NON_PAULI_KEYS
 from demfit.noise.reading import KeyPath
 from demfit.noise.unused import notes_on
 from demfit.simulation.device import SimulatedDevice
@@ -105,6 +106,15 @@ class Structure:
     def leakage_metadata(self) -> dict[str, int]:
         model = self._device.model
         return identity.leakage_metadata(self._device.task_circuit, model) if model.leaks else {}
+
+    @property
+    def is_pauli(self) -> bool:
+        may_be_other = any(not self._device.model.is_default(key) for key in NON_PAULI_KEYS)
+        return not (may_be_other or has_physics(self._device.base.circuit)) or self._device.is_pauli
+
+    def warn_once_if_slow(self, shots_of_a_point: int) -> None:
+        if self._is_first_try("speed") and not self.is_pauli:
+            self._device.warn_if_slow(shots_of_a_point)
 
     def _is_first_try(self, *settings: object) -> bool:
         key = json.dumps(settings)
@@ -264,8 +274,14 @@ def plan_tasks(grid: Grid, kind: TaskKind, goal: int, folder: Path, objects: Map
     with progress("Checking points", len(points(grid, folder))) as advance:
         for device, simulated in simulations(grid, folder, objects):
             has_flags |= device.model.leaks and device.model.reject != "both"
+            device.check_physics()
             structure = structures.of(device, simulated["circuit"])
-            if "source" in simulated and any(fit["calibration_shots"] == grids.LIMIT for fit in fits) and not decoders:
+            has_limit = any(fit["calibration_shots"] == grids.LIMIT for fit in fits) and not decoders
+            if has_limit and not structure.is_pauli:
+                raise InputError("Noise that is not Pauli has no closed form. Drop calibration_shots = inf.")
+            most_fitted = max(fit["calibration_shots"] for fit in fits)
+            structure.warn_once_if_slow(goal + most_fitted if decoders else goal * most_fitted)
+            if "source" in simulated and has_limit:
                 raise InputError("The shots of a source have no closed form. Drop calibration_shots = inf.")
             chosen = [structure.checked_decoder(decoder, device) for decoder in decoders]
             for fit in fits:

@@ -15,6 +15,7 @@ from demfit.circuits.classes import CLASSES, Groups, causes_of
 from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding.error_rates import Z95
 from demfit.dem import signatures as sig
+from demfit.diagnostics.findings import subsample_threshold
 from demfit.inference.estimate import Estimate, details_of, method_in_words, values_of
 from demfit.inference.estimate import estimate as estimate_from
 from demfit.inference.estimators import FitSettings, Returned
@@ -51,6 +52,16 @@ def root_mean_squares(values: Floats, p_true: Floats) -> tuple[float | None, flo
     groups = (squares[chosen & ~np.isnan(squares)] for chosen in (p_true > 0, p_true == 0))
     of_true, of_zeros = (float(np.sqrt(group.mean())) if len(group) else None for group in groups)
     return of_true, of_zeros
+
+
+def negative_share(estimate: Estimate) -> float:
+    """The share of the estimates that are further below zero than chance puts any of them, in 999 runs of 1,000."""
+    return float(np.mean(_is_negative(estimate)))
+
+
+def _is_negative(estimate: Estimate) -> Bools:
+    sigmas = subsample_threshold(len(estimate.p_raw), estimate.num_shots)
+    return np.asarray((estimate.p_raw < -sigmas * estimate.stderr) & (estimate.stderr > 0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,6 +208,8 @@ def compare(
         if device.model.leaks or device.model.drifts:
             message = "The truth is this simulation's Pauli noise alone. `validate` also allows for leakage and drift."
             warnings.warn(message, DemfitWarning, stacklevel=2)
+        if not device.is_pauli:
+            warnings.warn("The truth is the Pauli twirl of this simulation's noise.", DemfitWarning, stacklevel=2)
         truth = device.circuit
     model = Template.load(truth)
     if not isinstance(estimate, Estimate):
@@ -258,10 +271,13 @@ def recovery_figures(comparison: Comparison, classes: Groups, bound: Floats) -> 
         pulls[details_of(estimate).pool_heads] = comparison._pulls_of_pools
     groups = {ALL: np.ones(len(pulls), np.bool_)}
     groups |= {name: classes.number == number for number, name in enumerate(classes.names)}
-    return {
-        name: _figures(values_of(estimate), comparison.p_true, pulls, bound, members)
-        for name, members in groups.items()
+    figures = {
+        name: _figures(values_of(estimate), comparison.p_true, pulls, bound, one) for name, one in groups.items()
     }
+    if np.isfinite(estimate.num_shots):
+        for name, members in groups.items():
+            figures[name]["negative"] = float(np.mean(_is_negative(estimate)[members]))
+    return figures
 
 
 def misses_total(comparison: Comparison) -> bool:

@@ -173,9 +173,9 @@ _MOST_CLASSES_SHOWN = 5
 _BELOW_THE_BOUND = 0.9
 
 
-def truth_in_words(causes: list[str]) -> str:
+def truth_in_words(causes: list[str], *, is_pauli: bool = True) -> str:
     """What the estimates are compared with."""
-    text = "stim's error model of the simulated circuit"
+    text = "stim's error model of the simulated circuit" + ("" if is_pauli else "'s Pauli twirl")
     if "pairs" in causes:
         text = f"each matching edge's total in {text}"
     if "drift" in causes:
@@ -317,7 +317,7 @@ def _lines(case: Case, statistics: dict[str, Any]) -> Iterator[str]:
     if case.causes and case.verdict is Verdict.PASS and statistics["rms_predicted_bias"] is not None:
         bias = statistics["rms_predicted_bias"]
         yield f"The closed forms predict an RMS bias of {bias:.1e}, which these shots can't tell from none."
-    if case.causes:
+    if statistics["compared_with"] != truth_in_words([]):
         yield f"The truth is {statistics['compared_with']}."
     if case.verdict is Verdict.BIAS and (cures := " ".join(_cures(case))):
         yield cures
@@ -397,7 +397,7 @@ def _causes(estimate: Estimate, device: SimulatedDevice) -> list[str]:
         "drift": device.model.drifts,
         "pairs": plan.family == Family.PAIRS,
         "missing": plan.family != Family.PAIRS and lacks_errors,
-        "exclusive": device.template.exclusive_errors is not None,
+        "exclusive": device.is_pauli and device.template.exclusive_errors is not None,
         "above_half": device.template.table.p.max() > 0.5,
     }
     return [cause for cause, is_there in applies.items() if is_there]
@@ -505,7 +505,7 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
     statistics |= {
         "outcome": case.verdict.value,
         "passed": case.verdict is Verdict.PASS,
-        "compared_with": truth_in_words(case.causes),
+        "compared_with": truth_in_words(case.causes, is_pauli=device.is_pauli),
         "tests": [
             {"against": against, **asdict(check), "passed": check.passed}
             for against, checks in (("truth", case.on_truth), ("prediction", on_prediction))
