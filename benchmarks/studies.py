@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 _CASES = {"Neither": (0, 0), "Leaks of 0.002": (0.002, 0), "Drift of 40%": (0, 0.4), "Both": (0.002, 0.4)}
 
 
-def _rows(spec: str, table: str, picture: str | None = None) -> list[dict[str, Any]]:
+def sweep_rows(spec: str, table: str, picture: str | None = None) -> list[dict[str, Any]]:
     """A table of a sweep. Its `picture` goes into the manual."""
     out = ROOT / "results" / spec
     columns = demfit.sweep(ROOT / "experiments/sweeps" / f"{spec}.toml", out).tables[table]
@@ -36,7 +36,7 @@ def _cell(sampled: dict[str, Any], limit: dict[str, Any]) -> str:
 
 
 def formula_holds() -> Iterator[Cells]:
-    rows = _rows("formula_holds", "recovery", "bias.png") + _rows("other_methods", "recovery")
+    rows = sweep_rows("formula_holds", "recovery", "bias.png") + sweep_rows("other_methods", "recovery")
     at = {(_method(r), r["leak_data"], r["drift_amplitude"], r["calibration_shots"]): r for r in rows}
     for method in dict.fromkeys(map(_method, rows)):
         cells = {
@@ -53,7 +53,7 @@ def device() -> Iterator[Cells]:
 
 
 def device_gamma() -> Iterator[Cells]:
-    for row in _rows("paper_device", "best_gamma"):
+    for row in sweep_rows("paper_device", "best_gamma"):
         gamma, gain = (
             demfit.Interval(row[key], row[f"{key}_low"], row[f"{key}_high"]) for key in ("best_gamma", "gain")
         )

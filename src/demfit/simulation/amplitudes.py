@@ -18,8 +18,9 @@ from demfit.support.arrays import Packed
 from demfit.support.errors import InputError
 
 _MOST_ACTIVE_QUBITS = 26  # Their amplitudes take a gigabyte.
-_AMPLITUDES_AT_ONCE = 1 << 33  # Times the steps. That is some seconds.
+_AMPLITUDES_AT_ONCE = 1 << 35  # Times the steps. That is some seconds.
 _MOST_SHOTS_AT_ONCE = 1 << 16
+_LARGEST_TABLE = 1 << 22  # Bytes.
 
 
 def _damping_lines(step: Damping, spare: int) -> Iterator[str]:
@@ -31,7 +32,7 @@ def _damping_lines(step: Damping, spare: int) -> Iterator[str]:
         yield f"Z_ERROR({(1 - step.coherence / left) / 2!r}) {step.qubit}"
 
 
-def _lines(steps: Sequence[Step], spare: int) -> Iterator[str]:
+def symft_lines(steps: Sequence[Step], spare: int) -> Iterator[str]:
     """Without detectors, which stim works out, and without gates under sweep bits, which are all 0."""
     for step in steps:
         if isinstance(step, Rotation):
@@ -64,6 +65,34 @@ def _biased_results(steps: Sequence[Step]) -> list[tuple[int, bool, tuple[float,
     return found
 
 
+class _Parities:
+    """Turns packed results into (detectors, observables).
+
+    stim's converter takes half as long as symft's fastest sampling. The map is linear, so for a small circuit its
+    answer to each value of each byte is kept, and those answers are added up.
+    """
+
+    def __init__(self, circuit: stim.Circuit) -> None:
+        self._converter = circuit.compile_m2d_converter()
+        self._split = -(-circuit.num_detectors // 8)
+        self._tables = []
+        size = -(-circuit.num_measurements // 8)
+        self._of_zeros = self._by_stim(np.zeros((1, size), np.uint8))
+        for byte in range(size if 256 * size * self._split <= _LARGEST_TABLE else 0):
+            results = np.zeros((256, size), np.uint8)
+            results[:, byte] = np.arange(256) % (1 << min(circuit.num_measurements - 8 * byte, 8))
+            self._tables.append(self._by_stim(results) ^ self._of_zeros)
+
+    def _by_stim(self, results: Packed) -> Packed:
+        return np.hstack(self._converter.convert(measurements=results, separate_observables=True, bit_packed=True))
+
+    def __call__(self, results: Packed) -> tuple[Packed, Packed]:
+        both = np.repeat(self._of_zeros, len(results), axis=0) if self._tables else self._by_stim(results)
+        for table, values in zip(self._tables, results.T):
+            both ^= table.take(values, axis=0)
+        return both[:, : self._split], both[:, self._split :]
+
+
 class AmplitudeSampler:
     """Samples any steps. `circuit` is their twirl.
 
@@ -80,8 +109,8 @@ class AmplitudeSampler:
             ) from None
         self._random = np.random.default_rng(seed)
         self._biased = _biased_results(steps)
-        self._converter = circuit.compile_m2d_converter()
-        lines = list(_lines(steps, circuit.num_qubits))
+        self._parities = _Parities(circuit)
+        lines = list(symft_lines(steps, circuit.num_qubits))
         try:
             self._sampler = symft.Circuit("\n".join(lines)).compile_sampler(batch=True)
         except (symft.SymFTError, MemoryError, ValueError) as error:
@@ -96,19 +125,16 @@ class AmplitudeSampler:
 
     def seconds_per_shot(self) -> float:
         """From a short trial, which leaves the seed's shots as they are."""
-        shots = max(self.shots_at_once // 64, 1)
+        shots = max(self.shots_at_once // 128, 1)
         start = time.perf_counter()
         self._sampler.sample(shots, seed=0, bit_packed=True)
         return (time.perf_counter() - start) / shots
 
     def sample(self, shots: int) -> tuple[Packed, Packed]:
         """(Detectors, observables)."""
-        results = self._sampler.sample(shots, seed=int(self._random.integers(1 << 63)), bit_packed=True)
-        results = np.require(results, np.uint8, "W")
+        seed = int(self._random.integers(1 << 63))
+        results = np.array(self._sampler.sample(shots, seed=seed, bit_packed=True), np.uint8)
         for number, is_inverted, wrong in self._biased:
             state = (results[:, number // 8] >> number % 8 & 1) ^ is_inverted
             results[:, number // 8] ^= (self._random.random(shots) < np.take(wrong, state)) * np.uint8(1 << number % 8)
-        detectors, observables = self._converter.convert(
-            measurements=results, separate_observables=True, bit_packed=True
-        )
-        return detectors, observables
+        return self._parities(results)
