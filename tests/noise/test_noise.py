@@ -29,10 +29,10 @@ def changes(noise, **overrides):
 @pytest.mark.parametrize("preset", sorted(path.stem for path in preset_folder("noise_models").glob("*.toml")))
 def test_every_preset_validates_and_is_reproducible(cli, tmp_path, preset):
     printed = cli("validate", "--noise", preset, "--rounds", 6, "--shots", 50_000, "--no-report", "--out", tmp_path)
-    has_truth = preset not in ("leakage", "drift", "bursts", "simulated_device", "paper_device")
+    has_truth = preset not in ("leakage", "drift", "bursts", "simulated_device", "paper_device", "relaxing_device")
     assert printed.startswith("PASS" if has_truth else ("PASS", "BIAS"))
     reference = json.loads((tmp_path / "summary.json").read_text())["validation"]["compared_with"]
-    assert ("leakage" in reference or "mean rates" in reference) != has_truth
+    assert any(word in reference for word in ("leakage", "mean rates", "twirl")) != has_truth
     first, again, other = (demfit.Simulation(noise=preset, rounds=3, seed=s).sample(300).detectors for s in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)

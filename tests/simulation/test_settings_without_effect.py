@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import demfit
-from demfit.noise.parameters import NoiseModel
+from demfit.noise.parameters import NON_PAULI_KEYS, NoiseModel
 from demfit.noise.places import PLACE_KEYS
 from demfit.noise.reading import NoiseFiles, key_text
 from demfit.simulation.device import load_device
@@ -31,13 +31,14 @@ CIRCUITS = {
     "mixed": mixed(2),
     "one qubit": stim.Circuit("H 0\nTICK\nH 0\nTICK\nM 0 1\nDETECTOR rec[-2]"),
 }
+KEYS = [key for key in NoiseModel.__struct_fields__ if key not in (*PLACE_KEYS, *NON_PAULI_KEYS)]  # See tests/physics.
 # A strong value for each key. Every circuit has the qubits q0 and q1.
 VALUES = {
     **dict.fromkeys(("p", "p1", "p2", "readout_flip", "misclassification", "p1_width", "p2_width", "zz"), 0.3),
     **dict.fromkeys(("leak_data", "leak_auxiliary", "leak_partner_flip", "burst_rate"), 0.45),
     **dict.fromkeys(("leak_flag_missed", "leak_flag_false"), 0.1),
     **dict.fromkeys(("seep_data", "seep_auxiliary", "leak_removal", "drift_amplitude"), 0.95),
-    **{key: {"q0": 0.4, "q1": 0.4} for key in NoiseModel.__struct_fields__ if key.endswith("_by_qubit")},
+    **{key: {"q0": 0.4, "q1": 0.4} for key in KEYS if key.endswith("_by_qubit")},
     "leak_jump_by_qubit": {"q0": 1.0, "q1": 1.0},
     "leak_removal_by_qubit": {"q0": 1.0, "q1": 1.0},
     "seep_by_qubit": {"q0": 0.95, "q1": 0.95},
@@ -101,7 +102,7 @@ def largest_difference(first, second):
 
 
 def test_every_key_has_a_value_here():
-    assert VALUES.keys() == set(NoiseModel.__struct_fields__) - set(PLACE_KEYS)
+    assert VALUES.keys() == set(KEYS)
 
 
 @pytest.mark.parametrize("key", VALUES)
@@ -153,7 +154,8 @@ def test_the_warning_gives_the_reason(arguments, message):
 
 
 def test_presets_are_silent():
-    for names in [*PRESETS, *map("+".join, itertools.permutations(PRESETS, 2))]:
+    pauli = [name for name in PRESETS if name != "relaxing_device"]  # It is refused beside leakage.
+    for names in [*PRESETS, *map("+".join, itertools.permutations(pauli, 2))]:
         assert load_device(rounds=1, noise=names).notes == []
     for circuit, name in itertools.product(CIRCUITS.values(), ["uniform", "leakage", "heterogeneous", "drift"]):
         assert load_device(circuit, noise=name).notes == []

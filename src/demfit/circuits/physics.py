@@ -129,9 +129,11 @@ def with_twirls(circuit: stim.Circuit) -> stim.Circuit:
     return circuit if twirled == circuit else twirled
 
 
-_TAGGED = re.compile(r"^\s*(?!QUBIT_COORDS|DETECTOR|OBSERVABLE_INCLUDE|TICK|REPEAT)(\w+)\[([^\]]*)\]", re.MULTILINE)
+_TAGGED = re.compile(
+    r"^\s*(?!QUBIT_COORDS|DETECTOR|OBSERVABLE_INCLUDE|TICK|REPEAT)(\w+)\[([^\]]*)\](\(?)", re.MULTILINE
+)
 _SAYS_A_SIZE = re.compile(r"\b(?:theta|phi|gamma|angle|t1|t2)\s*=|^(?:R_[A-Z]+|R[XYZ]+|U3)\s*\(", re.IGNORECASE)
-_NAMES_AN_EFFECT = re.compile(r"^T(?:_DAG)?\b|damping|leak|seep|loss|relax|rotation|kraus", re.IGNORECASE)
+_NAMES_AN_EFFECT = re.compile(r"damping|leak|seep|loss|relax|rotation|kraus", re.IGNORECASE)
 _OURS = {
     "E": re.compile(rf"{_ROTATION}\([+-]\)"),
     "PAULI_CHANNEL_1": re.compile(_DAMPING),
@@ -142,11 +144,14 @@ _OURS = {
 
 
 def check_tags(circuit: stim.Circuit, source: object) -> None:
-    """Refuses a circuit from `with_twirls` that still has a tag which looks like physics."""
-    for name, tag in dict.fromkeys(_TAGGED.findall(str(circuit))):
+    """Refuses a circuit from `with_twirls` that still has a tag which looks like physics.
+
+    A name without any number, as in `I_ERROR[LEAKAGE]`, states no noise and is only a label.
+    """
+    for name, tag, arguments in dict.fromkeys(_TAGGED.findall(str(circuit))):
         is_broken = tag.startswith("TWIRL_OF_") and not (name in _OURS and _OURS[name].fullmatch(tag))
-        is_carrier = name in ("I", "II", "I_ERROR", "II_ERROR")  # They do nothing else.
-        if is_broken or _SAYS_A_SIZE.search(tag) or (is_carrier and _NAMES_AN_EFFECT.search(tag)):
+        is_effect = tag in ("T", "T_DAG") or (_NAMES_AN_EFFECT.search(tag) and re.search(r"[\d(]", tag + arguments))
+        if is_broken or _SAYS_A_SIZE.search(tag) or (is_effect and name in ("I", "II", "I_ERROR", "II_ERROR")):
             raise InputError(
                 f"{source}: the tag in `{name}[{tag}]` looks like physics that demfit can't simulate. It reads "
                 "I[R_X(theta=0.1*pi)], SPP[R_PAULI(theta=0.1*pi)], S[T] and I_ERROR[AMPLITUDE_DAMPING(gamma=0.1)]. "
