@@ -27,7 +27,7 @@ _MOST_PANELS = 6  # For each quantity.
 _MOST_ROWS = 5000  # For each table.
 
 _RMS_ERROR = Quantity("rms_error", "RMS error of the true signatures")
-_OVER_BOUND = Quantity("error_over_bound", "RMS error over the Cramér-Rao bound", ideal=1)
+_OVER_BOUND = Quantity("error_over_bound", "RMS error over the bound", ideal=1)
 _BIAS = Quantity("relative_bias", "Bias of the total (%)", 100, 0)
 _COVERAGE = Quantity("coverage", "Coverage of the 95% intervals (%)", 100, 95)
 _OVERTAKING = Quantity("bias_overtakes_at", "Shots at which bias overtakes noise")

@@ -90,6 +90,8 @@ def draw_curves(ax: Axes, groups: dict[str, list[Row]], x: str, quantity: Quanti
         ax.set_xticks(xs)
     if quantity.ideal is not None:
         ax.axhline(quantity.ideal, color=GREY, linewidth=0.8, zorder=0)
+        if quantity.key == "error_over_bound" and _spans_decades(heights):
+            ax.set_yscale("log", nonpositive="clip")
     elif quantity.key == "best_gamma":  # Its interval may reach down to 0, which a logarithmic axis lacks.
         ax.set_ylim(-0.03, 1.03)
     elif _spans_decades(heights) or (ax.get_xscale() == "log" and heights):
