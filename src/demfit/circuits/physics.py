@@ -75,11 +75,14 @@ _MAY_HAVE_TAGS = re.compile(rf"^\s*(?:I|I_ERROR|S|S_DAG|SPP|SPP_DAG)\[|\[{_MISRE
 def _rotations(item: stim.CircuitInstruction, theta: float, axis: str = "") -> Iterator[Channel]:
     """One for each qubit about `axis`, or else for each product."""
     for group in item.target_groups():
-        inversions = sum(target.is_inverted_result_target for target in group) + item.name.endswith("_DAG")
+        angle = -theta if item.name.endswith("_DAG") else theta
+        for target in group:
+            if target.is_inverted_result_target:
+                angle = -angle
         factors = [axis + target_word(target).lstrip("!") for target in group]
         if len({target.value for target in group}) < len(group):
             raise InputError(f"`{item}` has a qubit twice in one product. Multiply it out.")
-        yield rotation(factors, theta * (-1) ** inversions)
+        yield rotation(factors, angle)
 
 
 def _twirls(item: stim.CircuitInstruction) -> list[Channel] | None:

@@ -159,7 +159,8 @@ def find_state_dependence(run: FittedRun, tally: StateTally) -> StateDependence 
     if not tally.applies or run.geometry is None or shots < _FEWEST_SHOTS:
         return None
     every = np.arange(len(tally.links))
-    events_for_one = 1 - tally.links[:, 2]
+    _, _, value_without_noise = tally.links.T
+    events_for_one = np.where(value_without_noise == 1, 0, 1)
     in_one, in_zero = tally.counts[:, every, events_for_one], tally.counts[:, every, events_for_one + 1]
     parts, stderr = _difference(in_one, in_zero)
     excess = float(parts.sum())

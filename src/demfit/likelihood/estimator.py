@@ -24,12 +24,14 @@ import numpy as np
 import stim
 from scipy import optimize, sparse
 
+from demfit.dem.signatures import attenuation, probability
 from demfit.diagnostics.diagnosis import diagnose
-from demfit.inference.estimate import Estimate
+from demfit.inference.estimate import LARGEST_P, Estimate
 from demfit.inference.fitting import fit
 from demfit.likelihood.information import Information
-from demfit.likelihood.objective import SUBSAMPLES, Likelihood, by_detector
+from demfit.likelihood.objective import Likelihood, by_detector
 from demfit.likelihood.windows import Chain
+from demfit.moments.counting import SUBSAMPLES
 from demfit.support.arrays import Bools, Floats, Packed
 from demfit.support.errors import Note, NoteWarning, Severity, option
 from demfit.support.kernels import on_all_threads
@@ -39,7 +41,6 @@ from demfit.support.progress import progress
 WINDOW = 15
 """Detectors. Each one more doubles the time. On a surface code, the errors are then a few percent above the bound."""
 
-_LARGEST_P = 0.499
 _FEWEST_EVENTS = 1e-3  # A probability stays above so many events in all shots, which is as good as zero.
 _MOST_STEPS = 300
 _SETTLED = 0.02  # The largest slope that is left, by a parameter in units of its standard error.
@@ -57,10 +58,6 @@ _MISFITS = {
 }
 
 
-def _attenuation(p: Floats) -> Floats:
-    return np.asarray(-np.log1p(-2 * p))
-
-
 def _maximum(
     objective: Likelihood, pooling: sparse.csr_array, fixed: Floats, start: Floats, scale: Floats, shots: int
 ) -> tuple[Floats, float]:
@@ -70,7 +67,7 @@ def _maximum(
     """
     typical = np.sqrt(start + scale)
     unit = scale / (2 * typical)
-    low, high = np.sqrt(_attenuation(np.array([_FEWEST_EVENTS / shots, _LARGEST_P])))
+    low, high = np.sqrt(attenuation(np.array([_FEWEST_EVENTS / shots, LARGEST_P])))
 
     def cost(x: Floats) -> tuple[float, Floats]:
         advance(1)
@@ -160,35 +157,36 @@ def likelihood(
     is_inverted = (rate > 0.5) & (shots >= _SHOTS_FOR_RANDOM)
     events[is_inverted] ^= 0xFF
     is_random = (np.abs(1 - 2 * rate) < _RANDOM_SIGMAS * shots**-0.5) & (shots >= _SHOTS_FOR_RANDOM)
+    is_single = np.array([len(signature) == 1 for signature in start.signatures])
     is_unknown = _touching(start.signatures, is_random)
-    is_inverse = _touching(start.signatures, is_inverted) & np.array([len(one) == 1 for one in start.signatures])
+    is_inverse = _touching(start.signatures, is_inverted) & is_single
     guess = np.where(is_unknown, np.minimum(start.p_fit, 0.25), guess)
-    guess[is_unknown & np.array([len(one) == 1 for one in start.signatures])] = _LARGEST_P
+    guess[is_unknown & is_single] = LARGEST_P
 
     free = np.flatnonzero(~is_unknown)
     _, first, parameter = np.unique(
         np.array(start.to_table()["pool"][:size])[free], return_index=True, return_inverse=True
     )
     pooling = sparse.csr_array((np.ones(len(free)), (free, parameter)), (size, len(first)))
-    fixed = np.where(is_unknown, _attenuation(guess), 0.0)
+    fixed = np.where(is_unknown, attenuation(guess), 0.0)
     p, error, notes = guess.copy(), np.full(size, 0.25), []
     misfit_sigmas = 0.0
     if len(free):
         objective = Likelihood(windows, events, shots)
         heads = free[first]
-        found, slope_left = _maximum(objective, pooling, fixed, _attenuation(guess[heads]), 2 * stderr[heads], shots)
+        found, slope_left = _maximum(objective, pooling, fixed, attenuation(guess[heads]), 2 * stderr[heads], shots)
         errors = _errors(objective, fixed + pooling @ np.maximum(found, 1 / shots), pooling, shots)
-        p[free] = (-np.expm1(-found) / 2)[parameter]
+        p[free] = probability(found)[parameter]
         error[free] = np.minimum(np.exp(-found) / 2 * errors.stderr, 0.25)[parameter]
         misfit_sigmas = errors.misfit_sigmas
         if slope_left > 5 * _SETTLED or not errors.converged:
             what = "Its values may be far from the likeliest" if errors.converged else "Its error bars may be too small"
             notes.append(Note(f"The likelihood has not converged. {what}.", Severity.WARNING))
-    p[is_inverse] = _LARGEST_P
+    p[is_inverse] = LARGEST_P
     if (is_inverted | is_random).any():
         text = (
             f"{np.sum(is_inverted | is_random):,} detectors fire in half of the shots or more. Their own signatures "
-            f"have the probability {_LARGEST_P}, and {is_unknown.sum():,} signatures can't be measured."
+            f"have the probability {LARGEST_P}, and {is_unknown.sum():,} signatures can't be measured."
         )
         notes.append(Note(text, Severity.WARNING))
     notes += _misfit_note(start, detectors, misfit_sigmas)
@@ -198,7 +196,7 @@ def likelihood(
     # A decoder must not take an error for impossible because these shots happen to lack it.
     p_fit = np.where(is_unknown, p, np.maximum(p, error / 2))
     kept = [note for note in start.notes if "undefined" not in note]
-    return replace(start, p_raw=np.minimum(p, _LARGEST_P), stderr=error, p_fit=p_fit, notes=(*kept, *notes))
+    return replace(start, p_raw=np.minimum(p, LARGEST_P), stderr=error, p_fit=p_fit, notes=(*kept, *notes))
 
 
 likelihood.streams = True  # type: ignore[attr-defined]

@@ -10,10 +10,10 @@ import numpy as np
 from demfit.likelihood import patterns
 from demfit.likelihood.information import score_blocks, window_probabilities
 from demfit.likelihood.windows import Window
+from demfit.moments.counting import SUBSAMPLES
 from demfit.support.arrays import Floats, Ints, Packed
 from demfit.support.kernels import on_all_threads
 
-SUBSAMPLES = 64
 _WINDOWS_AT_ONCE = 8  # For a thread.
 _TESTED_EVENTS = 10  # A pattern of the parents is tested if the child is due to fire, and to stay silent, so often.
 

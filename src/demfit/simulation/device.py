@@ -220,13 +220,13 @@ class SimulatedDevice:
         """Refuses tags and combinations that can't be simulated. It is quick."""
         check_tags(self.base.circuit, self.settings.get("circuit", "the circuit"))
         keys = [key for key in NON_PAULI_KEYS if not self.model.is_default(key)]
-        others = {"leakage": self.model.leaks, "scale_by_kind": bool(self.model.scale_by_kind)}
-        for other in (name for name, is_there in others.items() if is_there):
-            if keys or has_physics(self.base.circuit):
-                raise InputError(
-                    f"{', '.join(keys) or 'The tags of the circuit'} can't be combined with {other}, which is "
-                    "simulated only for Pauli noise. Drop one of the two."
-                )
+        needs_pauli_noise = self.model.leaks or self.model.scale_by_kind
+        if needs_pauli_noise and (keys or has_physics(self.base.circuit)):
+            other = "leakage" if self.model.leaks else "scale_by_kind"
+            raise InputError(
+                f"{', '.join(keys) or 'The tags of the circuit'} can't be combined with {other}, which is "
+                "simulated only for Pauli noise. Drop one of the two."
+            )
 
     @cached_property
     def _slow_sampler(self) -> AmplitudeSampler | None:
