@@ -2,7 +2,9 @@
 
 import codecs
 import gc
+import glob
 import io
+import os
 import sys
 import warnings
 
@@ -36,8 +38,24 @@ def print_any_character() -> None:
 
 
 _TAKE_MANY = ("--dets", "--measurements", "--registers", "--sweep", "--obs", "--keep", "--counts")
+_NO_INPUT_FILES = ("--out", "--set", "--registers")
 _BAD_INPUT = 2  # The exit code, as for a wrong flag.
 _ALLOCATIONS_PER_COLLECTION = 200_000  # Python's own is 700.
+
+
+def _with_wildcards_expanded(arguments: list[str]) -> list[str]:
+    """Windows' shells leave that to the program. It applies where an argument is an input, and names no file itself."""
+    result: list[str] = []
+    option = ""
+    for argument in arguments:
+        name, equals, value = argument.partition("=") if argument.startswith("--") else ("", "", argument)
+        is_value_of_option = bool(equals or (result and result[-1] == option))
+        option = name or option
+        is_input = not (is_value_of_option and option in _NO_INPUT_FILES)
+        has_wildcard = is_input and any(sign in value for sign in "*?") and not os.path.lexists(value)
+        matches = sorted(glob.glob(value.replace("[", "[[]"))) if has_wildcard else []  # noqa: PTH207
+        result += [name + equals + matches[0], *matches[1:]] if matches else [argument]
+    return result
 
 
 def _spread(arguments: list[str]) -> list[str]:
@@ -71,7 +89,7 @@ def run(arguments: list[str]) -> None:
             warnings.showwarning = _print_warning
             warnings.simplefilter("default", DemfitWarning)
             warnings.simplefilter("ignore", NoteWarning)
-            app(_spread(arguments), prog_name="demfit")
+            app(_spread(_with_wildcards_expanded(arguments)), prog_name="demfit")
     except Exception as error:
         in_users_code = users_traceback(error)
         if in_users_code:

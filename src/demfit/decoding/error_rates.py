@@ -195,11 +195,13 @@ class Contest:
     Attributes:
         errors, shots: Shape (decoders,).
         disagreements: Shape (decoders, decoders), or None if each decoder had its own shots.
+        design_effect: The factor on all variances, if the shots are not independent.
     """
 
     errors: Ints
     shots: Ints
     disagreements: Ints | None = None
+    design_effect: float = 1.0
 
     @property
     def rates(self) -> Floats:
@@ -209,16 +211,16 @@ class Contest:
     def _variance_of_differences(self) -> Floats:
         """Shape (decoders, decoders), of two rates. Seeing no error, or no disagreement, is no proof of none."""
         if self.disagreements is not None:
-            return np.asarray(np.maximum(self.disagreements, 1) / np.outer(self.shots, self.shots))
+            return np.asarray(self.design_effect * np.maximum(self.disagreements, 1) / np.outer(self.shots, self.shots))
         rate = (self.errors + 1) / (self.shots + 2)  # Agresti and Caffo, The American Statistician 54, 280 (2000).
-        variance = rate * (1 - rate) / (self.shots + 2)
+        variance = self.design_effect * rate * (1 - rate) / (self.shots + 2)
         return np.asarray(variance[:, None] + variance)
 
     def among(self, chosen: Sequence[int]) -> Contest:
         """The contest of some of the decoders."""
         rows = np.array(chosen)
         pairs = None if self.disagreements is None else self.disagreements[np.ix_(rows, rows)]
-        return Contest(self.errors[rows], self.shots[rows], pairs)
+        return Contest(self.errors[rows], self.shots[rows], pairs, self.design_effect)
 
     def not_ruled_out(self) -> Bools:
         """Shape (decoders,)."""

@@ -104,6 +104,15 @@ def _fast_drift(pattern: Pattern) -> FoundDrift:
     return FoundDrift(pattern.sigmas, float(np.sqrt(lasting)), text, {"correlation": correlation})
 
 
+def _periodic_drift(pattern: Pattern, period: float) -> FoundDrift:
+    rms = float(abs(pattern.amplitudes.sum()))
+    text = (
+        f"The rates drift with a period of {period:.3g} shots, and the events of a shot with them, by "
+        f"{rms / pattern.mean.sum():.1%} (rms)"
+    )
+    return FoundDrift(pattern.sigmas, rms, text, {"period": period})
+
+
 def find_drift(run: FittedRun, survey: Survey) -> FoundDrift | None:
     """Describes the clearest pattern, if there is one. It is local if it shows better in one region than in all."""
     edges = survey.timeline.edges
@@ -113,6 +122,8 @@ def find_drift(run: FittedRun, survey: Survey) -> FoundDrift | None:
             raise NotApplicableError("There are too few shots or events to test for drift.")
         return None
     pattern = patterns[0]
+    if pattern.period:
+        return _periodic_drift(pattern, pattern.period)
     is_quiet = np.ones(len(edges) - 1, np.bool_)
     for burst in survey.drift_search.bursts:
         is_quiet &= (edges[1:] <= burst.start) | (edges[:-1] >= burst.stop)
@@ -148,6 +159,8 @@ def _effect_of_drift(run: FittedRun) -> str:
     record = run.details.drift
     if record is None:
         return f"Drift adds false correlations, which a fit with {option('remove_drift', True)} takes out."
+    if record.folding and record.folding.hidden:
+        return "The fit could not take all of it out."
     return (
         "The fit has taken it out."
         if any(drift.removed for drift in record.drifts)

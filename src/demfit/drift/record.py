@@ -8,6 +8,7 @@ import numpy as np
 from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
+from demfit.drift.periods import Folding
 from demfit.drift.removal import RemovedDrift, Replay, without_drift
 from demfit.drift.search import DriftSearch, Pattern, Regions
 from demfit.moments import moments
@@ -16,7 +17,7 @@ from demfit.moments.moments import TINY
 from demfit.moments.plan import Plan
 from demfit.shots.layout import spooled
 from demfit.support.arrays import Floats, Ints, Packed, sum_by
-from demfit.support.errors import InputError, Note, option
+from demfit.support.errors import InputError, Note, Severity, option
 from demfit.support.progress import progress
 
 # --- What a fit with `remove_drift` reports: each drift's size, place and time scale, and the rates over time.
@@ -36,6 +37,7 @@ class MeasuredDrift:
     correlation_shots: float
     bursts: bool
     removed: bool = True
+    period_shots: float | None = None
 
     @property
     def is_local(self) -> bool:
@@ -48,6 +50,8 @@ class MeasuredDrift:
         size = f"by {self.size:.1%} (rms) over the chip"
         if self.is_local:
             size = f"by {self.local_size:.1%} (rms) at {self.place} and by {self.size:.1%} over the chip"
+        if self.period_shots:
+            return f"the error rates change {size}, with a period of {self.period_shots:.3g} shots"
         return f"the error rates change {size}, with a correlation time of {shots} shots"
 
 
@@ -74,13 +78,24 @@ class DriftRecord:
     drifts: list[MeasuredDrift]
     history: RateHistory | None = None
     close_up: RateHistory | None = None
+    folding: Folding | None = None
 
     @property
     def notes(self) -> list[Note]:
+        if self.folding is None or not self.folding.hidden:
+            return self._notes_on_drifts()
+        text = (
+            f"About {self.folding.hidden:.0%} of the drift's variance could not be removed, and still biases the "
+            f"estimates. The shots have a period of {self.folding.period:.3g}, but it wanders, or other fast drift is "
+            "mixed with it."
+        )
+        return [*(self._notes_on_drifts() if self.drifts else []), Note(text, Severity.WARNING)]
+
+    def _notes_on_drifts(self) -> list[Note]:
         if not self.drifts:
             text = (
-                "Neighbouring shots show no drift that would bias the estimates, so none was removed. Shuffled shots, "
-                "which have no order in time, would show none either."
+                "Neighbouring shots show no drift that would bias the estimates, nor is there a period, so none was "
+                "removed. Shuffled shots, which have no order in time, would show none either."
             )
             return [Note(text)]
         if not self.drifts[0].removed:
@@ -117,6 +132,11 @@ def _region_names(template: Template, regions: Regions) -> list[str]:
     return [template.site_names[site] for site in template.geometry.site[first]]
 
 
+def _in_time(pattern: Pattern, shots: float) -> float:
+    """A distance between shots in the pattern's order, as one in time. A folded segment stands for one period."""
+    return shots * pattern.period / pattern.folding.segment if pattern.period and pattern.folding else shots
+
+
 def measured(removed: RemovedDrift, sets: Rows, raw_mean: Floats, names: list[str]) -> MeasuredDrift:
     """The size of a drift is taken from the single detectors. Their attenuations are proportional to the rates."""
     singles = np.flatnonzero((sig.weights(sets) == 1) & (np.abs(raw_mean) > _SMALLEST_MOMENT))
@@ -134,7 +154,8 @@ def measured(removed: RemovedDrift, sets: Rows, raw_mean: Floats, names: list[st
         size=float(abs(rms.sum()) / (mean.sum() + TINY)),
         place=names[place],
         local_size=float(abs(rms[place]) / (mean[place] + TINY)),
-        correlation_shots=removed.pattern.correlation_time(levels.variance),
+        correlation_shots=_in_time(removed.pattern, removed.pattern.correlation_time(levels.variance)),
+        period_shots=removed.pattern.period,
         bursts=levels.are_bursts,
     )
 
@@ -147,7 +168,8 @@ def _left_in(pattern: Pattern, template: Template) -> MeasuredDrift:
         size=float(abs(rms.sum()) / mean.sum()),
         place=_region_names(template, pattern.regions)[place],
         local_size=float(abs(rms[place]) / mean[place]),
-        correlation_shots=pattern.time_scale,
+        correlation_shots=_in_time(pattern, pattern.time_scale),
+        period_shots=pattern.period,
         bursts=False,
         removed=False,
     )
@@ -194,13 +216,17 @@ def _record(removed: list[RemovedDrift], plan: Plan, raw_mean: Floats, replay: R
 
     close_up = None
     short_block = max(round(drifts[0].correlation_shots / _BLOCKS_PER_CORRELATION_TIME), 1)
-    if drifts[0].correlation_shots < shots / blocks and _CLOSE_UP_BLOCKS * short_block < shots:
+    if (
+        not drifts[0].period_shots
+        and drifts[0].correlation_shots < shots / blocks
+        and _CLOSE_UP_BLOCKS * short_block < shots
+    ):
         close_up = _history(replay, regions, np.arange(_CLOSE_UP_BLOCKS + 1) * short_block, places)
-    return DriftRecord(drifts, history, close_up)
+    return DriftRecord(drifts, history, close_up, removed[0].pattern.folding)
 
 
-def _count_and_search(plan: Plan, stream: Iterable[Packed]) -> tuple[Tally, list[Pattern]]:
-    """The plain counts, and the patterns of drift."""
+def _count_and_search(plan: Plan, stream: Iterable[Packed]) -> tuple[Tally, DriftSearch]:
+    """The plain counts, and the finished search for drift."""
     tally = Tally(plan.subsets.rows)
     search = DriftSearch(Regions.of(plan.template), with_bursts=True)
     with progress("Counting shots") as advance:
@@ -214,19 +240,20 @@ def _count_and_search(plan: Plan, stream: Iterable[Packed]) -> tuple[Tally, list
         raise InputError(
             f"{option('remove_drift', True)} needs at least {_FEWEST_SHOTS} shots, but there are {tally.shots}."
         )
-    return tally, search.patterns()
+    return tally, search
 
 
 def moments_without_drift(plan: Plan, read: Replay) -> tuple[moments.Moments, DriftRecord]:
     """The moments at the mean rates, and what was taken out. Without drift they are the plain ones, from one pass."""
-    tally, patterns = _count_and_search(plan, read())
+    tally, search = _count_and_search(plan, read())
+    patterns = search.patterns()
     if not patterns:
-        return moments.from_tally(tally), DriftRecord([])
+        return moments.from_tally(tally), DriftRecord([], folding=search.folding)
 
     with spooled(read()) as replay:  # Text is then parsed no more.
         raw_mean = 1 - 2 * tally.totals / tally.shots
         del tally  # The next counts need the room.
         corrected, removed = without_drift(plan.subsets.rows, replay, patterns)
         if not removed:
-            return corrected, DriftRecord([_left_in(patterns[0], plan.template)])
+            return corrected, DriftRecord([_left_in(patterns[0], plan.template)], folding=search.folding)
         return corrected, _record(removed, plan, raw_mean, replay, int(corrected.shots))

@@ -4,7 +4,7 @@ At any one time the errors are independent, and the moment of a set B is exp(-A(
 all errors that flip B oddly. The formula needs the mean of A(B) over time. But the shots give m(B), the mean of
 exp(-A(B)), and the two differ by about half the variance of A(B). That difference is what drift adds to the formula.
 
-Let f(t) be the expected value of a pattern y at shot t (`drift_patterns`), so that its mean is 0. The difference is
+Let f(t) be the expected value of a pattern y at shot t (`search`), so that its mean is 0. The difference is
 found in three steps, none of which uses a shot twice in one product:
 
 1. The variance v and the third moment k of f. The noise of different shots is independent, so they are the means of
@@ -31,6 +31,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from demfit.dem.signatures import Rows
+from demfit.drift.periods import folded
 from demfit.drift.search import Pattern
 from demfit.moments.counting import SUBSAMPLES, Tally, batches, count
 from demfit.moments.moments import Moments, StoredNoise, subsample_sizes, sum_of_squares, with_stored_noise
@@ -313,14 +314,18 @@ class _Corrected:
 
 def without_drift(rows: Rows, replay: Replay, patterns: list[Pattern]) -> tuple[Moments, list[RemovedDrift]]:
     """The moments exp(-mean of A(B)) of the sets `rows`, and the patterns that were clear enough to be taken out."""
+
+    def in_order() -> Iterator[Packed]:
+        return folded(replay(), patterns[0].folding)
+
     removed = []
     with progress("Removing patterns of drift", len(patterns)) as advance:
         shuffler = _Shuffler()
-        tally = count(rows, (packed[shuffler.order(packed)] for packed in replay()))
+        tally = count(rows, (packed[shuffler.order(packed)] for packed in in_order()))
         corrected = _Corrected(tally)
         for pattern in patterns:
-            threshold = _best_threshold(_with_neighbours(replay(), pattern))
-            high_tally, sums = _count_high(rows, _with_neighbours(replay(), pattern), threshold)
+            threshold = _best_threshold(_with_neighbours(in_order(), pattern))
+            high_tally, sums = _count_high(rows, _with_neighbours(in_order(), pattern), threshold)
             swing = _swing(sums, _Subsamples(tally.shots))
             if swing is not None:
                 slopes = corrected.remove(high_tally, sums, swing)

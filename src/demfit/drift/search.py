@@ -10,6 +10,8 @@ b shots. A *pattern* is a weighted sum of the regions, y = w . u, for which w C(
 solve C(b) w = lambda C0 w, where C0 is the covariance within one shot. That is the method of maximum autocorrelation
 factors.
 
+A drift with a short period does not show in that way until the shots are folded, as `periods` describes.
+
 A drift as slow as the whole run leaves few blocks to compare. So if nothing else shows, the best single step in the
 events is tested too, by its cumulative sum (CUSUM).
 """
@@ -26,6 +28,7 @@ from scipy import special
 
 from demfit.circuits.template import Template
 from demfit.drift.bursts import Burst, block_edges, find_bursts, shots_of
+from demfit.drift.periods import Folding, find_folding, folded
 from demfit.moments.moments import TINY
 from demfit.support.arrays import Floats, Ints, Keys, Packed, pack
 from demfit.support.kernels import in_parallel, kernel, popcount
@@ -241,6 +244,7 @@ class Pattern:
         between_blocks: C(b) of the regions, for each length of block.
         clearest: The C(b) in which it is most significant, by so many `sigmas`.
         within_shot: C0.
+        folding: The order of the shots in which these were taken, if that is not the order of time.
     """
 
     regions: Regions
@@ -250,6 +254,12 @@ class Pattern:
     clearest: BlockCovariance
     sigmas: float
     within_shot: Floats
+    folding: Folding | None = None
+
+    @property
+    def period(self) -> float | None:
+        """In shots, if it is this pattern that repeats. One that outlasts a folded segment is slow in any order."""
+        return self.folding.period if self.folding and self.time_scale < self.folding.segment else None
 
     @property
     def amplitudes(self) -> Floats:
@@ -390,15 +400,13 @@ class DriftSearch:
         self._sums = NeighbourCovariance(len(regions))
         self._bursts: list[Burst] = []
         self._searched = 0
+        self._folding: Folding | None = None
         self._held: list[tuple[Ints, Ints]] = []  # For each chunk, the events of each shot: in all, and by region.
 
     def add(self, packed: Packed) -> Ints:
         """Takes the next shots, and returns the number of events in each."""
         events = self._regions.events(packed)
         totals = (events @ np.ones(events.shape[1], np.float32)).astype(np.int32)
-        if self._with_bursts:
-            self._sums.add(events)
-            return totals
         self._held.append((totals, events.astype(np.min_scalar_type(int(totals.max(initial=0))))))
         if sum(len(held) for held, _ in self._held) >= _STRETCH_SHOTS:
             self._search_held()
@@ -408,11 +416,15 @@ class DriftSearch:
         if not self._held:
             return
         totals = np.concatenate([totals for totals, _ in self._held], dtype=np.int64)
-        bursts = find_bursts(totals, block_edges(len(totals)), self._searched + len(totals))
+        all_shots = self._searched + len(totals)
+        bursts = [] if self._with_bursts else find_bursts(totals, block_edges(len(totals)), all_shots)
         self._bursts += [burst.shifted(self._searched) for burst in bursts]
         is_quiet = np.split(~shots_of(bursts, len(totals)), np.cumsum([len(part) for part, _ in self._held])[:-1])
-        for (_, events), quiet in zip(self._held, is_quiet):
-            self._sums.add((events[quiet] if bursts else events).astype(np.float32))
+        chunks = [events[quiet] if bursts else events for (_, events), quiet in zip(self._held, is_quiet)]
+        if self._folding is None:
+            self._folding = find_folding(np.concatenate(chunks))
+        for events in folded(chunks, self._folding):
+            self._sums.add(events.astype(np.float32))
         self._searched += len(totals)
         self._held = []
 
@@ -421,6 +433,12 @@ class DriftSearch:
         """In order. Read it once all shots are added."""
         self._search_held()
         return self._bursts
+
+    @property
+    def folding(self) -> Folding | None:
+        """The order in which the patterns are looked for, if the shots have a short period."""
+        self._search_held()
+        return self._folding
 
     @property
     def quiet_shots(self) -> int:
@@ -443,6 +461,6 @@ class DriftSearch:
                 break
         found = found or list(_step(sums))
         return [
-            Pattern(self._regions, w, sums.mean, every, clearest, sigmas, sums.within_shot)
+            Pattern(self._regions, w, sums.mean, every, clearest, sigmas, sums.within_shot, self._folding)
             for w, clearest, sigmas in found
         ]

@@ -250,8 +250,9 @@ class Estimate(Shown):
         """What `remove_drift` found, or None without it. The list has an entry for each independent drift.
 
         `size` is the root mean square of the relative change in the whole chip's error rate, and `local_size` that
-        at `place`, where it is clearest. `correlation_shots` is the time scale. `bursts` says that the rates
-        differed in rare shots alone, which are then left out. `removed` is false for a drift too weak to matter.
+        at `place`, where it is clearest. `correlation_shots` is the time scale, and `period_shots` the period if it
+        has a short one. `bursts` says that the rates differed in rare shots alone, which are then left out.
+        `removed` is false for a drift too weak to matter.
         """
         record = self._details.drift
         return None if record is None else [asdict(found) for found in record.drifts]

@@ -21,7 +21,7 @@ from demfit.moments.plan import Family, Plan, SignatureChoice, Work, check_size
 from demfit.shots.experiment import Experiment, HasExperiment, Shots, has_flips, template_of
 from demfit.shots.folders import one_experiment
 from demfit.shots.layout import PackedShots, spooled
-from demfit.shots.order import mixed_if_unordered
+from demfit.shots.order import mixed_if_unordered, needing_order
 from demfit.shots.streams import can_be_read_again, detector_chunks, rechunk
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError, Note, NoteWarning, option
@@ -217,13 +217,13 @@ def fit(
 
     def read() -> Iterator[Packed]:
         if observables is None:
-            return mixed_if_unordered(detector_chunks(template, shots, bit_packed, keep), settings.drift_option)
+            return mixed_if_unordered(detector_chunks(template, shots, bit_packed, keep))
         joint = outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
-        return mixed_if_unordered(joint, settings.drift_option)
+        return mixed_if_unordered(joint)
 
     is_read_twice = remove_drift or not settings.estimator.is_closed_form
     needs_copy = observables is not None or (is_read_twice and not all(map(can_be_read_again, (shots, keep))))
-    with spooled(read()) if needs_copy else nullcontext(read) as read_again:
+    with needing_order(settings.drift_option), spooled(read()) if needs_copy else nullcontext(read) as read_again:
         events = PackedShots(lambda: (packed[:, : outcomes.detector_bytes(template)] for packed in read_again()))
         result = fit_packed(template, events, settings)
         result = replace(result, notes=(*notes, *result.notes))

@@ -5,11 +5,10 @@ A rerun replaces those files, if they are unchanged, and no others.
 
 from __future__ import annotations
 
-import os
 import platform
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -19,6 +18,7 @@ import numpy as np
 
 from demfit import __version__
 from demfit.support.errors import DemfitWarning, InputError, first_lines
+from demfit.support.locks import one_at_a_time
 from demfit.support.reading import open_bytes, preset_folder, read_json, sha256
 from demfit.support.writing import is_standard_output, not_ours, plain_data, staged_folder, write_json
 
@@ -59,6 +59,7 @@ FORMAT_VERSION = 1
 PAGE = "report.html"
 FLAGS = "leakage_flags.b8"
 
+_LOCK = ".demfit.lock"
 _RECORDS = {"sample": "sample.json", "sweep": "sweep.json"}
 _FIT = ("model.dem", "signatures.csv", "diagnosis.json", PAGE)
 _CALIBRATION = ("device.toml", "parameters.csv", PAGE)
@@ -119,7 +120,7 @@ class ResultFolder:
         self._command = command
         self._record = path / _RECORDS.get(command, "summary.json")
         self._names = {*names, PAGE}
-        with staged_folder(path):
+        with staged_folder(path), one_at_a_time(path / _LOCK):
             self._earlier_files({*names, PAGE} if report else set(names))
 
     def _earlier_files(self, wanted: set[str]) -> list[str]:
@@ -146,23 +147,12 @@ class ResultFolder:
         return ours
 
     @contextmanager
-    def _alone(self) -> Iterator[None]:
-        """Several jobs of a sweep may end at once. Not every system has locks."""
-        with ExitStack() as held:
-            with suppress(OSError, ImportError):
-                import fcntl
-
-                descriptor = os.open(self.path, os.O_RDONLY)
-                held.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-            yield
-
-    @contextmanager
     def writing(self, record: dict[str, Any]) -> Iterator[Path]:
         """Yields a scratch folder. Its files and the record take the place of the earlier result, all or nothing."""
         stale: list[str] = []
-        with self._alone(), staged_folder(self.path, replaces=stale) as stage:
+        with ExitStack() as until_moved, staged_folder(self.path, replaces=stale) as stage:
             yield stage
+            until_moved.enter_context(one_at_a_time(self.path / _LOCK))
             outputs = {path.name: sha256(path) for path in sorted(stage.iterdir())}
             stale += self._earlier_files(set(outputs))
             write_json(stage / self._record.name, record | {"outputs": outputs})

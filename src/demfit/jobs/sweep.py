@@ -23,6 +23,7 @@ from demfit.sweeps.identity import set_apart, why_apart, with_adopted_code
 from demfit.sweeps.points import Points
 from demfit.sweeps.recovery_tables import recovery_tables
 from demfit.sweeps.result import SweepResult, answer, sweep_result
+from demfit.sweeps.scatter import design_effect
 from demfit.sweeps.slurm import run_on_slurm
 from demfit.sweeps.spec import Spec, TaskKind, load_spec, spec_of_dict
 from demfit.sweeps.tasks import build_tasks, check_points, make_tasks
@@ -60,6 +61,14 @@ def _merge(whole: Job, folder: ResultFolder, record: dict[str, Any]) -> tuple[li
     ours = [stats[task.strong_id()] for task in whole.tasks if task.strong_id() in stats]
     tables = recovery_tables(ours, spec.grid) if spec.kind is TaskKind.RECOVERY else decoding_tables(ours, spec.grid)
     lines = answer(tables)
+    if scattered := [effect for effect in map(design_effect, ours) if effect > 1]:
+        warnings.warn(
+            f"At {len(scattered):,} of {len(ours):,} tasks the source's shots are not independent, as under a drift of "
+            f"its own. The intervals allow for that, and are up to {max(scattered) ** 0.5:.1f} times wider. Those of "
+            "`sinter plot` don't.",
+            DemfitWarning,
+            stacklevel=1,
+        )
     if unfinished := whole.unfinished(stats):
         lines.insert(0, f"{len(unfinished):,} of {len(whole.tasks):,} tasks are not finished. So far:")
 
@@ -90,7 +99,7 @@ def _jobs_to_run(whole: Job, only: int | None) -> list[Job]:
         warnings.warn(
             f"{sum(row.shots for row in rows):,} earlier {spec.unit} in {whole.out} are set apart. They have the "
             f"settings of {len(rows):,} of these tasks, but not their meaning: {why_apart(rows, whole.tasks)}, and "
-            "are not added to the new shots, tables or plots.",
+            "are not added to the new shots, tables or plots. `sinter plot` of stats.csv would show them.",
             DemfitWarning,
             stacklevel=1,
         )
@@ -161,7 +170,8 @@ def run_sweep(
             pass
     on_slurm = executor == "slurm" and len(jobs) > 0
     failures = run_on_slurm(jobs, spec.slurm, out.resolve()) if on_slurm else run_locally(jobs)
-    lines, tables = _merge(whole, folder, record)
+    with ledger.merging(out):
+        lines, tables = _merge(whole, folder, record)
     result = sweep_result(lines, tables, failures)
     return result, _size(spec, [task.collection_options.max_shots for task in tasks])
 

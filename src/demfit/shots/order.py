@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 
 import numpy as np
@@ -13,12 +15,56 @@ _MOST_CHUNKS_HELD = 16
 _ENOUGH = 30  # So many expected cases don't fall to the shares below by chance.
 _SHARE_IF_GROUPED = 0.1  # It is 0 for one table of counts, and near 0 for several in a row.
 _SHARE_IF_SORTED = 0.2  # Drift can bring it down to 1/2, if a detector goes between silent and random.
+_EXCESS_IF_SORTED = 0.2  # Of the steps one way over those the other way. Jobs of two shots give 0.5.
+_SIGMAS = 7.0  # Runs make the counts scatter more than Poisson's, and there may be thousands of detectors.
+_USUAL_RATE = 0.3  # A detector that fires more often may be broken or inverted, which is another matter.
 _BYTES_FOR_SORTING = 1 << 16  # Of each chunk. Sorting shows everywhere, and this test unpacks the bits.
+
+_needed_by: ContextVar[str | None] = ContextVar("needed_by", default=None)
 
 
 def _is_grouped(side_by_side: int, apart: int) -> bool:
     """Take three shots in a row, of which two are equal. In time order, B A A is as likely as A B A."""
     return side_by_side >= _ENOUGH and apart < _SHARE_IF_GROUPED * side_by_side
+
+
+def _are_ascending(packed: Packed) -> bool:
+    """Whether neighbours are in the order of a sort far more often than against it, by any of the usual keys.
+
+    In time order, A B is as likely as B A. Sorting shows in this way even if each job of a few shots was sorted apart.
+    """
+    bits = unpack(packed[: max(_BYTES_FOR_SORTING // packed.shape[1], 1024)], 8 * packed.shape[1]).view(np.int8)
+    steps = np.diff(bits, axis=0)
+    rows = np.arange(len(steps))
+    by_first_bit, by_last_bit = (each[rows, np.argmax(each != 0, axis=1)] for each in (steps, steps[:, ::-1]))
+    for signs in (by_first_bit, by_last_bit, np.sign(steps.sum(axis=1))):
+        unequal = np.count_nonzero(signs)
+        if abs(signs.sum()) > max(_SIGMAS * np.sqrt(unequal), _EXCESS_IF_SORTED * unequal):
+            return True
+    return False
+
+
+def check_raw_order(packed: Packed) -> None:
+    """Refuses sorted measurements inside `needing_order`. Their detection events may no longer show the sorting."""
+    if (needed_by := _needed_by.get()) and _are_ascending(packed):
+        raise _no_order("their measurement records are sorted, perhaps job by job", needed_by)
+
+
+@contextmanager
+def needing_order(needed_by: str | None) -> Iterator[None]:
+    """Inside this block, an option of this name needs the shots in the order of time."""
+    token = _needed_by.set(needed_by)
+    try:
+        yield
+    finally:
+        _needed_by.reset(token)
+
+
+def _no_order(sign: str, needed_by: str) -> InputError:
+    return InputError(
+        f"These shots have no order in time: {sign}. Drift shows only in that order, so give the shots as "
+        f"they were taken, or drop {option(needed_by)}."
+    )
 
 
 def _lost_order(packed: Packed) -> str | None:
@@ -41,6 +87,15 @@ def _lost_order(packed: Packed) -> str | None:
     stuck = np.flatnonzero((changes_due >= _ENOUGH) & (changes < _SHARE_IF_SORTED * changes_due))
     if len(stuck):
         return f"detector D{stuck[0]} keeps its value for long stretches, as when the shots are sorted"
+    if _are_ascending(packed):
+        return "they are sorted, perhaps job by job"
+
+    # However the rates drift, a detector fires in at most half of the shots. So it does in those after one that fired.
+    bits = unpack(packed[: len(spaced)], len(rate))
+    fired, again = bits[:-1].sum(axis=0), (bits[:-1] & bits[1:]).sum(axis=0)
+    persistent = np.flatnonzero((2 * again - fired > _SIGMAS * np.sqrt(fired)) & (rate < _USUAL_RATE))
+    if len(persistent):
+        return f"detector D{persistent[0]} fires in runs, as when the shots of each job are sorted"
     return None
 
 
@@ -51,10 +106,10 @@ def shuffled(shots: Packed, reason: str) -> Packed:
     return shots[np.random.default_rng(0).permutation(len(shots))]
 
 
-def mixed_if_unordered(stream: Iterable[Packed], needed_by: str | None = None) -> Iterator[Packed]:
+def mixed_if_unordered(stream: Iterable[Packed]) -> Iterator[Packed]:
     """The same chunks, unless they show a lost order. That would narrow the error bars, and look like drift.
 
-    Such shots are held in memory and mixed. They are refused if their order is `needed_by` an option of this name.
+    Such shots are held in memory and mixed. Inside `needing_order` they are refused.
     """
     chunks = iter(stream)
     held = list(islice(chunks, 1))
@@ -67,11 +122,8 @@ def mixed_if_unordered(stream: Iterable[Packed], needed_by: str | None = None) -
     ):
         held.append(more)
     sign = _lost_order(np.concatenate(held[-2:])) if held else None
-    if sign and needed_by:
-        raise InputError(
-            f"These shots have no order in time: {sign}. Drift shows only in that order, so give the shots as "
-            f"they were taken, or drop {option(needed_by)}."
-        )
+    if sign and (needed_by := _needed_by.get()):
+        raise _no_order(sign, needed_by)
     if sign:
         every = shuffled(np.concatenate([*held, *chunks]), sign)
         held = np.split(every, range(len(held[0]), len(every), len(held[0])))

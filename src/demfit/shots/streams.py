@@ -20,6 +20,7 @@ from demfit.shots.layout import (
     pack_blocks,
     slices,
 )
+from demfit.shots.order import check_raw_order
 from demfit.shots.qiskit_results import is_qiskit_object, object_chunks, refuse_choice
 from demfit.support.arrays import Bools, Ints, Packed, unpack
 from demfit.support.errors import InputError, check_choice, option, worded
@@ -256,6 +257,7 @@ def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[
         pairs = side_by_side(results, sweep, describe(raw.sweep))
     converter = circuit.compile_m2d_converter()
     for packed, bits in pairs:
+        check_raw_order(packed)
         events, flips = converter.convert(
             measurements=packed, sweep_bits=bits, separate_observables=True, bit_packed=True
         )

@@ -32,7 +32,8 @@ from demfit.noise.unused import Influence, idle_factors, notes_on
 from demfit.shots.layout import Layout
 from demfit.simulation.amplitudes import AmplitudeSampler
 from demfit.simulation.decays import is_classical
-from demfit.simulation.sampling import Acquisition, Batch, Drift, ShotTaker
+from demfit.simulation.drift import Drift, Timing, timed
+from demfit.simulation.sampling import Acquisition, Batch, ShotTaker
 from demfit.support.errors import DemfitWarning, InputError, Note
 from demfit.support.progress import progress
 from demfit.support.reading import PathLike, extension, preset_folder
@@ -297,9 +298,10 @@ class SimulatedDevice:
         random = np.random.default_rng(self.seed if seed is None else seed)
         return Acquisition(self._bare_circuit, Drift(self.model, drift_period, random), self.leakage, random)
 
-    def acquisition(self, drift_period: int, seed: Seed) -> ShotTaker:
-        """A run of the experiment, in which a step or a ramp of the rates takes `drift_period` shots."""
-        return self._acquisition(drift_period, seed)
+    def independent_shots(self, seed: Seed) -> ShotTaker:
+        """Shots from all over the drift. In any batches they give its average, and they have no memory of it."""
+        with timed(Timing.EACH_ANYWHERE):
+            return self._acquisition(1, seed)
 
     def num_given(self, shots: int, seed: Seed) -> int:
         """How many shots `batches` gives when it is asked for so many. A user's source may drop some."""

@@ -22,7 +22,7 @@ from demfit.moments.moments import exact_means
 from demfit.noise.chain_moments import REJECTED, ChainMoments, reach
 from demfit.noise.parameters import NoiseModel
 from demfit.simulation.device import SimulatedDevice
-from demfit.simulation.sampling import long_run_shares
+from demfit.simulation.drift import long_run_shares
 from demfit.support.arrays import Floats
 from demfit.support.progress import progress
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,89 +13,17 @@ import stim
 from demfit.circuits.channels import scaled
 from demfit.circuits.physics import has_physics, steps_of
 from demfit.noise.chain_sampler import ChainSampler
-from demfit.noise.parameters import NoiseModel
 from demfit.report.shown import Shown
 from demfit.report.style import BLUE, finish
 from demfit.shots.experiment import Experiment
 from demfit.simulation.amplitudes import AmplitudeSampler
 from demfit.simulation.decays import DecaySampler, is_classical
-from demfit.support.arrays import Bools, Floats, Ints, Packed, unpack
+from demfit.simulation.drift import Drift
+from demfit.support.arrays import Bools, Floats, Packed, unpack
 from demfit.support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# --- How the error rates change from shot to shot.
-
-
-RAMP_LEVELS = 32  # Each level costs a compiled sampler, and finer steps don't show.
-_LEVELS = {"none": 1, "step": 2, "ramp": RAMP_LEVELS, "sine": RAMP_LEVELS}
-_LONGEST_PERIOD = 1 << 20  # In any longer one, all levels have the same share too.
-
-
-class Drift:
-    """The factor on every rate, for consecutive shots.
-
-    The factor is 1 + amplitude * level, with a level from -1 to 1, times the scale of any burst. A step, a ramp and a
-    sine start again after the model's `drift_period`, or after `period` shots if it has none.
-    """
-
-    def __init__(self, model: NoiseModel, period: int, random: np.random.Generator) -> None:
-        self._model = model
-        self._period = model.drift_period or period
-        self._random = random
-        self._shots_done = 0
-        self._switches = int(random.integers(2))
-        self._burst_end = 0
-
-    def factors(self, count: int) -> Floats:
-        """The factors of the next `count` shots."""
-        if not count:
-            return np.zeros(0)
-        shot = self._shots_done + np.arange(count)
-        self._shots_done += count
-        if self._model.drift == "telegraph":
-            level = self._telegraph_levels(count)
-        else:
-            level = _periodic_levels(self._model.drift, shot, self._period)
-        factor = 1 + self._model.drift_amplitude * level
-        if self._model.burst_rate:
-            starts = self._random.random(count) < self._model.burst_rate
-            end = np.maximum.accumulate(np.where(starts, shot + self._model.burst_shots, self._burst_end))
-            self._burst_end = int(end[-1])
-            factor[shot < end] *= self._model.burst_scale
-        return factor
-
-    def _telegraph_levels(self, count: int) -> Floats:
-        switches = self._switches + np.cumsum(self._random.random(count) < 1 / self._model.telegraph_shots)
-        self._switches = int(switches[-1])
-        return np.where(switches % 2 == 1, 1.0, -1.0)
-
-
-def _periodic_levels(shape: str, shot: Ints, period: int) -> Floats:
-    levels = _LEVELS[shape]
-    stair = shot % period * levels // period
-    if shape == "sine":
-        return np.sin(2 * np.pi * (stair + 0.5) / levels).round(12)  # Equal levels then share a sampler.
-    return np.asarray((2.0 * stair - (levels - 1)) / max(levels - 1, 1))
-
-
-def long_run_shares(model: NoiseModel) -> dict[float, float]:
-    """The share of the shots that have each factor, in a run without end.
-
-    >>> long_run_shares(NoiseModel(drift="telegraph", drift_amplitude=0.5))
-    {0.5: 0.5, 1.5: 0.5}
-    """
-    period = min(model.drift_period or RAMP_LEVELS, _LONGEST_PERIOD)
-    is_telegraph = model.drift == "telegraph"
-    levels = np.array([-1.0, 1.0]) if is_telegraph else _periodic_levels(model.drift, np.arange(period), period)
-    in_burst = 1 - (1 - model.burst_rate) ** model.burst_shots
-    shares: dict[float, float] = defaultdict(float)
-    for factor, count in Counter((1 + model.drift_amplitude * levels).tolist()).items():
-        shares[factor] += count / len(levels) * (1 - in_burst)
-        shares[factor * model.burst_scale] += count / len(levels) * in_burst
-    return dict(shares)
-
 
 # --- Simulated shots, packed and unpacked.
 

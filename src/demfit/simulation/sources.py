@@ -16,6 +16,7 @@ import stim
 from demfit.noise.parameters import NoiseModel
 from demfit.shots.layout import Layout, PackedShots, spooled
 from demfit.simulation.device import Seed, SimulatedDevice, check_shots, load_device
+from demfit.simulation.drift import Timing, timed
 from demfit.simulation.limit import FactorTally
 from demfit.simulation.sampling import Batch, Sample, ShotTaker, factors_of
 from demfit.simulation.simulation import Simulation
@@ -115,7 +116,8 @@ class _UsersAcquisition:
 
     def attempt(self, runs: int) -> Batch:
         """About so many runs, of which the source may reject some."""
-        batch = self.shots.take(max(round(runs * self.kept_fraction), 1), int(self.random.integers(1 << 63)))
+        with timed(Timing.EACH_ANYWHERE):
+            batch = self.shots.take(max(round(runs * self.kept_fraction), 1), int(self.random.integers(1 << 63)))
         self.kept_fraction = len(batch) / batch.attempts or self.kept_fraction
         return batch
 
@@ -126,7 +128,7 @@ class SourcedDevice(SimulatedDevice):
 
     users_shots: _UsersShots = field(kw_only=True)
 
-    def acquisition(self, drift_period: int, seed: Seed) -> ShotTaker:
+    def independent_shots(self, seed: Seed) -> ShotTaker:
         return _UsersAcquisition(self.users_shots, np.random.default_rng(self.seed if seed is None else seed))
 
     def check_physics(self) -> None:

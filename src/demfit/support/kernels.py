@@ -20,7 +20,7 @@ import numba
 from llvmlite import binding
 from numba.extending import intrinsic
 
-from demfit.support.machine import thread_count
+from demfit.support.machine import thread_count, user_cache
 
 # --- A folder for each kernel's machine code, in which numba's own cache is safe.
 #
@@ -61,8 +61,9 @@ def folder_for(function: Callable[..., Any]) -> Path:
     """Under NUMBA_CACHE_DIR, or beside the source, or in the user's cache. Raises OSError if none can be written."""
     source = Path(function.__code__.co_filename)
     name = f"{source.stem}.{function.__name__}-{_fingerprint(source)}"
-    own_cache = f"{os.environ.get('XDG_CACHE_HOME') or '~/.cache'}/demfit"
-    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), str(source.parent / "__pycache__"), own_cache)):
+    for root in filter(
+        None, (os.environ.get("NUMBA_CACHE_DIR"), str(source.parent / "__pycache__"), str(user_cache()))
+    ):
         with suppress(OSError):
             folder = Path(root, name).expanduser()
             if folder.is_dir() and os.access(folder, os.W_OK) and _checksum(folder) != _recorded(folder):

@@ -211,3 +211,8 @@ def changed_environment(changes: Mapping[str, str | None]) -> Iterator[None]:
         yield
     finally:
         _assign(before)
+
+
+def user_cache() -> Path:
+    """demfit's folder for what may be deleted at any time."""
+    return Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or "~/.cache"), "demfit")  # noqa: PTH111

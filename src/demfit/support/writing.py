@@ -3,6 +3,7 @@
 import csv
 import errno
 import filecmp
+import hashlib
 import io
 import json
 import math
@@ -21,16 +22,17 @@ from pathlib import Path
 from typing import IO, Any
 
 from demfit.support.errors import DemfitWarning, InputError, first_lines
+from demfit.support.machine import user_cache
 from demfit.support.reading import COMPRESSIONS, PathLike, sha256
+from demfit.support.scratch import REPLACED, final_place, scratch_folder
 
 # --- The one way in which files reach their place: all or nothing, and never over a file of someone else's.
 #
 # A result is written into a scratch folder beside its place, and moved when it is whole.
 
 
-_STAGE_PREFIX = ".writing-"
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_MARK = "user.demfit.sha256"  # An extended attribute. With it, a file is ours until someone changes it.
+_MARK = "user.demfit.sha256"  # An extended attribute.
 _OPEN_FILE = re.compile(r"/dev/std(out|err)|/(dev|proc/\w+)/fd/\d+")
 
 Recognizer = Callable[[Path], bool]
@@ -65,6 +67,15 @@ def cleaning_up_on_kill() -> Iterator[None]:
             signal.raise_signal(number)
 
 
+def _move(source: Path, place: Path) -> None:
+    """If its answer was lost, an NFS server is asked twice, and reports a failure for a rename that it has made."""
+    try:
+        source.replace(place)
+    except OSError:
+        if os.path.lexists(source) or not os.path.lexists(place):
+            raise
+
+
 def _swap(stage: Path, target: Path, stale: Iterable[str]) -> None:
     """Moves the staged files into `target`, and the `stale` ones out. If a step fails, those before it are undone.
 
@@ -79,7 +90,8 @@ def _swap(stage: Path, target: Path, stale: Iterable[str]) -> None:
         if name in new and (target / name).is_file():
             with suppress(OSError):  # Not every file system has modes.
                 shutil.copymode(target / name, stage / name)
-    aside = Path(tempfile.mkdtemp(dir=stage))
+    aside = stage.parent / REPLACED
+    aside.mkdir()
     leaving = [] if old == new and len(new) == 1 else reversed(old)  # A single file is replaced in one step.
     moves = [(target / name, aside / name) for name in leaving] + [(stage / name, target / name) for name in new]
     done = []
@@ -88,33 +100,37 @@ def _swap(stage: Path, target: Path, stale: Iterable[str]) -> None:
         with _handling([signal.SIGINT, signal.SIGTERM], lambda number, _frame: held.append(number)):
             try:
                 for source, place in moves:
-                    source.replace(place)
+                    _move(source, place)
                     done.append((source, place))
             except OSError:
                 for source, place in reversed(done):
-                    place.replace(source)
+                    _move(place, source)
                 raise
     finally:
         for number in held[:1]:
             signal.raise_signal(number)
 
 
-def _without_stage(path: PathLike) -> Path:
-    """Where a staged file is meant to end up."""
-    return Path(*(part for part in Path(path).parts if not part.startswith(_STAGE_PREFIX)))
+def _kept_beside(stage: Path, target: Path, error: PermissionError) -> InputError:
+    """Saves a finished result whose place is blocked. Windows replaces no file that is open in a spreadsheet."""
+    names = (f"new-results-{number}" for number in count(1))
+    kept = target / next(name for name in names if not os.path.lexists(target / name))
+    stage.replace(kept)
+    return InputError(
+        f"{final_place(error.filename or target)}: it can't be replaced ({error.strerror}), perhaps because it is open "
+        f"in another program. The new results are whole in {kept}, and the earlier ones are untouched."
+    )
 
 
 def _explain(error: OSError, target: Path, *, in_block: bool) -> str:
     """The message for a failure in `staged_folder`. Its block may fail on any file, not only on the output."""
     cause = error.strerror or first_lines(error)
-    folder = _without_stage(target)
+    folder = final_place(target)
     if error.errno in _DISK_FULL or not in_block:
         cure = "Free some space or choose" if error.errno in _DISK_FULL else "Choose"
         return f"{folder}: can't write here ({cause}). Earlier results are untouched. {cure} another path."
     if isinstance(error.filename, str | bytes | os.PathLike):
-        return (
-            f"{_without_stage(os.fsdecode(error.filename))}: {cause}. Check that path. Nothing was written to {folder}."
-        )
+        return f"{final_place(os.fsdecode(error.filename))}: {cause}. Check that path. Nothing was written to {folder}."
     return f"{cause}. Nothing was written to {folder}."
 
 
@@ -138,12 +154,14 @@ def staged_folder(folder: PathLike, *, replaces: Iterable[str] = ()) -> Iterator
     with cleaning_up_on_kill():
         try:
             target.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=_STAGE_PREFIX, dir=target, ignore_cleanup_errors=True) as scratch:
-                stage = target / Path(scratch).name
+            with scratch_folder(target) as stage:
                 in_block = True
                 yield stage
                 in_block = False
-                _swap(stage, target, replaces)
+                try:
+                    _swap(stage, target, replaces)
+                except PermissionError as error:
+                    raise _kept_beside(stage, target, error) from error
         except OSError as error:
             raise InputError(_explain(error, target, in_block=in_block)) from error
         finally:
@@ -174,10 +192,35 @@ def _appending(path: Path) -> IO[bytes]:
     return os.fdopen(os.dup(1), "wb") if is_standard_output(path) else path.open("ab")
 
 
+def _mark_in_cache(path: Path) -> Path:
+    """Where a file's checksum is noted if it can't have extended attributes, as on macOS, Windows and most NFS."""
+    return user_cache() / "written" / hashlib.sha256(os.fsencode(path.resolve())).hexdigest()
+
+
+def _mark(staged: Path, target: Path) -> None:
+    """Makes a file known as ours, until someone changes it. Those of a result folder are in its record instead."""
+    if final_place(target) != target:
+        return
+    checksum = sha256(staged).encode()
+    try:
+        os.setxattr(staged, _MARK, checksum)
+    except (OSError, AttributeError):
+        with suppress(OSError):
+            note = _mark_in_cache(target)
+            note.parent.mkdir(parents=True, exist_ok=True)
+            earlier = note.read_bytes().split()[-1:] if note.exists() else []
+            note.write_bytes(
+                b" ".join([*earlier, checksum])
+            )  # The earlier file stays if this one can't take its place.
+
+
 def _is_marked(path: Path) -> bool:
-    with suppress(OSError, AttributeError):  # Not every system has extended attributes.
-        return os.getxattr(path, _MARK).decode() == sha256(path)
-    return False
+    marks = []
+    with suppress(OSError, AttributeError):
+        marks.append(os.getxattr(path, _MARK))
+    with suppress(OSError):
+        marks += _mark_in_cache(path).read_bytes().split()
+    return bool(marks) and sha256(path).encode() in marks
 
 
 def check_output(path: PathLike, recognizes: Recognizer) -> None:
@@ -220,8 +263,7 @@ def output_file(path: PathLike, recognizes: Recognizer, *, certain: bool = False
                 shutil.copyfileobj(source, stream)
             whole.unlink()
             return
-        with suppress(OSError, AttributeError):
-            os.setxattr(whole, _MARK, sha256(whole).encode())
+        _mark(whole, target)
         is_in_doubt = not certain and target.exists() and target.stat().st_size and not _is_marked(target)
         if is_in_doubt and not filecmp.cmp(target, whole, shallow=False):
             names = (f"earlier-{number}-{target.name}" for number in count(1))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import sinter
@@ -11,13 +12,22 @@ from demfit.decoding.error_rates import Contest, Interval, best_gamma, error_rat
 from demfit.decoding.per_round import crossings, error_per_cycle, suppression_factor
 from demfit.sweeps import pairing
 from demfit.sweeps.points import Points, Row, in_order, interval_in, is_number, settings_of
+from demfit.sweeps.scatter import design_effect
 from demfit.sweeps.spec import DECODER_KEYS, Grid
 
 
-def _counts(stats: sinter.TaskStats) -> Row:
-    """A task's counts, and its error rate among the kept shots with the 95% interval."""
-    rate = error_rate(stats.errors, stats.shots - stats.discards)
-    counts = {"shots": stats.shots, "discards": stats.discards, "errors": stats.errors}
+def _effective(row: Row) -> tuple[Any, Any]:
+    """(Errors, kept shots) of as many independent shots as the row's are worth."""
+    kept = row["shots"] - row["discards"]
+    effect = min(row.get("design_effect", 1), kept)
+    return row["errors"] / effect, kept / effect
+
+
+def _counts(stats: sinter.TaskStats, effect: float) -> Row:
+    """A task's counts, and its error rate among the kept shots with the 95% interval. `effect` is `design_effect`."""
+    counts: Row = {"shots": stats.shots, "discards": stats.discards, "errors": stats.errors}
+    counts |= {"design_effect": effect} if effect > 1 else {}
+    rate = error_rate(*_effective(counts))
     return counts | {"error_rate": rate.value, "low": rate.low, "high": rate.high}
 
 
@@ -41,8 +51,9 @@ def _contests(stats: list[sinter.TaskStats], grid: Grid) -> Iterator[tuple[list[
         each = pairing.by_decoder(tasks[0]) if is_paired else tasks
         errors = np.array([task.errors for task in each])
         kept = np.array([task.shots - task.discards for task in each])
-        contest = Contest(errors, kept, pairing.disagreements(tasks[0]) if is_paired else None)
-        yield [(_settings(task, grid), _counts(task)) for task in each], contest
+        effect = max(map(design_effect, tasks))
+        contest = Contest(errors, kept, pairing.disagreements(tasks[0]) if is_paired else None, effect)
+        yield [(_settings(task, grid), _counts(task, effect)) for task in each], contest
 
 
 def _gamma_rows(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int]) -> Iterator[tuple[Row, Row]]:
@@ -72,8 +83,8 @@ def _gamma_rows(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int])
 
 
 def _error_per_round(rows: list[Row]) -> Interval:
-    errors = [row["errors"] for row in rows]
-    return error_per_cycle([row["rounds"] for row in rows], errors, [row["shots"] - row["discards"] for row in rows])
+    errors, kept = zip(*map(_effective, rows))
+    return error_per_cycle([row["rounds"] for row in rows], errors, kept)
 
 
 def _per_cycle(points: Points) -> Iterator[tuple[Row, Row]]:

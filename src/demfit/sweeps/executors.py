@@ -1,13 +1,15 @@
 """A sweep's jobs, and running them on this machine."""
 
 import multiprocessing
-import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import takewhile
+from multiprocessing.process import BaseProcess
 from pathlib import Path
+from queue import Empty, SimpleQueue
 
 import sinter
 
@@ -47,8 +49,11 @@ class _Headcount:
         self._most_alive = 0
         self._failed_checks = 0
 
-    def check(self, *_signal_arguments: object) -> None:
-        alive = len(set(multiprocessing.active_children()) - self._others)
+    def alive(self) -> set[BaseProcess]:
+        return set(multiprocessing.active_children()) - self._others
+
+    def check(self) -> None:
+        alive = len(self.alive())
         still_starting = alive > self._most_alive
         self._most_alive = max(alive, self._most_alive)
         if still_starting or alive >= self._expected:
@@ -59,22 +64,45 @@ class _Headcount:
             raise WorkerLost
 
 
-@contextmanager
-def _watching(workers: int) -> Iterator[None]:
-    """Raises `WorkerLost` inside the block when a worker is gone.
+def _watched(updates: Generator[sinter.Progress, None, None], workers: int) -> Generator[sinter.TaskStats, None, None]:
+    """The statistics in sinter's updates. It raises `WorkerLost` when a worker is gone.
 
-    sinter waits for its workers' messages with no time limit, and only a signal interrupts that wait.
+    sinter waits for its workers with no time limit. So it gets a thread, which is left behind if one never answers.
     """
-    if threading.current_thread() is not threading.main_thread():  # Python handles signals there alone.
-        yield
-        return
-    earlier_handler = signal.signal(signal.SIGALRM, _Headcount(workers).check)
-    earlier_timer = signal.setitimer(signal.ITIMER_REAL, _CHECK_SECONDS, _CHECK_SECONDS)
+    headcount = _Headcount(workers)
+    reports: SimpleQueue[sinter.TaskStats | BaseException | None] = SimpleQueue()
+    stop = threading.Event()
+
+    def listen() -> None:
+        try:
+            with closing(updates):
+                for update in takewhile(lambda _: not stop.is_set(), updates):
+                    for stats in update.new_stats:
+                        reports.put(stats)
+            reports.put(None)
+        except BaseException as error:
+            reports.put(error)
+
+    listener = threading.Thread(target=listen, daemon=True)
+    listener.start()
     try:
-        yield
+        while True:
+            try:
+                report = reports.get(timeout=_CHECK_SECONDS)
+            except Empty:
+                headcount.check()
+                continue
+            if isinstance(report, BaseException):
+                raise report
+            if report is None:
+                return
+            yield report
     finally:
-        signal.setitimer(signal.ITIMER_REAL, *earlier_timer)
-        signal.signal(signal.SIGALRM, earlier_handler)
+        stop.set()
+        for worker in headcount.alive():
+            worker.kill()
+            worker.join()
+        listener.join(_CHECK_SECONDS)
 
 
 def collect(
@@ -102,10 +130,9 @@ def collect(
         # and the system spreads the workers of all jobs over them.
         allowed_cpu_affinity_ids=[],
     )
-    with changed_environment(_ONE_THREAD), closing(updates), _watching(workers):
-        for update in updates:
-            for stats in update.new_stats:
-                record(stats)
+    with changed_environment(_ONE_THREAD), closing(_watched(updates, workers)) as reports:
+        for stats in reports:
+            record(stats)
 
 
 # --- A sweep's jobs, and running them on this machine.

@@ -1,8 +1,8 @@
 """Keeping shots apart that were taken under different rules.
 
 sinter knows a task by a hash of its circuit and its metadata. Pauli noise is in the circuit, so a change in it gives
-another task. Leakage, the template of a fit and the installed decoders are not. Where one of them differs from that of
-version 1, a mark in the task's metadata says so. All other tasks keep their identity, and their sweeps resume.
+another task. Leakage, drift, the template of a fit and the installed decoders are not. Where one of them differs from
+that of version 1, a mark in the task's metadata says so. All other tasks keep their identity, and their sweeps resume.
 
 Nor is a user's estimator, decoder or source in the circuit, so the mark `code` has the fingerprint of each.
 """
@@ -30,10 +30,11 @@ from demfit.sweeps.own_code import fingerprint
 from demfit.sweeps.pairing import DECODERS
 
 LEAKAGE_VERSION = "leakage_version"
+DRIFT_VERSION = "drift_version"
 TEMPLATE_VERSION = "template_version"
 MISSING_PACKAGES = "missing_packages"
 CODE = "code"
-MARKS = (LEAKAGE_VERSION, TEMPLATE_VERSION, MISSING_PACKAGES, CODE)
+MARKS = (LEAKAGE_VERSION, DRIFT_VERSION, TEMPLATE_VERSION, MISSING_PACKAGES, CODE)
 _ADOPTED = "adopted_code.json"
 _MOST_NAMED = 3
 
@@ -68,6 +69,11 @@ def leakage_metadata(circuit: stim.Circuit, model: NoiseModel) -> dict[str, int]
         or (any(model.leak_jump_by_qubit.values()) and _has_simultaneous_events(ops, times))
     )
     return {LEAKAGE_VERSION: 2} if differs else {}
+
+
+def drift_metadata(model: NoiseModel) -> dict[str, int]:
+    """In version 1, each worker and each repeat began the drift anew, so that a slow one never ran its course."""
+    return {DRIFT_VERSION: 2} if model.drifts else {}
 
 
 def _settings(task: sinter.Task | sinter.TaskStats) -> str:
@@ -157,9 +163,13 @@ def set_apart(stats: Iterable[sinter.TaskStats], tasks: list[sinter.Task]) -> li
 def why_apart(rows: list[sinter.TaskStats], tasks: list[sinter.Task]) -> str:
     """Names the rows that are set apart, and what has changed since."""
     now = {name: mark for task in tasks for name, mark in task.json_metadata.get(CODE, {}).items()}
+    drifting = {_settings(task) for task in tasks if DRIFT_VERSION in task.json_metadata}
     causes = []
     for row in rows:
         metadata = row.json_metadata
+        if DRIFT_VERSION not in metadata and _settings(row) in drifting:
+            causes.append("they are from an older demfit, which did not average over the whole drift")
+            continue
         edited = [name for name in _own_code(metadata) if metadata.get(CODE, {}).get(name) != now.get(name, "")]
         functions = [part for part in str(metadata.get("noise")).split("+") if ":" in part]
         causes += [f"{name} has been edited" for name in edited if name in now] or [

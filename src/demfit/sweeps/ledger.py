@@ -7,19 +7,40 @@ last line, which readers skip and the job's next run cuts off.
 import csv
 import io
 import os
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import sinter
 
-from demfit.support.errors import InputError, first_lines
+from demfit.support.errors import DemfitWarning, InputError, first_lines
+from demfit.support.locks import Lock, one_at_a_time, try_lock
 from demfit.support.writing import not_ours
 
 
+def _path(out: Path, job: int) -> Path:
+    path = out / "jobs" / f"job-{job:04d}.csv"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def announce(out: Path, job: int) -> None:
+    """Makes a job's file from this machine. NFS can take a minute to list a file that another machine has made."""
+    _path(out, job).open("ab").close()
+
+
+def merging(out: Path) -> AbstractContextManager[None]:
+    """Jobs that end at once merge in turn, so that the last one has the shots of all."""
+    return one_at_a_time(_path(out, 0).with_name(".merge.lock"), keep_file=True)
+
+
 def _whole_lines(path: Path) -> bytes:
+    """Over NFS, the part of the last line that has not yet arrived can read as zero bytes."""
     data = path.read_bytes()
-    return data[: data.rfind(b"\n") + 1]
+    whole = data[: data.rfind(b"\n") + 1]
+    last_start = whole.rfind(b"\n", 0, -1) + 1
+    return whole[:last_start] if b"\0" in whole[last_start:] else whole
 
 
 def read_stats(out: Path) -> dict[str, sinter.TaskStats]:
@@ -42,17 +63,14 @@ def read_stats(out: Path) -> dict[str, sinter.TaskStats]:
 @contextmanager
 def appending(out: Path, job: int) -> Iterator[Callable[[sinter.TaskStats], None]]:
     """Yields a function that records statistics. Only one process can hold a job's file."""
-    import fcntl
-
-    path = out / "jobs" / f"job-{job:04d}.csv"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("ab") as stream:
-        try:
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"{path}: job {job} is already running. Wait for it, or stop it.") from None
-        except OSError:
-            pass  # Some cluster file systems have no locks.
+    path = _path(out, job)
+    with path.with_name(f".{path.stem}.lock").open("ab") as lock_file, path.open("ab") as stream:
+        lock = try_lock(lock_file)
+        if lock is Lock.BUSY:
+            raise InputError(f"{path}: job {job} is already running. Wait for it, or stop it.")
+        if lock is Lock.UNSUPPORTED:
+            message = f"{out} has no file locks, so take care that job {job} does not run twice at once."
+            warnings.warn(message, DemfitWarning, stacklevel=1)
 
         def write(line: str) -> None:
             stream.write(f"{line}\n".encode())

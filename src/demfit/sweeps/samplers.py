@@ -5,6 +5,7 @@ import os
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -29,11 +30,11 @@ from demfit.noise.reading import load_noise
 from demfit.shots.layout import Layout, PackedShots
 from demfit.shots.streams import rechunk
 from demfit.simulation.device import SimulatedDevice, load_device
-from demfit.simulation.sampling import RAMP_LEVELS, Batch
+from demfit.simulation.sampling import Batch
 from demfit.support.arrays import Bools, Packed, pack
 from demfit.support.errors import DemfitWarning, InputError, first_lines
 from demfit.support.plugins import from_lab
-from demfit.sweeps import pairing
+from demfit.sweeps import pairing, scatter
 from demfit.sweeps.identity import MISSING_PACKAGES, check_code
 from demfit.sweeps.simulations import source_device
 from demfit.sweeps.spec import FIT_KEYS, Natural
@@ -252,11 +253,14 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
             )
             for s, flags in zip(decoders, self._reads_flags)
         ]
-        # A short period of drift lets each batch see all its levels, which is all that an error rate depends on.
-        self.acquisition = device.acquisition(2 * RAMP_LEVELS, fresh_seed())
+        self.acquisition = device.independent_shots(fresh_seed())
+        self._may_have_memory = settings.source_settings is not None
+        self._largest_batch = _LARGEST_BATCH
+        if self._may_have_memory and task.collection_options.max_shots:
+            self._largest_batch = min(task.collection_options.max_shots // scatter.FEWEST_BATCHES + 1, _LARGEST_BATCH)
         self._task = task
         self._paired = paired
-        self._batch = _FIRST_BATCH
+        self._batch = min(_FIRST_BATCH, self._largest_batch)
 
     def handles_throttling(self) -> bool:
         return True
@@ -278,13 +282,17 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         start = time.monotonic()
         batch = self.acquisition.attempt(max(1, min(suggested_shots, self._batch)))
         wrong = self._wrong(batch)
-        counts = {"custom_counts": pairing.counts_of(wrong)} if self._paired else {}
+        counts = pairing.counts_of(wrong) if self._paired else Counter()
+        if self._may_have_memory:
+            counts += scatter.counts_of(int(wrong[0].sum()), wrong.shape[1])
         seconds = time.monotonic() - start
         if batch.attempts == self._batch and seconds < _BATCH_SECONDS * len(self._decoders) / 2:
-            self._batch = min(2 * self._batch, _LARGEST_BATCH)
+            self._batch = min(2 * self._batch, self._largest_batch)
         discards = batch.attempts - wrong.shape[1]
         errors = int(wrong[0].sum())
-        return sinter.AnonTaskStats(shots=batch.attempts, errors=errors, discards=discards, seconds=seconds, **counts)
+        return sinter.AnonTaskStats(
+            shots=batch.attempts, errors=errors, discards=discards, seconds=seconds, custom_counts=counts
+        )
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from demfit.support.machine import changed_environment
 from demfit.support.progress import progress
 from demfit.sweeps import ledger
 from demfit.sweeps.executors import MAX_FRUITLESS_RUNS, Job, innermost_cause
+from demfit.sweeps.slurm_options import sbatch_options, srun_options, variables_to_unset
 from demfit.sweeps.spec import Slurm
 
 _POLL_SECONDS = 2.0
@@ -77,7 +78,7 @@ class _ResumingJob:
         """The job's next run. The shots so far are in its file already."""
         import submitit
 
-        if "requeue" not in _sbatch_options(self._job.spec.slurm):
+        if "requeue" not in sbatch_options(self._job.spec.slurm):
             raise InputError("it ran out of time, and [slurm] forbids requeueing. Run the sweep again to resume")
         remaining = self._job.remaining(ledger.read_stats(self._job.out))
         fruitless_runs = 0 if remaining < self._remaining else self._fruitless_runs + 1
@@ -86,15 +87,6 @@ class _ResumingJob:
                 f"it ran out of time {fruitless_runs} times in a row without a shot. Raise minutes in [slurm]"
             )
         return submitit.helpers.DelayedSubmission(_ResumingJob(self._job, remaining, fruitless_runs))
-
-
-def _sbatch_options(slurm: Slurm) -> dict[str, str | int]:
-    """The spec's further options as submitit takes them: True is a bare flag, and False leaves it out."""
-    # submitit spells its own options with underscores, and only the same spelling replaces one.
-    options = {name.lstrip("-").replace("-", "_"): value for name, value in slurm.sbatch.items()}
-    if not options.get("no_requeue"):
-        options.setdefault("requeue", True)  # Some clusters allow it only on request.
-    return {name: value for name, value in options.items() if value is not False}
 
 
 def _submit(jobs: list[Job], slurm: Slurm, out: Path, cluster: str) -> dict[int, Any]:
@@ -107,31 +99,23 @@ def _submit(jobs: list[Job], slurm: Slurm, out: Path, cluster: str) -> dict[int,
         raise InputError("--executor slurm found no sbatch. Run it on a cluster's login node, or use --executor local.")
     requeues: dict[str, Any] = {f"{cluster}_max_num_timeout": _MAX_REQUEUES}
     executor = submitit.AutoExecutor(out / "slurm", cluster=cluster, **requeues)
-    options = _sbatch_options(slurm)
-    cpus = options.get("cpus_per_task", slurm.cpus)
     executor.update_parameters(
         name="demfit",
         timeout_min=slurm.minutes,
         cpus_per_task=slurm.cpus,
-        slurm_srun_args=[f"--cpus-per-task={cpus}"],  # In Slurm 22.05, srun does not inherit it from sbatch.
+        slurm_srun_args=srun_options(slurm),
         slurm_signal_delay_s=0,  # See _ResumingJob.
         slurm_setup=slurm.setup,
         slurm_array_parallelism=slurm.array_parallelism,
-        slurm_additional_parameters=options,
+        slurm_additional_parameters=sbatch_options(slurm),
     )
-    # sbatch prefers its environment to the job's script, so variables that would overrule the spec are unset.
-    overruling = ["SBATCH_TIMELIMIT", "SBATCH_SIGNAL"]
-    for parameter, variable, value in (
-        ("slurm_partition", "SBATCH_PARTITION", slurm.partition),
-        ("slurm_account", "SBATCH_ACCOUNT", slurm.account),
-        ("mem_gb", "SBATCH_MEM_PER_NODE", slurm.memory_gb),
-    ):
-        if value is not None:
-            executor.update_parameters(**{parameter: value})
-            overruling.append(variable)
+    given = {"slurm_partition": slurm.partition, "slurm_account": slurm.account, "mem_gb": slurm.memory_gb}
+    executor.update_parameters(**{name: value for name, value in given.items() if value is not None})
+    for job in jobs:
+        ledger.announce(out, job.number)
     stats = ledger.read_stats(out)
     try:
-        with changed_environment(dict.fromkeys(overruling)):
+        with changed_environment(dict.fromkeys(variables_to_unset(slurm))):
             handles = executor.submit_array([_ResumingJob(job, job.remaining(stats)) for job in jobs])
     except submitit.core.utils.FailedJobError as error:
         cause = innermost_cause(error)
@@ -163,7 +147,9 @@ def run_on_slurm(jobs: list[Job], slurm: Slurm, out: Path, cluster: str = "slurm
     `cluster="local"` takes submitit's stand-in, which starts the jobs on this machine.
     """
     handles = _submit(jobs, slurm, out, cluster)
-    _wait(list(handles.values()), cluster)
+    named = sbatch_options(slurm).get("clusters")
+    with changed_environment({"SLURM_CLUSTERS": str(named)} if named else {}):  # For squeue and for submitit's sacct.
+        _wait(list(handles.values()), cluster)
     stats = ledger.read_stats(out)
     failures = {}
     for job in jobs:

@@ -7,6 +7,7 @@ takes ten times as long and most of the memory. So a bad spec is refused early, 
 from __future__ import annotations
 
 import json
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -28,6 +29,7 @@ from demfit.noise.parameters import EFFECT_KEYS, NON_PAULI_KEYS
 from demfit.noise.reading import KeyPath
 from demfit.noise.unused import notes_on
 from demfit.simulation.device import SimulatedDevice
+from demfit.simulation.drift import memory_shots
 from demfit.support.errors import DemfitWarning, InputError, Note
 from demfit.support.machine import check_count
 from demfit.support.plugins import from_lab, users_traceback
@@ -258,6 +260,22 @@ def _idle_axes(grid: Grid, fits: list[Settings], decoders: list[Settings]) -> li
     return [f"The grid's {key} has no effect: {reasons[key]}." for key in grid.given(reasons) if key not in used]
 
 
+_FEWEST_DRIFT_CYCLES = 20  # In all repeats together. With fewer, their mean is far from normal.
+
+
+def _too_short_for_drift(device: SimulatedDevice, fits: list[Settings], repeats: int | None) -> list[str]:
+    """A warning if a fit sees only a part of the drift. The shots that a decoder is scored on always see it all."""
+    memory = memory_shots(device.model)
+    shots = min((fit["calibration_shots"] for fit in fits if fit["calibration_shots"]), default=memory)
+    if shots >= memory or (repeats or 0) * shots >= _FEWEST_DRIFT_CYCLES * memory:
+        return []
+    start = f"A fit on {shots:,} shots is too short for a drift that takes about {memory:,.0f} shots"
+    if repeats is None:
+        return [f"{start}. The decoder learns one stretch of it, and the intervals hold for that decoder alone."]
+    needed = math.ceil(_FEWEST_DRIFT_CYCLES * memory / shots)
+    return [f"{start}, and {repeats:,} repeats may miss its changes. The intervals need about {needed:,} repeats."]
+
+
 def plan_tasks(grid: Grid, kind: TaskKind, goal: int, folder: Path, objects: Mapping[str, object]) -> list[PlannedTask]:
     """The distinct tasks, in a fixed order."""
     if kind is TaskKind.RECOVERY:
@@ -283,18 +301,19 @@ def plan_tasks(grid: Grid, kind: TaskKind, goal: int, folder: Path, objects: Map
             structure.warn_once_if_slow(goal + most_fitted if decoders else goal * most_fitted)
             if "source" in simulated and has_limit:
                 raise InputError("The shots of a source have no closed form. Drop calibration_shots = inf.")
+            notes += _too_short_for_drift(device, fits, None if decoders else goal)
             chosen = [structure.checked_decoder(decoder, device) for decoder in decoders]
             for fit in fits:
                 is_exact = kind is TaskKind.RECOVERY and fit["calibration_shots"] == grids.LIMIT
                 repeats = 1 if is_exact else goal
                 for sampler, settings in _tasks_of_point(kind, structure, fit, chosen):
-                    metadata = simulated | structure.leakage_metadata | settings
+                    metadata = simulated | structure.leakage_metadata | identity.drift_metadata(device.model) | settings
                     metadata |= marks.of(metadata)
                     tasks[json.dumps(metadata, sort_keys=True)] = PlannedTask(device, sampler, metadata, repeats)
             advance(1)
     if any(grid.flags) and not has_flags:
         notes.append('The grid\'s flags has no effect: no kept run has one. Use leakage, with reject = "none".')
-    for note in (*notes, *_idle_axes(grid, fits, decoders), *structures.unused.notes()):
+    for note in (*dict.fromkeys(notes), *_idle_axes(grid, fits, decoders), *structures.unused.notes()):
         warnings.warn(note, DemfitWarning, stacklevel=1)
     return list(tasks.values())
 

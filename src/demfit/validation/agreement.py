@@ -106,7 +106,7 @@ class Tests:
 
     Attributes:
         tested: Shape (signatures,), which are.
-        refused: How many are not only because the estimator gave no value.
+        is_refused: Which are not, only because the estimator gave no value. `refused` is their number.
     """
 
     def __init__(self, estimate: Estimate, is_true: Bools, usable: Bools) -> None:
@@ -117,7 +117,8 @@ class Tests:
         self._members = np.bincount(self._pools)[self._pools]
         size = len(is_true)
         usable = usable & ~self._solution.undefined[:size] & ~self._solution.approximate[:size]
-        self.refused = int(np.count_nonzero(usable & np.isnan(estimate.p_raw)))
+        self.is_refused: Bools = usable & np.isnan(estimate.p_raw)
+        self.refused = int(np.count_nonzero(self.is_refused))
         self.tested: Bools = self.pool_mean(~usable | np.isnan(estimate.p_raw)) == 0
         self._is_true = self.pool_mean(is_true) > 0
         self._heads = details.pool_heads[self.tested[details.pool_heads]]

@@ -139,6 +139,7 @@ class Case:
         causes: What could set those two apart.
         classes: For each class, the total that is `true`, `recovered` with its `stderr`, and `predicted`.
         untested: The number of signatures whose error bars are not valid at these shots.
+        true_tested: The number of true signatures that were tested, or that the estimator failed to give.
         reason: What is amiss if the shots are too few. Then `shots_needed` would do, unless no number would.
         block_needed: A drift block that would do, if the one in use is too short.
     """
@@ -150,6 +151,7 @@ class Case:
     causes: list[str]
     classes: dict[str, dict[str, float]]
     untested: int
+    true_tested: int
     reason: str
     shots_needed: int | None
     block_needed: int | None
@@ -224,11 +226,18 @@ def _too_few(case: Case, shots: int) -> str:
     )
 
 
+def _what_was_tested(case: Case, true_signatures: int) -> str:
+    if case.true_tested == true_signatures:
+        return f"the {true_signatures:,} true probabilities"
+    share = math.floor(100 * case.true_tested / true_signatures)
+    return f"the {case.true_tested:,} of {true_signatures:,} true probabilities that could be tested ({share}%)"
+
+
 def _headline(case: Case, true_signatures: int) -> str:
     estimate = case.comparison.estimate
     shots = int(estimate.num_shots)
     bars = "its error bars" if details_of(estimate).has_error_bars else "the formula's error bars"
-    claim = f"the {true_signatures:,} true probabilities within {bars}, from {shots:,} shots"
+    claim = f"{_what_was_tested(case, true_signatures)} within {bars}, from {shots:,} shots"
     method = method_in_words(estimate, raw=True)
     if case.verdict is Verdict.PASS:
         return f"PASS: {method} recovers {claim}."
@@ -290,7 +299,7 @@ def _cures(case: Case) -> Iterator[str]:
     if "drift" in case.causes and drift is None:
         yield f"{option('remove_drift', True)} takes out drift."
     if "drift" in case.causes and drift == []:
-        yield "This drift does not show in neighbouring shots, so it could not be removed."
+        yield "This drift shows neither in neighbouring shots nor as a period, so it could not be removed."
     if "leakage" in case.causes:
         yield f"{command('calibrate')} fits leakage together with the gates."
     if "pairs" in case.causes:
@@ -497,6 +506,7 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
         causes=causes,
         classes=_classes(comparison, p_predicted, tests),
         untested=int(np.count_nonzero(~tests.tested)) - tests.refused,
+        true_tested=int(np.count_nonzero((tests.tested | tests.is_refused) & (comparison.p_true > 0))),
         reason=lacking.reason if lacking else "",
         shots_needed=advised(max(largest_need.shots, shots)) if lacking else None,
         block_needed=advised(for_moments.shots) if block_too_short else None,
@@ -516,6 +526,7 @@ def judge(estimate: Estimate, device: SimulatedDevice, factors: FactorTally, *, 
         "true_signatures": int(np.count_nonzero(comparison.p_true)),
         "yardstick": "own error bars" if details_of(estimate).has_error_bars else "the formula's error bars",
         "untested": case.untested,
+        "true_tested": case.true_tested,
         "shots_needed": case.shots_needed,
     }
     lines = tuple(_lines(case, statistics))
