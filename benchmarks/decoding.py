@@ -1,22 +1,13 @@
-"""The decoders beside PyMatching, and sweeps on one and two workers."""
+"""The decoders beside PyMatching."""
 
-import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pymatching
 
 import demfit
-from benchmarks.measure import Row, python, seconds, timed
-
-
-def _sweep_seconds(workers: int) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        spec = Path(folder, "spec.toml")
-        spec.write_text("max_shots = 1500000\n[grid]\ngamma = [0.5, 1.0]\n")
-        return seconds(lambda: python("-m", "demfit", "sweep", spec, "--workers", workers, "--out", folder), 1)
+from benchmarks.measure import Row, seconds, timed
 
 
 def run() -> Iterator[Row]:
@@ -46,4 +37,3 @@ def run() -> Iterator[Row]:
         yield Row(
             f"logical errors at gamma {gamma:g}: correlated / paper", score.errors / score.baseline_errors, "", detail
         )
-    yield timed("sweep: one worker / two workers", _sweep_seconds(1), _sweep_seconds(2), ">= 1.7")

@@ -10,10 +10,12 @@ import numpy as np
 
 import demfit
 from benchmarks.measure import DEMFIT, SURFACE, Row, cost, seconds, stim_code, timed
+from benchmarks.stored import Cells
 
 SHOTS = 200_000
 SEEDS = 5
 AMPLITUDE = 0.4
+PERIODS = (2, 3, 8, 32, 64, 200, 3000, 100_000)
 TIME_SCALES = (50, 1000, 50_000)
 FORMULA: dict[str, Any] = {"method": "formula", "pool": "none"}
 CIRCUITS = {"surface17": "surface17", "stim's distance 5": stim_code(SURFACE, 5, 10)}
@@ -101,6 +103,30 @@ def _memory() -> Row:
             peaks.append(cost(*DEMFIT, "fit", *inputs, "--remove-drift", "--out", Path(folder, "fit")).megabytes)
     detail = f"{peaks[1]:.0f} MB / {peaks[0]:.0f} MB"
     return Row("Memory at ten million shots over one million", peaks[1] / peaks[0], "<= 1.1", detail)
+
+
+def periods() -> Iterator[Cells]:
+    """The RMS error with the drift removed, over a calm device's. Each is over twenty seeds, at 4 rounds."""
+
+    def runs(overrides: dict[str, Any], shots: int) -> list[demfit.Validation]:
+        simulations = (demfit.Simulation(rounds=4, overrides=overrides, seed=seed) for seed in range(20))
+        return [demfit.validate(one, shots, remove_drift=True, method="formula") for one in simulations]
+
+    def error(overrides: dict[str, Any]) -> float:
+        return float(np.sqrt(np.mean([run.statistics["rms_error"] ** 2 for run in runs(overrides, SHOTS)])))
+
+    def shots_needed(overrides: dict[str, Any]) -> float:
+        """What a validation of too few shots asks for."""
+        return float(np.median([run.statistics["shots_needed"] or np.nan for run in runs(overrides, 5000)]))
+
+    calm = error({})
+    for shape in ("step", "ramp", "sine"):
+        drifts = {period: {"drift": shape, "drift_amplitude": AMPLITUDE, "drift_period": period} for period in PERIODS}
+        yield {"Period in shots": shape} | {f"{key:,}": f"{error(drift) / calm:.2f}" for key, drift in drifts.items()}
+    calm = shots_needed({})
+    drifts = {period: {"drift": "step", "drift_amplitude": 0.1, "drift_period": period} for period in PERIODS}
+    needs = {f"{period:,}": f"{shots_needed(drift) / calm:.2f}" for period, drift in drifts.items()}
+    yield {"Period in shots": "Shots that the verdict needs, for a step of 10%"} | needs
 
 
 def run() -> Iterator[Row]:

@@ -1,5 +1,7 @@
 """What a sweep's answers are worth, and what they cost."""
 
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -10,6 +12,7 @@ import sinter
 
 import demfit
 from benchmarks.measure import DEMFIT, Row, cost, seconds, timed
+from benchmarks.stored import Cells
 from demfit.circuits.template import blinded
 from demfit.decoding.error_rates import Contest, best_gamma
 from demfit.simulation.device import load_device
@@ -168,3 +171,53 @@ def speed() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder, changed_environment(ONE_THREAD):
         yield from _recovery(Path(folder))
         yield from _checking(Path(folder))
+
+
+def under_drift() -> Iterator[Cells]:
+    """How many of 100 intervals hold the error rate of a long `sample` that covers whole periods."""
+    for shape in ("step", "ramp", "sine", "telegraph"):
+        key = "telegraph_shots" if shape == "telegraph" else "drift_period"
+        cells = {"Time scale in shots": shape}
+        for scale in (10, SMALL // 10, SMALL, 10 * SMALL):
+            drift = {"drift": shape, "drift_amplitude": 0.8, key: scale}
+            # A telegraph spends half of its time at each level, however fast it is. A fast one shows that sooner.
+            simulation = demfit.Simulation(rounds=3, overrides=drift | ({key: 2} if shape == "telegraph" else {}))
+            sample = simulation.sample(200 * SMALL)
+            flips = demfit.Decoder(simulation.circuit, "matching").decode(sample.detectors)
+            true = np.mean(flips != sample.observables)
+            settings = "\n".join(f"set.{name} = {value!r}" for name, value in drift.items())
+            worker = _Worker(f"max_shots = {SMALL}\n[grid]\nrounds = 3\ndecoder = 'matching'\n{settings}")
+            rows = [decoding_tables(worker.take(SMALL), worker.spec.grid)["points"].rows[0] for _ in range(SWEEPS)]
+            held = sum(row["low"] <= true <= row["high"] for row in rows)
+            cells[f"{scale:,}"] = f"{held}; {np.mean([row['error_rate'] for row in rows]) / true:.3f}"
+        yield cells
+
+
+_BARE = """
+import sys, demfit
+simulation = demfit.Simulation()
+decoder = demfit.Decoder(simulation.circuit)
+for seed in range(int(sys.argv[1])):
+    decoder.decode(simulation.sample(100_000, seed=seed).detectors)
+"""
+
+
+def workers() -> Iterator[Row]:
+    """A sweep that takes one worker about five minutes. Beside it, plain processes that share nothing."""
+
+    def sweep_seconds(shots: int, count: int) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            return seconds(lambda: demfit.sweep({"max_shots": shots}, folder, workers=count), repeats=1)
+
+    def bare_seconds(count: int) -> float:
+        start = time.perf_counter()
+        for process in [subprocess.Popen([sys.executable, "-c", _BARE, str(24 // count)]) for _ in range(count)]:
+            process.wait()
+        return time.perf_counter() - start
+
+    with changed_environment(ONE_THREAD):
+        simulation = demfit.Simulation()
+        decoder = demfit.Decoder(simulation.circuit)
+        shots = int(300 * 50_000 / seconds(lambda: decoder.decode(simulation.sample(50_000).detectors), repeats=2))
+        yield timed("Two bare processes, as times faster than one", bare_seconds(1), bare_seconds(2), "")
+    yield timed("Two workers, as times faster than one", sweep_seconds(shots, 1), sweep_seconds(shots, 2), ">= 1.8")

@@ -139,7 +139,7 @@ def fake_slurm(tmp_path, monkeypatch):
     """Its sbatch keeps the script and its environment. Its squeue has job 7 pending, and heeds SQUEUE_STATES."""
     scripts = {
         "srun": "",
-        "sbatch": f'cp "$1" {tmp_path}/script; echo "$SBATCH_TIMELIMIT" > {tmp_path}/limit; echo Submitted batch job 7',
+        "sbatch": f'cp "$1" {tmp_path}/script; env > {tmp_path}/environment; echo Submitted batch job 7',
         "squeue": '[ "$SQUEUE_STATES" = R ] || echo 7',
     }
     for name, script in scripts.items():
@@ -158,7 +158,43 @@ def test_what_sbatch_is_asked_for(tmp_path, fake_slurm, monkeypatch):
     options = {line.removeprefix("#SBATCH --") for line in script.splitlines()}
     assert {"exclusive", "nice=0", "job-name=mine", "time=2", "signal=USR2@0", "requeue", "array=0-2%2"} <= options
     assert "contiguous" not in script and "job-name=demfit" not in script
-    assert (tmp_path / "limit").read_text().strip() == ""
+    assert "SBATCH_TIMELIMIT" not in (tmp_path / "environment").read_text()
+
+
+def submitted(tmp_path, table):
+    """(The job's script, the environment of sbatch)."""
+    job = one_job(tmp_path, 10)
+    slurm._submit([job], load_spec(write_spec(tmp_path, 10, slurm_table=table)).slurm, job.out, "slurm")
+    variables = dict(line.partition("=")[::2] for line in (tmp_path / "environment").read_text().splitlines())
+    return (tmp_path / "script").read_text(), variables
+
+
+def test_the_spec_wins_over_the_site_and_over_an_outer_job(tmp_path, fake_slurm, monkeypatch):
+    losing = ["SBATCH_QOS", "SBATCH_MEM_PER_CPU", "SBATCH_ARRAY_INX", "SLURM_NTASKS", "SLURM_CPU_BIND", "SRUN_DEBUG"]
+    staying = ["SBATCH_ACCOUNT", "SLURM_CONF"]
+    for name in losing + staying:
+        monkeypatch.setenv(name, "2")
+    script, variables = submitted(tmp_path, "memory_gb = 2\nsbatch = {qos = 'long'}")
+    assert [name for name in losing + staying if name in variables] == staying
+    assert "#SBATCH --ntasks=1" in script
+    assert all(name in os.environ for name in losing)
+
+
+def test_a_spec_with_several_tasks_runs_one_copy_and_says_so(tmp_path, fake_slurm):
+    with pytest.warns(UserWarning, match="ntasks = 2.*one task"):
+        script, _ = submitted(tmp_path, "sbatch = {ntasks = 2}")
+    assert "#SBATCH --ntasks=2" in script and " --ntasks=1 " in script.partition("srun")[2]
+
+
+@pytest.mark.parametrize(("table", "variable"), [("sbatch = {clusters = 'north'}", "south"), ("", "north")])
+def test_jobs_are_watched_on_the_cluster_that_runs_them(tmp_path, fake_slurm, monkeypatch, table, variable):
+    monkeypatch.setenv("SBATCH_CLUSTERS", variable)
+    monkeypatch.setattr(slurm, "_POLL_SECONDS", 0)
+    (tmp_path / "squeue").write_text(f'#!/bin/sh\necho "$SLURM_CLUSTERS" > {tmp_path}/asked\n')
+    job = one_job(tmp_path, 10)
+    slurm.run_on_slurm([job], load_spec(write_spec(tmp_path, 10, slurm_table=table)).slurm, job.out)
+    assert "#SBATCH --clusters=north" in (tmp_path / "script").read_text()
+    assert (tmp_path / "asked").read_text() == "north\n"
 
 
 def test_too_large_an_array_points_at_jobs(tmp_path, fake_slurm):
@@ -212,6 +248,30 @@ def test_a_real_slurm_job_uses_its_time_and_resumes(tmp_path):
         assert first_runs_shots > 0
         wait_for(lambda: recorded(tmp_path) > first_runs_shots)
         assert sweep.poll() is None
+
+
+@real_slurm
+@pytest.mark.parametrize("table", ["", "sbatch = {ntasks = 2}", "sbatch = {ntasks-per-node = 2}"])
+def test_a_real_slurm_runs_one_copy_with_the_specs_settings(tmp_path, monkeypatch, table):
+    monkeypatch.setenv("SBATCH_PARTITION", "absent")
+    monkeypatch.setenv("SBATCH_EXPORT", "NONE")
+    spec = write_spec(tmp_path, 1000, slurm_table=f"setup = ['export MINE=1']\n{table}")
+    spec.write_text(spec.read_text().replace("[slurm]", "[slurm]\npartition = 'main'"))
+    with running(spec, "--executor", "slurm") as sweep:
+        printed = sweep.communicate(timeout=PATIENCE_SECONDS)[0]
+    assert sweep.returncode == 0, printed
+    assert recorded(tmp_path) == 1000
+    assert len(list((tmp_path / "out/slurm").glob("*_log.out"))) == 1
+
+
+@real_slurm
+def test_a_real_slurm_runs_a_sweep_that_is_started_inside_a_job(tmp_path):
+    """The outer job has one of the two CPUs, and is bound to it."""
+    outer = ["srun", "--ntasks=1", "--mem-per-cpu=100", "--cpu-bind=cores", "--time=5"]
+    with running(write_spec(tmp_path, 1000, slurm_table="memory_gb = 1"), "--executor", "slurm", prefix=outer) as sweep:
+        printed = sweep.communicate(timeout=PATIENCE_SECONDS)[0]
+    assert sweep.returncode == 0, printed
+    assert recorded(tmp_path) == 1000
 
 
 GOALS = {

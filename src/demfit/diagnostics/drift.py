@@ -159,8 +159,8 @@ def _effect_of_drift(run: FittedRun) -> str:
     record = run.details.drift
     if record is None:
         return f"Drift adds false correlations, which a fit with {option('remove_drift', True)} takes out."
-    if record.folding and record.folding.hidden:
-        return "The fit could not take all of it out."
+    if record.cautions:
+        return "The fit may not have taken all of it out."
     return (
         "The fit has taken it out."
         if any(drift.removed for drift in record.drifts)

@@ -1,6 +1,6 @@
 """A fit's removal of drift: finding it, taking it out of the moments, and measuring it for the reader."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,23 +73,18 @@ class DriftRecord:
     """The drifts, from the clearest. If there are any, `history` spans the acquisition.
 
     `close_up` spans its start, if the first drift is too fast for the blocks of `history` to show it.
+    `cautions` say where the removal can't be trusted.
     """
 
     drifts: list[MeasuredDrift]
     history: RateHistory | None = None
     close_up: RateHistory | None = None
-    folding: Folding | None = None
+    cautions: tuple[str, ...] = ()
 
     @property
     def notes(self) -> list[Note]:
-        if self.folding is None or not self.folding.hidden:
-            return self._notes_on_drifts()
-        text = (
-            f"About {self.folding.hidden:.0%} of the drift's variance could not be removed, and still biases the "
-            f"estimates. The shots have a period of {self.folding.period:.3g}, but it wanders, or other fast drift is "
-            "mixed with it."
-        )
-        return [*(self._notes_on_drifts() if self.drifts else []), Note(text, Severity.WARNING)]
+        cautions = [Note(text, Severity.WARNING) for text in self.cautions]
+        return [*self._notes_on_drifts(), *cautions] if self.drifts or not cautions else cautions
 
     def _notes_on_drifts(self) -> list[Note]:
         if not self.drifts:
@@ -117,6 +112,9 @@ _FEWEST_EVENTS = 100  # In a block of the whole acquisition's history, so that i
 _CLOSE_UP_BLOCKS = 100
 _BLOCKS_PER_CORRELATION_TIME = 3
 _MOST_PLACES_SHOWN = 3
+_FEWEST_CYCLES = 4  # For a bulk that the ends can be compared with.
+_NEARLY_ALL = 0.9
+_SHORTEST_TIME = 3.0  # Shots. The three windows of the removal then still lie within a correlation time.
 _SMALLEST_MOMENT = 0.05  # A detector with less fires nearly at random, and says nothing of the rates.
 
 
@@ -201,6 +199,38 @@ def _history(replay: Replay, regions: Regions, edges: Ints, places: dict[str, in
     return RateHistory(edges.astype(np.float64), factors)
 
 
+def _is_at_the_ends(removed: RemovedDrift, plan: Plan) -> bool:
+    """Whether it changes only the first cycle and the last two. A sort of measurement records orders those alone."""
+    geometry = plan.template.geometry
+    if geometry is None or np.ptp(geometry.cycle) < _FEWEST_CYCLES:
+        return False
+    singles = np.flatnonzero(sig.weights(plan.subsets.rows) == 1)
+    cycle = geometry.cycle[plan.subsets.rows[singles, 0]]
+    change = removed.slopes[singles] ** 2
+    at_the_ends = (cycle == geometry.cycle.min()) | (cycle >= geometry.cycle.max() - 1)
+    return bool(change[at_the_ends].sum() > _NEARLY_ALL * change.sum())
+
+
+def _of_hidden_drift(folding: Folding | None) -> tuple[str, ...]:
+    if folding is None or not folding.hidden:
+        return ()
+    return (
+        f"About {folding.hidden:.0%} of the drift's variance could not be removed, and still biases the estimates. The "
+        f"shots have a period of {folding.period:.3g}, but it wanders, or other fast drift is mixed with it.",
+    )
+
+
+def _cautions(removed: list[RemovedDrift], drifts: list[MeasuredDrift], plan: Plan, shots: int) -> Iterator[str]:
+    yield from _of_hidden_drift(removed[0].pattern.folding)
+    if any(drift.correlation_shots < _SHORTEST_TIME and not (drift.period_shots or drift.bursts) for drift in drifts):
+        yield "The rates change within a few shots, which is too fast for all of that drift to be removed."
+    if drifts[0].correlation_shots * _BLOCKS < shots and _is_at_the_ends(removed[0], plan):
+        yield (
+            "This drift shows only in the first or the last rounds, as when the shots of each job were sorted or "
+            f"expanded from counts. If they were, the result is wrong: drop {option('remove_drift')}."
+        )
+
+
 def _record(removed: list[RemovedDrift], plan: Plan, raw_mean: Floats, replay: Replay, shots: int) -> DriftRecord:
     if not removed:
         return DriftRecord([])
@@ -222,7 +252,7 @@ def _record(removed: list[RemovedDrift], plan: Plan, raw_mean: Floats, replay: R
         and _CLOSE_UP_BLOCKS * short_block < shots
     ):
         close_up = _history(replay, regions, np.arange(_CLOSE_UP_BLOCKS + 1) * short_block, places)
-    return DriftRecord(drifts, history, close_up, removed[0].pattern.folding)
+    return DriftRecord(drifts, history, close_up, tuple(_cautions(removed, drifts, plan, shots)))
 
 
 def _count_and_search(plan: Plan, stream: Iterable[Packed]) -> tuple[Tally, DriftSearch]:
@@ -248,12 +278,14 @@ def moments_without_drift(plan: Plan, read: Replay) -> tuple[moments.Moments, Dr
     tally, search = _count_and_search(plan, read())
     patterns = search.patterns()
     if not patterns:
-        return moments.from_tally(tally), DriftRecord([], folding=search.folding)
+        return moments.from_tally(tally), DriftRecord([], cautions=_of_hidden_drift(search.folding))
 
     with spooled(read()) as replay:  # Text is then parsed no more.
         raw_mean = 1 - 2 * tally.totals / tally.shots
         del tally  # The next counts need the room.
         corrected, removed = without_drift(plan.subsets.rows, replay, patterns)
         if not removed:
-            return corrected, DriftRecord([_left_in(patterns[0], plan.template)], folding=search.folding)
+            return corrected, DriftRecord(
+                [_left_in(patterns[0], plan.template)], cautions=_of_hidden_drift(search.folding)
+            )
         return corrected, _record(removed, plan, raw_mean, replay, int(corrected.shots))

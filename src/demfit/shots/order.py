@@ -8,7 +8,7 @@ from itertools import islice
 
 import numpy as np
 
-from demfit.support.arrays import Packed, unpack
+from demfit.support.arrays import Floats, Ints, Packed, unpack
 from demfit.support.errors import DemfitWarning, InputError, option
 
 _MOST_CHUNKS_HELD = 16
@@ -16,7 +16,9 @@ _ENOUGH = 30  # So many expected cases don't fall to the shares below by chance.
 _SHARE_IF_GROUPED = 0.1  # It is 0 for one table of counts, and near 0 for several in a row.
 _SHARE_IF_SORTED = 0.2  # Drift can bring it down to 1/2, if a detector goes between silent and random.
 _EXCESS_IF_SORTED = 0.2  # Of the steps one way over those the other way. Jobs of two shots give 0.5.
-_SIGMAS = 7.0  # Runs make the counts scatter more than Poisson's, and there may be thousands of detectors.
+_SIGMAS = 6.0  # There may be thousands of detectors.
+_STRIDE = 100  # In a large job, neighbours mostly have the same key.
+_LONGEST_RUN = 4  # Shots.
 _USUAL_RATE = 0.3  # A detector that fires more often may be broken or inverted, which is another matter.
 _BYTES_FOR_SORTING = 1 << 16  # Of each chunk. Sorting shows everywhere, and this test unpacks the bits.
 
@@ -28,20 +30,36 @@ def _is_grouped(side_by_side: int, apart: int) -> bool:
     return side_by_side >= _ENOUGH and apart < _SHARE_IF_GROUPED * side_by_side
 
 
+def _first_shots(packed: Packed) -> Packed:
+    return packed[: max(_BYTES_FOR_SORTING // packed.shape[1], 1024)]
+
+
 def _are_ascending(packed: Packed) -> bool:
-    """Whether neighbours are in the order of a sort far more often than against it, by any of the usual keys.
+    """Whether near shots are in the order of a sort far more often than against it, by any of the usual keys.
 
     In time order, A B is as likely as B A. Sorting shows in this way even if each job of a few shots was sorted apart.
     """
-    bits = unpack(packed[: max(_BYTES_FOR_SORTING // packed.shape[1], 1024)], 8 * packed.shape[1]).view(np.int8)
-    steps = np.diff(bits, axis=0)
-    rows = np.arange(len(steps))
-    by_first_bit, by_last_bit = (each[rows, np.argmax(each != 0, axis=1)] for each in (steps, steps[:, ::-1]))
-    for signs in (by_first_bit, by_last_bit, np.sign(steps.sum(axis=1))):
-        unequal = np.count_nonzero(signs)
-        if abs(signs.sum()) > max(_SIGMAS * np.sqrt(unequal), _EXCESS_IF_SORTED * unequal):
-            return True
+    for stride in (1, _STRIDE):
+        steps = np.diff(unpack(_first_shots(packed[::stride]), 8 * packed.shape[1]).view(np.int8), axis=0)
+        rows = np.arange(len(steps))
+        by_first_bit, by_last_bit = (each[rows, np.argmax(each != 0, axis=1)] for each in (steps, steps[:, ::-1]))
+        for signs in (by_first_bit, by_last_bit, np.sign(steps.sum(axis=1))):
+            unequal = np.count_nonzero(signs)
+            if abs(signs.sum()) > max(_SIGMAS * np.sqrt(unequal), _EXCESS_IF_SORTED * unequal):
+                return True
     return False
+
+
+def _fire_in_runs(packed: Packed, rate: Floats) -> Ints:
+    """The detectors that go on firing, once they have begun, in over half of the cases. No error rate does that."""
+    shots = _first_shots(packed)
+    in_a_row = shots
+    counts = []
+    for length in range(1, _LONGEST_RUN + 2):
+        counts.append(unpack(in_a_row[in_a_row.any(axis=1)], len(rate)).sum(axis=0))
+        in_a_row = in_a_row[:-1] & shots[length:]
+    runs, went_on = np.array(counts[:-1]), np.array(counts[1:])
+    return np.flatnonzero((2 * went_on - runs > _SIGMAS * np.sqrt(runs)).any(axis=0) & (rate < _USUAL_RATE))
 
 
 def check_raw_order(packed: Packed) -> None:
@@ -89,12 +107,7 @@ def _lost_order(packed: Packed) -> str | None:
         return f"detector D{stuck[0]} keeps its value for long stretches, as when the shots are sorted"
     if _are_ascending(packed):
         return "they are sorted, perhaps job by job"
-
-    # However the rates drift, a detector fires in at most half of the shots. So it does in those after one that fired.
-    bits = unpack(packed[: len(spaced)], len(rate))
-    fired, again = bits[:-1].sum(axis=0), (bits[:-1] & bits[1:]).sum(axis=0)
-    persistent = np.flatnonzero((2 * again - fired > _SIGMAS * np.sqrt(fired)) & (rate < _USUAL_RATE))
-    if len(persistent):
+    if len(persistent := _fire_in_runs(packed, rate)):
         return f"detector D{persistent[0]} fires in runs, as when the shots of each job are sorted"
     return None
 
