@@ -17,6 +17,7 @@ LIBRARY = Path(__file__).parents[1] / "src/demfit"
 MAY_NAME_FLAGS = (
     "cli/",
     "jobs/",
+    "sweeps/slurm_options.py",  # Those of Slurm.
     "lab/calibration/job.py",
     "lab/scoring/job.py",
     "lab/training/job.py",

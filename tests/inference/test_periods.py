@@ -42,7 +42,7 @@ def test_so_is_one_whose_phase_begins_anew_in_each_job():
 
 
 def test_what_can_not_be_removed_is_said():
-    two_periods = fitted(square_wave(np.pi) + square_wave(np.e**2))
+    two_periods = fitted(square_wave(np.pi) + square_wave(10.3))
     assert any("could not be removed" in note for note in two_periods.notes)
     telegraph = fitted(2 * (np.cumsum(np.random.default_rng(0).random(SHOTS) < 1 / 3) % 2))
     assert any("too fast" in note for note in telegraph.notes)
@@ -77,13 +77,18 @@ def by_last_bit(job):
 @pytest.mark.parametrize("key", [by_last_bit, lambda job: np.lexsort(job.T[::-1]), lambda job: job.sum(1).argsort()])
 def test_measurements_that_are_sorted_job_by_job_are_refused(size, key):
     with pytest.raises(demfit.InputError, match="no order in time"):
-        demfit.fit(memory(), demfit.Measurements(sorted_in_jobs(size, key), memory()), remove_drift=True)
+        demfit.fit(memory(), demfit.Measurements(memory(), sorted_in_jobs(size, key)), remove_drift=True)
 
 
-def test_their_detection_events_alone_bring_a_warning():
-    converter = memory().compile_m2d_converter()
-    events, _ = converter.convert(measurements=sorted_in_jobs(1000, by_last_bit), separate_observables=True)
-    assert any("were sorted" in note for note in demfit.fit(memory(), events, remove_drift=True, **FORMULA).notes)
+def test_their_detection_events_alone_are_refused_or_bring_a_warning():
+    def fit(size, key):
+        converter = memory().compile_m2d_converter()
+        events, _ = converter.convert(measurements=sorted_in_jobs(size, key), separate_observables=True)
+        return demfit.fit(memory(), events, remove_drift=True, **FORMULA)
+
+    with pytest.raises(demfit.InputError, match="no order in time"):
+        fit(1000, by_last_bit)
+    assert any("were sorted" in note for note in fit(20, lambda job: np.lexsort(job.T[::-1])).notes)
 
 
 def test_a_pass_gives_the_share_that_was_tested():

@@ -153,6 +153,9 @@ def test_tasks_keep_their_identities(request, stored, grid, identities):
             strong_ids(grid, stored)
         assert strong_ids(grid.replace(", 'chromobius'", ""), stored) == identities[:2] + identities[3:5]
         return
+    if "drift" in grid:  # Those shots were not averaged over the drift. Nothing but the mark for that sets them apart.
+        assert strong_ids(grid, stored) != identities
+        request.getfixturevalue("monkeypatch").setattr("demfit.sweeps.identity.drift_metadata", lambda _: {})
     assert strong_ids(grid, stored) == identities
 
 
@@ -176,7 +179,9 @@ def test_a_sweep_resumes_without_losing_or_repeating_shots(cli, stored):
 
 @from_the_third
 @pytest.mark.parametrize("name", SWEEPS)
-def test_every_kind_of_sweep_keeps_its_shots_and_its_tables(cli, stored, name):
+def test_every_kind_of_sweep_keeps_its_shots_and_its_tables(cli, stored, name, monkeypatch):
+    if "drift" in Path(f"{name}.toml").read_text():  # Unmarked, they show that the format is still read.
+        monkeypatch.setattr("demfit.sweeps.identity.drift_metadata", lambda _: {})
     before = {path: truth.read_csv(path) for path in Path(name).glob("*.csv")}
     recorded = {path: path.read_bytes() for path in Path(name).glob("jobs/*.csv")}
     cli("sweep", f"{name}.toml", "--out", name)
@@ -185,6 +190,17 @@ def test_every_kind_of_sweep_keeps_its_shots_and_its_tables(cli, stored, name):
         for old, new in zip(rows, truth.read_csv(path), strict=True):
             for column, value in old.items():
                 assert new[column] == value or float(new[column]) == pytest.approx(float(value), rel=1e-4), column
+
+
+@from_the_third
+def test_rows_that_were_collected_under_drift_are_kept_set_apart_and_named(cli, stored):
+    before = {row.strong_id: row for row in sinter.read_stats_from_csv_files("recovery/stats.csv")}
+    Path("recovery.toml").write_text(Path("recovery.toml").read_text().replace(", 'regularized', 'calibration'", ""))
+    said = cli("sweep", "recovery.toml", "--out", "recovery", "--workers", 1)
+    assert "set apart" in said and "whole drift" in said and any(key[:12] in said for key in before)
+    after = {row.strong_id: row for row in sinter.read_stats_from_csv_files("recovery/stats.csv")}
+    assert {key: after[key] for key in before} == before and len(after) == len(before) + 2
+    assert [row["repeats"] for row in truth.read_csv(Path("recovery/recovery.csv"))] == ["2", "1"]
 
 
 @from_the_third

@@ -162,9 +162,10 @@ def test_standard_output_is_appended_to(work, name):
 
 def test_a_polite_kill_leaves_no_scratch_folder(work):
     with subprocess.Popen([sys.executable, "-m", "demfit", "sample", "--shots", str(10**9), "--out", "out"]) as process:
-        while process.poll() is None:
+        deadline = time.monotonic() + 60  # It would fill the disk.
+        while process.poll() is None and time.monotonic() < deadline:
             with suppress(OSError):
-                if list(Path("out").glob(".writing*/*.b8")):
+                if list(Path("out").glob(".writing*/**/*.b8")):
                     break
             time.sleep(0.02)
         process.terminate()

@@ -16,6 +16,7 @@ from demfit.moments.counting import Tally, no_shots
 from demfit.moments.moments import TINY
 from demfit.moments.plan import Plan
 from demfit.shots.layout import spooled
+from demfit.shots.order import check_order_of_stabilizers
 from demfit.support.arrays import Floats, Ints, Packed, sum_by
 from demfit.support.errors import InputError, Note, Severity, option
 from demfit.support.progress import progress
@@ -200,14 +201,14 @@ def _history(replay: Replay, regions: Regions, edges: Ints, places: dict[str, in
 
 
 def _is_at_the_ends(removed: RemovedDrift, plan: Plan) -> bool:
-    """Whether it changes only the first cycle and the last two. A sort of measurement records orders those alone."""
+    """Whether it changes only the first two cycles and the last two, as a sort of measurement records may."""
     geometry = plan.template.geometry
     if geometry is None or np.ptp(geometry.cycle) < _FEWEST_CYCLES:
         return False
     singles = np.flatnonzero(sig.weights(plan.subsets.rows) == 1)
     cycle = geometry.cycle[plan.subsets.rows[singles, 0]]
     change = removed.slopes[singles] ** 2
-    at_the_ends = (cycle == geometry.cycle.min()) | (cycle >= geometry.cycle.max() - 1)
+    at_the_ends = (cycle <= geometry.cycle.min() + 1) | (cycle >= geometry.cycle.max() - 1)
     return bool(change[at_the_ends].sum() > _NEARLY_ALL * change.sum())
 
 
@@ -224,7 +225,8 @@ def _cautions(removed: list[RemovedDrift], drifts: list[MeasuredDrift], plan: Pl
     yield from _of_hidden_drift(removed[0].pattern.folding)
     if any(drift.correlation_shots < _SHORTEST_TIME and not (drift.period_shots or drift.bursts) for drift in drifts):
         yield "The rates change within a few shots, which is too fast for all of that drift to be removed."
-    if drifts[0].correlation_shots * _BLOCKS < shots and _is_at_the_ends(removed[0], plan):
+    is_fast = drifts[0].period_shots or drifts[0].correlation_shots * _BLOCKS < shots
+    if is_fast and _is_at_the_ends(removed[0], plan):
         yield (
             "This drift shows only in the first or the last rounds, as when the shots of each job were sorted or "
             f"expanded from counts. If they were, the result is wrong: drop {option('remove_drift')}."
@@ -281,6 +283,8 @@ def moments_without_drift(plan: Plan, read: Replay) -> tuple[moments.Moments, Dr
         return moments.from_tally(tally), DriftRecord([], cautions=_of_hidden_drift(search.folding))
 
     with spooled(read()) as replay:  # Text is then parsed no more.
+        if plan.template.geometry is not None:
+            check_order_of_stabilizers(next(iter(replay())), plan.template.geometry.site, "remove_drift")
         raw_mean = 1 - 2 * tally.totals / tally.shots
         del tally  # The next counts need the room.
         corrected, removed = without_drift(plan.subsets.rows, replay, patterns)

@@ -7,8 +7,9 @@ from contextvars import ContextVar
 from itertools import islice
 
 import numpy as np
+from scipy import sparse
 
-from demfit.support.arrays import Floats, Ints, Packed, unpack
+from demfit.support.arrays import Bools, Ints, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError, option
 
 _MOST_CHUNKS_HELD = 16
@@ -50,22 +51,33 @@ def _are_ascending(packed: Packed) -> bool:
     return False
 
 
-def _fire_in_runs(packed: Packed, rate: Floats) -> Ints:
+def _fire_in_runs(packed: Packed, is_tested: Bools) -> Ints:
     """The detectors that go on firing, once they have begun, in over half of the cases. No error rate does that."""
     shots = _first_shots(packed)
     in_a_row = shots
     counts = []
     for length in range(1, _LONGEST_RUN + 2):
-        counts.append(unpack(in_a_row[in_a_row.any(axis=1)], len(rate)).sum(axis=0))
+        counts.append(unpack(in_a_row[in_a_row.any(axis=1)], len(is_tested)).sum(axis=0))
         in_a_row = in_a_row[:-1] & shots[length:]
     runs, went_on = np.array(counts[:-1]), np.array(counts[1:])
-    return np.flatnonzero((2 * went_on - runs > _SIGMAS * np.sqrt(runs)).any(axis=0) & (rate < _USUAL_RATE))
+    return np.flatnonzero((2 * went_on - runs > _SIGMAS * np.sqrt(runs)).any(axis=0) & is_tested)
 
 
 def check_raw_order(packed: Packed) -> None:
     """Refuses sorted measurements inside `needing_order`. Their detection events may no longer show the sorting."""
     if (needed_by := _needed_by.get()) and _are_ascending(packed):
         raise _no_order("their measurement records are sorted, perhaps job by job", needed_by)
+
+
+def check_order_of_stabilizers(packed: Packed, site: Ints, needed_by: str) -> None:
+    """Refuses detection events whose measurements were sorted by their last bits. `site` is each detector's stabilizer.
+
+    Such a sort orders the last value of a stabilizer, which is the parity of all its detectors.
+    """
+    of_site = sparse.csr_array((np.ones(len(site), np.uint8), (np.arange(len(site)), site)))
+    last_values = unpack(_first_shots(packed), len(site)).view(np.uint8) @ of_site % 2 == 1
+    if len(_fire_in_runs(pack(last_values), last_values.mean(axis=0) < 0.5)):
+        raise _no_order("a stabilizer ends flipped in runs of shots, as when each job's results are sorted", needed_by)
 
 
 @contextmanager
@@ -107,7 +119,7 @@ def _lost_order(packed: Packed) -> str | None:
         return f"detector D{stuck[0]} keeps its value for long stretches, as when the shots are sorted"
     if _are_ascending(packed):
         return "they are sorted, perhaps job by job"
-    if len(persistent := _fire_in_runs(packed, rate)):
+    if len(persistent := _fire_in_runs(packed, rate < _USUAL_RATE)):
         return f"detector D{persistent[0]} fires in runs, as when the shots of each job are sorted"
     return None
 

@@ -32,7 +32,7 @@ from demfit.noise.unused import Influence, idle_factors, notes_on
 from demfit.shots.layout import Layout
 from demfit.simulation.amplitudes import AmplitudeSampler
 from demfit.simulation.decays import is_classical
-from demfit.simulation.drift import Drift, Timing, timed
+from demfit.simulation.drift import Drift, DriftTiming, timed
 from demfit.simulation.sampling import Acquisition, Batch, ShotTaker
 from demfit.support.errors import DemfitWarning, InputError, Note
 from demfit.support.progress import progress
@@ -300,7 +300,7 @@ class SimulatedDevice:
 
     def independent_shots(self, seed: Seed) -> ShotTaker:
         """Shots from all over the drift. In any batches they give its average, and they have no memory of it."""
-        with timed(Timing.EACH_ANYWHERE):
+        with timed(DriftTiming.EACH_ANYWHERE):
             return self._acquisition(1, seed)
 
     def num_given(self, shots: int, seed: Seed) -> int:

@@ -16,7 +16,7 @@ _LEVELS = {"none": 1, "step": 2, "ramp": _RAMP_LEVELS, "sine": _RAMP_LEVELS}
 _LONGEST_PERIOD = 1 << 20  # In any longer one, all levels have the same share too.
 
 
-class Timing(Enum):
+class DriftTiming(Enum):
     """When in the course of the drift the shots are taken."""
 
     FROM_THE_START = auto()  # One after the other, as in one acquisition.
@@ -24,11 +24,11 @@ class Timing(Enum):
     EACH_ANYWHERE = auto()  # Each at a random moment of its own. Such shots are independent and alike.
 
 
-_timing = ContextVar("timing", default=Timing.FROM_THE_START)
+_timing = ContextVar("timing", default=DriftTiming.FROM_THE_START)
 
 
 @contextmanager
-def timed(timing: Timing) -> Iterator[None]:
+def timed(timing: DriftTiming) -> Iterator[None]:
     """Applies to each acquisition that begins inside this block, also to one that a user's source begins."""
     token = _timing.set(timing)
     try:
@@ -51,9 +51,9 @@ class Drift:
         self._shots_done = 0
         self._switches = int(random.integers(2))
         self._burst_end = 0
-        timing = _timing.get() if model.drifts else Timing.FROM_THE_START
-        self._shares = long_run_shares(model) if timing is Timing.EACH_ANYWHERE else None
-        if timing is Timing.FROM_ANYWHERE:
+        timing = _timing.get() if model.drifts else DriftTiming.FROM_THE_START
+        self._shares = long_run_shares(model) if timing is DriftTiming.EACH_ANYWHERE else None
+        if timing is DriftTiming.FROM_ANYWHERE:
             self._shots_done = int(random.integers(model.drift_period or 1))
             if model.burst_rate:
                 last_burst = self._shots_done - int(random.geometric(model.burst_rate))

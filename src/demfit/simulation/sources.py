@@ -16,7 +16,7 @@ import stim
 from demfit.noise.parameters import NoiseModel
 from demfit.shots.layout import Layout, PackedShots, spooled
 from demfit.simulation.device import Seed, SimulatedDevice, check_shots, load_device
-from demfit.simulation.drift import Timing, timed
+from demfit.simulation.drift import DriftTiming, timed
 from demfit.simulation.limit import FactorTally
 from demfit.simulation.sampling import Batch, Sample, ShotTaker, factors_of
 from demfit.simulation.simulation import Simulation
@@ -116,7 +116,7 @@ class _UsersAcquisition:
 
     def attempt(self, runs: int) -> Batch:
         """About so many runs, of which the source may reject some."""
-        with timed(Timing.EACH_ANYWHERE):
+        with timed(DriftTiming.EACH_ANYWHERE):
             batch = self.shots.take(max(round(runs * self.kept_fraction), 1), int(self.random.integers(1 << 63)))
         self.kept_fraction = len(batch) / batch.attempts or self.kept_fraction
         return batch

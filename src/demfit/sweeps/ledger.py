@@ -25,6 +25,12 @@ def _path(out: Path, job: int) -> Path:
     return path
 
 
+def _lock_path(out: Path, name: str) -> Path:
+    """Not in jobs/, all of whose files are for sinter to read."""
+    (out / ".locks").mkdir(parents=True, exist_ok=True)
+    return out / ".locks" / name
+
+
 def announce(out: Path, job: int) -> None:
     """Makes a job's file from this machine. NFS can take a minute to list a file that another machine has made."""
     _path(out, job).open("ab").close()
@@ -32,7 +38,7 @@ def announce(out: Path, job: int) -> None:
 
 def merging(out: Path) -> AbstractContextManager[None]:
     """Jobs that end at once merge in turn, so that the last one has the shots of all."""
-    return one_at_a_time(_path(out, 0).with_name(".merge.lock"), keep_file=True)
+    return one_at_a_time(_lock_path(out, "merge"), keep_file=True)
 
 
 def _whole_lines(path: Path) -> bytes:
@@ -64,7 +70,7 @@ def read_stats(out: Path) -> dict[str, sinter.TaskStats]:
 def appending(out: Path, job: int) -> Iterator[Callable[[sinter.TaskStats], None]]:
     """Yields a function that records statistics. Only one process can hold a job's file."""
     path = _path(out, job)
-    with path.with_name(f".{path.stem}.lock").open("ab") as lock_file, path.open("ab") as stream:
+    with _lock_path(out, path.stem).open("ab") as lock_file, path.open("ab") as stream:
         lock = try_lock(lock_file)
         if lock is Lock.BUSY:
             raise InputError(f"{path}: job {job} is already running. Wait for it, or stop it.")

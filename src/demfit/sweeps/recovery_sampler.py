@@ -19,7 +19,7 @@ from demfit.inference.estimate import Estimate, details_of, estimate
 from demfit.likelihood.bound import bound_beside
 from demfit.moments.moments import Moments
 from demfit.moments.plan import Family, Plan
-from demfit.simulation.drift import Timing, timed
+from demfit.simulation.drift import DriftTiming, timed
 from demfit.simulation.limit import FactorTally, at_factor, limit_means
 from demfit.simulation.sources import SimulatedShots
 from demfit.support.errors import DemfitWarning
@@ -79,7 +79,7 @@ class _CompiledRecovery(sinter.CompiledSampler):  # type: ignore[misc]
         misses = 0
         counts: Counter[str] = Counter()
         while repeats < suggested_shots and (not repeats or time.monotonic() - start < _BATCH_SECONDS):
-            with warnings.catch_warnings(), timed(Timing.FROM_ANYWHERE):
+            with warnings.catch_warnings(), timed(DriftTiming.FROM_ANYWHERE):
                 warnings.simplefilter("ignore", DemfitWarning)  # The figures count the undefined estimates.
                 comparison, figures = self._fit()
             counts += counts_of(figures)
