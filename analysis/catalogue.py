@@ -24,6 +24,33 @@ def _plain(name: str) -> str:
     return f"fig{text}" if text[:1].isdigit() else _ROMAN.get(text, text)
 
 
+_HELD_OUT = "Scored on shots that the fit has not seen, where the paper scores those that it fits."
+_DIFFERS = {
+    "fig:1 a": "A plain drawing of the same layout. The sketches b to e are not drawn.",
+    "fig:1 f": "Our choice of one example for each class.",
+    "fig:2": "Another shot.",
+    "fig:3 a": "One panel for each separation, on a shared symmetric logarithmic scale.",
+    "fig:3 b": "The same bars and spreads. The uniform model is sampled by stim, not by PECOS.",
+    "fig:3 c": "A plain drawing of the same windows.",
+    "fig:4 a": "Standard errors are added.",
+    "fig:4 b": "The ring is placed by a test, not by hand.",
+    "fig:5 a": "The same axes and spread over the qubits. The fit's interval is added.",
+    "fig:5 b": "The same four curves, with standard errors.",
+    "fig:5 c": "On a simulated device, the misclassification errors are our choice.",
+    "fig:syndrome-all-examples": "It shows the flipped detectors, and not the errors' way through the gates.",
+    "fig:syndrome-element-vs-cycle": "The two states of a basis are averaged.",
+    "fig:fidelity": f"{_HELD_OUT} The bars are 95% intervals, and are not enlarged tenfold.",
+    "fig:both_matrix a": f"{_HELD_OUT} The shots of fewer than 16 cycles follow from the share kept per cycle.",
+    "fig:both_matrix b": f"{_HELD_OUT} Seven numbers of cycles, and no C class, as the noise has none.",
+    "fig:hetero_matrix": f"{_HELD_OUT} Our own draw of the rates, and no C class.",
+    "fig:method-numerical-verif": "Our own random channels.",
+    "fig:operations": "Hadamard gates stand for the pulses and virtual rotations. The order of the gates is inferred.",
+    "tab:correlation-expectations": "One more digit.",
+    "tab:inferred-probs": "One more digit.",
+    "sec:sup-time-drift-example": "The paper has the equation alone.",
+}
+
+
 @dataclass(frozen=True)
 class Entry:
     """A figure, by its label in the paper's source and its number in the PDF. Our own studies have no number."""
@@ -32,7 +59,20 @@ class Entry:
     number: str
     experiment: str
     draw: Callable[[Data], Drawn]
-    caption: str
+    shows: str
+
+    @property
+    def differs(self) -> str:
+        """From the paper's figure."""
+        return _DIFFERS.get(self.label, "")
+
+    @property
+    def command(self) -> str:
+        return f"python -m experiments {self.number.removeprefix('Fig. ').replace(' ', '') or self.label} --out paper"
+
+    @property
+    def caption(self) -> str:
+        return f"{self.shows} Against the paper: {self.differs}" if self.differs else self.shows
 
     @property
     def name(self) -> str:
@@ -95,6 +135,9 @@ FIGURES = (
           "What a formula for pairs alone infers from those correlations. Some values are negative."),
     Entry("sec:sup-time-drift-example", "Appendix I", "formula", formula_figures.drift,
           "Two independent errors whose rates change together look like an error that flips both detectors."),
+    Entry("study:readings", "", "readings", decoding_figures.readings,
+          "Gamma by the paper's rule over 2, 4, 8 and 16 cycles, and that with the fewest errors, for each device, "
+          "size of the fit, and reading of the decoder: its negative estimates, its several updates, and its errors."),
     Entry("study:small-gamma", "", "small_gamma", decoding_figures.small_gamma,
           "The change in logical errors with gamma, on other devices and on their simulations less one suspect each."),
     Entry("study:large-gamma", "", "large_gamma", decoding_figures.large_gamma,
@@ -130,5 +173,5 @@ def asked_for(name: str) -> list[Entry]:
 def listing() -> str:
     """A line for each figure."""
     lines = [f"{'In the PDF':12}{'Label':31}{'Experiment':21}Shows"]
-    lines += [f"{entry.number:12}{entry.label:31}{entry.experiment:21}{entry.caption}" for entry in FIGURES]
+    lines += [f"{entry.number:12}{entry.label:31}{entry.experiment:21}{entry.shows}" for entry in FIGURES]
     return "\n".join(lines)

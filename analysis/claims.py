@@ -3,17 +3,28 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
 from analysis.device_figures import decay_fit
-from analysis.tables import Data, Row, averaged, column, error_change, is_measured, score, where
-from demfit import GammaScores, Interval
+from analysis.tables import (
+    Data,
+    Row,
+    averaged,
+    column,
+    device_label,
+    device_scores,
+    error_change,
+    is_measured,
+    paper_gamma,
+    pooled_gamma,
+    score,
+    where,
+)
+from demfit import Interval, Simulation
 
 
 class Stated(NamedTuple):
@@ -37,7 +48,8 @@ class Claim:
     """The claim agrees if the paper's range meets our 95% interval, and else differs.
 
     A one-sided claim agrees only if our whole interval is on its side, and is inconclusive if the interval spans
-    the limit. `unless_measured` is the verdict that stands in when our value is not independent evidence.
+    the limit. `unless_measured` is the verdict that stands in when our value is not independent evidence. `shots`
+    says what our value is of, and `is_input` whether we fed it in.
     """
 
     text: str
@@ -45,6 +57,8 @@ class Claim:
     paper: Stated
     ours: Interval
     unless_measured: str | None = None
+    shots: str = "simulated"
+    is_input: str = "no"
 
     @property
     def verdict(self) -> str:
@@ -58,7 +72,8 @@ class Claim:
 
     def row(self) -> Row:
         numbers = {"ours": self.ours.value, "low": self.ours.low, "high": self.ours.high}
-        return {"claim": self.text, "label": self.label, "paper": self.paper.words, **numbers, "verdict": self.verdict}
+        row = {"claim": self.text, "label": self.label, "paper": self.paper.words, **numbers, "verdict": self.verdict}
+        return row | {"input": self.is_input, "shots": self.shots}
 
 
 def _printed(text: str, margin: float | None = None) -> Stated:
@@ -95,20 +110,50 @@ def _difference(first: Interval, second: Interval) -> Interval:
     return Interval(value, value - half, value + half)
 
 
-def _standing(rows: list[Row], simulated: str = "needs the measured data") -> str | None:
-    """The verdict that stands in if the rows are not from measured shots."""
-    return None if is_measured(rows) else simulated
+_TUNED = {
+    "paper_device": ("detection", "kept", "decay", "xy", "t_prime"),
+    "simulated_device": ("decay", "xy"),
+    "leakage": ("decay",),
+    "excess_x": ("xy",),
+    **dict.fromkeys(("uniform", "depolarizing", "device", "relaxing_device", "relaxation", "misclassification"), ()),
+}
+"""The figures of the paper that each preset was tuned to."""
 
 
-def _best_gamma(rows: list[Row]) -> Interval:
-    """The best gamma over all rows together, by the rule of a sweep. The rows of each scan of gamma stand together."""
-    size = len(set(column(rows, "gamma").tolist()))
-    scans = []
-    for start in range(0, len(rows), size):
-        scan = rows[start : start + size]
-        counts = [row["disagreements_by_gamma"].split() for row in scan if "disagreements_by_gamma" in row]
-        scans.append(GammaScores({row["gamma"]: score(row) for row in scan}, np.array(counts, int) if counts else None))
-    return reduce(add, scans).best
+def _of_device(data: Data, rows: list[Row], tuned: str = "") -> tuple[str | None, str, str]:
+    """A claim's last three fields. Only the user knows what their own noise was tuned to."""
+    if is_measured(rows):
+        return None, device_label(rows), "no"
+    parts = data.get("settings", [{"noise": "simulated_device"}])[0]["noise"].split("+")
+    if any(tuned in _TUNED.get(part, ()) for part in parts):
+        return "input", device_label(rows), "yes"
+    return "needs the measured data", device_label(rows), "no" if set(parts) <= set(_TUNED) else "unknown"
+
+
+def _inputs() -> Iterator[Claim]:
+    """What the paper states of its device and its simulations, as our presets have it."""
+
+    def of(noise: str) -> dict[str, Any]:
+        return dict(Simulation(rounds=2, noise=noise).settings["noise_parameters"])
+
+    uniform, device, drawn = of("uniform"), of("device"), of("heterogeneous")
+    mean = {key: float(np.mean(list(table.values()))) for key, table in device.items() if isinstance(table, dict)}
+    model, chip, decoding = "sec:sup-pauli-simulation-model", "tab:qubit-parameters", "sec:appendix-decoding"
+    for text, label, paper, ours in (
+        ("Uniform model: one-qubit gate error", model, "0.0009", uniform["p1"]),
+        ("Uniform model: two-qubit gate error", model, "0.015", uniform["p2"]),
+        ("Uniform model: readout error", model, "0.0116", uniform["readout_flip"]),
+        ("Uniform model: coherence time, microseconds", model, "35", uniform["coherence_us"]),
+        ("Device: mean T1, microseconds", chip, "32.3", mean["t1_us"]),
+        ("Device: mean echo time, microseconds", chip, "42.3", mean["t2_us"]),
+        ("Device: mean one-qubit gate error, %", chip, "0.09", 100 * mean["p1_by_qubit"]),
+        ("Device: mean readout error, %", chip, "1.0", 100 * mean["readout_flip_by_qubit"]),
+        ("Device: mean CZ error, %", "sec:sup-s17-device", "1.5", 100 * mean["p2_by_gate"]),
+        ("Depolarizing model: error rate", decoding, "0.001", of("depolarizing")["p"]),
+        ("Heterogeneous model: spread of one-qubit gates", decoding, "0.0004", drawn["p1_width"]),
+        ("Heterogeneous model: spread of two-qubit gates", decoding, "0.01", drawn["p2_width"]),
+    ):
+        yield Claim(text, label, _printed(paper), _exactly(ours), "input", "none", "yes")
 
 
 def _structure(data: Data) -> Iterator[Claim]:
@@ -118,12 +163,24 @@ def _structure(data: Data) -> Iterator[Claim]:
         ("two_qubit_faults", "Two-qubit faults in a cycle", "sec:diagnostics", "360"),
         ("pauli_signatures", "Pauli signatures in a cycle, device's gate order", "sec:error-extraction", "116"),
         ("c_signatures", "Signatures of the C class", "sec:error-extraction", "4360"),
-        ("classes", "Classes of signatures", "fig:3", "12"),
+        ("classes", "Classes of signatures", "fig:3 b", "12"),
         ("heaviest_y", "Most syndrome elements that a Y error flips", "sec:appendix-decoding", "4"),
     ):
-        yield Claim(text, label, _printed(value), _exactly(ours[key]))
-    text = "Pauli signatures in a cycle, gate order chosen to match"
-    yield Claim(text, "sec:error-extraction", _printed("116"), _exactly(variant["pauli_signatures"]), "input")
+        yield Claim(text, label, _printed(value), _exactly(ours[key]), shots="none")
+    for key, text, label, value in (
+        ("pauli_signatures", "Pauli signatures in a cycle", "sec:error-extraction", "116"),
+        ("heaviest_y", "Most syndrome elements that a Y error flips", "sec:appendix-decoding", "4"),
+    ):
+        yield Claim(
+            f"{text}, gate order chosen to match",
+            label,
+            _printed(value),
+            _exactly(variant[key]),
+            "input",
+            "none",
+            "yes",
+        )
+    yield from _inputs()
 
 
 def _whole_table(text: str, label: str, printed: str, ours: NDArray[np.float64]) -> Claim:
@@ -131,7 +188,7 @@ def _whole_table(text: str, label: str, printed: str, ours: NDArray[np.float64])
     cells = [_printed(number) for number in printed.split()]
     matching = sum(cell.low <= value <= cell.high for cell, value in zip(cells, ours, strict=True))
     paper = Stated(f"{len(cells)} values", len(cells), len(cells))
-    return Claim(f"{text}: values that match to the last digit", label, paper, _exactly(matching))
+    return Claim(f"{text}: values that match to the last digit", label, paper, _exactly(matching), shots="none")
 
 
 def _formula(data: Data) -> Iterator[Claim]:
@@ -149,37 +206,47 @@ def _formula(data: Data) -> Iterator[Claim]:
     small = where(data["drift"], p=0.001)
     label = "sec:sup-time-drift-example"
     text = "False pair probability over p squared, at p = 0.001"
-    yield Claim(text, label, Stated("1 for small p", 0.99, 1.01), _exactly(small[-1]["exact"] / 1e-6))
+    yield Claim(text, label, Stated("1 for small p", 0.99, 1.01), _exactly(small[-1]["exact"] / 1e-6), shots="none")
     power = np.polyfit(np.log(column(small, "epsilon")), np.log(column(small, "exact")), 1)[0]
-    yield Claim("Power of epsilon in the false pair probability", label, Stated("2", 1.99, 2.01), _exactly(power))
+    yield Claim(
+        "Power of epsilon in the false pair probability", label, Stated("2", 1.99, 2.01), _exactly(power), shots="none"
+    )
 
 
 def _correlations(data: Data) -> Iterator[Claim]:
     rates = averaged([row for row in data["device_detection"] if 2 <= row["cycle"] < 15.5], "stabilizer")
-    needs = _standing(rates)
     for weight, numbers, paper in ((4, "23", _printed("0.165", 0.017)), (2, "14", _printed("0.118", 0.006))):
-        own = column([row for row in rates if row["stabilizer"][1] in numbers], "rate")
-        yield Claim(f"Mean syndrome element, weight {weight}", "sec:error-extraction", paper, _mean(own), needs)
-    if needs:
-        kept = _mean(column(data["kept"], "fraction"))
-        yield Claim("Share of runs kept after 16 cycles", "sec:error-extraction", _printed("0.108"), kept, needs)
-    fed = _standing(rates, "input")
-    yield Claim("Decay of covariance per cycle", "fig:5", _printed("0.89"), decay_fit(data).per_cycle, fed)
+        own = [row for row in rates if row.get("weight", weight * (row["stabilizer"][1] in numbers)) == weight]
+        if len(own) > 1:
+            text, ours = f"Mean syndrome element, weight {weight}", _mean(column(own, "rate"))
+            yield Claim(text, "sec:error-extraction", paper, ours, *_of_device(data, rates, "detection"))
+    if not is_measured(rates):
+        text, kept = "Share of runs kept after 16 cycles", _mean(column(data["kept"], "fraction"))
+        yield Claim(text, "sec:error-extraction", _printed("0.108"), kept, *_of_device(data, rates, "kept"))
+    decay = decay_fit(data).per_cycle
+    yield Claim("Decay of covariance per cycle", "fig:5 a", _printed("0.89"), decay, *_of_device(data, rates, "decay"))
     for row in averaged(data["device_xy"], "qubit", "place"):
         if row["qubit"] == "D2" and "with X" in row["place"]:
             ratio = _ratio(row["p_x"], row["stderr_x"], row["p_y"], row["stderr_y"])
-            yield Claim("X over Y on D2 in the X parity map", "fig:4", Stated("about 2", 2, 2), ratio, fed)
+            yield Claim(
+                "X over Y on D2 in the X parity map",
+                "fig:4 b",
+                Stated("about 2", 2, 2),
+                ratio,
+                *_of_device(data, rates, "xy"),
+            )
     places = averaged(data["uniform_xy"], "qubit", "place")
     ratio = _mean(column(places, "p_x") / column(places, "p_y"))
-    yield Claim("X over Y in the uniform model", "fig:4", Stated("about equal", 1, 1), ratio)
+    yield Claim("X over Y in the uniform model", "fig:4 b", Stated("about equal", 1, 1), ratio)
     rows = averaged(data["uniform_nu"], "signature")
     pearson = stats.pearsonr(column(rows, "nu"), column(rows, "p"))
     correlation = Interval(pearson.statistic, *pearson.confidence_interval())
     text = "Correlation of p with nu in the uniform model (we ask for 0.7)"
-    yield Claim(text, "fig:4", above("strong", 0.7), correlation)
+    yield Claim(text, "fig:4 a", above("strong", 0.7), correlation)
     device, uniform = (averaged(where(data[f"{m}_classes"], **{"class": "MXY"}))[0] for m in ("device", "uniform"))
     excess = Interval.around(uniform["p"] - device["p"], np.hypot(uniform["stderr"], device["stderr"]))
-    yield Claim("MXY total: uniform model minus device", "fig:3", above("less on the device"), excess, needs)
+    text = "MXY total: simulated uniform model minus device"
+    yield Claim(text, "fig:3 b", above("less on the device"), excess, *_of_device(data, rates))
 
 
 def _fall_of_t_prime(rows: list[Row], key: str) -> Interval:
@@ -198,34 +265,58 @@ def _misclassification(data: Data) -> Iterator[Claim]:
         ("with C, data leaks rejected (we allow 20%)", rejected, "with_c", Stated("weak dependence", 0.8, 1.2)),
     ):
         yield Claim(
-            f"T', early over late cycles: {text}", "fig:5 b", paper, _fall_of_t_prime(rows, key), _standing(rows)
+            f"T', early over late cycles: {text}",
+            "fig:5 b",
+            paper,
+            _fall_of_t_prime(rows, key),
+            *_of_device(data, rows, "t_prime"),
         )
     rows = averaged(data["t_prime_by_qubit"], "qubit")
-    ratio = _mean(column(rows, "p") / column(rows, "p_mc"))
-    text = "T' with the C class over the misclassification error"
-    yield Claim(text, "fig:5 c", Stated("consistent", 1, 1), ratio, _standing(rows))
+    if np.all(column(rows, "p_mc") > 0):
+        ratio = _mean(column(rows, "p") / column(rows, "p_mc"))
+        text = "T' with the C class over the misclassification error"
+        yield Claim(text, "fig:5 c", Stated("consistent", 1, 1), ratio, *_of_device(data, rows, "t_prime"))
 
 
 def _gamma_device(data: Data) -> Iterator[Claim]:
-    rows = data["device_correlated"]
-    yield Claim("Best gamma on the device", "fig:both_matrix", _printed("0.09"), _best_gamma(rows), _standing(rows))
-    gain = score(where(data["device_paper"], gamma=0.09, rounds=16)[0]).fidelity_gain
-    yield Claim(
-        "Fidelity gain at gamma 0.09, 16 cycles", "fig:fidelity", Stated("not significant", 0, 0), gain, _standing(rows)
-    )
+    rows, label = device_scores(data), "fig:both_matrix a"
+    origin = _of_device(data, rows)
+    text = "Gamma on the device: the largest that improves at every number of cycles"
+    yield Claim(text, label, _printed("0.09"), paper_gamma(rows), *origin)
+    text = "Pooled optimum on the device: the gamma with the fewest errors over all cycles"
+    yield Claim(text, label, Stated("not stated", 0, 1), pooled_gamma(rows), "ours alone", *origin[1:])
+    longest = max(where(data["device_paper"], gamma=0.09), key=lambda row: row["rounds"])
+    text, gain = f"Fidelity gain at gamma 0.09, {longest['rounds']} cycles", score(longest).fidelity_gain
+    yield Claim(text, "fig:fidelity", Stated("not significant", 0, 0), gain, *_of_device(data, [longest]))
+    plain = where(rows, gamma=0)
+    if not is_measured(rows):
+        times = 1e6 * column(plain, "rounds").sum() / (column(plain, "rounds") @ column(plain, "shots"))
+        text = "Syndrome readouts of a million shots for each number of cycles, over the device's"
+        yield Claim(text, "sec:appendix-decoding", Stated("about 12", 11, 13), _exactly(times), shots="none")
 
 
 def _gamma_depolarizing(data: Data) -> Iterator[Claim]:
+    rows, label = data["depolarizing"], "fig:both_matrix b"
+    text = "Gamma at p = 0.001: the largest that improves at every number of cycles"
+    yield Claim(text, label, _printed("0.8"), paper_gamma(rows))
+    text = "Pooled optimum at p = 0.001: the gamma with the fewest errors over all cycles"
+    yield Claim(text, label, Stated("not stated", 0, 1), pooled_gamma(rows), "ours alone")
     for gamma, paper in ((0.8, above("a gain")), (1.0, below("breaks down above 0.8"))):
-        gain = score(where(data["depolarizing"], gamma=gamma, rounds=16)[0]).relative_improvement
-        text = f"Gain in fidelity over plain matching at gamma {gamma:g}, p = 0.001, 16 cycles"
-        yield Claim(text, "fig:both_matrix", paper, gain)
+        gain = score(where(rows, gamma=gamma, rounds=16)[0]).relative_improvement
+        yield Claim(
+            f"Gain in fidelity over plain matching at gamma {gamma:g}, p = 0.001, 16 cycles", label, paper, gain
+        )
 
 
 def _gamma_heterogeneous(data: Data) -> Iterator[Claim]:
-    even, uneven = (_best_gamma(where(data["heterogeneous"], delta=delta)) for delta in (0.0, 1.0))
+    even, uneven = (pooled_gamma(where(data["heterogeneous"], delta=delta)) for delta in (0.0, 1.0))
     shift = Interval(even.value - uneven.value, even.low - uneven.high, even.high - uneven.low)
-    yield Claim("Best gamma at Delta 0 minus at Delta 1", "fig:hetero_matrix", above("larger at small Delta"), shift)
+    yield Claim(
+        "Gamma with the fewest errors, at Delta 0 minus at Delta 1",
+        "fig:hetero_matrix",
+        above("larger at small Delta"),
+        shift,
+    )
 
 
 def _distance(data: Data) -> Iterator[Claim]:

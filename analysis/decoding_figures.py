@@ -1,13 +1,29 @@
 """Fidelity, gamma, and the studies of correlated decoding."""
 
+from dataclasses import asdict
+from functools import reduce
 from itertools import product
+from operator import add
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 
 import demfit
-from analysis.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, Drawn, intervals, panels
-from analysis.tables import Data, Row, column, device_label, error_change, score, where, with_interval
+from analysis.canvas import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, Drawn, intervals, legend_below, panels
+from analysis.tables import (
+    Data,
+    Row,
+    column,
+    device_label,
+    device_scores,
+    error_change,
+    paper_gamma,
+    scans,
+    score,
+    where,
+    with_interval,
+)
 
 
 def improvements(rows: list[Row]) -> list[Row]:
@@ -15,43 +31,56 @@ def improvements(rows: list[Row]) -> list[Row]:
 
 
 def fidelity(data: Data) -> Drawn:
-    rows = data["device_paper"]
+    rows = [row for row in data["device_paper"] if row["gamma"] in (0, 0.09)]
     curves = [with_interval(row, "fidelity", demfit.fidelity(row["errors"], row["shots"])) for row in rows]
     gains = [with_interval(row, "gain", score(row).fidelity_gain) for row in where(rows, gamma=0.09)]
-    figure, (left, right) = panels(f"The paper's decoder on logical 0 ({device_label(rows)})", 2)
+    figure, [left] = panels(f"The paper's decoder on logical 0 ({device_label(rows)})", size=(6.2, 4.6))
+    right = left.inset_axes((0.6, 0.62, 0.38, 0.36))
     for gamma, colour, name in ((0.0, "k", "standard"), (0.09, RED, "gamma 0.09")):
         own = where(curves, gamma=gamma)
         fit = demfit.error_per_cycle(*(column(own, key).tolist() for key in ("rounds", "errors", "shots")))
         intervals(left, own, "rounds", "fidelity", color=colour, label=f"{name}: {fit:.4f} a cycle")
     left.set(xlabel="Cycles", ylabel="Logical fidelity")
-    left.legend(frameon=False, fontsize="small")
+    left.legend(frameon=False, fontsize="small", loc="lower left")
     intervals(right, gains, "rounds", "gain", color=RED)
     right.axhline(0, color="k", lw=0.8)
-    right.set(xlabel="Cycles", ylabel="Gain in fidelity, with paired 95% intervals")
-    return figure, curves + gains
+    right.set(xlabel="Cycles", ylabel="Gain in fidelity")
+    left.locator_params(axis="x", integer=True)
+    right.locator_params(axis="x", integer=True)
+    right.tick_params(labelsize="small")
+    for row in curves:
+        gain = score(row).fidelity_gain
+        row |= {"gain": gain.value, "gain_low": gain.low, "gain_high": gain.high}
+    return figure, curves
 
 
 def _heat_map(rows: list[Row], key: str, label: str, title: str) -> Drawn:
+    """Over the rounds, a line marks the largest gamma that improves at each."""
     rows = improvements(rows)
     gammas, values = (np.unique(column(rows, name)).tolist() for name in ("gamma", key))
-    grid = np.array(
-        [[100 * where(rows, gamma=g, **{key: v})[0]["relative_improvement"] for g in gammas] for v in values]
-    )
-    figure, [ax] = panels(title, size=(6, 4.4))
-    top = max(np.abs(grid).max(), 1e-9)
+    grid = np.full((len(values), len(gammas)), np.nan)
+    for row in rows:
+        grid[values.index(row[key]), gammas.index(row["gamma"])] = 100 * row["relative_improvement"]
+    decoders = " and ".join(sorted({row.get("decoder", "correlated") for row in rows}))
+    figure, [ax] = panels(f"{title}\nDecoder: {decoders}", size=(6.8, 4.6))
+    top = max(np.nanmax(np.abs(grid)), 1e-9)
     image = ax.imshow(grid, origin="lower", aspect="auto", cmap="RdBu", vmin=-top, vmax=top)
-    figure.colorbar(image, label="Relative improvement in fidelity (%)")
-    helped = np.flatnonzero(grid.max(axis=1) > 0)
-    ax.plot(grid.argmax(axis=1)[helped], helped, "o", color="white", mec="k", ms=4)
-    ax.set_xticks(range(len(gammas)), [f"{gamma:g}" for gamma in gammas])
+    figure.colorbar(image, ax=ax, label="Relative improvement in fidelity (%)")
+    helped = np.flatnonzero(np.nanmax(grid, axis=1) > 0)
+    ax.plot(np.nanargmax(grid, axis=1)[helped], helped, "o", color="white", mec="k", ms=4, label="best of its row")
+    ax.plot(*np.nonzero(grid.T < 0), "x", color=RED, ms=4, label="worse than plain matching")
+    if key == "rounds":
+        ax.axvline(gammas.index(paper_gamma(rows).value), color="k", lw=1, ls="--", label="the paper's rule")
+    ax.set_xticks(range(len(gammas)), [f"{gamma:g}" for gamma in gammas], rotation=90 * (len(gammas) > 11))
     ax.set_yticks(range(len(values)), [f"{value:g}" for value in values])
-    ax.set(xlabel="Update strength gamma. A dot marks the best of each row.", ylabel=label)
+    ax.set(xlabel="Update strength gamma", ylabel=label)
+    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(-0.1, 1), columnspacing=1)
     return figure, rows
 
 
 def gamma_device(data: Data) -> Drawn:
-    rows = data["device_correlated"]
-    return _heat_map(rows, "rounds", "Cycles", f"Gamma by cycles, at the experiment's size ({device_label(rows)})")
+    rows = device_scores(data)
+    return _heat_map(rows, "rounds", "Cycles", f"Gamma by cycles ({device_label(rows)})")
 
 
 def gamma_depolarizing(data: Data) -> Drawn:
@@ -60,6 +89,43 @@ def gamma_depolarizing(data: Data) -> Drawn:
 
 def gamma_heterogeneous(data: Data) -> Drawn:
     return _heat_map(data["heterogeneous"], "delta", "Delta", "Gamma by the spread of the gates' rates, 16 cycles")
+
+
+def readings(data: Data) -> Drawn:
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    keys = ("device", "times_the_shots", "negative", "combine", "correlate")
+    for row in sorted(data["readings"], key=lambda row: (row["device"] != "the device", row["device"])):
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    rows = []
+    for settings, own in groups.items():
+        together = reduce(add, scans(own))
+        rule, pooled = paper_gamma(own), together.best
+        figures = {"paper_gamma": rule, "pooled_gamma": pooled}
+        figures["change_at_0.09"] = error_change(asdict(together[0.09]))
+        figures["change_at_pooled"] = error_change(asdict(together[pooled.value]))
+        rows.append(dict(zip(keys, settings)))
+        for name, interval in figures.items():
+            rows[-1] |= {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
+
+    figure, (left, right) = panels("What lowers gamma? (simulated devices)", 2, (5.8, 1.2 + 0.24 * len(rows)))
+    for ax, name, factor, shift, colour, label in (
+        (left, "paper_gamma", 1, -0.15, "k", "the paper's rule"),
+        (left, "pooled_gamma", 1, 0.15, BLUE, "fewest errors"),
+        (right, "change_at_0.09", 100, -0.15, RED, "at gamma 0.09"),
+        (right, "change_at_pooled", 100, 0.15, BLUE, "at the gamma with the fewest"),
+    ):
+        value, low, high = (factor * column(rows, name + end) for end in ("", "_low", "_high"))
+        places = np.arange(len(rows)) + shift
+        ax.errorbar(value, places, xerr=(value - low, high - value), fmt="o", ms=4, lw=1, color=colour, label=label)
+        ax.set_ylim(len(rows) - 0.5, -0.5)
+        ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    labels = ["{device}, {times_the_shots}x shots: {negative}, {combine}, {correlate}".format(**row) for row in rows]
+    left.set_yticks(range(len(rows)), labels, fontsize="small")
+    left.axvline(0.09, color=RED, lw=0.8, zorder=0)
+    left.set(xlabel="Gamma. The line is the paper's 0.09.")
+    right.axvline(0, color="grey", lw=0.8)
+    right.set(xlabel="Change in logical errors (%)", yticks=[])
+    return figure, rows
 
 
 def small_gamma(data: Data) -> Drawn:
@@ -78,7 +144,7 @@ def small_gamma(data: Data) -> Drawn:
                 intervals(ax, own, "gamma", "error_change", 100, color=colour, label=condition)
         ax.axhline(0, color="grey", lw=0.8)
         ax.set(xlabel="Update strength gamma", ylabel="More errors (%)", title=f"{device}, {source}")
-    figure.legend(*axes[-1].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside lower center")
+    legend_below(figure, axes[-1], 3)
     return figure, rows
 
 

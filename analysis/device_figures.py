@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 import demfit
-from analysis.canvas import BLUE, PURPLE, RED, Drawn, panels
+from analysis.canvas import BLUE, PURPLE, RED, Drawn, legend_below, panels
 from analysis.tables import Data, Row, averaged, column, columns, device_label, where
 
 
@@ -22,6 +22,11 @@ def _diagnosis(**tables: list[Row]) -> demfit.Diagnosis:
     return demfit.Diagnosis((), {name: columns(rows) for name, rows in tables.items()}, ())
 
 
+def _bar(row: Row) -> float:
+    """The paper's error bar, which is a spread. A folder without a choice of device has only standard errors."""
+    return float(row["spread" if "spread" in row else "stderr"])
+
+
 def _both(data: Data, name: str, *keys: str) -> tuple[list[Row], list[Row]]:
     device, uniform = (
         [row | {"model": model} for row in averaged(data[f"{model}_{name}"], *keys)] for model in ("device", "uniform")
@@ -31,8 +36,9 @@ def _both(data: Data, name: str, *keys: str) -> tuple[list[Row], list[Row]]:
 
 def detection(data: Data) -> Drawn:
     rows = data["device_detection"]
-    figure, axes = panels(f"Mean detection by cycle ({device_label(rows)})", 2)
-    for ax, basis in zip(axes, "ZX"):
+    bases = [basis for basis in "ZX" if where(rows, basis=basis)]
+    figure, axes = panels(f"Mean detection by cycle ({device_label(rows)})", len(bases))
+    for ax, basis in zip(axes, bases):
         demfit.plots.detection(
             _diagnosis(detection=sorted(where(rows, basis=basis), key=lambda row: row["stabilizer"])), ax
         )
@@ -46,8 +52,10 @@ def covariances(data: Data) -> Drawn:
         for row in data["device_covariance"]
     ]
     rows = averaged(same_order, "separation", "earlier", "later")
-    figure, axes = panels(f"Covariance by time separation ({device_label(rows)})", 5, (4.2, 3.3), lines=2)
-    for ax, separation in zip(axes, (0, 0.5, 1, 1.5, 2)):
+    separations = sorted({row["separation"] for row in rows if row["separation"] <= 2})
+    title = f"Covariance by time separation ({device_label(rows)})"
+    figure, axes = panels(title, len(separations), (4.2, 3.3), lines=2)
+    for ax, separation in zip(axes, separations):
         demfit.plots.covariance(
             _diagnosis(covariance=rows, detection=data["device_detection"]), ax, separation=separation
         )
@@ -60,13 +68,13 @@ def classes(data: Data) -> Drawn:
     ax.bar(
         column(device, "class"),
         column(device, "p"),
-        yerr=column(device, "stderr"),
+        yerr=[_bar(row) for row in device],
         color="#bbbbbb",
         label=device_label(device),
     )
     ax.bar(column(uniform, "class"), column(uniform, "p"), fill=False, edgecolor=BLUE, label="uniform model")
     for row in device:
-        top = max(row["p"] + row["stderr"], *column(where(uniform, **{"class": row["class"]}), "p"), 0)
+        top = max(row["p"] + _bar(row), *column(where(uniform, **{"class": row["class"]}), "p"), 0)
         ax.annotate(
             str(row["signatures"]),
             (row["class"], top),
@@ -123,7 +131,9 @@ def decay_fit(data: Data) -> DecayFit:
     """Fits the separations over two cycles, which no single Pauli error reaches."""
     rows = averaged(data["device_decay"], "separation")
     lag, covariance, stderr = (column(rows[2:], key) for key in ("separation", "covariance", "stderr"))
-    best, errors = curve_fit(lambda n, a, r: a * r**n, lag, covariance, (0.002, 0.8), stderr, absolute_sigma=True)
+    best, errors = curve_fit(
+        lambda n, a, r: a * r**n, lag, covariance, (0.002, 0.8), stderr, absolute_sigma=True, bounds=(0, (1, 1.5))
+    )
     amplitude, per_cycle = best
     for row in rows:
         row["fit"] = amplitude * per_cycle ** row["separation"] if row["separation"] > 2 else np.nan
@@ -131,15 +141,20 @@ def decay_fit(data: Data) -> DecayFit:
 
 
 def decay(data: Data) -> Drawn:
-    rows = decay_fit(data).rows
+    rows, _, per_cycle = decay_fit(data)
     figure, [ax] = panels(f"Covariance on one auxiliary qubit ({device_label(rows)})")
-    demfit.plots.decay(_diagnosis(decay=rows), ax)
+    separation = column(rows, "separation")
+    ax.errorbar(separation, column(rows, "covariance"), [_bar(row) for row in rows], fmt="o", ms=4, color=BLUE)
+    ax.plot(separation, column(rows, "fit"), "k", lw=1, label=f"fit: {per_cycle:.2f} a cycle")
+    ax.set(xlabel="Separation in cycles", ylabel="Covariance", yscale="log")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
     return figure, rows
 
 
 def t_prime_by_cycle(data: Data) -> Drawn:
     rows = [row | {"cycles_to_end": 16 - row["cycle"]} for row in averaged(data["t_prime"], "reject", "cycle")]
-    figure, [ax] = panels(f"T' by cycle ({device_label(rows)})", size=(6.2, 4.4))
+    figure, [ax] = panels("T' by cycle", size=(6.6, 5.2))
     for reject, text in (("both", "data qubits' leakage rejected"), ("auxiliary", "not rejected")):
         for key, marker, colour, name in (("without_c", "o", "k", "without C"), ("with_c", "s", PURPLE, "with C")):
             x, y, error = (column(where(rows, reject=reject), k) for k in ("cycles_to_end", key, f"stderr_{key}"))
@@ -150,16 +165,20 @@ def t_prime_by_cycle(data: Data) -> Drawn:
                 fmt=marker,
                 color=colour,
                 mfc=colour if reject == "both" else "white",
-                label=f"{name}, {text}",
+                label=f"{name}, {text} ({device_label(where(rows, reject=reject))})",
             )
     ax.set(xlabel="Cycles until the final readout", ylabel="Probability of T'")
-    figure.legend(frameon=False, ncols=2, fontsize="small", loc="outside lower center")
+    legend_below(figure, ax, 1)
     return figure, rows
 
 
 def t_prime_by_qubit(data: Data) -> Drawn:
     rows = averaged(data["t_prime_by_qubit"], "qubit")
     figure, [ax] = panels(f"T' with the C class ({device_label(rows)})", size=(5, 4.2))
+    if np.isnan(column(rows, "p_mc")).all():
+        ax.errorbar(column(rows, "qubit"), column(rows, "p"), column(rows, "stderr"), fmt="s", color=PURPLE)
+        ax.set(xlabel="Qubit. No circuit.stim states its misclassification.", ylabel="Probability of T'")
+        return figure, rows
     ax.errorbar(column(rows, "p_mc"), column(rows, "p"), column(rows, "stderr"), fmt="s", color=PURPLE)
     for row in rows:
         ax.annotate(row["qubit"], (row["p_mc"], row["p"]), (5, 0), textcoords="offset points", fontsize="small")

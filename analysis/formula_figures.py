@@ -12,7 +12,7 @@ def channels(data: Data) -> Drawn:
     true = column(rows, "p_true")
     found = column(rows, "p")
     ax.errorbar(true, found, column(rows, "stderr"), fmt="none", color="grey", lw=0.6)
-    figure.colorbar(ax.scatter(true, found, c=column(rows, "weight"), s=16, zorder=3), label="Weight")
+    figure.colorbar(ax.scatter(true, found, c=column(rows, "weight"), s=16, zorder=3), ax=ax, label="Weight")
     ax.axline((0, 0), slope=1, color="k", lw=0.8)
     ax.locator_params(nbins=5)
     ax.set(xlabel="True probability", ylabel="Recovered probability")

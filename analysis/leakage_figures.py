@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from analysis.canvas import BLUE, GREEN, ORANGE, PURPLE, Drawn, intervals, panels
+from analysis.canvas import BLUE, GREEN, ORANGE, PURPLE, Drawn, intervals, legend_below, panels
 from analysis.tables import Data, column, where
 
 _REJECTIONS = {"none": "no rejection", "both": "leaked runs rejected"}
@@ -33,7 +33,7 @@ def classes(data: Data) -> Drawn:
         ax.set_xticks(middles, column(own, "class"))
         ax.set(title=title, xlabel="Class", ylabel="Total probability over the true one")
         ax.margins(y=0.1)
-    figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside lower center")
+    legend_below(figure, axes[0], 3)
     return figure, rows
 
 

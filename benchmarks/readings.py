@@ -1,7 +1,4 @@
-"""What it changes to read the paper otherwise than the `paper` decoder does, one point at a time.
-
-Each reading is that decoder with one step replaced, so this uses the library's inner modules.
-"""
+"""What it changes to give the `paper` decoder the same weights in all cycles, as the paper does."""
 
 import warnings
 from collections import defaultdict
@@ -9,55 +6,17 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import stim
 
 import demfit
 from benchmarks.stored import Cells
 from demfit.circuits.template import Template
 from demfit.decoding.compiled import predict
 from demfit.decoding.matching import MatchingGraph
-from demfit.decoding.paper import PaperDecoder, PathSums
+from demfit.decoding.paper import PaperDecoder
 from demfit.support.arrays import Bools, Floats, Ints, pack, unpack
 
 SHOTS = 40_000
 CASES = (("simulated_device", 54_000, 0.09), ("depolarizing", 1_000_000, 0.8), ("depolarizing", 1_000_000, 1.0))
-LONGEST_SEPARATION = 2  # Cycles: the paper's example of Delta m_max.
-_NO_PATH = 1e-30  # A path sum that matching takes only if it has no other way.
-
-
-class _NearPathSums(PathSums):
-    """Only events that are at most LONGEST_SEPARATION apart have an edge in the syndrome graph."""
-
-    def __init__(self, graph: MatchingGraph, detectors: Ints) -> None:
-        self._cycle = np.array([graph.template.coordinates[detector][2] for detector in detectors])
-        super().__init__(graph, detectors)
-
-    def _path_sums(self, p: Floats) -> tuple[Floats, Bools]:
-        sums, converges = super()._path_sums(p)
-        too_far = np.abs(self._cycle[:, None] - self._cycle) > LONGEST_SEPARATION
-        sums[:, :, : len(too_far)][:, too_far] = _NO_PATH
-        return sums, converges
-
-
-class _Near(PaperDecoder):
-    def __init__(self, graph: MatchingGraph, gamma: float, iterate: bool) -> None:
-        super().__init__(graph, gamma, iterate)
-        self._parts = [_NearPathSums(graph, part.detectors) for part in self._parts]
-
-
-class _LastUpdate(PaperDecoder):
-    """Each update replaces the one before it, so the last one holds."""
-
-    def _updated_probabilities(self, matched: Bools) -> Floats:
-        p = np.tile(self._graph.edges.p, (len(matched), 1))
-        for edge in np.flatnonzero(matched.any(axis=0)):
-            updates = slice(self._bounds[edge], self._bounds[edge + 1])
-            p[np.ix_(matched[:, edge], self._updated_edge[updates])] = self._updated_p[updates]
-        return p
-
-
-class _NearAndLastUpdate(_Near, _LastUpdate):
-    """Both changes."""
 
 
 def _same_in_all_cycles(graph: MatchingGraph) -> MatchingGraph:
@@ -80,24 +39,6 @@ def _same_in_all_cycles(graph: MatchingGraph) -> MatchingGraph:
     return replace(graph, edges=edges, joint=joint)
 
 
-def _y_signatures(circuit: stim.Circuit) -> set[frozenset[int]]:
-    """Those of a Y on any one qubit between any two layers of gates."""
-    probed = stim.Circuit()
-    for instruction in circuit.without_noise().flattened():
-        probed.append(instruction)
-        if instruction.name == "TICK":
-            probed.append("Y_ERROR", range(circuit.num_qubits), 0.01)
-    errors = (error.targets_copy() for error in probed.detector_error_model().flattened() if error.type == "error")
-    return {frozenset(target.val for target in targets if target.is_relative_detector_id()) for targets in errors}
-
-
-def _y_errors_alone(graph: MatchingGraph, circuit: stim.Circuit) -> MatchingGraph:
-    signatures = _y_signatures(circuit)
-    rows = graph.edges.detectors[graph.links].reshape(len(graph.links), -1)
-    is_y = np.array([frozenset(row[row >= 0].tolist()) in signatures for row in rows])
-    return replace(graph, links=graph.links[is_y], joint=graph.joint[is_y])
-
-
 def _predictions(decoder: PaperDecoder, events: Bools) -> Bools:
     batches = (pack(events[start : start + decoder.batch]) for start in range(0, len(events), decoder.batch))
     return unpack(np.concatenate([predict(decoder, batch) for batch in batches]), 1)
@@ -110,11 +51,7 @@ def _column(noise: str, fitted_shots: int, gamma: float) -> Cells:
     fresh = device.sample(SHOTS, seed=2)
     ours = _predictions(PaperDecoder(graph, gamma, False), fresh.detectors)
     readings = {
-        "Only pairs up to 2 cycles apart": _Near(graph, gamma, False),
         "The same weights in all cycles": PaperDecoder(_same_in_all_cycles(graph), gamma, False),
-        "Updates from Y errors alone": PaperDecoder(_y_errors_alone(graph, device.circuit), gamma, False),
-        "The last of several updates": _LastUpdate(graph, gamma, False),
-        "All four": _NearAndLastUpdate(_y_errors_alone(_same_in_all_cycles(graph), device.circuit), gamma, False),
         "For comparison, no update": PaperDecoder(graph, 0, False),
     }
     column = {}

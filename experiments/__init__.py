@@ -10,6 +10,7 @@ import importlib
 NAMES = (
     "small_gamma",
     "gamma_heterogeneous",
+    "readings",
     "gamma_device",
     "gamma_depolarizing",
     "large_gamma",

@@ -3,10 +3,11 @@
 import argparse
 import os
 from pathlib import Path
+from typing import Any
 
 import demfit
 from experiments import NAMES, runner
-from experiments.study import Study
+from experiments.study import DEFAULT_CIRCUIT, DEFAULT_NOISE, Study
 
 
 def main() -> None:
@@ -23,6 +24,13 @@ def main() -> None:
     parser.add_argument("--redraw", action="store_true", help="only draw the data that the folder has")
     parser.add_argument("--measured", type=Path, metavar="DIR", help="measured shots, to replace the simulated device")
     parser.add_argument("--hardware", type=Path, metavar="DIR", help="IBM's and Google's shots, for study:small-gamma")
+    parser.add_argument(
+        "--noise",
+        action="append",
+        help=f"the simulated device: presets, files or MODULE:NAME. By default the folder's, or {DEFAULT_NOISE}",
+    )
+    parser.add_argument("--circuit", help=f"a name or a .toml file. By default the folder's, or {DEFAULT_CIRCUIT}")
+    parser.add_argument("--figures", choices=("pdf", "svg"), default="pdf", help="the format beside PNG")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 8))
     options = parser.parse_args()
@@ -39,10 +47,16 @@ def main() -> None:
     if options.measured and not any(options.measured.glob("state=*,rounds=*")):
         parser.error(f"{options.measured} has no folder named like state=0,rounds=16. See docs/reproduction.md.")
     try:
+        given = {"noise": "+".join(options.noise or []), "circuit": options.circuit}
+        given = {key: value for key, value in given.items() if value}
+        stored = runner.device_of(options.out)
+        if options.redraw and stored | given != stored:
+            raise demfit.InputError(f"--redraw simulates nothing, and {options.out} has another --noise or --circuit.")
         if not options.redraw:
-            study = Study(options.quick, options.seed, options.measured, options.hardware)
+            device: dict[str, Any] = stored | given
+            study = Study(options.quick, options.seed, options.measured, options.hardware, **device)
             runner.run(study, [name for name in NAMES if name in wanted], options.out, max(options.workers, 1))
-        draw(options.out, asked)
+        draw(options.out, asked, options.figures)
     except demfit.InputError as error:
         parser.exit(2, f"Error: {error}\n")
     print(f"Open {options.out / 'index.html'}")

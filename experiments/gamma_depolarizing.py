@@ -9,9 +9,8 @@ SHOTS = 1_000_000
 
 
 def run(study: Study, rounds: int) -> Tables:
-    simulation = demfit.Simulation(rounds=rounds, noise="depolarizing")
+    simulation = demfit.Simulation(study.circuit, rounds=rounds, noise="depolarizing")
     model = study.calibrated(simulation, SHOTS, f"depolarizing {rounds}")
     fresh = study.sample(simulation, SHOTS, f"depolarizing {rounds}")
-    return {
-        "depolarizing": score_rows(demfit.sweep_gamma(model, fresh.detectors, fresh.observables, GAMMAS), rounds=rounds)
-    }
+    scores = demfit.sweep_gamma(model, fresh.detectors, fresh.observables, study.gammas(GAMMAS), decoder="paper")
+    return {"depolarizing": score_rows(scores, rounds=rounds, decoder="paper")}

@@ -9,9 +9,10 @@ QUICK_PARTS = (0.0, 1.0)
 
 
 def run(study: Study, delta: float) -> Tables:
-    simulation = demfit.Simulation(noise="heterogeneous", overrides={"delta": delta}, seed=study.seed("drawn rates"))
+    simulation = demfit.Simulation(
+        study.circuit, noise="heterogeneous", overrides={"delta": delta}, seed=study.seed("drawn rates")
+    )
     model = study.calibrated(simulation, SHOTS, f"heterogeneous {delta}")
     fresh = study.sample(simulation, SHOTS, f"heterogeneous {delta}")
-    return {
-        "heterogeneous": score_rows(demfit.sweep_gamma(model, fresh.detectors, fresh.observables, GAMMAS), delta=delta)
-    }
+    scores = demfit.sweep_gamma(model, fresh.detectors, fresh.observables, study.gammas(GAMMAS), decoder="paper")
+    return {"heterogeneous": score_rows(scores, delta=delta, decoder="paper")}

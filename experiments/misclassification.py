@@ -3,7 +3,7 @@
 import numpy as np
 
 import demfit
-from experiments.study import Study, Tables, rows_of
+from experiments.study import PAPER_ROUNDS, Study, Tables, paper_fit, rows_of
 
 PARTS = ("both", "auxiliary")
 _MIDDLE_CYCLE = 8
@@ -11,22 +11,25 @@ _MIDDLE_CYCLE = 8
 
 def run(study: Study, reject: str) -> Tables:
     tables: Tables = {"t_prime": [], "t_prime_by_qubit": []}
-    planted = demfit.Simulation(noise="simulated_device").settings["noise_parameters"]["misclassification_by_qubit"]
     for states in ("01", "+-"):
-        sets = [study.device(state, 16, reject) for state in states]
-        circuit = sets[0].circuit
-        shots = np.concatenate([data.detectors for data in sets])
-        source = "measured" if all(data.source == "measured" for data in sets) else "simulated"
-        estimate = demfit.fit(circuit, shots, method="formula", signatures="correlated")
-        tables["t_prime"] += rows_of(demfit.diagnose(estimate, shots).tables["t_prime"], reject=reject, source=source)
+        data = study.device(states, PAPER_ROUNDS, reject)
+        estimate = paper_fit(data.circuit, data.detectors)
+        by_cycle = demfit.diagnose(estimate, data.detectors).tables["t_prime"]
+        tables["t_prime"] += rows_of(by_cycle, reject=reject, **data.labels)
         if reject != "both":
             continue
+        # Measured shots bring their misclassification errors in their circuit, or have none to compare with.
+        expected = estimate.p_template
+        folder = study.folder(data.states[0], PAPER_ROUNDS)
+        if folder is None:
+            expected = demfit.compare(estimate, study.simulated(states[0], PAPER_ROUNDS)).p_true
+        elif not (folder / "circuit.stim").is_file() or data.circuit == data.circuit.without_noise():
+            expected = np.full(len(expected), np.nan)
         known = demfit.classify(estimate)
-        points = circuit.get_detector_coordinates()
-        names = {tuple(op.gate_args_copy()): op.tag for op in circuit if op.name == "QUBIT_COORDS"}
+        points = data.circuit.get_detector_coordinates()
+        names = {tuple(op.gate_args_copy()): op.tag for op in data.circuit if op.name == "QUBIT_COORDS"}
         for index in np.flatnonzero((known.classes == "T'") & (known.cycle // 1 == _MIDDLE_CYCLE)):
-            qubit = names[tuple(points[estimate.signatures[index][0]][:2])]
-            expected = planted[qubit] if source == "simulated" else estimate.p_template[index]
-            row = {"qubit": qubit, "p_mc": expected, "p": estimate.p_raw[index], "stderr": estimate.stderr[index]}
-            tables["t_prime_by_qubit"].append(row | {"source": source})
+            row = {"qubit": names[tuple(points[estimate.signatures[index][0]][:2])], "p_mc": expected[index]}
+            row |= {"p": estimate.p_raw[index], "stderr": estimate.stderr[index]}
+            tables["t_prime_by_qubit"].append(row | data.labels)
     return tables

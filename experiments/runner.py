@@ -17,6 +17,23 @@ from experiments import parts_of
 from experiments.study import Study
 
 FORMAT_VERSION = 1
+_BEFORE_THE_CHOICE = {"noise": "simulated_device", "circuit": "surface17"}
+
+
+def device_of(folder: Path) -> dict[str, str]:
+    """The `noise` and `circuit` of the run in a folder, if it has one."""
+    for path in (folder / "data").glob("*.json"):
+        settings = _BEFORE_THE_CHOICE | json.loads(path.read_text(encoding="utf-8"))["settings"]
+        return {key: settings[key] for key in _BEFORE_THE_CHOICE}
+    return {}
+
+
+def _fingerprint(study: Study) -> str:
+    """It changes if the user edits their noise or their circuit. Making it also refuses a bad one at once."""
+    with warnings.catch_warnings(action="ignore", category=demfit.DemfitWarning):
+        simulation = study.simulated("0", 3)
+    parameters = json.dumps(simulation.settings["noise_parameters"], sort_keys=True)
+    return hashlib.sha256(f"{simulation.circuit} {parameters}".encode()).hexdigest()
 
 
 def settings_of(study: Study) -> dict[str, Any]:
@@ -24,6 +41,7 @@ def settings_of(study: Study) -> dict[str, Any]:
     files = sorted(path for path in study.measured.glob("*/*") if path.is_file()) if study.measured else []
     hashes = {f"{path.parent.name}/{path.name}": hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
     settings = {"quick": study.quick, "seed": study.base_seed, "measured": hashes}
+    settings |= {"noise": study.noise, "circuit": study.circuit, "device": _fingerprint(study)}
     return settings | {"hardware": True} if study.hardware else settings
 
 
@@ -49,10 +67,11 @@ def run(study: Study, names: list[str], out: Path, workers: int | None) -> None:
     settings = settings_of(study)
     folder = out / "data"
     for path in folder.glob("*.json"):
-        if json.loads(path.read_text(encoding="utf-8"))["settings"] != settings:
+        stored = json.loads(path.read_text(encoding="utf-8"))["settings"]
+        if _BEFORE_THE_CHOICE | {"device": settings["device"]} | stored != settings:
             raise demfit.InputError(
-                f"{path} is from a run with another --quick, --seed, --measured or --hardware. "
-                "Use the same ones, or another --out."
+                f"{path} is from a run with another --quick, --seed, --measured, --hardware, --noise or --circuit, "
+                "or their files have changed. Use the same ones, or another --out."
             )
     parts = [(name, part) for name in names for part in parts_of(name, quick=study.quick)]
     missing = {}

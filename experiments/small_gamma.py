@@ -1,7 +1,8 @@
 """Why does the paper's device want a small gamma? Real devices, and their calibrated simulations less one suspect each.
 
-The paper's recipe is the formula with the C class, on as many shots as the experiment has. The real shots need
---hardware. They are fitted on the even half and scored on the odd half, and the simulations fit as many.
+The paper's recipe is the formula with the C class, on as many shots as the experiment has, and then its decoder. The
+real shots need --hardware. They are fitted on the even half and scored on the odd half, and the simulations fit as
+many.
 """
 
 import tomllib
@@ -34,8 +35,8 @@ class _Recipe(NamedTuple):
     signatures: str = "correlated"
 
     def scores(self, circuit: stim.Circuit, fitted: Bools, scored: Bools, flips: Bools) -> Scores:
-        model = demfit.fit(circuit, fitted, method=self.method, signatures=self.signatures).to_dem()
-        return demfit.sweep_gamma(model, scored, flips, _GAMMAS)
+        model = demfit.fit(circuit, fitted, method=self.method, signatures=self.signatures)
+        return demfit.sweep_gamma(model, scored, flips, _GAMMAS, decoder="paper")
 
 
 _RECIPES = {
@@ -93,5 +94,5 @@ def run(study: Study, name: str) -> Tables:
     rows: list[Row] = []
     for source, conditions in (("measured", _real(study, device)), ("simulated", _simulated(study, device))):
         for condition, scores in conditions.items():
-            rows += score_rows(scores, device=device.title, source=source, condition=condition)
+            rows += score_rows(scores, decoder="paper", device=device.title, source=source, condition=condition)
     return {"small_gamma": rows}

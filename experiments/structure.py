@@ -4,11 +4,12 @@ import numpy as np
 import stim
 
 import demfit
-from experiments.study import Row, Study, Tables
+from experiments.study import DEFAULT_CIRCUIT, Row, Study, Tables
 
 PARTS = ("all",)
 _CYCLE = 7  # In the middle of the 16, far from both ends.
 _PAULIS_PER_GATE = 15
+_ORDERS = ("surface17_116", "surface17")
 
 
 def _names(circuit: stim.Circuit) -> dict[int, str]:
@@ -66,7 +67,9 @@ def _faults(circuit: stim.Circuit, estimate: demfit.Estimate, classes: list[str]
 
 def run(study: Study, part: str) -> Tables:
     tables: Tables = {"counts": []}
-    for name in ("surface17_116", "surface17"):
+    # These figures name the qubits of the paper's chip, so another code gets those of the default order.
+    drawn = study.circuit if study.circuit in _ORDERS else DEFAULT_CIRCUIT
+    for name in sorted(_ORDERS, key=drawn.__eq__):
         circuit = demfit.Simulation(name, noise="misclassification").circuit
         estimate = demfit.fit_exact(circuit, circuit, signatures="correlated")
         known = demfit.classify(estimate)
@@ -99,5 +102,5 @@ def run(study: Study, part: str) -> Tables:
     tables["faults"] = [row for qubit in ("D5", "Z2") for row in _faults(circuit, estimate, classes, qubit)]
     places = circuit.get_final_qubit_coordinates()
     tables["layout"] = [{"qubit": name, "x": places[q][0], "y": places[q][1]} for q, name in _names(circuit).items()]
-    short = demfit.Simulation(rounds=4, state="+").circuit.without_noise()
+    short = demfit.Simulation(drawn, rounds=4, state="+").circuit.without_noise()
     return tables | {"operations": _operations(short), "circuit": [{"text": str(short)}]}

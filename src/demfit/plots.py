@@ -12,10 +12,12 @@ from demfit.diagnostics.plots import (
     t_prime,
     x_against_y,
 )
+from demfit.jobs.figures import Plot, load
 from demfit.validation.comparison import pulls, recovered
 from demfit.validation.page import gamma_sweep
 
 __all__ = [
+    "Plot",
     "chip",
     "classes",
     "covariance",
@@ -24,6 +26,7 @@ __all__ = [
     "drift",
     "event_counts",
     "gamma_sweep",
+    "load",
     "nu",
     "pulls",
     "recovered",

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sinter
+from matplotlib.figure import Figure
 
 import demfit
 from demfit.decoding import registry
-from demfit.report.style import new_axes
 from demfit.support.plugins import from_lab
 from demfit.sweeps import page
 from demfit.sweeps.decoding_tables import decoding_tables
@@ -93,7 +93,7 @@ def test_a_best_gamma_that_is_not_narrowed_down_has_a_bar_over_the_whole_range()
     [panel] = [
         p for p in page.sections(decoding_tables(stats, Grid(gamma=gammas)))[0].panels if p.title == "Best gamma"
     ]
-    panel.draw(ax := new_axes())
+    panel.draw(ax := Figure().add_subplot())
     assert ax.get_yscale() == "linear" and ax.get_ylim()[0] <= 0
     assert [bar[:, 1].tolist() for bar in ax.collections[0].get_segments()] == [[0, 1], [0, 1]]
 

@@ -164,6 +164,13 @@ def decode(
     trained: Annotated[Path | None, Option(metavar="FILE", help="Use this decoder from `demfit train`.")] = None,
     gamma: Annotated[float | None, Option(help="Use the paper's update with this strength, from 0 to 1.")] = None,
     iterate: Annotated[bool, Option("--iterate", help="For paper: update until nothing changes.")] = False,
+    negative: Annotated[
+        str, Option(metavar="raise|floor|skip", help="For paper: what becomes of a negative joint estimate.")
+    ] = "raise",
+    combine: Annotated[
+        str, Option(metavar="largest|last|product", help="For paper: which of several updates of an edge holds.")
+    ] = "largest",
+    correlate: Annotated[str, Option(metavar="all|y", help="For paper: the errors that cause updates.")] = "all",
     leaks: Annotated[
         str | None,
         Option(metavar="NOISE", help="For flags: a preset or noise file, such as device.toml, with the leak model."),
@@ -188,7 +195,8 @@ def decode(
 
     source = context.get_parameter_source("decoder")
     is_default = source is not None and source.name == "DEFAULT"
-    settings = DecoderSettings(None if is_default else decoder, gamma, iterate, trained, leaks, no_flags)
+    reading = {"negative": negative, "combine": combine, "correlate": correlate}
+    settings = DecoderSettings(None if is_default else decoder, gamma, iterate, trained, leaks, no_flags, reading)
     lines = run_decode(folder, files, settings, Outputs(out, out_format, export_model, probabilities))
     shared.say(lines, out, export_model, probabilities)
 
@@ -271,13 +279,13 @@ def _root(
 
 
 # In the order of `demfit --help`.
-app.command("validate")(validate)
+app.command("validate")(shared.with_figures(validate))
 app.command("circuit")(write_circuit)
 app.command("sample")(sample)
-app.command("fit")(fit)
+app.command("fit")(shared.with_figures(fit))
 app.command("count")(count)
-app.command("calibrate")(calibrate)
+app.command("calibrate")(shared.with_figures(calibrate))
 app.command("train")(train)
 app.command("decode")(decode)
-app.command("score")(score)
-app.command("sweep")(sweep)
+app.command("score")(shared.with_figures(score))
+app.command("sweep")(shared.with_figures(sweep))

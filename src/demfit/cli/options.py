@@ -7,8 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
+from demfit.support.errors import InputError, check_choice
 from demfit.support.writing import is_standard_output
 
 CircuitName = Annotated[
@@ -62,6 +63,9 @@ RemoveDrift = Annotated[
     bool, Option("--remove-drift", help="Find and remove drift that lasts for several shots or more.")
 ]
 Report = Annotated[bool, Option("--report/--no-report", help="Whether to write report.html.")]
+Figures = Annotated[
+    str | None, Option(metavar="pdf|svg|png", help="Also write each plot to figures/, with its numbers as CSV.")
+]
 Folder = Annotated[Path | None, Argument(metavar="[FOLDER]", help="An experiment. Options override its files.")]
 Folders = Annotated[
     list[Path] | None,
@@ -72,6 +76,14 @@ OutFile = Annotated[Path, Option("--out", metavar="FILE", help="The file to writ
 
 
 Command = Callable[..., None]
+
+
+def _as_command(run: Command, original: Command, options: list[inspect.Parameter]) -> Command:
+    signature = inspect.Signature([option.replace(kind=option.KEYWORD_ONLY) for option in options])
+    run.__dict__["__signature__"] = signature  # typer reads this, the annotations and the docstring.
+    run.__annotations__ = {option.name: option.annotation for option in options}
+    run.__doc__ = original.__doc__
+    return run
 
 
 def gathered(name: str, gather: Callable[..., Any], *, without: Iterable[str] = ()) -> Callable[[Command], Command]:
@@ -85,13 +97,37 @@ def gathered(name: str, gather: Callable[..., Any], *, without: Iterable[str] = 
 
         own = inspect.signature(command).parameters
         every = [option for key in own for option in (options.values() if key == name else [own[key]])]
-        signature = inspect.Signature([option.replace(kind=option.KEYWORD_ONLY) for option in every])
-        run.__dict__["__signature__"] = signature  # typer reads this, the annotations and the docstring.
-        run.__annotations__ = {option.name: option.annotation for option in every}
-        run.__doc__ = command.__doc__
-        return run
+        return _as_command(run, command, every)
 
     return decorate
+
+
+def with_figures(command: Command) -> Command:
+    """Gives a command the option `--figures`. They are drawn from the folder that it has written."""
+
+    def run(figures: str | None, **values: Any) -> None:
+        if figures is not None:
+            check_choice("format of the figures", figures, ("pdf", "svg", "png"))
+            if not values.get("report", True) or values.get("dry_run"):
+                raise InputError("--figures draws the plots of the report. Drop it, or --no-report or --dry-run.")
+        try:
+            command(**values)
+        except Exit:  # A verdict or a job has failed, and the results are whole.
+            _draw(values["out"], figures)
+            raise
+        if not values.get("dry_run"):
+            _draw(values["out"], figures)
+
+    added = inspect.Parameter("figures", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Figures)
+    return _as_command(run, command, [*inspect.signature(command).parameters.values(), added])
+
+
+def _draw(out: Path, figures: str | None) -> None:
+    if figures or (out / "figures").is_dir():
+        from demfit.jobs.figures import write_figures  # It loads matplotlib.
+
+        for line in write_figures(out, figures):
+            print(line)
 
 
 def simulated_device(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ from demfit.decoding import registry
 from demfit.decoding.compiled import CompiledDecoder, Predictions, predict
 from demfit.decoding.matching import automatic_choice, correlated_matcher
 from demfit.decoding.preparation import FoldedModel, conserved_sets, fold, impossible
+from demfit.decoding.reading import Reading
 from demfit.inference.estimate import Estimate, details_of
 from demfit.noise.parameters import NoiseModel
 from demfit.shots import streams
@@ -66,6 +68,11 @@ class Decoder:
         gamma: The strength of the paper's correlated update, from 0 (none) to 1 (full). Without it, "paper"
             uses 0.09, and "correlated" an update of its own that does better. With it, "auto" is "correlated".
         iterate: For "paper": repeat the update until nothing changes, and not just once.
+        negative: For "paper", a joint estimate that is not positive: "raise" it as the fit does, put it on a "floor"
+            of 1e-12, or "skip" its update. The last two need an `Estimate`, or the model.dem in a fit's folder.
+        combine: For "paper", several updates of one edge: the "largest" holds, or the "last", or their "product".
+        correlate: For "paper", the errors that cause updates: "all" that flip both types, or "y" errors alone. That
+            needs the `circuit`.
         circuit: For leakage flags, the circuit that was run, or its path. A bare error model needs it.
         leaks: For leakage flags, a preset or a noise file that says how the device leaks, such as a calibration's
             `device.toml`. By default a plain model, which does nearly as well.
@@ -88,12 +95,20 @@ class Decoder:
         *,
         gamma: float | None = None,
         iterate: bool = False,
+        negative: str = "raise",
+        combine: str = "largest",
+        correlate: str = "all",
         circuit: stim.Circuit | PathLike | None = None,
         leaks: PathLike | Sequence[PathLike] | NoiseModel | None = None,
     ) -> None:
         entry = registry.lookup(name, gamma=gamma).resolve(gamma=gamma, iterate=iterate)
-        model, fitted_circuit = model_and_circuit(model)
-        folded = load_for_decoding(model)
+        choices = {"negative": negative, "combine": combine, "correlate": correlate}
+        is_other_reading = entry.chosen(choices)
+        bare_model, fitted_circuit = model_and_circuit(model)
+        folded = load_for_decoding(bare_model)
+        if is_other_reading:
+            known = (fitted_circuit or folded.template.circuit) if circuit is None else Template.load(circuit).circuit
+            entry = replace(entry, reading=Reading.of(choices, model, known))
         if entry.name == registry.DEFAULT_DECODER:
             chosen, predictor = automatic_choice(folded.template)
             self._set_up(folded, chosen, None, predictor)

@@ -216,6 +216,11 @@ class Contest:
         variance = self.design_effect * rate * (1 - rate) / (self.shots + 2)
         return np.asarray(variance[:, None] + variance)
 
+    @property
+    def sigmas_of_gain(self) -> Floats:
+        """Shape (decoders,): by how many standard errors each beats the first."""
+        return np.asarray((self.rates[0] - self.rates) / np.sqrt(self._variance_of_differences[0]))
+
     def among(self, chosen: Sequence[int]) -> Contest:
         """The contest of some of the decoders."""
         rows = np.array(chosen)
@@ -270,6 +275,45 @@ def best_gamma(gammas: Sequence[float], contest: Contest) -> Interval:
     kept = np.flatnonzero(contest.not_ruled_out())
     bounds = [0.0, *gammas, 1.0]
     return Interval(float(gammas[int(np.argmin(contest.rates))]), float(bounds[kept[0]]), float(bounds[kept[-1] + 2]))
+
+
+def paper_gamma(gammas: Sequence[float], contests: Sequence[Contest]) -> Interval:
+    """The rule of Remm et al.: the largest gamma that improves on plain matching at every number of rounds, or else 0.
+
+    The gammas ascend from 0, and there is a contest of them for each number of rounds. One in which no gamma changes
+    any shot, as with a single round, is left out. With few shots the rule gives a small gamma by chance, so the range
+    is for its result on infinitely many. It reaches from the largest gamma that is significantly better everywhere, to
+    just beyond the largest that is significantly worse nowhere. Both are one-sided tests with Bonferroni's correction.
+
+    >>> errors = np.array([[900, 800, 700, 690], [900, 800, 890, 1000]])
+    >>> paper_gamma([0, 0.2, 0.5, 1], [Contest(row, np.full(4, 10_000), np.full((4, 4), 300)) for row in errors])
+    Interval(value=0.5, low=0.2, high=1.0)
+    """
+    telling = [each for each in contests if each.disagreements is None or each.disagreements[0].any()]
+    if not telling:
+        return Interval(0.0, 0.0, 1.0)
+    sigmas = np.array([each.sigmas_of_gain for each in telling]).min(axis=0)
+
+    def largest(limit: float) -> int:
+        return int(np.flatnonzero(sigmas > limit).max(initial=0))
+
+    surely = largest(-special.ndtri(_ALPHA / 2 / max(len(gammas) - 1, 1)))
+    perhaps = largest(special.ndtri(_ALPHA / 2 / len(telling)))
+    return Interval(float(gammas[largest(0.0)]), float(gammas[surely]), float([*gammas, 1.0][perhaps + 1]))
+
+
+def pooled(contests: Sequence[Contest]) -> Contest:
+    """The same decoders on the shots of all the contests together."""
+    pairs = [each.disagreements for each in contests if each.disagreements is not None]
+    errors = np.sum([each.errors for each in contests], axis=0)
+    shots = np.sum([each.shots for each in contests], axis=0)
+    effect = max(each.design_effect for each in contests)
+    if len(pairs) == len(contests):
+        return Contest(errors, shots, np.sum(pairs, axis=0), effect)
+    # Each decoder had its own shots, so each is weighted as if all had the fewest.
+    common = [each.shots.min() for each in contests]
+    errors = np.rint(np.dot(common, [each.rates for each in contests])).astype(np.int64)
+    return Contest(errors, np.full(len(errors), sum(common)), None, effect)
 
 
 UNDEFINED = Interval(math.nan, math.nan, math.nan)

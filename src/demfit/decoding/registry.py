@@ -6,7 +6,7 @@ used. So `demfit --help` stays quick, and the lab is loaded only for one of its 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -20,9 +20,16 @@ if TYPE_CHECKING:
 
     from demfit.circuits.template import TemplateLike
     from demfit.decoding.compiled import CompiledDecoder
+    from demfit.decoding.reading import Reading
 
 DEFAULT_DECODER = "auto"
 PAPER_GAMMA = 0.09  # Remm et al., appendix "Correlated MWPM Decoding".
+READINGS = {
+    "negative": ("raise", "floor", "skip"),
+    "combine": ("largest", "last", "product"),
+    "correlate": ("all", "y"),
+}
+"""The choices that the paper leaves open in its decoder, each with its default first."""
 
 
 def sinter_name(decoder: str) -> str:
@@ -37,8 +44,8 @@ class DecoderEntry:
         name: Its name in `Decoder`, the commands and sweeps.
         description: One line, for help.
         compiler: The function that sets it up for a model, with the options as keywords, or its `module:name`.
-        options: Those of `gamma` and `iterate` that it takes.
-        gamma, iterate: Their values.
+        options: Those of `gamma`, `iterate` and `reading` that it takes.
+        gamma, iterate, reading: Their values.
         exports_model: Whether `gamma_model` gives a model with which PyMatching is this decoder.
         reads_flags: Whether it takes leakage flags, on most models.
         holds_lock: Whether it holds Python's lock while it works, and so needs a process for each core.
@@ -50,6 +57,7 @@ class DecoderEntry:
     options: tuple[str, ...] = ()
     gamma: float | None = None
     iterate: bool = False
+    reading: Reading | None = None
     exports_model: bool = False
     reads_flags: bool = False
     holds_lock: bool = False
@@ -70,6 +78,18 @@ class DecoderEntry:
         if iterate and "iterate" not in self.options:
             raise self._refusal("can't iterate", "iterate", True)
         return replace(self, gamma=gamma, iterate=iterate)
+
+    def chosen(self, choices: Mapping[str, str]) -> dict[str, str]:
+        """Those of the `READINGS` that are not at their defaults. Refuses any, unless it is the paper's decoder."""
+        changed = {}
+        for name, values in READINGS.items():
+            value = choices.get(name, values[0])
+            check_choice(f"value of {option(name)}", value, values)
+            if value != values[0]:
+                if "reading" not in self.options:
+                    raise InputError(f"Only the 'paper' decoder takes {option(name, value)}. Use that, or drop it.")
+                changed[name] = value
+        return changed
 
     def _refusal(self, cause: str, name: str, value: object) -> InputError:
         others = " or ".join(repr(entry.name) for entry in taking(name))
@@ -109,9 +129,9 @@ _ENTRIES = {
         ),
         DecoderEntry(
             "paper",
-            "the decoder of Remm et al., step by step and slow",
+            "the decoder of Remm et al., step by step",
             "demfit.decoding.paper:paper_decoder",
-            ("gamma", "iterate"),
+            ("gamma", "iterate", "reading"),
             PAPER_GAMMA,
         ),
         DecoderEntry(

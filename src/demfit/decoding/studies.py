@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from demfit.circuits.template import Template, TemplateLike
+from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder, load_for_decoding, model_and_circuit
-from demfit.decoding.error_rates import Contest, Interval, PairedScore, best_gamma, failures, paired_score
+from demfit.decoding.error_rates import Contest, Interval, PairedScore, best_gamma, failures, paired_score, paper_gamma
 from demfit.decoding.matching import MatchingGraph
+from demfit.decoding.reading import Reading
 from demfit.inference.estimate import Estimate
 from demfit.support.arrays import Ints
 from demfit.support.errors import InputError
@@ -62,6 +65,21 @@ class GammaScores(dict[float, PairedScore]):
         """The gammas that are not significantly worse than any other."""
         return list(compress(sorted(self), self._ascending_contest().not_ruled_out()))
 
+    @staticmethod
+    def paper_gamma(by_rounds: Iterable[GammaScores]) -> Interval:
+        """The paper's choice: the largest gamma that improves on gamma 0 at every number of rounds.
+
+        Args:
+            by_rounds: The scores at each number of rounds. All have the same gammas, and 0 among them.
+
+        Returns:
+            That gamma, or 0 if there is none. Its 95% interval is for the rule's result on infinitely many shots.
+        """
+        scans = list(by_rounds)
+        if not scans or 0 not in scans[0] or any(set(scan) != set(scans[0]) for scan in scans):
+            raise InputError("The paper's rule needs scores of the same gammas, with 0 among them.")
+        return paper_gamma(sorted(scans[0]), [scan._ascending_contest() for scan in scans])
+
 
 def sweep_gamma(
     model: TemplateLike | Estimate,
@@ -70,6 +88,9 @@ def sweep_gamma(
     gammas: Iterable[float],
     *,
     decoder: str = "correlated",
+    negative: str = "raise",
+    combine: str = "largest",
+    correlate: str = "all",
 ) -> GammaScores:
     """Scores each gamma against no update at all, on shots that the model should not have seen.
 
@@ -79,17 +100,23 @@ def sweep_gamma(
         actual: Shape (shots, observables), the true flips.
         gammas: The strengths of the update to try, each from 0 to 1.
         decoder: A decoder that takes a gamma: "correlated" or "paper".
+        negative, combine, correlate: For "paper", as for `Decoder`.
 
     Returns:
         For each gamma, its score with gamma 0 as the baseline. `best` has the best gamma with its interval.
     """
-    template = Template.load(model_and_circuit(model)[0])
+    bare_model, circuit = model_and_circuit(model)
+    template = Template.load(bare_model)
+    choices = {"negative": negative, "combine": combine, "correlate": correlate}
+    entry = registry.lookup(decoder, gamma=0)
+    if entry.chosen(choices):
+        entry = replace(entry, reading=Reading.of(choices, model, circuit or template.circuit))
     events = np.asarray(shots)
     gammas = list(gammas)
     if decoder == "correlated":  # At gamma 0 it is plain matching, up to ties, and that is quicker.
         baseline = Decoder(template, "matching").decode(events)
     else:
-        baseline = Decoder(template, decoder, gamma=0).decode(events)
+        baseline = Decoder(template, entry, gamma=0).decode(events)
 
     scores = {}
     wrong = {}
@@ -97,7 +124,7 @@ def sweep_gamma(
         for gamma in gammas:
             predicted = baseline
             if gamma != 0:
-                predicted = Decoder(template, decoder, gamma=gamma).decode(events)
+                predicted = Decoder(template, entry, gamma=gamma).decode(events)
             scores[gamma] = paired_score(predicted, baseline, actual)
             wrong[gamma] = failures(predicted, actual)
             advance(1)
@@ -119,7 +146,7 @@ def matching_graphs(model: TemplateLike | Estimate, shot: ArrayLike) -> tuple[di
         Then the shot's syndrome graph, with a row for each pair that could be matched: `first`,
         `second`, the path-sum `weight`, and whether it is `matched`.
     """
-    from demfit.decoding.paper import connected_parts
+    from demfit.decoding.path_sums import connected_parts
 
     folded = load_for_decoding(model)
     template = folded.template

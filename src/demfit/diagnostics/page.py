@@ -121,12 +121,15 @@ def _table(diagnosis: Diagnosis, name: str) -> Table:
     return Table(title, caption.format(order="furthest from the template" if compares else "likeliest"), columns)
 
 
-def _sections(diagnosis: Diagnosis) -> list[Section]:
+def sections_of(diagnosis: Diagnosis) -> list[Section]:
     leaks = any(finding.kind == FindingKind.LONG_TIME_CORRELATION for finding in diagnosis.findings)
     sections = []
     for title, plots in _SECTIONS.items():
         drawn = [plot for plot in plots if plot.table in diagnosis.tables]
-        panels = [Panel(plot.title, plot.caption, partial(plot.draw, diagnosis)) for plot in drawn]
+        panels = [
+            Panel(plot.title, plot.caption, partial(plot.draw, diagnosis), diagnosis.tables[plot.table])
+            for plot in drawn
+        ]
         notes = []
         if title == _BUDGET and panels and leaks:
             notes.append("Leakage biases this budget: the fit takes it for Pauli and readout errors. See the findings.")
@@ -138,29 +141,45 @@ def _sections(diagnosis: Diagnosis) -> list[Section]:
 
 def _covariance_section(diagnosis: Diagnosis) -> Section:
     panels = []
-    for gap in np.unique(diagnosis.tables["covariance"]["separation"]).tolist()[:_MOST_MATRICES]:
+    table = columns_of(diagnosis, "covariance")
+    for gap in np.unique(table["separation"]).tolist()[:_MOST_MATRICES]:
         draw = partial(covariance, diagnosis, separation=gap)
-        panels.append(Panel(f"{gap:g} {plural('cycle', gap)} apart", "", draw))
+        numbers = {key: column[table["separation"] == gap] for key, column in table.items()}
+        panels.append(Panel(f"Covariance {gap:g} {plural('cycle', gap)} apart", "", draw, numbers))
     return Section("Covariance by time separation", panels, ["Grey cells have no pair of detectors."])
 
 
+_HISTORIES = {
+    "history": (
+        "Rates over the acquisition",
+        "The drift that the fit has removed, in blocks of consecutive shots. Part of the scatter is noise.",
+    ),
+    "close_up": (
+        "Rates over the first shots",
+        "The drift is too fast for the blocks of the whole acquisition, so these are shorter.",
+    ),
+}
+
+
+def drift_panels(tables: dict[str, dict[str, list[Any]]]) -> list[Panel]:
+    return [Panel(*_HISTORIES[name], partial(rate_history, table), table) for name, table in tables.items()]
+
+
 def _drift_section(record: DriftRecord | None) -> Section:
-    panels = []
-    if record is not None and record.history is not None:
-        caption = "The drift that the fit has removed, in blocks of consecutive shots. Part of the scatter is noise."
-        panels.append(Panel("Rates over the acquisition", caption, partial(rate_history, record.history)))
-    if record is not None and record.close_up is not None:
-        caption = "The drift is too fast for the blocks of the whole acquisition, so these are shorter."
-        panels.append(Panel("Rates over the first shots", caption, partial(rate_history, record.close_up)))
+    panels = drift_panels(record.tables if record else {})
     return Section("Removed drift", panels, record.notes if record and panels else [])
 
 
 def page(
-    summary: dict[str, Any], diagnosis: Diagnosis, drift: DriftRecord | None, truth: tuple[str, Section] | None = None
+    run: str,
+    summary: dict[str, Any],
+    diagnosis: Diagnosis,
+    drift: DriftRecord | None,
+    truth: tuple[str, Section] | None = None,
 ) -> str:
     """The HTML for a result. `summary` is its `summary.json`. A validation adds what was simulated, and its section."""
     settings = summary["settings"]
-    sections = [_drift_section(drift), *_sections(diagnosis)]
+    sections = [_drift_section(drift), *sections_of(diagnosis)]
     if truth:
         source = truth[0]
         sections.insert(0, truth[1])
@@ -169,7 +188,7 @@ def page(
         source = f"{', '.join(names) or settings['circuit']}:"
     shown_with_plots = [note for section in sections for note in section.notes]
     return render(
-        title="demfit validation" if truth else "demfit report",
+        title=f"demfit {'validation' if truth else 'report'}: {run}",
         subtitle=f"{source} {summary['shots']:,} shots, {summary['detectors']:,} detectors, "
         f"{summary['signatures']:,} signatures. Method: {settings['method']}; pooling: {settings['pool']}.",
         verdict=[*summary.get("verdict", []), *summary.get("noise_notes", [])],

@@ -14,7 +14,6 @@ from matplotlib.ticker import FuncFormatter
 from numpy.typing import NDArray
 
 from demfit.diagnostics.findings import Diagnosed, FindingKind
-from demfit.drift.record import RateHistory
 from demfit.report.style import (
     BLUE,
     COLOURS,
@@ -381,14 +380,17 @@ def t_prime(diagnosis: Diagnosed, ax: Axes | None = None) -> Axes:
 # --- The plot of the drift that a fit has removed.
 
 
-def rate_history(history: RateHistory, ax: Axes) -> None:
+def rate_history(table: dict[str, list[Any]], ax: Axes) -> None:
     """The error rates in each block of shots, as a factor on their mean."""
-    for rank, ((place, factors), colour) in enumerate(zip(history.factors.items(), COLOURS)):
-        ax.stairs(factors, history.edges, baseline=None, color=colour, label=literal(place), zorder=3 - rank / 10)
+    places = list(dict.fromkeys(table["place"]))
+    edges = np.union1d(table["first_shot"], table["end_shot"])
+    for rank, (place, colour) in enumerate(zip(places, COLOURS)):
+        factors = np.array(table["factor"])[np.array(table["place"]) == place]
+        ax.stairs(factors, edges, baseline=None, color=colour, label=literal(place), zorder=3 - rank / 10)
     ax.axhline(1, color=GREY, linewidth=0.8)
     ax.margins(y=0.25)
     ax.locator_params(axis="x", nbins=5)
-    finish(ax, "Shot", "Error rates over their mean", columns=len(history.factors))
+    finish(ax, "Shot", "Error rates over their mean", columns=len(places))
 
 
 _PLOT_OF_FINDING = {

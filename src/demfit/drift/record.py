@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from demfit.moments.moments import TINY
 from demfit.moments.plan import Plan
 from demfit.shots.layout import spooled
 from demfit.shots.order import check_order_of_stabilizers
-from demfit.support.arrays import Floats, Ints, Packed, sum_by
+from demfit.support.arrays import Floats, Ints, Packed, as_columns, sum_by
 from demfit.support.errors import InputError, Note, Severity, option
 from demfit.support.progress import progress
 
@@ -68,6 +70,17 @@ class RateHistory:
     edges: Floats
     factors: dict[str, Floats]
 
+    def to_table(self) -> dict[str, list[Any]]:
+        """A row for each place and block."""
+        blocks = list(pairwise(self.edges.tolist()))
+        return as_columns(
+            [
+                {"place": place, "first_shot": first, "end_shot": end, "factor": factor}
+                for place, factors in self.factors.items()
+                for (first, end), factor in zip(blocks, factors.tolist())
+            ]
+        )
+
 
 @dataclass(frozen=True)
 class DriftRecord:
@@ -81,6 +94,12 @@ class DriftRecord:
     history: RateHistory | None = None
     close_up: RateHistory | None = None
     cautions: tuple[str, ...] = ()
+
+    @property
+    def tables(self) -> dict[str, dict[str, list[Any]]]:
+        """The histories that it has, by name."""
+        histories = {"history": self.history, "close_up": self.close_up}
+        return {name: history.to_table() for name, history in histories.items() if history}
 
     @property
     def notes(self) -> list[Note]:

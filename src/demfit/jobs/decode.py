@@ -3,15 +3,14 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import stim
 
-from demfit.circuits.template import Template
 from demfit.decoding import registry
 from demfit.decoding.compiled import Predictions
 from demfit.decoding.decoder import Decoder, flips_in_batches, gamma_model, predictions_in_batches, with_leaks
@@ -40,17 +39,21 @@ class DecoderSettings:
     trained: Path | None = None
     leaks: str | None = None
     no_flags: bool = False
+    reading: dict[str, str] = field(default_factory=dict)
 
 
 def _decoder(
-    template: Template, settings: DecoderSettings, circuit: stim.Circuit | None, *, export: bool
+    experiment: Experiment, settings: DecoderSettings, circuit: stim.Circuit | Path | None, *, export: bool
 ) -> tuple[Decoder, stim.DetectorErrorModel | None]:
-    """(The decoder, its model for PyMatching if that is wanted). `circuit` is for leakage flags."""
+    """(The decoder, its model for PyMatching if that is wanted). `circuit` is for leakage flags and Y errors."""
+    template = template_of(experiment)
     if settings.trained is None:
         name = "correlated" if export else settings.name or registry.DEFAULT_DECODER
-        machine = Decoder(
-            template, name, gamma=settings.gamma, iterate=settings.iterate, circuit=circuit, leaks=settings.leaks
-        )
+        options: dict[str, Any] = {"gamma": settings.gamma, "iterate": settings.iterate, **settings.reading}
+        model = (
+            template if options.get("negative", "raise") == "raise" else experiment.circuit
+        )  # Its table is beside it.
+        machine = Decoder(model, name, circuit=circuit, leaks=settings.leaks, **options)
         return machine, gamma_model(template, machine.gamma) if export else None
 
     trained = from_lab("training.trained:Trained").load(settings.trained)
@@ -58,6 +61,7 @@ def _decoder(
         raise InputError(f"{settings.trained}: it holds the {trained.name!r} decoder. Drop --decoder.")
     if settings.gamma is not None or settings.iterate:
         raise InputError(f"{settings.trained}: a trained decoder has weights of its own. Drop --gamma and --iterate.")
+    registry.lookup(trained.name).chosen(settings.reading)
     exported = trained.matching_model(template) if export else None
     return with_leaks(trained.decoder(template), circuit, settings.leaks), exported
 
@@ -133,7 +137,7 @@ def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs,
     if settings.leaks and flags is None:
         raise InputError("--leaks says how to read leakage flags, and there are none. Pass --flags FILE, or drop it.")
     circuit = circuit_of(experiment) if isinstance(flags, Measurements) else None
-    machine, exported = _decoder(template, settings, circuit, export=export is not None)
+    machine, exported = _decoder(experiment, settings, circuit, export=export is not None)
     can_read = machine.reads_flags and (circuit or template.circuit) is not None
     leaves_flags = flags is not None and not (can_read or named_flags or settings.leaks)
     if leaves_flags:

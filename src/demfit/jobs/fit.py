@@ -28,7 +28,6 @@ from demfit.support.errors import InputError, Note, option
 from demfit.support.writing import check_apart, check_output, write_csv, write_json
 
 if TYPE_CHECKING:
-    from demfit.decoding.error_rates import PairedScore
     from demfit.validation.verdict import Validation
 
 
@@ -105,13 +104,21 @@ def fit_folder(out: Path, command: str, *, report: bool) -> ResultFolder:
     return ResultFolder(out, command, ["model.dem", "signatures.csv", "diagnosis.json"], report=report)
 
 
+def _subject(summary: dict[str, Any]) -> str:
+    """What was simulated, or else the folder of the first input."""
+    settings = summary["settings"]
+    if "noise" not in settings:
+        return next((Path(entry["path"]).resolve().parent.name for entry in summary["inputs"]), "")
+    noise = " + ".join(Path(name).name for name in np.ravel(settings["noise"]).tolist())
+    return " under ".join(filter(None, [settings.get("source") or Path(settings["circuit"]).name, noise]))
+
+
 def save_fit(
     folder: ResultFolder,
     estimate: Estimate,
     diagnosis: Diagnosis,
     summary: dict[str, Any],
     validation: Validation | None = None,
-    scores: dict[float, PairedScore] | None = None,
 ) -> list[str]:
     """Writes the model, its table, the summary and the page. Returns the lines to print."""
     statuses, counts = np.unique(estimate.status, return_counts=True)
@@ -137,20 +144,23 @@ def save_fit(
         table["p_true"] = np.append(validation.comparison.p_true, undetectable)
         table["p_predicted"] = np.append(validation.p_predicted, np.full(len(undetectable), np.nan))
 
+    drift = details_of(estimate).drift
+
     def page() -> str:
         from demfit.diagnostics.page import page
         from demfit.validation.page import section, simulated
 
         truth = None
         if validation:
-            truth = simulated(summary["settings"]), section(validation, scores or {}, summary["gamma"])
-        return page(summary, diagnosis, details_of(estimate).drift, truth)
+            truth = simulated(summary["settings"]), section(validation, table, summary)
+        return page(folder.run_name(_subject(summary)), summary, diagnosis, drift, truth)
 
     with folder.writing(summary) as stage:
         (stage / "model.dem").write_text(details_of(estimate).dem_text, encoding="utf-8")
         write_csv(stage / "signatures.csv", table)
         if folder.report:
-            write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION, "tables": diagnosis.tables})
+            plotted = {"tables": diagnosis.tables, "removed_drift": drift.tables if drift else {}}
+            write_json(stage / "diagnosis.json", {"format_version": FORMAT_VERSION} | plotted)
         folder.add_page(stage, page)
     return [*finding_lines(diagnosis.findings), *(f"{note.severity.value}: {note}" for note in notes), folder.wrote]
 

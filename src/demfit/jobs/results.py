@@ -19,7 +19,7 @@ import numpy as np
 from demfit import __version__
 from demfit.support.errors import DemfitWarning, InputError, first_lines
 from demfit.support.locks import one_at_a_time
-from demfit.support.reading import open_bytes, preset_folder, read_json, sha256
+from demfit.support.reading import open_bytes, preset_folder, read_json, readable, sha256
 from demfit.support.writing import is_standard_output, not_ours, plain_data, staged_folder, write_json
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ PAGE = "report.html"
 FLAGS = "leakage_flags.b8"
 
 _LOCK = ".demfit.lock"
-_RECORDS = {"sample": "sample.json", "sweep": "sweep.json"}
+_RECORDS = {"sample": "sample.json", "sweep": "sweep.json", "figures": "figures.json"}
 _FIT = ("model.dem", "signatures.csv", "diagnosis.json", PAGE)
 _CALIBRATION = ("device.toml", "parameters.csv", PAGE)
 SCORE_TABLES = ("decoders", "series", "lambdas", "pairs", "experiments", "reliability", "discards")
@@ -122,6 +122,10 @@ class ResultFolder:
         self._names = {*names, PAGE}
         with staged_folder(path), one_at_a_time(path / _LOCK):
             self._earlier_files({*names, PAGE} if report else set(names))
+
+    def run_name(self, *subjects: str) -> str:
+        """For the title of its page: what it is of, and its folder."""
+        return readable(" in ".join(filter(None, [", ".join(subjects), self.path.resolve().name])))
 
     def _earlier_files(self, wanted: set[str]) -> list[str]:
         """Those of the result that is here. Refuses if a `wanted` name is taken by any other file."""

@@ -29,7 +29,7 @@ from demfit.sweeps.spec import Spec, TaskKind, load_spec, spec_of_dict
 from demfit.sweeps.tasks import build_tasks, check_points, make_tasks
 
 _TABLES = {
-    "decoding": ("points", "per_cycle", "best_gamma", "lambdas", "crossings"),
+    "decoding": ("points", "per_cycle", "best_gamma", "overall_gamma", "lambdas", "crossings"),
     "recovery": ("recovery", "classes"),
 }
 _PLOTS = {"decoding": ("curves", "heatmap", "improvement"), "recovery": ("curves", "heatmap", "bias")}
@@ -78,7 +78,8 @@ def _merge(whole: Job, folder: ResultFolder, record: dict[str, Any]) -> tuple[li
         for name, figure in plot_files(tables).items():
             figure.savefig(stage / name, dpi=130)
         size = f"{len(ours):,} tasks have {sum(row.shots for row in ours):,} {spec.unit}."
-        return page(tables, lines, size, record)
+        specs = [Path(entry["path"]).stem for entry in record["inputs"]]
+        return page(folder.run_name(*specs), tables, lines, size, record)
 
     with folder.writing(record) as stage:
         _write_stats(stage / "stats.csv", stats.values())

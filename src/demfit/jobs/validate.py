@@ -112,7 +112,7 @@ def _save(
         {"gamma": gamma, **asdict(score), "relative_improvement": asdict(score.relative_improvement)}
         for gamma, score in (scores or {}).items()
     ]
-    saved = save_fit(folder, estimate, diagnosis, summary, validation, scores)
+    saved = save_fit(folder, estimate, diagnosis, summary, validation)
     if scores:
         verdict = [*verdict, f"Gamma: {summary['gamma']}"]
     return [*verdict, *saved]

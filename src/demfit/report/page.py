@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -25,7 +25,7 @@ from demfit.support.writing import plain_data
 
 Draw = Callable[[Axes], object]
 
-_INCHES = (5.4, 3.9)
+INCHES = (5.4, 3.9)
 _DPI = 130
 _USUAL_MARGINS = {"left": 0.155, "right": 0.935, "bottom": 0.185, "top": 0.97}
 _RIM = 8  # Pixels. That is more than the gap between an axis's ticks and its label.
@@ -36,9 +36,9 @@ _COMPRESSION = 3  # Of 9. Faster than the default, for a somewhat larger file.
 def _pixels(draw: Draw, *, fit_margins: bool) -> NDArray[np.uint8]:
     """Shape (height, width, 4)."""
     if fit_margins:
-        figure = Figure(figsize=_INCHES, dpi=_DPI, facecolor="white", layout="constrained")
+        figure = Figure(figsize=INCHES, dpi=_DPI, facecolor="white", layout="constrained")
     else:
-        figure = Figure(figsize=_INCHES, dpi=_DPI, facecolor="white")
+        figure = Figure(figsize=INCHES, dpi=_DPI, facecolor="white")
         figure.subplots_adjust(**_USUAL_MARGINS)
     draw(figure.add_subplot())
     canvas = FigureCanvasAgg(figure)
@@ -65,11 +65,12 @@ _HEADINGS = {"xy_imbalance": "X/Y imbalance", "long_time_correlation": "Long-tim
 
 @dataclass(frozen=True)
 class Panel:
-    """One figure. `draw` gets the axes to draw on."""
+    """One figure. `draw` gets the axes to draw on, and `table` has its numbers as columns."""
 
     title: str
     caption: str
     draw: Callable[[Axes], object]
+    table: Mapping[str, Any]
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Array aliases, and ragged-array helpers."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,3 +38,17 @@ def pack(bits: NDArray[Any]) -> Packed:
 def unpack(packed: Packed, num_bits: int) -> Bools:
     """Packed bytes as bools of shape (shots, num_bits)."""
     return np.unpackbits(packed, axis=1, count=num_bits, bitorder="little").view(np.bool_)
+
+
+def as_columns(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """A table of rows as one of columns. A missing cell is None.
+
+    >>> as_columns([{"a": 1}, {"a": 2, "b": 3}])
+    {'a': [1, 2], 'b': [None, 3]}
+    """
+    return {key: [row.get(key) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
+
+
+def with_nan(table: Mapping[str, Sequence[Any]]) -> dict[str, list[Any]]:
+    """A stored table, whose undefined numbers are None, with NaN in their places."""
+    return {key: [np.nan if cell is None else cell for cell in column] for key, column in table.items()}

@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import csv
 import gzip
 import hashlib
 import io
@@ -133,6 +134,27 @@ def read_json(path: PathLike, cure: str = "Check that it is whole.") -> Any:
         return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: not a whole JSON file ({first_lines(error, 1)}). {cure}") from None
+
+
+def _typed(cell: str) -> Any:
+    """
+    >>> [_typed(cell) for cell in ("3", "0.5", "True", "inf", "'=D1", "1_0")]
+    [3, 0.5, True, inf, '=D1', '1_0']
+    """
+    if re.fullmatch(r"-?\d{1,18}", cell):
+        return int(cell)
+    if re.fullmatch(r"-?(\d+\.?\d*(e[+-]?\d+)?|inf)", cell):
+        return float(cell)
+    return {"True": True, "False": False}.get(cell, re.sub(r"^'(?=[-=+@\t\r])", "", cell))
+
+
+def read_csv(path: PathLike) -> list[dict[str, Any]]:
+    """The rows of a table from `write_csv`, without their empty cells."""
+    try:
+        rows = list(csv.DictReader(io.StringIO(read_text(path))))
+        return [{key: _typed(cell) for key, cell in row.items() if cell != ""} for row in rows]
+    except (csv.Error, TypeError):
+        raise InputError(f"{path}: not a whole CSV table. Run the command that wrote it again.") from None
 
 
 def readable(name: PathLike) -> str:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sinter
 
-from demfit.decoding.error_rates import Contest, Interval, best_gamma, error_rate, with_interval
+from demfit.decoding.error_rates import Contest, Interval, best_gamma, error_rate, paper_gamma, pooled, with_interval
 from demfit.decoding.per_round import crossings, error_per_cycle, suppression_factor
+from demfit.decoding.registry import READINGS
 from demfit.sweeps import pairing
 from demfit.sweeps.points import Points, Row, in_order, interval_in, is_number, settings_of
 from demfit.sweeps.scatter import design_effect
@@ -37,6 +38,8 @@ def _settings(stats: sinter.TaskStats, grid: Grid) -> Row:
         settings.setdefault("remove_drift", False)
     if any(grid.flags):
         settings.setdefault("flags", False)
+    for name in grid.given(READINGS) if settings["decoder"] == "paper" else ():
+        settings.setdefault(name, READINGS[name][0])
     return settings
 
 
@@ -56,16 +59,24 @@ def _contests(stats: list[sinter.TaskStats], grid: Grid) -> Iterator[tuple[list[
         yield [(_settings(task, grid), _counts(task, effect)) for task in each], contest
 
 
-def _gamma_rows(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int]) -> Iterator[tuple[Row, Row]]:
-    """A row for each decoder with several gammas. Each gamma's improvement is added to its figures."""
-    families: dict[tuple[str, bool, bool], dict[float, int]] = {}
+class _Scan(NamedTuple):
+    """One decoder at several gammas. The `contest` is of `gammas`, which begin with 0 if there is a baseline."""
+
+    settings: Row
+    figures: Row
+    gammas: list[float]
+    contest: Contest
+
+
+def _scans(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int]) -> Iterator[_Scan]:
+    """One for each decoder with several gammas. Each gamma's improvement is added to its figures."""
+    families: dict[tuple[Any, ...], dict[float, int]] = {}
     for number, (settings, _) in enumerate(rows):
         if "gamma" in settings:
-            family = (settings["decoder"], settings.get("iterate", False), settings.get("flags", False))
-            families.setdefault(family, {})[settings["gamma"]] = number
+            families.setdefault(pairing.family(settings), {})[settings["gamma"]] = number
     matching = {row.get("flags", False): k for k, (row, _) in enumerate(rows) if row["decoder"] == "matching"}
 
-    for (_, _, flags), number_of in families.items():
+    for (_, _, flags, *_), number_of in families.items():
         plain = matching.get(flags)
         gammas = sorted(gamma for gamma, number in number_of.items() if number in asked)
         if len(gammas) < 2:
@@ -79,7 +90,23 @@ def _gamma_rows(rows: list[tuple[Row, Row]], contest: Contest, asked: list[int])
         figures |= {"as_good": " ".join(f"{gamma:g}" for gamma in as_good), "shots": int(contest.shots[numbers].min())}
         for number in numbers if baseline is not None else []:
             rows[number][1].update(with_interval("relative_improvement", contest.improvement(number, baseline or 0)))
-        yield {key: value for key, value in rows[numbers[0]][0].items() if key != "gamma"}, figures
+        if baseline is not None and gammas[0] != 0:
+            gammas, numbers = [0.0, *gammas], [baseline, *numbers]
+        settings = {key: value for key, value in rows[numbers[-1]][0].items() if key != "gamma"}
+        yield _Scan(settings, figures, gammas, contest.among(numbers))
+
+
+def _over_rounds(best: Points, scans: list[_Scan]) -> Iterator[tuple[Row, Row]]:
+    """One gamma for all numbers of rounds: by the paper's rule, and that with the fewest errors in all together."""
+    groups: dict[str, list[_Scan]] = {}
+    for scan in scans:
+        groups.setdefault(best.label(scan.settings, "rounds"), []).append(scan)
+    for group in groups.values():
+        gammas, contests = group[0].gammas, [scan.contest for scan in group]
+        if len(group) > 1 and gammas[0] == 0 and all(scan.gammas == gammas for scan in group):
+            figures = with_interval("paper_gamma", paper_gamma(gammas, contests))
+            figures |= with_interval("pooled_gamma", best_gamma(gammas, pooled(contests)))
+            yield best.settings_but(group[0].settings, "rounds"), figures
 
 
 def _error_per_round(rows: list[Row]) -> Interval:
@@ -91,7 +118,8 @@ def _per_cycle(points: Points) -> Iterator[tuple[Row, Row]]:
     """The error per round of each curve against rounds."""
     for label, rows in points.where("rounds").grouped("rounds").items():
         rate = _error_per_round(rows)
-        yield {"curve": label}, {"error_per_cycle": rate.value, "low": rate.low, "high": rate.high}
+        figures = {"curve": label, "error_per_cycle": rate.value, "low": rate.low, "high": rate.high}
+        yield points.settings_but(rows[0], "rounds"), figures
 
 
 def _lambdas(points: Points) -> Iterator[tuple[Row, Row]]:
@@ -121,18 +149,20 @@ def _crossings(lambdas: Points, grid: Grid) -> Iterator[tuple[Row, Row]]:
 def decoding_tables(stats: list[sinter.TaskStats], grid: Grid) -> dict[str, Points]:
     """The tables that have rows, by name. Tasks without a kept shot are left out."""
     shown = []
-    best: list[tuple[Row, Row]] = []
+    scans: list[_Scan] = []
     for rows, contest in _contests([task for task in stats if task.shots > task.discards], grid):
         has_added_baseline = contest.disagreements is not None and 0 not in (grid.gamma or [0])
         asked = [k for k, (settings, _) in enumerate(rows) if not (has_added_baseline and settings.get("gamma") == 0)]
-        best += _gamma_rows(rows, contest, asked)
+        scans += _scans(rows, contest, asked)
         if len(asked) > 1:
             for number, is_kept in zip(asked, contest.among(asked).not_ruled_out().tolist()):
                 rows[number][1]["may_be_best"] = is_kept
         shown += [rows[number] for number in asked]
 
     points = Points.of(shown, grid.tied)
-    tables = {"points": points, "best_gamma": Points.of(best, grid.tied)}
+    tables = {"points": points, "best_gamma": Points.of((scan[:2] for scan in scans), grid.tied)}
+    if "rounds" in points.axes:
+        tables["overall_gamma"] = Points.of(_over_rounds(tables["best_gamma"], scans))
     if "rounds" in points.axes or "rounds" in grid.tied:
         tables["per_cycle"] = Points.of(_per_cycle(points))
     if "distance" in points.axes:

@@ -1,13 +1,20 @@
 """The page of a sweep, and the plots that it also writes as files."""
 
+import csv
+import io
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from demfit.decoding.error_rates import with_interval
 from demfit.report.page import Panel, Section, Table, render
+from demfit.support.arrays import as_columns
+from demfit.support.reading import read_csv, read_text
 from demfit.sweeps.plots import (
     ERROR_RATE,
     IMPROVEMENT,
@@ -19,8 +26,8 @@ from demfit.sweeps.plots import (
     heat_maps,
     map_groups,
 )
-from demfit.sweeps.points import Points, is_number
-from demfit.sweeps.spec import FIT_KEYS
+from demfit.sweeps.points import Points, Row, interval_in, is_number
+from demfit.sweeps.spec import FIT_KEYS, Grid
 
 _CURVES_IN_A_PANEL = 6
 _MOST_PANELS = 6  # For each quantity.
@@ -40,6 +47,10 @@ _TABLES = {
         "The gain is the share of plain matching's errors that the best gamma avoids. "
         "as_good lists the gammas that are not significantly worse.",
     ),
+    "overall_gamma": (
+        "One gamma for all numbers of rounds",
+        "paper_gamma is the largest that improves on plain matching at each. pooled_gamma has the fewest errors.",
+    ),
     "lambdas": ("Lambda", "The factor by which the error per round falls for two steps of distance."),
     "crossings": (
         "Crossings",
@@ -56,20 +67,26 @@ def _rest(shown: int, number: int, what: str) -> str:
     return f" Only the first {shown} of {number} {what} are drawn." if number > shown else ""
 
 
+def _numbers(points: Points, rows: list[Row], quantity: Quantity) -> dict[str, list[Any]]:
+    """Those of one plot: a column for each setting, and the quantity with its interval."""
+    figures = (with_interval(quantity.key, interval_in(row, quantity.key)) for row in rows)
+    return as_columns([points.settings_but(row) | own for row, own in zip(rows, figures)])
+
+
 def _curves(points: Points, quantity: Quantity, caption: str, x: str | None = None) -> list[Panel]:
     """As many panels as the curves need."""
     points = points.where(quantity.key)
     if not points.rows:
         return []
     x = x or (points.axes[0] if points.axes else "circuit")
-    groups = list(points.grouped(x).items())
+    groups = list(points.grouped(x).values())
     shown = groups[: _MOST_PANELS * _CURVES_IN_A_PANEL]
     size = math.ceil(len(shown) / math.ceil(len(shown) / _CURVES_IN_A_PANEL))
     caption += _rest(len(shown), len(groups), "curves")
-    draw = partial(draw_curves, x=x, quantity=quantity)
+    draw = partial(draw_curves, x=x, quantity=quantity, keys=[key for key in points.axes if key != x])
     return [
-        Panel(quantity.label, caption, partial(draw, groups=dict(shown[start : start + size])))
-        for start in range(0, len(shown), size)
+        Panel(quantity.label, caption, partial(draw, groups=some), _numbers(points, list(chain(*some)), quantity))
+        for some in (shown[start : start + size] for start in range(0, len(shown), size))
     ]
 
 
@@ -83,7 +100,12 @@ def _maps(points: Points, quantity: Quantity, axes: list[str]) -> list[Panel]:
     draw = partial(draw_map, x=axes[0], y=axes[1], quantity=quantity, scale=scale)
     rest = _rest(2 * _MOST_PANELS, len(groups), "maps")
     return [
-        Panel(quantity.label, f"{label or 'At each point of the grid'}.{rest}", partial(draw, rows=rows))
+        Panel(
+            f"Map: {quantity.label}",
+            f"{label or 'At each point of the grid'}.{rest}",
+            partial(draw, rows=rows),
+            _numbers(points, rows, quantity),
+        )
         for label, rows in groups[: 2 * _MOST_PANELS]
     ]
 
@@ -139,6 +161,32 @@ def sections(tables: dict[str, Points]) -> list[Section]:
     return _recovery_sections(tables) if "recovery" in tables else _decoding_sections(tables)
 
 
+_FIRST_FIGURE = {
+    "points": "shots",
+    "best_gamma": "best_gamma",
+    "lambdas": "next_distance",
+    "recovery": "repeats",
+    "classes": "repeats",
+}
+
+
+def stored_sections(folder: Path, record: dict[str, Any]) -> list[Section]:
+    """From the tables in a sweep's folder. Their settings are the columns before the first figure."""
+    given = record["settings"]["grid"]
+    tied = Grid(**{key: given[key] for key in ("rounds", "seed", "set") if key in given}).tied
+    tables = {}
+    for name, first in _FIRST_FIGURE.items():
+        path = folder / f"{name}.csv"
+        if not path.is_file():
+            continue
+        header = next(csv.reader(io.StringIO(read_text(path))), [])
+        settings, figures = header[: header.index(first)], header[header.index(first) :]
+        undefined = dict.fromkeys(set(figures) - {"bias_overtakes_at"}, math.nan)
+        rows = [({key: row[key] for key in settings if key in row}, undefined | row) for row in read_csv(path)]
+        tables[name] = Points.of(rows, tied)
+    return sections(tables) if tables else []
+
+
 def _rounded(value: Any) -> Any:
     if isinstance(value, float) and math.isfinite(value):
         return float(f"{value:.4g}")
@@ -149,11 +197,12 @@ def _rounded(value: Any) -> Any:
 
 def _table(name: str, points: Points) -> Table:
     """Without the settings that are the same everywhere, and the figures that are nowhere defined."""
-    always_shown = {"lambdas": "distance", "crossings": "distance", "per_cycle": "curve"}.get(name)
+    always_shown = {"lambdas": "distance", "crossings": "distance"}.get(name)
     columns = {}
     for key, values in points.columns().items():
         cells = [_rounded(value) for value in values[:_MOST_ROWS]]
         is_shown = key in points.axes or key not in points.settings or key == always_shown
+        is_shown &= key != "curve"
         if is_shown and any(cell is not None for cell in cells):
             columns[key] = cells
     title, caption = _TABLES[name]
@@ -161,13 +210,13 @@ def _table(name: str, points: Points) -> Table:
     return Table(title, caption + rest, dict(columns))
 
 
-def page(tables: dict[str, Points], answer: list[str], size: str, provenance: dict[str, Any]) -> str:
+def page(run: str, tables: dict[str, Points], answer: list[str], size: str, provenance: dict[str, Any]) -> str:
     """The HTML. `size` is a sentence on the tasks."""
     points = tables["recovery" if "recovery" in tables else "points"]
     first = points.rows[0]
     shared = [f"{key} = {first[key]}" for key in points.settings if key not in points.axes and key in first]
     return render(
-        title="demfit sweep",
+        title=f"demfit sweep: {run}",
         subtitle=f"{size} At every point: {', '.join(shared)}.",
         verdict=answer,
         sections=sections(tables),

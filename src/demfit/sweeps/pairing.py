@@ -6,10 +6,12 @@ which exactly one of two is wrong. These add up over workers and nodes, and give
 
 from collections import Counter
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import sinter
 
+from demfit.decoding.registry import READINGS
 from demfit.support.arrays import Bools, Ints
 from demfit.support.errors import InputError
 from demfit.sweeps.spec import Settings, distinct
@@ -18,15 +20,21 @@ DECODERS = "decoders"
 _MOST_DECODERS = 102  # Gamma in steps of 0.01, and one more. Python's csv module reads no longer a field of counts.
 
 
-def _order(settings: Settings) -> tuple[str, bool, bool, float]:
-    return settings["decoder"], settings.get("iterate", False), "flags" in settings, settings.get("gamma", -1.0)
+def family(settings: Settings) -> tuple[Any, ...]:
+    """Equal for the decoders that differ in gamma alone."""
+    reading = (values.index(settings.get(name, values[0])) for name, values in READINGS.items())
+    return settings["decoder"], settings.get("iterate", False), settings.get("flags", False), *reading
+
+
+def _order(settings: Settings) -> tuple[Any, ...]:
+    return *family(settings), settings.get("gamma", -1.0)
 
 
 def with_baselines(decoders: list[Settings]) -> list[Settings]:
     """The distinct decoders in a fixed order. One with several gammas also gets gamma 0, to measure its gain from."""
     decoders = distinct(decoders)
-    families = Counter(_order(settings)[:-1] for settings in decoders if "gamma" in settings)
-    baselines = [settings | {"gamma": 0.0} for settings in decoders if families[_order(settings)[:-1]] > 1]
+    families = Counter(family(settings) for settings in decoders if "gamma" in settings)
+    baselines = [settings | {"gamma": 0.0} for settings in decoders if families[family(settings)] > 1]
     together = sorted(distinct([*decoders, *baselines]), key=_order)
     if len(together) > _MOST_DECODERS:
         raise InputError(

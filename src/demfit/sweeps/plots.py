@@ -1,9 +1,11 @@
 """Curves and maps of a figure in a sweep's table."""
 
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import cycle, product
+from os.path import commonprefix
 from textwrap import fill
 from typing import Any
 
@@ -21,6 +23,8 @@ _MOST_MAPS = 12
 _MOST_TICKS = 14
 _MOST_LABELLED_CELLS = 66
 _TICK_WIDTH = 18  # Characters in a line.
+_LEGEND_WIDTH = 56  # Characters.
+_HANDLE_WIDTH = 8
 _DODGE = 0.6  # Of the distance between two names.
 
 
@@ -56,17 +60,45 @@ def _name_ticks(axis: Any, values: list[Any]) -> None:
     axis.set_ticks(range(0, len(values), step), [_tick(value) for value in values[::step]], fontsize="small")
 
 
-def draw_curves(ax: Axes, groups: dict[str, list[Row]], x: str, quantity: Quantity, *, legend: bool = True) -> None:
-    """A curve with 95% intervals for each group. An axis with text or infinity has evenly spaced places."""
-    given = [row[x] for rows in groups.values() for row in rows if x in row]
+def _labels(rows: list[Row], keys: list[str]) -> list[str]:
+    """The values of the keys, which the legend's title names once. Files go without the folders that they share.
+
+    >>> _labels([{"noise": "lab/a.toml", "flags": True}, {"noise": "lab/b.toml", "flags": False}], ["noise", "flags"])
+    ['a.toml, flags', 'b.toml, no flags']
+    """
+    columns = []
+    for key in keys:
+        texts = [_word(key, row[key]) if key in row else "\N{EN DASH}" for row in rows]
+        shared = re.sub(r"[^/\\]*$", "", commonprefix(texts))  # noqa: RUF071 (they need not be paths)
+        columns.append([text.removeprefix(shared) for text in texts])
+    return [literal(fill(", ".join(column[k] for column in columns), _LEGEND_WIDTH)) for k in range(len(rows))]
+
+
+def _word(key: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return key if value else f"no {key}"
+    return _tick(value) if is_number(value) and not isinstance(value, int) else str(value)
+
+
+def _legend_style(keys: list[str], note: str = "") -> dict[str, Any]:
+    title = literal(fill(", ".join(keys), _LEGEND_WIDTH)) + note
+    return {"title": title, "fontsize": "small", "title_fontsize": "small", "alignment": "left", "frameon": False}
+
+
+def draw_curves(
+    ax: Axes, groups: list[list[Row]], x: str, quantity: Quantity, keys: list[str], *, legend: bool = True
+) -> None:
+    """A curve with 95% intervals for each group, named by its `keys`. Text or infinity gets evenly spaced places."""
+    labels = _labels([rows[0] for rows in groups], keys)
+    given = [row[x] for rows in groups for row in rows if x in row]
     xs = in_order(given) if any(map(is_number, given)) else list(dict.fromkeys(given))
     is_numeric = all(is_number(value) and math.isfinite(value) for value in xs)
     place_of = {value: value if is_numeric else place for place, value in enumerate(xs)}
     heights = []
     styles = cycle(product(("o-", "s--", "^:", "d-."), COLOURS))
-    for number, ((label, rows), (line, colour)) in enumerate(zip(groups.items(), styles)):
+    for number, (label, rows, (line, colour)) in enumerate(zip(labels, groups, styles)):
         if x not in rows[0]:  # Plain matching has no gamma.
-            ax.axhline(rows[0][quantity.key] * quantity.factor, color=colour, linestyle="--", label=literal(label))
+            ax.axhline(rows[0][quantity.key] * quantity.factor, color=colour, linestyle="--", label=label)
             continue
         rows = sorted(rows, key=lambda row: place_of[row[x]])
         figures = [interval_in(row, quantity.key) for row in rows]
@@ -78,7 +110,7 @@ def draw_curves(ax: Axes, groups: dict[str, list[Row]], x: str, quantity: Quanti
         if not all(map(is_number, xs)):  # Names have no order, so their points stand side by side without lines.
             places = [place + _DODGE * ((number + 0.5) / len(groups) - 0.5) for place in places]
             style = line[0]
-        ax.errorbar(places, value, bars, fmt=style, ms=4, lw=1, color=colour, label=literal(label))
+        ax.errorbar(places, value, bars, fmt=style, ms=4, lw=1, color=colour, label=label)
         heights += [height for height in value.tolist() if height == height and height != 0]
 
     if not is_numeric:
@@ -98,8 +130,9 @@ def draw_curves(ax: Axes, groups: dict[str, list[Row]], x: str, quantity: Quanti
         ax.set_yscale("log", nonpositive="clip")  # A bar that reaches 0 runs to the lower edge.
         ax.xaxis.set_minor_formatter(NullFormatter())
     finish(ax, literal(x), quantity.label, legend=False)
-    if legend and len(groups) > 1:
-        ax.legend(fontsize="x-small", frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    if legend and keys:
+        columns = max(min(_LEGEND_WIDTH // (max(map(len, labels)) + _HANDLE_WIDTH), 3), 1)
+        ax.legend(ncols=columns, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0, **_legend_style(keys))
 
 
 def colour_scale(rows: list[Row], quantity: Quantity) -> Normalize:
@@ -140,12 +173,14 @@ def map_groups(points: Points, x: str, y: str) -> dict[str, list[Row]]:
 def curves(points: Points, quantity: Quantity) -> Figure:
     """The quantity against the first axis, with a curve for each value of the others."""
     x = points.axes[0] if points.axes else "circuit"
-    figure = Figure(figsize=(9.5, 5), layout="constrained")
-    groups = points.grouped(x)
-    draw_curves(figure.add_subplot(), dict(list(groups.items())[:_MOST_CURVES]), x, quantity, legend=False)
-    if len(groups) > 1:
-        title = f"The first {_MOST_CURVES} of {len(groups)} curves" if len(groups) > _MOST_CURVES else None
-        figure.legend(loc="outside right upper", fontsize="x-small", frameon=False, title=title)
+    groups = list(points.grouped(x).values())
+    shown, keys = groups[:_MOST_CURVES], points.axes[1:]
+    lines = sum(label.count("\n") + 1 for label in _labels([rows[0] for rows in shown], keys))
+    figure = Figure(figsize=(9.5, max(5, 1 + 0.19 * lines)), layout="constrained")
+    draw_curves(figure.add_subplot(), shown, x, quantity, keys, legend=False)
+    if keys:
+        note = f"\n(the first {_MOST_CURVES} of {len(groups)} curves)" if len(groups) > _MOST_CURVES else ""
+        figure.legend(loc="outside right upper", **_legend_style(keys, note))
     return figure
 
 

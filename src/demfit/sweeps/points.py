@@ -67,6 +67,8 @@ class Points:
     def columns(self) -> dict[str, list[Any]]:
         """The rows as columns, settings first. A setting that does not apply to a row is left empty."""
         keys = dict.fromkeys([*self.settings, *(key for row in self.rows for key in row)])
+        if "curve" in keys:  # The columns of version 1 keep their places.
+            keys = dict.fromkeys([*(key for key in keys if key not in self.settings), *self.settings])
         return {key: [row.get(key, "") for row in self.rows] for key in keys}
 
     def settings_but(self, row: Row, *free: str) -> Row:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from demfit.decoding.error_rates import Interval
+from demfit.decoding.registry import READINGS
 from demfit.report.shown import Shown
 from demfit.sweeps.points import Points, Row, interval_in
 from demfit.sweeps.recovery_tables import NO_BIAS
@@ -55,10 +56,18 @@ def _gamma(row: Row) -> str:
     return f"{text}. It avoids {gain:.1%} of plain matching's errors{significance}."
 
 
+def _overall_gamma(row: Row) -> str:
+    return (
+        f"{interval_in(row, 'paper_gamma'):g} is the largest that improves on plain matching at each, as the paper "
+        f"chooses it. {interval_in(row, 'pooled_gamma'):g} makes the fewest errors in all together."
+    )
+
+
 def _decoder_name(row: Row) -> str:
     options = [f"gamma {row['gamma']:g}"] if "gamma" in row else []
     options += ["iterated"] if row.get("iterate") else []
     options += ["with flags"] if row.get("flags") else []
+    options += [f"{name} {row[name]}" for name in READINGS if name in row]
     return f"{row['decoder']} ({', '.join(options)})" if options else str(row["decoder"])
 
 
@@ -86,7 +95,10 @@ def _decoding_answer(tables: dict[str, Points]) -> list[str]:
     lines = []
     if "best_gamma" in tables:
         lines += _listed("Best gamma, with 95% intervals:", _by_row(tables["best_gamma"], _gamma), "best_gamma")
-    if {"decoder", "iterate", "flags"} & set(points.axes):
+    if "overall_gamma" in tables:
+        heading = "One gamma for all numbers of rounds:"
+        lines += _listed(heading, _by_row(tables["overall_gamma"], _overall_gamma), "overall_gamma")
+    if set(DECODER_KEYS) & set(points.axes) - {"gamma"}:
         contests = points.grouped(*DECODER_KEYS).items()
         winners = [(label, _best_decoder(rows)) for label, rows in contests if len(rows) > 1]
         lines += _listed("Fewest errors:", winners, "points")

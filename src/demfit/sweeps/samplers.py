@@ -7,7 +7,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,16 @@ from typing import Any
 import msgspec
 import numpy as np
 import sinter
+import stim
 
 from demfit.circuits.template import Template, blinded
 from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder
 from demfit.decoding.preparation import are_enough_unflagged, fold, with_ruled_out_faults
+from demfit.decoding.reading import Reading
 from demfit.decoding.registry import DEFAULT_DECODER
 from demfit.dem import signatures as sig
-from demfit.inference.estimate import DEFAULT_METHOD
+from demfit.inference.estimate import DEFAULT_METHOD, Estimate
 from demfit.inference.estimators import Estimator, FitSettings
 from demfit.inference.fitting import fit_packed
 from demfit.noise.parameters import EFFECT_KEYS, NoiseModel
@@ -49,6 +51,9 @@ class SamplerSettings(msgspec.Struct, frozen=True):
     gamma: float | None = None
     iterate: bool = False
     flags: bool = False
+    negative: str = "raise"
+    combine: str = "largest"
+    correlate: str = "all"
     calibration_shots: Natural = 0
     method: str | None = None
     pool: str | None = None
@@ -188,7 +193,7 @@ def fresh_seed() -> list[int]:
 
 def _calibrated_model(
     model: Template, device: SimulatedDevice, settings: SamplerSettings, flags: bool, folder: Path | None
-) -> Template:
+) -> Estimate:
     """A model that is fitted to shots alone, and never sees the rates of `model`. `flags`: for decoding with them."""
 
     def batches() -> Iterator[Batch]:
@@ -199,8 +204,18 @@ def _calibrated_model(
     selects = are_enough_unflagged(unflagged, settings.calibration_shots)
     events = PackedShots(lambda: (b.detectors[~b.flags.any(axis=1)] if selects else b.detectors for b in batches()))
     fit = settings.fit_settings(folder)
-    fitted = fit_packed(template_for_decoding(model), PackedShots(lambda: rechunk(events, chunk_shots)), fit)
-    return Template.load(fitted.to_dem())
+    return fit_packed(template_for_decoding(model), PackedShots(lambda: rechunk(events, chunk_shots)), fit)
+
+
+def _entry(
+    settings: SamplerSettings, fitted: Estimate | None, circuit: stim.Circuit, folder: Path | None
+) -> registry.DecoderEntry:
+    """The decoder, with its reading of the paper. The true model has no negative estimates."""
+    entry = registry.lookup(settings.decoder, gamma=settings.gamma, folder=folder)
+    choices = {name: getattr(settings, name) for name in registry.READINGS}
+    if not entry.chosen(choices):
+        return entry
+    return replace(entry, reading=Reading.of(choices if fitted else choices | {"negative": "raise"}, fitted, circuit))
 
 
 def _check_packages(task: sinter.Task, model: Template) -> None:
@@ -236,8 +251,10 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
             _check_packages(task, self.model)
         self._reads_flags = [each.flags and device.model.leaks for each in decoders]
         models = dict.fromkeys(self._reads_flags, self.model)
+        fits = {}
         if settings.calibration_shots:
-            models = {flags: _calibrated_model(self.model, device, settings, flags, folder) for flags in models}
+            fits = {flags: _calibrated_model(self.model, device, settings, flags, folder) for flags in models}
+            models = {flags: Template.load(fitted.to_dem()) for flags, fitted in fits.items()}
         if device.model.leaks:
             models = {flags: with_ruled_out_faults(model, device.chains.effects) for flags, model in models.items()}
         self.model = models[self._reads_flags[0]]
@@ -245,7 +262,7 @@ class _CompiledSampler(sinter.CompiledSampler):  # type: ignore[misc]
         self._decoders = [
             Decoder(
                 models[flags],
-                registry.lookup(s.decoder, gamma=s.gamma, folder=folder),
+                _entry(s, fits.get(flags), task.circuit, folder),
                 gamma=s.gamma,
                 iterate=s.iterate,
                 circuit=task.circuit,

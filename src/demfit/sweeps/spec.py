@@ -40,7 +40,7 @@ LIMIT = 0
 SIMULATION_KEYS = ("source", "circuit", "distance", "rounds", "basis", "state", "reset", "noise", "seed")
 _TIE = re.compile(r"(?:([\d.]+(?:[eE][+-]?\d+)?) *\* *)?(?:set\.)?([A-Za-z][\w.-]*)")
 FIT_KEYS = ("method", "pool", "signatures", "remove_drift")
-DECODER_KEYS = ("decoder", "gamma", "iterate", "flags")
+DECODER_KEYS = ("decoder", "gamma", "iterate", "flags", *registry.READINGS)
 
 
 class Grid(msgspec.Struct, frozen=True):
@@ -65,6 +65,9 @@ class Grid(msgspec.Struct, frozen=True):
     gamma: list[float] | None = None
     iterate: list[bool] = msgspec.field(default_factory=lambda: [False])
     flags: list[bool] = msgspec.field(default_factory=lambda: [False])
+    negative: list[str] = msgspec.field(default_factory=lambda: ["raise"])
+    combine: list[str] = msgspec.field(default_factory=lambda: ["largest"])
+    correlate: list[str] = msgspec.field(default_factory=lambda: ["all"])
 
     @property
     def size(self) -> int:
@@ -198,7 +201,8 @@ def decoders(grid: Grid, folder: Path) -> list[Settings]:
             settings["iterate"] = point["iterate"]
         if point["flags"] and entry.reads_flags:  # Version 1 has no such key, and its tasks keep their identity.
             settings["flags"] = True
-        found.append(settings)
+        reading = registry.lookup("paper").chosen(point)  # Likewise, it has only the choices that are not the default.
+        found.append(settings | reading if "reading" in entry.options else settings)
     return distinct(found)
 
 

@@ -257,6 +257,9 @@ def _idle_axes(grid: Grid, fits: list[Settings], decoders: list[Settings]) -> li
     used = {key for settings in (*fits, *decoders) for key in settings}
     reasons = dict.fromkeys(grids.FIT_KEYS, "it is for a fit on calibration_shots, by a method that takes it")
     reasons |= dict.fromkeys(grids.DECODER_KEYS, "none of the decoders takes it")
+    if "negative" in used and not any(fit["calibration_shots"] for fit in fits):
+        used.remove("negative")
+        reasons["negative"] = "only a fit on calibration_shots has negative estimates"
     return [f"The grid's {key} has no effect: {reasons[key]}." for key in grid.given(reasons) if key not in used]
 
 

@@ -28,7 +28,7 @@ from demfit.report.style import COLOURS, diagonal, finish, new_axes, pull_histog
 from demfit.shots.layout import PackedShots
 from demfit.simulation.device import check_shots, load_device
 from demfit.simulation.sources import ShotSource, SimulatedShots, device_of
-from demfit.support.arrays import Bools, Floats, sum_by
+from demfit.support.arrays import Bools, Floats, Ints, sum_by
 from demfit.support.errors import DemfitWarning, InputError, Note, option
 from demfit.support.reading import PathLike
 from demfit.validation.agreement import Tests
@@ -292,7 +292,7 @@ def misses_total(comparison: Comparison) -> bool:
 
 _MOST_ERROR_BARS = 4000
 _HEAVIEST_APART = 5  # Heavier signatures share this weight's colour.
-_BINS = 48
+PULL_BINS = 48
 
 
 def recovered(comparison: Comparison, ax: Axes | None = None) -> Axes:
@@ -307,17 +307,21 @@ def recovered(comparison: Comparison, ax: Axes | None = None) -> Axes:
     """
     ax = ax or new_axes()
     estimate = comparison.estimate
-    truth = comparison.p_true
     weight = np.array([len(signature) for signature in estimate.signatures])
+    draw_recovered(weight, comparison.p_true, estimate.p_raw, estimate.stderr, ax)
+    return ax
+
+
+def draw_recovered(weight: Ints, truth: Floats, found: Floats, stderr: Floats, ax: Axes) -> None:
     top = min(int(weight.max()), _HEAVIEST_APART)
     for size, colour in zip(range(1, top + 1), COLOURS):
         chosen = np.minimum(weight, top) == size
         if chosen.any():
             label = f"weight {size}+" if weight[chosen].max() > size else f"weight {size}"
-            bars = estimate.stderr[chosen] if len(truth) <= _MOST_ERROR_BARS else None
+            bars = stderr[chosen] if len(truth) <= _MOST_ERROR_BARS else None
             ax.errorbar(
                 truth[chosen],
-                estimate.p_raw[chosen],
+                found[chosen],
                 bars,
                 fmt=".",
                 ms=3,
@@ -335,7 +339,6 @@ def recovered(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax.autoscale_view()  # The margins were those of a linear axis.
     diagonal(ax)
     finish(ax, "True probability", "Recovered probability")
-    return ax
 
 
 def pulls(comparison: Comparison, ax: Axes | None = None) -> Axes:
@@ -349,7 +352,7 @@ def pulls(comparison: Comparison, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax = ax or new_axes()
-    pull_histogram(comparison.pulls, ax, bins=_BINS)
+    pull_histogram(comparison.pulls, ax, bins=PULL_BINS)
     return ax
 
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from demfit.decoding.error_rates import PairedScore
+from demfit.decoding.error_rates import Interval, PairedScore, with_interval
 from demfit.report.page import Panel, Section, Table
-from demfit.report.style import BLUE, GREY, ORANGE, finish, new_axes
-from demfit.validation.comparison import pulls, recovered
+from demfit.report.style import BLUE, GREY, ORANGE, finish, new_axes, pull_histogram
+from demfit.support.arrays import as_columns
+from demfit.validation.comparison import PULL_BINS, draw_recovered
 from demfit.validation.verdict import Validation
 
 # --- Plots of an estimate against the truth.
@@ -20,7 +22,8 @@ from demfit.validation.verdict import Validation
 def class_bias(classes: dict[str, dict[str, float]], ax: Axes) -> None:
     """The measured and the predicted bias of each class's total, from the `classes` of a validation."""
     true, measured, stderr, predicted = (
-        np.array([total[key] for total in classes.values()]) for key in ("true", "recovered", "stderr", "predicted")
+        np.array([total[key] for total in classes.values()], float)
+        for key in ("true", "recovered", "stderr", "predicted")
     )
     x = np.arange(len(classes))
     ax.plot(x, 100 * (predicted / true - 1), "_", color=ORANGE, ms=18, mew=2, label="predicted")
@@ -44,12 +47,15 @@ def gamma_sweep(scores: Mapping[float, PairedScore], ax: Axes | None = None) -> 
         The axes.
     """
     ax = ax or new_axes()
-    gains = [score.relative_improvement for score in scores.values()]
-    bars = [100 * (gain.high - gain.value) for gain in gains]
-    ax.errorbar(list(scores), [100 * gain.value for gain in gains], bars, fmt="o-", color=BLUE, capsize=2)
+    _draw_gains({gamma: score.relative_improvement for gamma, score in scores.items()}, ax)
+    return ax
+
+
+def _draw_gains(gains: Mapping[float, Interval], ax: Axes) -> None:
+    bars = [100 * (gain.high - gain.value) for gain in gains.values()]
+    ax.errorbar(list(gains), [100 * gain.value for gain in gains.values()], bars, fmt="o-", color=BLUE, capsize=2)
     ax.axhline(0, color=GREY, linewidth=0.8)
     finish(ax, "Update strength gamma", "Fidelity gain over plain matching (%)")
-    return ax
 
 
 # --- The parts of a page that only a validation has.
@@ -115,26 +121,42 @@ def _tables(validation: Validation) -> list[Table]:
     ]
 
 
-def section(validation: Validation, scores: dict[float, PairedScore], gamma_line: str) -> Section:
-    """The plots against the truth."""
-    comparison = validation.comparison
-    classes = {name: total for name, total in validation.statistics["classes"].items() if total["true"]}
+def truth_panels(signatures: Mapping[str, Any], summary: dict[str, Any]) -> list[Panel]:
+    """The plots against the truth, from the columns of `signatures.csv` and from `summary.json`."""
+    estimated = np.asarray(signatures["status"]) != "not_estimated"
+    detectors = np.asarray(signatures["detectors"], str)[estimated]
+    weight = np.char.count(detectors, " ") + 1
+    numbers = {key: np.asarray(signatures[key], float)[estimated] for key in ("p_true", "p_raw", "stderr")}
+    true, found, stderr = numbers.values()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pulls = (found - true) / stderr
+    heads = np.unique(list(compress(signatures["pool"], estimated)), return_index=True)[1]
+    heads = heads[np.isfinite(pulls[heads])]
     panels = [
         Panel(
             "Recovered against true",
             "Each point is one signature, with its unclipped value.",
-            partial(recovered, comparison),
+            partial(draw_recovered, weight, true, found, stderr),
+            {"detectors": detectors, "weight": weight} | numbers,
         ),
         Panel(
             "Pulls",
             "Right estimates with honest error bars follow the curve. Rare errors make the pulls narrower.",
-            partial(pulls, comparison),
+            partial(pull_histogram, pulls[heads], bins=PULL_BINS),
+            {"detectors": detectors[heads], "pull": pulls[heads]},
         ),
     ]
-    if classes:
+    totals = summary["validation"].get("classes", {})
+    if classes := {name: total for name, total in totals.items() if total["true"] and "predicted" in total}:
         caption = "Points are measured, with one standard error. Dashes are predicted for infinitely many shots."
-        panels.append(Panel("Bias by class", caption, partial(class_bias, classes)))
-    if scores:
-        caption = f"{gamma_line} The bars are paired 95% intervals."
-        panels.append(Panel("Gamma", caption, partial(gamma_sweep, scores)))
-    return Section("Against the truth", panels, tables=_tables(validation))
+        table = as_columns([{"class": name} | total for name, total in classes.items()])
+        panels.append(Panel("Bias by class", caption, partial(class_bias, classes), table))
+    if gains := {row["gamma"]: Interval(**row["relative_improvement"]) for row in summary.get("gamma_sweep", [])}:
+        caption = f"{summary.get('gamma', '')} The bars are paired 95% intervals."
+        table = as_columns([{"gamma": g} | with_interval("relative_improvement", gain) for g, gain in gains.items()])
+        panels.append(Panel("Gamma", caption, partial(_draw_gains, gains), table))
+    return panels
+
+
+def section(validation: Validation, signatures: Mapping[str, Any], summary: dict[str, Any]) -> Section:
+    return Section("Against the truth", truth_panels(signatures, summary), tables=_tables(validation))

@@ -8,9 +8,10 @@ from typing import Any
 import stim
 
 from demfit.diagnostics.findings import finding_lines
-from demfit.jobs.results import Outcome, ResultFolder, provenance, simulation_files
+from demfit.jobs.results import FORMAT_VERSION, Outcome, ResultFolder, provenance, simulation_files
 from demfit.lab.calibration.calibration import Calibrated, calibrate_device
 from demfit.lab.calibration.changes import read_earlier
+from demfit.lab.calibration.plotted import plotted_tables
 from demfit.lab.calibration.result import Calibration, headline, rows_of
 from demfit.lab.calibration.validation import Recovery, Total, recovery_of, simulated_experiment
 from demfit.noise.reading import noise_text
@@ -20,9 +21,9 @@ from demfit.simulation.device import SimulatedDevice
 from demfit.simulation.sources import SimulatedShots
 from demfit.support.errors import InputError, Note
 from demfit.support.reading import PathLike
-from demfit.support.writing import write_csv
+from demfit.support.writing import write_csv, write_json
 
-_FILES = ("device.toml", "parameters.csv")
+_FILES = ("device.toml", "parameters.csv", "plots.json")
 _COMMENT = "A device calibrated by demfit. parameters.csv has the error bars."
 _SHOWN_CLASSES = ("T'", "B")  # Leakage biases these most in the formula.
 
@@ -52,14 +53,18 @@ def _save(
         parameters["true"] = [recovery.truth.get(name, "") for name in parameters["name"]]
     parameters["upper_limit"] = parameters.pop("upper_limit")  # The columns of version 1 keep their places.
 
+    plotted = plotted_tables(calibrated, recovery) if folder.report else {}
+
     def page() -> str:
         from demfit.lab.calibration.page import calibration_page
 
-        return calibration_page(calibrated, summary, recovery)
+        return calibration_page(folder.run_name(), calibrated, summary, plotted)
 
     with folder.writing(summary) as stage:
         (stage / "device.toml").write_text(noise_text(result.noise, _COMMENT), encoding="utf-8")
         write_csv(stage / "parameters.csv", parameters)
+        if plotted:
+            write_json(stage / "plots.json", {"format_version": FORMAT_VERSION, "tables": plotted})
         folder.add_page(stage, page)
     lines = [*verdict, *(finding_lines(result.findings) if result.findings else [])]
     lines += [f"{note.severity.value}: {note}" for note in result.notes if isinstance(note, Note)]

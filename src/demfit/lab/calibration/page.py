@@ -1,5 +1,6 @@
 """The page of a calibration, for someone who must decide what to mend."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -9,9 +10,12 @@ import numpy as np
 
 from demfit.lab.calibration import plots
 from demfit.lab.calibration.calibration import Calibrated
-from demfit.lab.calibration.component_plots import budget, repairs
-from demfit.lab.calibration.validation import Recovery
+from demfit.lab.calibration.component_plots import Columns, budget, repairs
+from demfit.lab.calibration.plotted import Tables
+from demfit.lab.calibration.result import rows_of
 from demfit.report.page import Panel, Section, Table, render
+from demfit.support.arrays import as_columns, with_nan
+from demfit.support.reading import read_json, without_version
 
 _MOST_ROWS = 3000
 
@@ -72,73 +76,84 @@ def _tables(calibrated: Calibrated) -> list[Table]:
     ]
 
 
-def _sections(calibrated: Calibrated) -> list[Section]:
-    components = calibrated.result.components
-    chip = plots.Chip.of(calibrated)
-    longest = max(calibrated.runs, key=lambda run: run.experiment.rounds)
-    maps = [
-        Panel(
-            "Gates",
-            "Each line is a two-qubit gate, and the worst have their values on them. A thin one is uncertain by "
-            "more than a quarter of its value. A dotted arc joins two qubits with significant crosstalk.",
-            partial(plots.gate_map, chip, components),
-        ),
-    ]
+_AGAINST_TRUTH = [
+    ("recovery", plots.recovered, "Recovered against true", "Each point is one parameter."),
+    ("recovery", plots.pulls, "Pulls", "Right values with honest error bars follow the curve."),
+]
+_AGAINST_SHOTS = [
+    ("event_counts", plots.event_counts, "Events in a shot", "A wide tail comes from leaks and episodes."),
+    ("by_cycle", plots.by_cycle, "By cycle", "The rise over the cycles is leakage building up."),
+    ("memory", plots.memory, "Memory", "From three cycles on, only leaks, episodes and relaxation remain."),
+    ("detectors", plots.detectors, "Each detector", "Every detector of every experiment."),
+]
+
+
+def _maps(components: Columns, tables: Tables) -> Iterator[Panel]:
+    def of_kind(kind: str) -> Columns:
+        return as_columns([row for row in rows_of(components) if row["kind"] == kind])
+
+    chip = plots.Chip.of(tables["qubits"], tables["gates"])
+    caption = (
+        "Each line is a two-qubit gate, and the worst have their values on them. A thin one is uncertain by "
+        "more than a quarter of its value. A dotted arc joins two qubits with significant crosstalk."
+    )
+    yield Panel("Gates", caption, partial(plots.gate_map, chip, components), of_kind("gate"))
     if "leakage" in components["kind"]:
         caption = (
             "Squares are auxiliary qubits. A hatched qubit's rate is uncertain by more than a quarter of its value, "
             "and a white one shows no leak."
         )
-        maps.append(Panel("Leaks", caption, partial(plots.leak_map, chip, components)))
-    shares = []
+        yield Panel("Leaks", caption, partial(plots.leak_map, chip, components), of_kind("leakage"))
+
+
+def _shares(components: Columns) -> Iterator[Panel]:
     if np.isfinite(components["share"]).any():
         caption = "How the logical error per round divides among the kinds of component."
-        shares = [
-            Panel("Budget", caption, partial(budget, components)),
-            Panel(
-                "Repairs",
-                "The gain from bringing each down to its peers. Hollow bars are not significant.",
-                partial(repairs, components),
-            ),
-        ]
-    statistics = [
-        Panel("Events in a shot", "A wide tail comes from leaks and episodes.", partial(plots.event_counts, longest)),
-        Panel("By cycle", "The rise over the cycles is leakage building up.", partial(plots.by_cycle, longest)),
-        Panel("Memory", "From three cycles on, only leaks and episodes remain.", partial(plots.memory, longest)),
-        Panel("Each detector", "Every detector of every experiment.", partial(plots.detectors, calibrated.runs)),
-    ]
-    shown = [
-        f"The first three plots are of the experiment with the most rounds, “{Path(longest.experiment.name).name}”."
-    ]
-    return [
-        Section("The chip", maps),
-        Section("The logical error budget", shares),
-        Section("Real against simulated shots", statistics, shown if len(calibrated.runs) > 1 else []),
-    ]
+        yield Panel("Budget", caption, partial(budget, components), components)
+        caption = "The gain from bringing each down to its peers. Hollow bars are not significant."
+        yield Panel("Repairs", caption, partial(repairs, components), components)
 
 
-def _against_truth(recovery: Recovery) -> Section:
-    return Section(
-        "Against the truth",
+def _sections(summary: dict[str, Any], tables: Tables) -> list[Section]:
+    """A calibration that was stored without `plots.json` has no `tables`."""
+    components = with_nan(as_columns(summary["repairs"]))
+    components.setdefault("significant", [True] * len(summary["repairs"]))
+    longest = Path(max(summary["experiments"], key=lambda row: row["rounds"])["name"]).name
+    shown = [f"The first three plots are of the experiment with the most rounds, “{longest}”."]
+    truth, statistics = (
         [
-            Panel("Recovered against true", "Each point is one parameter.", partial(plots.recovered, recovery)),
-            Panel("Pulls", "Right values with honest error bars follow the curve.", partial(plots.pulls, recovery)),
-        ],
+            Panel(title, text, partial(draw, tables[key]), tables[key])
+            for key, draw, title, text in listed
+            if key in tables
+        ]
+        for listed in (_AGAINST_TRUTH, _AGAINST_SHOTS)
     )
+    return [
+        Section("Against the truth", truth),
+        Section("The chip", list(_maps(components, tables)) if tables else []),
+        Section("The logical error budget", list(_shares(components))),
+        Section("Real against simulated shots", statistics, shown if len(summary["experiments"]) > 1 else []),
+    ]
 
 
-def calibration_page(calibrated: Calibrated, summary: dict[str, Any], recovery: Recovery | None = None) -> str:
+def stored_sections(folder: Path, summary: dict[str, Any]) -> list[Section]:
+    path = folder / "plots.json"
+    stored = without_version(read_json(path), path)["tables"] if path.is_file() else {}
+    return _sections(summary, {name: with_nan(table) for name, table in stored.items()})
+
+
+def calibration_page(run: str, calibrated: Calibrated, summary: dict[str, Any], tables: Tables) -> str:
     result = calibrated.result
     count = len(calibrated.runs)
     return render(
-        title="demfit calibration",
+        title=f"demfit calibration: {run}",
         subtitle=f"{count} experiment{'s' if count > 1 else ''}, {sum(result.experiments['shots']):,} shots, "
         f"{len(result.parameters['name']):,} parameters. No logical outcome was used.",
         verdict=summary["verdict"],
-        outcome=summary["validation"]["outcome"] if recovery else None,
+        outcome=summary["validation"]["outcome"] if "validation" in summary else None,
         findings=[asdict(finding) for finding in result.findings] or None,
         notes=result.notes,
-        sections=([_against_truth(recovery)] if recovery else []) + _sections(calibrated),
+        sections=_sections(summary, tables),
         tables=_tables(calibrated),
         provenance={key: summary[key] for key in ("settings", "versions", "inputs")},
     )

@@ -10,15 +10,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.patheffects import withStroke
 
-from demfit.lab.calibration.calibration import Calibrated
 from demfit.lab.calibration.component_plots import (
     Columns,
 )
-from demfit.lab.calibration.forecast import Run
-from demfit.lab.calibration.validation import Recovery
 from demfit.noise.places import parts_of_entry
 from demfit.report.style import BLUE, COLOURS, GREY, ORANGE, diagonal, finish, literal, pull_histogram, short_labels
-from demfit.support.arrays import Bools, Floats, sum_by
+from demfit.support.arrays import Bools, Floats
 
 _MOST_LABELLED_QUBITS = 60
 _NAMED_GATES = 3
@@ -29,7 +26,7 @@ _OUTLINE = [withStroke(linewidth=2.5, foreground="white")]
 
 @dataclass(frozen=True)
 class Chip:
-    """Where each used qubit is. Without coordinates in the circuit, a spring model lays out the gates."""
+    """Where each used qubit is, and the two ends of each gate."""
 
     names: list[str]
     position: Floats
@@ -37,22 +34,10 @@ class Chip:
     gates: dict[str, list[int]]
 
     @staticmethod
-    def of(calibrated: Calibrated) -> "Chip":
-        model = calibrated.fit.model
-        faults = model.noise_map.faults
-        used = sorted({qubit for parameter in model.noise_map.parameters for qubit in parameter.qubits})
-        pairs = {p.entry: p.qubits for p in model.noise_map.parameters if p.source.key == "p2_by_gate"}
-        places = faults.circuit.get_final_qubit_coordinates()
-        if not all(places.get(qubit) for qubit in used):
-            import networkx
-
-            graph = networkx.Graph(list(pairs.values()))
-            graph.add_nodes_from(used)
-            places = networkx.kamada_kawai_layout(graph)
-        position = np.array([[*places[qubit], 0.0][:2] for qubit in used])
-        index = {qubit: number for number, qubit in enumerate(used)}
-        gates = {name: [index[qubit] for qubit in pair] for name, pair in pairs.items()}
-        return Chip([faults.names[qubit] for qubit in used], position, model.auxiliary[used], gates)
+    def of(qubits: Columns, gates: Columns) -> "Chip":
+        index = {name: number for number, name in enumerate(qubits["name"])}
+        ends = {name: [index[one], index[other]] for name, one, other in zip(*gates.values())}
+        return Chip(qubits["name"], np.column_stack([qubits["x"], qubits["y"]]), np.array(qubits["auxiliary"]), ends)
 
     @property
     def scale(self) -> float:
@@ -139,58 +124,45 @@ def leak_map(chip: Chip, components: Columns, ax: Axes) -> None:
     ax.figure.colorbar(drawn, ax=ax, label="Leaks per cycle (%)")
 
 
-def _both(ax: Axes, x: Floats, real: Floats, simulated: Floats) -> None:
-    ax.plot(x, real, "o", ms=3.5, color=BLUE, label="real")
-    ax.plot(x, simulated, color=ORANGE, label="simulated")
+def _both(ax: Axes, table: Columns, x: str, *, positive: bool = False) -> None:
+    real, simulated = (np.array(table[key], float) for key in ("real", "simulated"))
+    if positive:
+        real[real <= 0], simulated[simulated <= 0] = np.nan, np.nan
+    ax.plot(table[x], real, "o", ms=3.5, color=BLUE, label="real")
+    ax.plot(table[x], simulated, color=ORANGE, label="simulated")
+    ax.locator_params(axis="x", integer=True)
 
 
-def event_counts(run: Run, ax: Axes) -> None:
-    real, simulated = (side.histogram / side.shots for side in (run.experiment.statistics, run.statistics))
-    seen = np.flatnonzero(real + simulated)
-    _both(ax, seen.astype(np.float64), *(np.where(side[seen] > 0, side[seen], np.nan) for side in (real, simulated)))
+def event_counts(table: Columns, ax: Axes) -> None:
+    _both(ax, table, "events", positive=True)
     ax.set_yscale("log")
     finish(ax, "Detection events in a shot", "Share of shots")
 
 
-def by_cycle(run: Run, ax: Axes) -> None:
-    geometry = run.experiment.template.geometry or run.experiment.grid  # Numbered as on the page of a fit.
-    cycles, cycle = np.unique(np.floor(geometry.cycle), return_inverse=True)
-    means = [sum_by(cycle, side.rates) / np.bincount(cycle) for side in (run.experiment.statistics, run.statistics)]
-    _both(ax, cycles.astype(np.float64), *means)
-    ax.locator_params(axis="x", integer=True)
+def by_cycle(table: Columns, ax: Axes) -> None:
+    _both(ax, table, "cycle")
     finish(ax, "Cycle", "Mean detection")
 
 
-def memory(run: Run, ax: Axes) -> None:
-    real = run.experiment.statistics.covariance
-    _both(ax, np.arange(1.0, len(real) + 1), real, run.statistics.covariance)
+def memory(table: Columns, ax: Axes) -> None:
+    _both(ax, table, "separation")
     ax.set_yscale("symlog", linthresh=1e-4, linscale=0.5)
-    ax.set_ylim(min(1.5 * real.min(initial=0), 0), 2 * real.max(initial=1e-4))
-    ax.locator_params(axis="x", integer=True)
+    ax.set_ylim(1.5 * np.min(table["real"], initial=0), 2 * np.max(table["real"], initial=1e-4))
     finish(ax, "Cycles apart", "Covariance on one stabilizer")
 
 
-def detectors(runs: list[Run], ax: Axes) -> None:
-    real = np.concatenate([run.experiment.statistics.rates for run in runs])
-    ax.plot(real, np.concatenate([run.statistics.rates for run in runs]), ".", ms=3, alpha=0.6, color=BLUE)
+def detectors(table: Columns, ax: Axes) -> None:
+    ax.plot(table["real"], table["simulated"], ".", ms=3, alpha=0.6, color=BLUE)
     diagonal(ax)
     finish(ax, "Real detection rate", "Simulated detection rate")
 
 
-def recovered(recovery: Recovery, ax: Axes) -> None:
+def recovered(table: Columns, ax: Axes) -> None:
     """Each parameter against its true value, on axes that are linear near zero."""
-    keys = np.array([name.partition(".")[0] for name in recovery.names])
+    keys = np.array([name.partition(".")[0] for name in table["name"]])
     for key, colour in zip(dict.fromkeys(keys.tolist()), COLOURS):
-        own = keys == key
-        ax.errorbar(
-            recovery.true[own],
-            recovery.value[own],
-            recovery.stderr[own],
-            fmt=".",
-            elinewidth=0.6,
-            color=colour,
-            label=key,
-        )
+        true, value, stderr = (np.array(table[name])[keys == key] for name in ("true", "value", "stderr"))
+        ax.errorbar(true, value, stderr, fmt=".", elinewidth=0.6, color=colour, label=key)
     ax.set_xscale("symlog", linthresh=1e-3, linscale=0.5)
     ax.set_yscale("symlog", linthresh=1e-3, linscale=0.5)
     ax.set_ylim(bottom=0)  # No rate is negative, though its error bar may reach there.
@@ -198,5 +170,5 @@ def recovered(recovery: Recovery, ax: Axes) -> None:
     finish(ax, "True value", "Recovered value")
 
 
-def pulls(recovery: Recovery, ax: Axes) -> None:
-    pull_histogram(recovery.pulls, ax, bins=24)
+def pulls(table: Columns, ax: Axes) -> None:
+    pull_histogram(np.array(table["pull"]), ax, bins=24)

@@ -50,7 +50,7 @@ def _save(card: Scorecard, summary: dict[str, Any], folder: ResultFolder) -> Non
     def page() -> str:
         from demfit.lab.scoring.page import score_page
 
-        return score_page(card, summary)
+        return score_page(folder.run_name(), card, summary)
 
     with folder.writing(summary) as stage:
         for name in SCORE_TABLES:
