@@ -24,6 +24,7 @@ from analysis.tables import (
     where,
     with_interval,
 )
+from experiments.readings import TITLES
 
 
 def improvements(rows: list[Row]) -> list[Row]:
@@ -94,7 +95,7 @@ def gamma_heterogeneous(data: Data) -> Drawn:
 def readings(data: Data) -> Drawn:
     groups: dict[tuple[Any, ...], list[Row]] = {}
     keys = ("device", "times_the_shots", "negative", "combine", "correlate")
-    for row in sorted(data["readings"], key=lambda row: (row["device"] != "the device", row["device"])):
+    for row in sorted(data["readings"], key=lambda row: list(TITLES.values()).index(row["device"])):
         groups.setdefault(tuple(row[key] for key in keys), []).append(row)
     rows = []
     for settings, own in groups.items():

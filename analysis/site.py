@@ -1,6 +1,10 @@
 """Writes the figures that are asked for, the claims, and the index page."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import jinja2
@@ -16,6 +20,8 @@ from analysis.canvas import RED, USERS_AXES
 from analysis.catalogue import FIGURES, Entry, asked_for
 from experiments import parts_of
 
+_WORTH_A_POOL = 6  # Figures. A worker takes a few seconds to start.
+
 
 def _stamp(figure: Figure, entry: Entry, *, quick: bool) -> None:
     """A figure is passed on without its page, so it carries its number, and says if it is quick."""
@@ -26,7 +32,20 @@ def _stamp(figure: Figure, entry: Entry, *, quick: bool) -> None:
         figure.suptitle(title, fontsize="medium", wrap=True)
 
 
-def draw(out: Path, asked: Sequence[Entry] | None = None, kind: str = "pdf") -> None:
+def _save(entry: Entry, *, data: tables.Data, folder: Path, kind: str, quick: bool) -> None:
+    figure, rows = entry.draw(data)
+    _stamp(figure, entry, quick=quick)
+    figure.savefig(folder / f"{entry.name}.png", dpi=130)
+    figure.set_layout_engine("none")  # Fitting the margins takes most of the time, and is done.
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse the default, Type 3.
+        figure.savefig(folder / f"{entry.name}.{kind}")
+    demfit.write_csv(folder / f"{entry.name}.csv", tables.columns(rows))
+    if entry.name == "fig_operations" and kind != "svg":
+        diagram = stim.Circuit(data["circuit"][0]["text"]).diagram("timeline-svg")
+        (folder / "fig_operations.svg").write_text(str(diagram), encoding="utf-8")
+
+
+def draw(out: Path, asked: Sequence[Entry] | None = None, kind: str = "pdf", workers: int = 1) -> None:
     """Without `asked`, it draws all that the data allows. The page also keeps the figures of earlier runs."""
     data, records = tables.load(out / "data")
     quick = any(record["settings"]["quick"] for record in records.values())
@@ -41,19 +60,14 @@ def draw(out: Path, asked: Sequence[Entry] | None = None, kind: str = "pdf") -> 
         raise demfit.InputError(f"{out} has no finished data for {lacking[0].label}. Run it without --redraw first.")
     record = next(iter(records.values()))
     entries = [entry for entry in FIGURES if entry.experiment in complete and (asked is None or entry in asked)]
-    with demfit.staged_folder(out / "figures") as stage:
+    with demfit.staged_folder(out / "figures") as stage, ExitStack() as stack:
+        save = partial(_save, data=data, folder=stage, kind=kind, quick=quick)
+        done: Iterator[None] = map(save, entries)
+        if workers > 1 and len(entries) > _WORTH_A_POOL:
+            done = stack.enter_context(ProcessPoolExecutor(workers, get_context("spawn"))).map(save, entries)
         for count, entry in enumerate(entries, 1):
             print(f"[{count}/{len(entries)}] drawing {entry.label}", flush=True)
-            figure, rows = entry.draw(data)
-            _stamp(figure, entry, quick=quick)
-            figure.savefig(stage / f"{entry.name}.png", dpi=130)
-            figure.set_layout_engine("none")  # Fitting the margins takes most of the time, and is done.
-            with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse the default, Type 3.
-                figure.savefig(stage / f"{entry.name}.{kind}")
-            demfit.write_csv(stage / f"{entry.name}.csv", tables.columns(rows))
-            if entry.name == "fig_operations" and kind != "svg":
-                diagram = stim.Circuit(data["circuit"][0]["text"]).diagram("timeline-svg")
-                (stage / "fig_operations.svg").write_text(str(diagram), encoding="utf-8")
+            next(done)
     drawn = [entry for entry in FIGURES if (out / "figures" / f"{entry.name}.png").is_file()]
     by_experiment = {name: list(check(data)) for name, check in claims.BY_EXPERIMENT.items() if name in complete}
     checked = [claim for own in by_experiment.values() for claim in own]

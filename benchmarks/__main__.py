@@ -54,6 +54,7 @@ TABLES = (
     "hardware",
     "readings",
     "paper.claims",
+    "paper.readings",
     "paper.small_gamma",
     "paper.large_gamma",
     "paper.distance",
@@ -62,7 +63,6 @@ TABLES = (
     "studies.formula_holds",
     "studies.larger_code",
     "studies.device",
-    "studies.device_gamma",
 )
 GROUPS = tuple(dict.fromkeys(table.partition(".")[0] for table in TABLES))
 

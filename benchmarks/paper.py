@@ -9,8 +9,10 @@ from functools import cache
 from itertools import groupby
 from pathlib import Path
 
+from analysis.catalogue import FIGURES
 from benchmarks.measure import data, python
 from benchmarks.stored import Cells
+from demfit import Interval
 
 FOLDER = Path(__file__).parents[1] / "results" / "paper"
 
@@ -33,11 +35,52 @@ def _percent(row: Cells) -> str:
     return f"{100 * float(row['error_change']):+.1f} ± {100 * half_width:.1f}"
 
 
+def _claim(row: Cells, where: str) -> Cells:
+    value, low, high = (float(row[key]) for key in ("ours", "low", "high"))
+    ours = f"{value:.4g}" if low == high else f"{value:.3g} [{low:.3g}, {high:.3g}]"
+    cells = {"Where": where, "What": row["claim"], "Paper": row["paper"], "Ours": ours, "Input": row["input"]}
+    return cells | {"Verdict": "" if row["verdict"] == "input" else row["verdict"], "Command": _name(row["command"])}
+
+
+def _name(command: str) -> str:
+    return f"`{command.split()[3]}`"
+
+
 def claims() -> Iterator[Cells]:
-    for row in _rows("claims"):
-        value, low, high = (float(row[key]) for key in ("ours", "low", "high"))
-        ours = f"{value:.4g}" if low == high else f"{value:.3g} [{low:.3g}, {high:.3g}]"
-        yield {"Claim": row["claim"], "Paper": row["paper"], "Ours": ours, "Verdict": row["verdict"]}
+    """Each figure, followed by the numbers that belong to it. Then those of the text."""
+    rows = _rows("claims")
+    figures = [entry for entry in FIGURES if entry.number]
+    for entry in figures:
+        cells = {"Where": f"**{entry.number}**", "What": entry.shows, "Paper": "", "Ours": entry.differs, "Input": ""}
+        yield cells | {"Verdict": "drawn", "Command": _name(entry.command)}
+        yield from (_claim(row, entry.number) for row in rows if row["label"] == entry.label)
+    cells = {"Where": "**Fig. 11**", "What": "A micrograph of the chip.", "Paper": "", "Ours": "", "Input": ""}
+    yield cells | {"Verdict": "not drawn", "Command": ""}
+    labels = {entry.label for entry in figures}
+    for row in (row for row in rows if row["label"] not in labels):
+        yield _claim(row, "Table I" if row["label"].startswith("tab") else "Text")
+
+
+def readings() -> Iterator[Cells]:
+    for row in _rows("figures/study_readings"):
+        rule, pooled, small, best = (
+            Interval(*(factor * float(row[name + end]) for end in ("", "_low", "_high")))
+            for name, factor in (
+                ("paper_gamma", 1),
+                ("pooled_gamma", 1),
+                ("change_at_0.09", 100),
+                ("change_at_pooled", 100),
+            )
+        )
+        yield {
+            "Device": row["device"],
+            "Shots fitted": f"{row['times_the_shots']}x",
+            "Reading": f"{row['negative']}, {row['combine']}, {row['correlate']}",
+            "The paper's rule": f"{rule:g}",
+            "Pooled optimum": f"{pooled:g}",
+            "Errors at 0.09, %": f"{small.value:+.1f} ± {(small.high - small.low) / 2:.1f}",
+            "At the optimum, %": f"{best.value:+.1f} ± {(best.high - best.low) / 2:.1f}",
+        }
 
 
 def small_gamma() -> Iterator[Cells]:

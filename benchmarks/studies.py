@@ -52,15 +52,6 @@ def device() -> Iterator[Cells]:
         yield {"Figure": tuned.name, "Papers": tuned.paper} | ours
 
 
-def device_gamma() -> Iterator[Cells]:
-    for row in sweep_rows("paper_device", "best_gamma"):
-        gamma, gain = (
-            demfit.Interval(row[key], row[f"{key}_low"], row[f"{key}_high"]) for key in ("best_gamma", "gain")
-        )
-        point = {"Cycles": str(row["rounds"]), "Fit": str(row["seed"]), "Scored shots": f"{row['shots']:,}"}
-        yield point | {"Best gamma": f"{gamma:g}", "Errors avoided": f"{gain:.1%}"}
-
-
 def larger_code() -> Iterator[Cells]:
     devices = ROOT / "experiments/devices"
     lab = demfit.Simulation("rotated", distance=3, rounds=12, noise=devices / "lab.toml")

@@ -56,7 +56,7 @@ def main() -> None:
             device: dict[str, Any] = stored | given
             study = Study(options.quick, options.seed, options.measured, options.hardware, **device)
             runner.run(study, [name for name in NAMES if name in wanted], options.out, max(options.workers, 1))
-        draw(options.out, asked, options.figures)
+        draw(options.out, asked, options.figures, options.workers)
     except demfit.InputError as error:
         parser.exit(2, f"Error: {error}\n")
     print(f"Open {options.out / 'index.html'}")

@@ -2,7 +2,7 @@
 
     python -m experiments.paper_device [NOISE] [--shots N]
 
-The preset `paper_device` is tuned to them. `sweeps/paper_device.toml` then asks for its best gamma.
+The preset `paper_device` is tuned to them.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from scipy.optimize import curve_fit
 
 import demfit
 from demfit import Interval
+from experiments.study import DEFAULT_CIRCUIT
 
 ROUNDS = 16
 _ROUNDS_OF_DECAY = (2, 4, 8, 16)
@@ -31,7 +32,9 @@ class _Run:
     """The shots of one basis under one rule of rejection, with the paper's analysis of them."""
 
     def __init__(self, noise: str, basis: str, reject: str, shots: int) -> None:
-        self.device = demfit.Simulation(rounds=ROUNDS, basis=basis, noise=noise, overrides={"reject": reject})
+        self.device = demfit.Simulation(
+            DEFAULT_CIRCUIT, rounds=ROUNDS, basis=basis, noise=noise, overrides={"reject": reject}
+        )
         self.sample = self.device.sample(shots, seed=[ord(basis), len(reject)])
         ideal = self.device.circuit.without_noise()
         fit = demfit.fit(ideal, self.sample.detectors, method="formula", signatures="correlated")
@@ -91,8 +94,9 @@ def _t_prime_curves(rejected: list[_Run], kept: list[_Run]) -> Iterator[Figure]:
     yield Figure("Early T' without C, rejected over not rejected", "comparable", ratio)
     ratio = _ratio(_t_prime(kept, "with_c", every), _t_prime(rejected, "with_c", every))
     yield Figure("T' with C, not rejected over rejected", "near 1", ratio)
-    misreads = rejected[0].device.settings["noise_parameters"]["misclassification_by_qubit"]
-    ratio = _ratio(_t_prime(rejected, "with_c", every), (float(np.mean(list(misreads.values()))), 0.0))
+    parameters = rejected[0].device.settings["noise_parameters"]
+    misread = parameters.get("scale", 1) * float(np.mean(list(parameters["misclassification_by_qubit"].values())))
+    ratio = _ratio(_t_prime(rejected, "with_c", every), (misread, 0.0))
     yield Figure("T' with C over the misclassification error", "1", ratio)
 
 
@@ -107,7 +111,7 @@ def _excess_x(runs: list[_Run]) -> Figure:
 
 
 def _correlated_flips(run: _Run, shots: int) -> Figure:
-    uniform = demfit.Simulation(rounds=ROUNDS)
+    uniform = demfit.Simulation(DEFAULT_CIRCUIT, rounds=ROUNDS)
     events = uniform.sample(shots).detectors
     theirs = demfit.diagnose(demfit.fit(uniform.circuit, events, method="formula"), events).tables["classes"]
     totals = []
@@ -123,7 +127,7 @@ def _memory(noise: str, shots: int) -> Iterator[Figure]:
         errors = []
         kept = []
         for rounds in _ROUNDS_OF_DECAY:
-            device = demfit.Simulation(rounds=rounds, basis=basis, noise=noise)
+            device = demfit.Simulation(DEFAULT_CIRCUIT, rounds=rounds, basis=basis, noise=noise)
             fitted, scored = (device.sample(shots, seed=[rounds, part]) for part in (0, 1))
             model = demfit.fit(device.circuit.without_noise(), fitted.detectors, method="formula").to_dem()
             errors.append(int(np.sum(demfit.Decoder(model, "matching").decode(scored.detectors) != scored.observables)))

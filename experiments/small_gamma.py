@@ -20,9 +20,9 @@ from experiments.study import Row, Study, Tables, score_rows
 
 PARTS = tuple(device.name for device in DEVICES)
 _GAMMAS = (0.0, 0.09, 0.2, 0.4, 0.6, 0.8, 1.0)
-_SCORED = 200_000
+_SCORED = 80_000
 _DRAWS = 4  # Fits of the experiment's size. Each is scored on its share, so that no one fit's luck decides.
-_MANY_TIMES = 25  # So many times the shots leave a fifth of the sampling noise.
+_MANY_TIMES = 12  # As in the paper's own simulation.
 _QUICK_ROUNDS = 4
 _LEAKAGE_KEYS = ("leak_", "seep_", "episodes")
 
@@ -83,7 +83,7 @@ def _simulated(study: Study, device: Device) -> dict[str, Scores]:
     # Leaks cause many of the events. This device has as many without them, so that it differs in kind alone.
     as_noisy = simulation(pauli | {"scale": _attenuation(leaky, study) / _attenuation(tight, study)})
     return {name: scores(leaky, recipe) for name, recipe in _RECIPES.items()} | {
-        "without sampling noise": scores(leaky, _Recipe(), _MANY_TIMES),
+        "twelve times the shots": scores(leaky, _Recipe(), _MANY_TIMES),
         "without leakage": scores(tight, _Recipe()),
         "without leakage, as many events": scores(as_noisy, _Recipe()),
     }

@@ -162,9 +162,10 @@ def test_a_negative_joint_estimate_is_raised_floored_or_skipped(cli, tmp_path, m
     assert "Only the 'paper' decoder" in cli(*decode, code=2)
 
 
-def test_only_y_errors_cause_updates_if_that_is_asked_for(noisy):
-    dem, _, shots = noisy
-    circuit = demfit.Simulation(rounds=3).circuit.without_noise()
+def test_only_y_errors_cause_updates_if_that_is_asked_for():
+    sample = demfit.Simulation("surface17_116", rounds=3).sample(600)
+    circuit, shots = sample.circuit.without_noise(), sample.detectors
+    dem = demfit.fit(sample, method="formula", pool="none").to_dem()
     everywhere = "TICK\nY_ERROR(0.01) " + " ".join(map(str, range(17)))
     of_y = truth.signatures(stim.Circuit(str(circuit.flattened()).replace("TICK", everywhere)))
     flips = demfit.Decoder(dem, "paper", gamma=1, correlate="y", circuit=circuit).decode(shots)[:, 0].tolist()

@@ -6,15 +6,22 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import demfit
+from analysis import tables
 from analysis.catalogue import FIGURES, asked_for
 from analysis.claims import BY_EXPERIMENT, Claim, Stated, above, below
-from analysis.site import draw
+from analysis.site import draw, draw_on
+from demfit.decoding.error_rates import Contest, paper_gamma
+from demfit.sweeps.decoding_tables import decoding_tables
+from demfit.sweeps.points import interval_in
+from demfit.sweeps.spec import Grid
 from experiments import formula, structure
 from experiments.__main__ import main
-from experiments.study import Study
+from experiments.study import Study, score_rows
 from tests import truth
+from tests.framework.test_core_alone import paired_table
 
 ROOT = Path(__file__).parents[2]
 
@@ -51,7 +58,12 @@ def test_the_quick_run_gives_every_figure_and_claim(tmp_path):
     assert claims["Signatures of the C class"]["verdict"] == "agrees"
     assert claims["Pauli signatures in a cycle, device's gate order"]["verdict"] == "differs"
     assert claims["Decay of covariance per cycle"]["verdict"] == "input"
-    assert claims["Best gamma on the device"]["verdict"] == "needs the measured data"
+    rule = claims["Gamma on the device: the largest that improves at every number of cycles"]
+    assert (rule["verdict"], rule["input"], rule["shots"]) == ("needs the measured data", "no", "simulated device")
+    ax = Figure().add_subplot()
+    assert draw_on(tmp_path, "9a", ax) is ax.figure and ax.images
+    with pytest.raises(demfit.InputError, match="takes 2 axes"):
+        draw_on(tmp_path, "7", ax)
 
 
 @pytest.mark.parametrize(
@@ -161,13 +173,12 @@ def test_the_claims_on_decoding_follow_planted_counts():
     def row(errors, **labels):
         return labels | {"shots": 100_000, "errors": errors, "baseline_errors": 1000, "disagreements": 600}
 
-    counts = ((0.4, 900), (0.6, 720), (0.8, 700), (1.0, 900))
+    counts = ((0.0, 1000), (0.4, 900), (0.6, 720), (0.8, 700), (1.0, 900))
     rows = [row(errors, gamma=gamma, rounds=16, source="measured") for gamma, errors in counts]
-    gain, at_one = BY_EXPERIMENT["gamma_depolarizing"]({"depolarizing": rows})
+    rule, best, gain, at_one = BY_EXPERIMENT["gamma_depolarizing"]({"depolarizing": rows})
     assert gain.ours.value == pytest.approx(300 / 99_150)  # Over the mean of the two fidelities, as in the paper.
     assert (gain.verdict, at_one.verdict) == ("agrees", "differs")  # The gain is past its peak at 1, but still there.
-    best = next(BY_EXPERIMENT["gamma_device"]({"device_correlated": rows})).ours
-    assert (best.value, best.low, best.high) == (0.8, 0.4, 1.0)  # As in a sweep, up to the gammas that are ruled out.
+    assert (rule.ours.value, best.ours) == (1.0, demfit.Interval(0.8, 0.4, 1.0))
 
     rows = [
         row(errors, gamma=0.8, noise=noise, distance=distance)
@@ -175,6 +186,53 @@ def test_the_claims_on_decoding_follow_planted_counts():
         for distance, errors in ((3, 900), (7, 600))
     ]
     assert [ours.value for ours in claims_of("distance", {"distance": rows}).values()] == pytest.approx([0.3, 0.3])
+
+
+def test_both_gammas_are_those_of_a_sweep_on_the_same_counts():
+    """Gamma 1 has the fewest errors in all, but loses at two rounds."""
+    gammas = [0.0, 0.1, 0.5, 1.0]
+    random = np.random.default_rng(0).random(20_000)
+    stats, rows = [], []
+    for rounds, rates in ((2, (0.1, 0.095, 0.095, 0.105)), (8, (0.3, 0.29, 0.28, 0.25))):
+        wrong = random < np.array(rates)[:, None]
+        stats.append(paired_table(wrong, gammas, rounds=rounds))
+        scores = {gamma: demfit.paired_score(own, wrong[0], 0 * own) for gamma, own in zip(gammas, wrong)}
+        rows += score_rows(demfit.GammaScores(scores, (wrong[:, None] != wrong).sum(axis=2)), rounds=rounds)
+    [swept] = decoding_tables(stats, Grid(gamma=gammas))["overall_gamma"].rows
+    assert (swept["paper_gamma"], swept["pooled_gamma"]) == (0.5, 1.0)
+    for name in ("paper_gamma", "pooled_gamma"):
+        assert getattr(tables, name)(rows) == interval_in(swept, name)
+
+
+def test_the_interval_of_the_papers_rule_covers():
+    """In truth every gamma up to 0.5 gains at all 8 numbers of rounds, some of them barely."""
+    random = np.random.default_rng(0)
+    gammas = np.array([0, 0.1, 0.3, 0.5, 0.7, 1])
+    gains = np.outer(np.linspace(0.3, 1, 8), [0, 20, 40, 30, 20, 10]) - np.outer(
+        np.arange(8) == 0, [0, 0, 0, 0, 10, 60]
+    )
+    held = []
+    for _ in range(300):
+        errors = np.rint(5000 - gains + random.normal(0, 10, gains.shape) * (gammas > 0)).astype(int)
+        found = paper_gamma(gammas, [Contest(row, np.full(6, 50_000), np.full((6, 6), 100)) for row in errors])
+        held.append(found.low <= 0.5 <= found.high and found.low <= found.value <= found.high)
+    assert np.mean(held) >= 0.95
+
+
+def test_measured_and_simulated_shots_are_not_mixed(reproduce, cli, tmp_path):
+    for rounds in (2, 4):
+        folder = tmp_path / f"measured/state=0,rounds={rounds}"
+        cli("sample", "--circuit", "surface17_116", "--rounds", rounds, "--shots", 2000, "--out", folder)
+    (tmp_path / "mine.toml").write_text("p2 = 0.01\nreadout_flip = 0.01")
+    options = ["9a", "--quick", "--workers", 1, "--measured", tmp_path / "measured", "--out", tmp_path / "out"]
+    reproduce(*options, "--noise", tmp_path / "mine.toml", "--figures", "svg")
+    rows = truth.read_csv(tmp_path / "out/figures/fig_both_matrix_a.csv")
+    assert {(row["rounds"], row["source"]) for row in rows} == {("2", "measured"), ("4", "measured")}
+    shots = {row["shots"] for row in truth.read_csv(tmp_path / "out/claims.csv")}
+    assert shots == {"measured device; |0>; cycles 2, 4", "measured device; |0>; cycles 4"}
+    assert (tmp_path / "out/figures/fig_both_matrix_a.svg").exists()
+    (tmp_path / "mine.toml").write_text("p2 = 0.02")
+    assert "files have changed" in reproduce(*options, code=2)
 
 
 def test_the_study_uses_the_public_interface_alone():

@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -105,3 +105,18 @@ def test_lambda_and_the_crossing(tmp_path):
     [crossing] = truth.read_csv(tmp_path / "out/crossings.csv")
     assert 0.002 < float(crossing["crossing_low"]) < float(crossing["crossing_high"]) <= 0.012
     assert "The curves cross" in str(result)
+
+
+def test_the_papers_open_choices_are_axes(tmp_path):
+    grid = "rounds = [2, 3]\ndecoder = 'paper'\ngamma = [0, 1]\nnegative = ['raise', 'floor']\ncorrelate = ['all', 'y']"
+    result = sweep(
+        tmp_path, f"paired = true\nmax_shots = 4000\n[grid]\n{grid}\nmethod = 'formula'\ncalibration_shots = 300"
+    )
+    overall, points = result.tables["overall_gamma"], result.tables["points"]
+    assert sorted(zip(overall["negative"], overall["correlate"])) == list(product(("floor", "raise"), ("all", "y")))
+    rows = list(zip(points["gamma"], points["rounds"], points["errors"]))
+    assert [len({errors for g, rounds, errors in rows if (g, rounds) == (gamma, 3)}) > 1 for gamma in (0, 1)] == [
+        False,
+        True,
+    ]
+    assert "as the paper chooses it" in str(result)

@@ -26,7 +26,7 @@ from demfit.decoding.matching import MatchingGraph
 from demfit.decoding.path_sums import PathSums, connected_parts
 from demfit.decoding.reading import FLOOR, Reading
 from demfit.dem import signatures as sig
-from demfit.support.arrays import Bools, Floats, Ints, Packed, pack, unpack
+from demfit.support.arrays import Bools, Floats, Ints, Packed, pack, sum_by, unpack
 from demfit.support.errors import DemfitWarning
 from demfit.support.kernels import kernel
 
@@ -71,14 +71,24 @@ def _updated_probabilities(model_p: Floats, updates: _Updates, matched: Bools, p
 
 
 def _links(graph: MatchingGraph, reading: Reading) -> tuple[Ints, Floats]:
-    """(The pairs of edges that update each other, their joint probabilities)."""
-    keys = graph.edges.detector_keys
-    signature = keys[graph.links[:, 0]] ^ keys[graph.links[:, 1]]
-    is_negative = np.isin(signature, reading.negative_keys)
-    counts = np.isin(signature, reading.y_keys) | (reading.correlate == "all")
-    if reading.negative == "skip":
-        counts &= ~is_negative
-    return graph.links[counts], np.where(is_negative, FLOOR, graph.joint)[counts]
+    """(The pairs of edges that update each other, their joint probabilities).
+
+    The joint estimate of a pair is the sum of the estimates of the errors that flip both.
+    """
+    if reading.correlate == "all" and not reading.estimates:
+        return graph.links, graph.joint
+    errors = graph.template.table.mechanisms
+    owner, pairs = sig.pairs_within(graph.parts)
+    link = sig.find(sig.keys(graph.links), sig.keys(pairs))
+    keys = errors.detector_keys[owner]
+    counted = np.isin(keys, reading.y_keys) | (reading.correlate == "all")
+    link, keys, p = link[counted], keys[counted], errors.p[owner[counted]]
+
+    joint = sig.merge_probabilities(link, p, len(graph.links))
+    estimates = np.array([reading.estimates.get(key, np.nan) for key in keys.tolist()])
+    is_negative = sum_by(link, np.where(np.isnan(estimates), p, estimates), len(joint)) <= 0
+    kept = (joint > 0) & ~(is_negative & (reading.negative == "skip"))
+    return graph.links[kept], np.where(is_negative, FLOOR, joint)[kept]
 
 
 def _updates_of(part: PathSums, graph: MatchingGraph, gamma: float, reading: Reading) -> _Updates:

@@ -29,14 +29,14 @@ class Reading:
     """One answer to each choice, with the signatures that it needs to know.
 
     Attributes:
-        negative_keys: The signatures whose estimate is not positive.
+        estimates: The unclipped estimate of each signature, by its key.
         y_keys: Those of a Y error on one qubit.
     """
 
     negative: str = "raise"
     combine: str = "largest"
     correlate: str = "all"
-    negative_keys: Keys = field(default_factory=_no_keys)
+    estimates: Mapping[int, float] = field(default_factory=dict)
     y_keys: Keys = field(default_factory=_no_keys)
 
     @staticmethod
@@ -46,15 +46,15 @@ class Reading:
             choices["negative"],
             choices["combine"],
             choices["correlate"],
-            _no_keys() if choices["negative"] == "raise" else _negative_estimates(model),
+            {} if choices["negative"] == "raise" else _estimates(model),
             _no_keys() if choices["correlate"] == "all" else _y_errors(circuit),
         )
 
 
-def _negative_estimates(model: object) -> Keys:
+def _estimates(model: object) -> dict[int, float]:
     """A fitted model has only positive probabilities, so this takes the fit itself, or its table."""
     if isinstance(model, Estimate):
-        return sig.keys(details_of(model).plan.signatures[model.p_raw <= 0])
+        return dict(zip(sig.keys(details_of(model).plan.signatures).tolist(), model.p_raw.tolist()))
     table = Path(model).with_name("signatures.csv") if isinstance(model, str | os.PathLike) else None
     if table is None or not table.is_file() or Path(str(model)).name != "model.dem":
         raise InputError(
@@ -62,8 +62,9 @@ def _negative_estimates(model: object) -> Keys:
             "model.dem in a fit's folder."
         )
     try:
-        rows = [row for row in read_csv(table) if row.get("p_raw", 1) <= 0]
-        return sig.keys(sig.from_tuples([tuple(map(int, str(row["detectors"]).split())) for row in rows]))
+        rows = [row for row in read_csv(table) if "p_raw" in row]
+        keys = sig.keys(sig.from_tuples([tuple(map(int, str(row["detectors"]).split())) for row in rows]))
+        return {key: float(row["p_raw"]) for key, row in zip(keys.tolist(), rows)}
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{table}: it is not as a fit writes it. Fit again.") from None
 
