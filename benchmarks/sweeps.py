@@ -211,13 +211,13 @@ def workers() -> Iterator[Row]:
 
     def bare_seconds(count: int) -> float:
         start = time.perf_counter()
-        for process in [subprocess.Popen([sys.executable, "-c", _BARE, str(24 // count)]) for _ in range(count)]:
+        for process in [subprocess.Popen([sys.executable, "-c", _BARE, str(16 // count)]) for _ in range(count)]:
             process.wait()
         return time.perf_counter() - start
 
     with changed_environment(ONE_THREAD):
         simulation = demfit.Simulation()
         decoder = demfit.Decoder(simulation.circuit)
-        shots = int(300 * 50_000 / seconds(lambda: decoder.decode(simulation.sample(50_000).detectors), repeats=2))
+        shots = int(260 * 50_000 / seconds(lambda: decoder.decode(simulation.sample(50_000).detectors), repeats=2))
         yield timed("Two bare processes, as times faster than one", bare_seconds(1), bare_seconds(2), "")
     yield timed("Two workers, as times faster than one", sweep_seconds(shots, 1), sweep_seconds(shots, 2), ">= 1.8")

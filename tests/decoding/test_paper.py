@@ -164,7 +164,7 @@ def test_a_negative_joint_estimate_is_raised_floored_or_skipped(cli, tmp_path, m
 
 def test_only_y_errors_cause_updates_if_that_is_asked_for():
     sample = demfit.Simulation("surface17_116", rounds=3).sample(600)
-    circuit, shots = sample.circuit.without_noise(), sample.detectors
+    circuit, shots = sample.experiment.circuit.without_noise(), sample.detectors
     dem = demfit.fit(sample, method="formula", pool="none").to_dem()
     everywhere = "TICK\nY_ERROR(0.01) " + " ".join(map(str, range(17)))
     of_y = truth.signatures(stim.Circuit(str(circuit.flattened()).replace("TICK", everywhere)))

@@ -119,4 +119,4 @@ def test_the_papers_open_choices_are_axes(tmp_path):
         False,
         True,
     ]
-    assert "as the paper chooses it" in str(result)
+    assert "by the paper's rule" in str(result)

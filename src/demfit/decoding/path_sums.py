@@ -52,7 +52,7 @@ class Matches(NamedTuple):
     diverged: bool
 
 
-class _Arrays(NamedTuple):
+class _PartArrays(NamedTuple):
     """A `PathSums` for the kernels. A has the band `width`. `sums` and `shortest` have a row for each node."""
 
     start: Ints
@@ -73,7 +73,7 @@ class _SyndromeGraphs(NamedTuple):
 
 
 @light_kernel
-def _own_sums(part: _Arrays, p: Floats, fired: Ints, band: Floats, y: Floats, sums: Floats) -> bool:
+def _own_sums(part: _PartArrays, p: Floats, fired: Ints, band: Floats, y: Floats, sums: Floats) -> bool:
     """Fills `sums` below its diagonal, for the boundaries and then the `fired` nodes. False if they diverge.
 
     Row i of `band` is that of 1 - A from its diagonal on, and `y` has the vectors u as columns. Gaussian elimination
@@ -118,7 +118,7 @@ def _weight(path_sum: float, shortest: float) -> float:
 
 
 @kernel
-def _fill_graphs(part: _Arrays, bounds: Ints, node: Ints, p: Floats, graphs: _SyndromeGraphs) -> tuple[int, bool]:
+def _fill_graphs(part: _PartArrays, bounds: Ints, node: Ints, p: Floats, graphs: _SyndromeGraphs) -> tuple[int, bool]:
     """(The number of pairs, whether any shot diverged). Shot s has the events from `bounds[s]` to `bounds[s + 1]`."""
     num_nodes, num_boundaries = len(part.sums), part.sums.shape[1] - len(part.sums)
     most = num_boundaries + np.diff(bounds).max()
@@ -216,7 +216,7 @@ class PathSums:
                 "decoder: use 'correlated'."
             )
         width = int(np.abs(self.end - self.start)[self._inner].max(initial=0))
-        self._arrays = _Arrays(self.start, self.end, width, np.hstack([inverse, inverse @ b]), shortest[:num_nodes])
+        self._arrays = _PartArrays(self.start, self.end, width, np.hstack([inverse, inverse @ b]), shortest[:num_nodes])
 
     def _matrix(self, values: Floats) -> Floats:
         """A value for each edge, laid out as A beside B: shape (nodes, nodes + boundaries)."""

@@ -125,7 +125,7 @@ class ResultFolder:
 
     def run_name(self, *subjects: str) -> str:
         """For the title of its page: what it is of, and its folder."""
-        return readable(" in ".join(filter(None, [", ".join(subjects), self.path.resolve().name])))
+        return readable(" in ".join(dict.fromkeys(filter(None, [", ".join(subjects), self.path.resolve().name]))))
 
     def _earlier_files(self, wanted: set[str]) -> list[str]:
         """Those of the result that is here. Refuses if a `wanted` name is taken by any other file."""

@@ -58,8 +58,7 @@ def _gamma(row: Row) -> str:
 
 def _overall_gamma(row: Row) -> str:
     return (
-        f"{interval_in(row, 'paper_gamma'):g} is the largest that improves on plain matching at each, as the paper "
-        f"chooses it. {interval_in(row, 'pooled_gamma'):g} makes the fewest errors in all together."
+        f"{interval_in(row, 'paper_gamma'):g} by the paper's rule; pooled optimum {interval_in(row, 'pooled_gamma'):g}."
     )
 
 
@@ -96,7 +95,7 @@ def _decoding_answer(tables: dict[str, Points]) -> list[str]:
     if "best_gamma" in tables:
         lines += _listed("Best gamma, with 95% intervals:", _by_row(tables["best_gamma"], _gamma), "best_gamma")
     if "overall_gamma" in tables:
-        heading = "One gamma for all numbers of rounds:"
+        heading = "One gamma for all numbers of rounds. The paper takes the largest that improves at each:"
         lines += _listed(heading, _by_row(tables["overall_gamma"], _overall_gamma), "overall_gamma")
     if set(DECODER_KEYS) & set(points.axes) - {"gamma"}:
         contests = points.grouped(*DECODER_KEYS).items()
