@@ -14,26 +14,40 @@ import numpy as np
 
 from demfit.circuits.faults import Faults, Place
 from demfit.circuits.operations import READOUTS, Kind, Operation
+from demfit.circuits.rewriting import generations
+from demfit.circuits.schedule import as_if_reused
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import TICKS_PER_CYCLE, Geometry
 from demfit.support.errors import DemfitWarning, option
 
 
-def readout_layers(ops: list[Operation]) -> list[int]:
-    """A number for each operation. Readouts have the same one if no qubits interact between them."""
-    return list(accumulate(int(op.kind in (Kind.GATE2, *READOUTS) and bool(op.pairs)) for op in ops))
+def _readout_layers(ops: list[Operation]) -> dict[int, int]:
+    """A number for each result. Readouts of single qubits go by their generation, which no order of the lines changes.
+
+    Measured products may commute though they overlap. So with those, a layer lasts until the next qubits interact.
+    """
+    layers = generations(ops)
+    if any(op.kind is Kind.PRODUCT_READOUT for op in ops):
+        by_line = accumulate(int(op.kind in (Kind.GATE2, *READOUTS) and bool(op.pairs)) for op in ops)
+        layers = [[layer] * op.num_results for op, layer in zip(ops, by_line)]
+    first_results = accumulate((op.num_results for op in ops), initial=0)
+    return {
+        result: layer
+        for op, own, first in zip(ops, layers, first_results)
+        for result, layer in enumerate(own if op.kind in READOUTS else [], first)
+    }
 
 
 def _readouts(faults: Faults) -> Iterator[tuple[int, set[int]]]:
     """Each readout's layer, and the detectors that it flips if it meets a flipped qubit."""
-    layers = readout_layers(faults.ops)
+    layers = _readout_layers(faults.ops)
     for table in map(faults.at, (Place.READOUT, Place.PRODUCT_READOUT)):
         effects = sig.to_tuples(table.effects.detectors)
         for number, location in enumerate(table.locations):
             flipped = set(effects[table.size * number])
             if location.place is Place.READOUT and not faults.ops[location.operation].name.startswith("MR"):
                 flipped ^= set(effects[table.size * number + 1])  # Without a reset, the qubit stays flipped.
-            yield layers[location.operation], flipped
+            yield layers[location.result], flipped
 
 
 def _longest_chain(faults: Faults) -> int:
@@ -51,8 +65,8 @@ def _longest_chain(faults: Faults) -> int:
 
 def count_rounds(faults: Faults, name: str) -> int:
     """It warns if the readouts of single qubits suggest another number."""
-    readouts = faults.locations(Place.READOUT) + faults.locations(Place.PRODUCT_READOUT)
-    most_readouts = max(Counter(readout.qubits for readout in readouts).values(), default=1)
+    readouts = Counter(qubits for op in as_if_reused(faults.ops) if op.kind in READOUTS for qubits in op.groups)
+    most_readouts = max(readouts.values(), default=1)
     links = _longest_chain(faults)
     if links in (most_readouts, most_readouts - 1):  # The last round may begin no detector.
         return most_readouts

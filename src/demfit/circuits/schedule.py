@@ -26,6 +26,37 @@ from demfit.circuits.operations import ACTING, READOUTS, Kind, Operation
 # measures nothing twice is one cycle, and its data qubits are those that are read last.
 
 
+def _stand_ins(ops: list[Operation]) -> dict[int, int]:
+    """For each auxiliary qubit that takes over from another, as fresh atoms do, the first of its line.
+
+    One takes over if it has gates with the same qubits, and a detector compares just their two results.
+    """
+    partners = defaultdict(set)
+    for op in ops:
+        for first, second in op.pairs if op.kind is Kind.GATE2 else []:
+            partners[first].add(second)
+            partners[second].add(first)
+    first_of: dict[int, int] = {}
+    if len(set(map(frozenset, partners.values()))) == len(partners):
+        return first_of
+    qubit_of_result: list[int] = []
+    for op in ops:
+        qubit_of_result += op.qubits if op.kind is Kind.READOUT else [-1] * op.num_results
+        if op.name == "DETECTOR" and len(op.targets) == 2:
+            later, earlier = (qubit_of_result[-back] for back in sorted(op.controlling_results))
+            if len(partners[later]) > 1 and partners[later] == partners[earlier]:
+                first_of.setdefault(later, first_of.get(earlier, earlier))
+    return {qubit: first for qubit, first in first_of.items() if qubit != first}
+
+
+def as_if_reused(ops: list[Operation]) -> list[Operation]:
+    """The operations, in whose `qubits` one auxiliary qubit stands for all that take over from it. Mostly `ops`."""
+    first_of = _stand_ins(ops)
+    if not first_of:
+        return ops
+    return [replace(op, qubits=[first_of.get(qubit, qubit) for qubit in op.qubits]) for op in ops]
+
+
 def clocks(ops: list[Operation]) -> list[list[int]]:
     """The ways to tell when each operation happens, the best first: by counting any TICKs, and by counting steps."""
     ticks = list(accumulate(1 if op.kind is Kind.TICK else 0 for op in ops))
@@ -67,6 +98,7 @@ def cycle_times(ops: list[Operation]) -> list[float]:
     The clock counts TICKs, unless there are none, or too few to keep the cycles apart. A circuit that measures
     nothing twice is one cycle.
     """
+    ops = as_if_reused(ops)
     for clock in clocks(ops):
         rounds, repeats = _check_intervals(ops, clock)
         intervals = rounds or repeats
@@ -99,6 +131,9 @@ def auxiliary_qubits(ops: list[Operation]) -> set[int]:
     So the final readout may take any number of instructions and layers. In a circuit of one round, which reads
     nothing that early, the data qubits are those that are read last.
     """
+    if first_of := _stand_ins(ops):
+        reused = auxiliary_qubits(as_if_reused(ops)) | set(first_of.values())
+        return reused | first_of.keys()
     end = max((index for index, op in enumerate(ops) if op.kind in (Kind.GATE2, *READOUTS) and op.pairs), default=-1)
     if not any(op.kind in READOUTS for op in ops[: end + 1]):
         return read_before_the_last(ops, cycle_times(ops))

@@ -20,7 +20,7 @@ import sinter
 import stim
 
 from demfit.circuits.operations import READOUTS, Kind, Operation, operations
-from demfit.circuits.schedule import auxiliary_qubits, clocks, cycle_times, read_before_the_last
+from demfit.circuits.schedule import as_if_reused, auxiliary_qubits, clocks, cycle_times, read_before_the_last
 from demfit.noise.parameters import NoiseModel
 from demfit.support.errors import DemfitWarning, InputError, listing
 from demfit.support.plugins import names_code
@@ -61,6 +61,8 @@ def _has_simultaneous_events(ops: list[Operation], times: list[float]) -> bool:
 def leakage_metadata(circuit: stim.Circuit, model: NoiseModel) -> dict[str, int]:
     """What a task's metadata needs to tell the model's leakage from that of version 1. Mostly that is nothing."""
     ops = operations(circuit)
+    if as_if_reused(ops) is not ops:  # Until version 3, such a circuit was taken for fewer cycles.
+        return {LEAKAGE_VERSION: 3}
     times = cycle_times(ops)
     differs = (
         any(op.kind is Kind.PRODUCT_READOUT for op in ops)
