@@ -13,6 +13,7 @@ import numpy as np
 import stim
 
 from demfit.circuits.faults import Faults
+from demfit.circuits.rewriting import with_measured_observables
 from demfit.circuits.rounds import count_rounds
 from demfit.circuits.template import Template, TemplateLike, check_circuit_size, read_stim_file
 from demfit.shots.files import ShotFile
@@ -180,5 +181,6 @@ def files_of(*experiments: Experiment) -> Iterator[Path]:
 
 
 def has_flips(experiment: Experiment) -> bool:
-    appended = any(file.appended_observables for file in shot_files(experiment))
-    return experiment.flips is not None or isinstance(experiment.shots, Measurements) or appended
+    if experiment.flips is None and isinstance(experiment.shots, Measurements):
+        return with_measured_observables(circuit_of(experiment)) is not None
+    return experiment.flips is not None or any(file.appended_observables for file in shot_files(experiment))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import filecmp
 import os
 import re
 import warnings
@@ -13,7 +14,7 @@ from typing import Annotated, TypeAlias
 import msgspec
 
 from demfit.noise.parameters import Rejection
-from demfit.shots.experiment import Experiment, HasExperiment
+from demfit.shots.experiment import Experiment, HasExperiment, files_of, shot_files
 from demfit.shots.files import FORMATS, QISKIT
 from demfit.shots.named_files import NamedFiles
 from demfit.support.errors import DemfitWarning, InputError
@@ -176,6 +177,42 @@ def _search(top: Path, options: NamedFiles, seen: set[Path]) -> list[Experiment]
     return found
 
 
+def _is_copy(one: Experiment, other: Experiment) -> bool:
+    """Whether the same results are read from files with the same bytes."""
+    ours, theirs = (list(files_of(replace(each, predictions={}))) for each in (one, other))
+    choices = [(getattr(each.shots, "pub", None), getattr(each.shots, "registers", None)) for each in (one, other)]
+    if len(ours) != len(theirs) or choices[0] != choices[1] or not all(path.is_file() for path in ours + theirs):
+        return False
+    return all(filecmp.cmp(first, second, shallow=False) for first, second in zip(ours[::-1], theirs[::-1]))
+
+
+def _without_copies(found: list[Experiment]) -> list[Experiment]:
+    """Of experiments in folders. It warns of each that it leaves out."""
+    kept = []
+    by_size: dict[tuple[int, ...], list[Experiment]] = {}
+    for experiment in found:
+        paths = [Path(file.path) for file in shot_files(experiment)]
+        alike = by_size.setdefault(tuple(path.stat().st_size for path in paths if path.is_file()), [])
+        if original := next((other for other in alike if _is_copy(experiment, other)), None):
+            warnings.warn(f"{experiment.name} is a copy of {original.name}, so it is left out.", DemfitWarning, 1)
+        else:
+            alike.append(experiment)
+            kept.append(experiment)
+    return kept
+
+
+def named_experiment(files: NamedFiles, *, needs_template: bool = True) -> Experiment:
+    """The experiment of files that are named one by one. It warns of settings beside them, which it does not read."""
+    experiment = files.experiment(needs_template=needs_template)
+    for settings in dict.fromkeys(path.parent / "experiment.toml" for path in [*files.dets, *files.measurements]):
+        if settings.is_file():
+            message = (
+                f"{readable(settings)} is not read, as the files are named by options. To use it, name its folder."
+            )
+            warnings.warn(message, DemfitWarning, 1)
+    return experiment
+
+
 def find_experiments(given: ExperimentsLike, options: NamedFiles | None = None) -> list[Experiment]:
     """The experiments in some folders, each once. A folder of folders stands for them all.
 
@@ -184,9 +221,10 @@ def find_experiments(given: ExperimentsLike, options: NamedFiles | None = None) 
     listed = [given] if isinstance(given, str | os.PathLike | Experiment | HasExperiment) else list(given)
     listed = [item.experiment if isinstance(item, HasExperiment) else item for item in listed]
     if options and not listed:
-        return [options.experiment()]
+        return [named_experiment(options)]
     options = options or NamedFiles()
     found: list[Experiment] = []
+    in_folders: list[Experiment] = []
     seen: set[Path] = set()
     for number, item in enumerate(listed, 1):
         if isinstance(item, Experiment):
@@ -196,13 +234,16 @@ def find_experiments(given: ExperimentsLike, options: NamedFiles | None = None) 
         elif not Path(item).is_dir():
             raise InputError(f"{item}: no such folder. Name the folder that has the circuit and the shots.")
         else:
-            found += _search(Path(item), options, seen)
+            new = _search(Path(item), options, seen)
+            in_folders += new
+            found += new
     if not found:
         raise InputError("There are no experiments. Name at least one folder.")
     of_shots = (options.dets, options.measurements, options.sweep, options.obs, options.keep, options.flags)
     if len(found) > 1 and any(of_shots):
         raise InputError(f"{found[0].name} and {found[1].name} can't share one file of shots. Name one folder.")
-    return found
+    copies = set(map(id, in_folders)) - set(map(id, _without_copies(in_folders)))
+    return [experiment for experiment in found if id(experiment) not in copies]
 
 
 def one_experiment(given: ExperimentsLike, options: NamedFiles | None = None) -> Experiment:

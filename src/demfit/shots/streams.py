@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import stim
 
+from demfit.circuits.rewriting import with_measured_observables
 from demfit.circuits.template import Template, read_stim_file
 from demfit.shots.experiment import Experiment, HasExperiment, Measurements, Shots, circuit_of, shot_files, template_of
 from demfit.shots.files import ShotFile, appended_chunks, file_chunks
@@ -211,17 +212,27 @@ def kept_flags(experiment: Experiment) -> Iterator[Packed]:
     return selected(stream, experiment.keep, of=describe(experiment.flags, unnamed="the flags"))
 
 
+def event_chunks(experiment: Experiment) -> Iterator[Packed]:
+    """The kept shots' detection events."""
+    template = template_of(experiment)
+    return chunks(experiment, Layout(template.num_detectors, observables=template.num_observables))
+
+
+def flip_chunks(experiment: Experiment) -> Iterator[Packed]:
+    """The kept shots' true flips."""
+    return chunks(experiment, Layout(template_of(experiment).num_observables, "observables"))
+
+
 def read_events(experiment: Experiment) -> Packed:
     """The kept shots' packed detection events, whole."""
-    template = template_of(experiment)
-    layout = Layout(template.num_detectors, observables=template.num_observables)
-    return np.concatenate([np.zeros((0, layout.stored_bytes), np.uint8), *chunks(experiment, layout)])
+    no_shots = np.zeros((0, (template_of(experiment).num_detectors + 7) // 8), np.uint8)
+    return np.concatenate([no_shots, *event_chunks(experiment)])
 
 
 def read_flips(experiment: Experiment, shots: int) -> Bools:
     """Shape (shots, observables). There must be as many as its detection events have `shots`."""
     count = template_of(experiment).num_observables
-    flips = read_all(chunks(experiment, Layout(count, "observables")), count)
+    flips = read_all(flip_chunks(experiment), count)
     if len(flips) != shots:
         name = describe(experiment.flips, unnamed=f"The flips of {experiment.name}")
         raise InputError(
@@ -255,6 +266,11 @@ def _converted(raw: Measurements, layout: Layout, bit_packed: bool) -> Iterator[
     if raw.sweep is not None:
         sweep = chunks(raw.sweep, Layout(circuit.num_sweep_bits, "sweep bits"), bit_packed=bit_packed)
         pairs = side_by_side(results, sweep, describe(raw.sweep))
+    if wants_observables and (circuit := with_measured_observables(circuit)) is None:
+        raise InputError(
+            f"{describe(raw)}: an observable has Pauli targets that no readout measures, so raw results don't give "
+            "its flips. Write it with rec targets, or give the flips as obs_flips_actual."
+        )
     converter = circuit.compile_m2d_converter()
     for packed, bits in pairs:
         check_raw_order(packed)
