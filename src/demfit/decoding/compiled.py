@@ -69,7 +69,7 @@ class Predictions(Shown):
 
     def _lines(self) -> Sequence[str]:
         expected = self.p_wrong.sum()
-        return [f"Of {len(self.flips):,} self, the decoder expects {expected:,.1f} to be wrong."]
+        return [f"Of {len(self.flips):,} shots, the decoder expects {expected:,.1f} to be wrong."]
 
     def _main_plot(self) -> Callable[[Axes], object] | None:
         return self._draw

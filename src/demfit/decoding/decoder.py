@@ -23,6 +23,7 @@ from demfit.inference.estimate import Estimate, details_of
 from demfit.noise.parameters import NoiseModel
 from demfit.shots import streams
 from demfit.shots.experiment import Experiment, HasExperiment, Shots, circuit_of, faults_of
+from demfit.shots.flags import with_checked_flags
 from demfit.shots.layout import Layout
 from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
 from demfit.support.errors import DemfitWarning, InputError, option
@@ -181,7 +182,7 @@ class Decoder:
             return None
         if self._circuit is None and self._template.circuit is None:
             self._circuit = circuit_of(shots)
-        return shots.flags
+        return with_checked_flags(shots).flags
 
     def _events_to_explain(self, shots: Shots, bit_packed: bool, keep: Shots | None) -> Iterator[Packed]:
         """The kept shots, less the events that always happen. Refuses a shot that no errors can cause."""

@@ -13,6 +13,7 @@ import numpy as np
 import stim
 from numpy.typing import NDArray
 
+from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.drift.record import DriftRecord
 from demfit.inference.fitted_model import UNKNOWN_P, Fitted, FittedModel, Measured, fitted_model, model_text
@@ -32,6 +33,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
+class Trial:
+    """How a fit did on logical outcomes. A `winner` has beaten it, and is the model for decoding."""
+
+    note: Note
+    winner: Template | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class FitDetails:
     """What lies behind an `Estimate`. `estimate.details_of` gives it.
 
@@ -47,6 +56,7 @@ class FitDetails:
         shrinks: Whether the method's own values are `p_fit`, as in the regularized fit, and not `p_raw`.
         formula: For another estimator, the formula's fit to the same shots. `solution` is of that fit.
         has_error_bars: Whether the method gave its own. If not, they are the formula's.
+        trial: How it did on logical outcomes, if it was tried on any.
     """
 
     plan: Plan
@@ -60,6 +70,11 @@ class FitDetails:
     shrinks: bool = False
     formula: Estimate | None = None
     has_error_bars: bool = True
+    trial: Trial | None = None
+
+    @property
+    def winner(self) -> Template | None:
+        return self.trial.winner if self.trial else None
 
     @cached_property
     def pool_heads(self) -> Ints:
@@ -75,7 +90,9 @@ class FitDetails:
 
     @cached_property
     def dem_text(self) -> str:
-        """That model in stim's format."""
+        """That model in stim's format, or the one that has beaten it."""
+        if self.winner:
+            return f"{self.winner.dem}\n"
         return model_text(self.plan.template, self.model.errors)
 
 
@@ -222,8 +239,11 @@ class Estimate(Shown):
     def p(self) -> Floats:
         """Shape (signatures,): the probability in `to_dem()`. It is `p_fit`, or 0 for a new signature left out.
 
-        Under leakage it comes from a second fit, without the new signatures.
+        Under leakage it comes from a second fit, without the new signatures. If another model did better on
+        the logical outcomes, it is that model's.
         """
+        if winner := self._details.winner:
+            return winner.table.p_of(self._details.plan.signatures)
         model = self._details.model
         return sig.merge_probabilities(model.signature, model.errors.p, len(self.p_raw))
 
@@ -276,7 +296,7 @@ class Estimate(Shown):
 
     @cached_property
     def _with_hyperedges(self) -> FitDetails:
-        return replace(self._details, p_model=self.p_fit, keeps_hyperedges=True)
+        return replace(self._details, p_model=self.p_fit, keeps_hyperedges=True, trial=None)
 
     def to_table(self) -> dict[str, Any]:
         """The columns of `signatures.csv`, ready for `pandas.DataFrame`.
@@ -348,7 +368,9 @@ def with_values(
 def with_hyperedges(estimate: Estimate) -> Estimate:
     """The same fit, in which `p` and the notes are those of `to_dem(keep_hyperedges=True)`."""
     details = estimate._with_hyperedges
-    notes = [note for note in estimate.notes if note != _FITTED_APART]
+    trial = estimate._details.trial
+    outdated = [_FITTED_APART, *([trial.note] if trial and trial.note.severity is Severity.NOTE else [])]
+    notes = [note for note in estimate.notes if note not in outdated]
     return replace(estimate, notes=(*notes, *details.model.notes), _details=details)
 
 

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
+from pkgutil import resolve_name
 
 import numpy as np
 
@@ -25,6 +27,9 @@ from demfit.shots.order import mixed_if_unordered, needing_order
 from demfit.shots.streams import can_be_read_again, detector_chunks, rechunk
 from demfit.support.arrays import Floats, Packed
 from demfit.support.errors import InputError, Note, NoteWarning, option
+
+_TRIAL = "demfit.decoding.trials:tried"  # By name, since the decoders are built on this package.
+_MOST_TRIED_DETECTORS = 1000  # Beyond that, setting up the decoders takes longer than the fit.
 
 
 def _block_moments(plan: Plan, stream: Iterable[Packed], size: int) -> Iterator[moments.Moments]:
@@ -139,6 +144,71 @@ def fit_packed(template: Template, shots: PackedShots, settings: FitSettings) ->
     return returned.beside(yardstick, estimator.name)
 
 
+def _can_be_tried(template: Template, settings: FitSettings) -> bool:
+    """Only the regularized fit is made for decoding. The other methods give what they are asked for."""
+    has_errors = len(template.table.mechanisms) > 0
+    return settings.method == DEFAULT_METHOD and has_errors and template.num_detectors <= _MOST_TRIED_DETECTORS
+
+
+def _uses_outcomes(template: Template, settings: FitSettings) -> bool:
+    may_be_new = settings.family != Family.TEMPLATE or not settings.estimator.is_closed_form
+    return may_be_new or _can_be_tried(template, settings)
+
+
+def _fit_shots(
+    template: Template,
+    shots: Shots,
+    settings: FitSettings,
+    keep: Shots | None,
+    observables: Shots | None,
+    *,
+    bit_packed: bool,
+) -> Estimate:
+    notes = []
+    if observables is not None:
+        outcomes.check_has_observables(template)
+        if not _uses_outcomes(template, settings):
+            notes.append(Note(f"The logical outcomes are of use only for new signatures: see {option('signatures')}."))
+            observables = None
+
+    def read() -> Iterator[Packed]:
+        if observables is None:
+            return mixed_if_unordered(detector_chunks(template, shots, bit_packed, keep))
+        joint = outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
+        return mixed_if_unordered(joint)
+
+    is_read_twice = settings.remove_drift or not settings.estimator.is_closed_form
+    needs_copy = observables is not None or (is_read_twice and not all(map(can_be_read_again, (shots, keep))))
+    with needing_order(settings.drift_option), spooled(read()) if needs_copy else nullcontext(read) as read_again:
+        events = PackedShots(lambda: (packed[:, : outcomes.detector_bytes(template)] for packed in read_again()))
+        result = fit_packed(template, events, settings)
+        result = replace(result, notes=(*notes, *result.notes))
+        if observables is None:
+            return result
+        result = outcomes.with_outcomes(result, read_again)
+        if _can_be_tried(template, settings):
+            template_alone = partial(fit_packed, template, events, replace(settings, signatures="template"))
+            result = resolve_name(_TRIAL)(result, read_again, template_alone)
+        return result
+
+
+def fit_experiment(
+    experiment: Experiment, settings: FitSettings, observables: Shots | None = None, *, bit_packed: bool = False
+) -> Estimate:
+    """It takes the experiment's own outcomes, unless others are given. If its own can't be read, it says so."""
+    template = template_of(experiment)
+    with_these = partial(_fit_shots, template, experiment.shots, settings, experiment.keep, bit_packed=bit_packed)
+    is_of_use = template.num_observables and (settings.family != Family.TEMPLATE or _can_be_tried(template, settings))
+    can_be_read = has_flips(experiment) and can_be_read_again(experiment)
+    if observables is not None or not (is_of_use and can_be_read):
+        return with_these(observables)
+    try:
+        return with_these(replace(experiment, circuit=template, keep=None))
+    except InputError as error:
+        result = with_these(None)  # If the outcomes were not to blame, this fails too.
+        return replace(result, notes=(*result.notes, Note(f"The logical outcomes are not used. {error}")))
+
+
 def fit(
     circuit_or_dem: TemplateLike | Experiment | HasExperiment | None,
     shots: Shots | None = None,
@@ -174,7 +244,8 @@ def fit(
             false correlations of any drift that is slow on this scale.
         observables: The logical outcomes of the same shots: which observables were flipped, of shape
             (shots, observables), in any form that `shots` takes. They tell which observables a new signature
-            flips, and change no probability.
+            flips. They also try the regularized fit: a rival that clearly decodes better becomes the model for
+            decoding, and a note says so. By default they are those of the `Experiment`.
         remove_drift: Find drift from the correlation of neighbouring shots, and estimate the mean
             rates without its bias. The shots must be in time order. `Estimate.drift` says what was found.
 
@@ -193,41 +264,14 @@ def fit(
     if shots is None:
         if keep is not None or not isinstance(circuit_or_dem, Experiment | HasExperiment | str | os.PathLike):
             raise InputError("Pass the template and the shots, or an Experiment, a Sample or a folder alone.")
-        experiment = one_experiment(circuit_or_dem)
-        circuit_or_dem, shots, keep = template_of(experiment), experiment.shots, experiment.keep
-        if (
-            observables is None
-            and signatures != "template"
-            and circuit_or_dem.num_observables
-            and has_flips(experiment)
-        ):
-            observables = replace(experiment, keep=None)
+        return fit_experiment(one_experiment(circuit_or_dem), settings, observables, bit_packed=bit_packed)
     if isinstance(circuit_or_dem, Experiment | HasExperiment):
         raise InputError("An Experiment or a Sample brings its own shots. Pass it alone.")
     if circuit_or_dem is None:
         template = Template.blank(_num_detectors(shots, bit_packed))
     else:
         template = Template.load(circuit_or_dem)
-    notes = []
-    if observables is not None:
-        outcomes.check_has_observables(template)
-        if settings.family == Family.TEMPLATE and settings.estimator.is_closed_form:
-            notes.append(Note(f"The logical outcomes are of use only for new signatures: see {option('signatures')}."))
-            observables = None
-
-    def read() -> Iterator[Packed]:
-        if observables is None:
-            return mixed_if_unordered(detector_chunks(template, shots, bit_packed, keep))
-        joint = outcomes.joint_chunks(template, shots, observables, bit_packed, keep)
-        return mixed_if_unordered(joint)
-
-    is_read_twice = remove_drift or not settings.estimator.is_closed_form
-    needs_copy = observables is not None or (is_read_twice and not all(map(can_be_read_again, (shots, keep))))
-    with needing_order(settings.drift_option), spooled(read()) if needs_copy else nullcontext(read) as read_again:
-        events = PackedShots(lambda: (packed[:, : outcomes.detector_bytes(template)] for packed in read_again()))
-        result = fit_packed(template, events, settings)
-        result = replace(result, notes=(*notes, *result.notes))
-        return result if observables is None else outcomes.with_outcomes(result, read_again)
+    return _fit_shots(template, shots, settings, keep, observables, bit_packed=bit_packed)
 
 
 def exact_moments(truth: TemplateLike | list[TemplateLike], subsets: Iterable[Sequence[int]]) -> Floats:

@@ -14,10 +14,12 @@ import stim
 from demfit.decoding import registry
 from demfit.decoding.compiled import Predictions
 from demfit.decoding.decoder import Decoder, flips_in_batches, gamma_model, predictions_in_batches, with_leaks
+from demfit.decoding.trials import harm_of_flags
 from demfit.jobs.simulate import is_like
 from demfit.shots import streams
-from demfit.shots.experiment import Experiment, Measurements, circuit_of, files_of, has_flips, template_of
+from demfit.shots.experiment import Experiment, Measurements, Shots, circuit_of, files_of, has_flips, template_of
 from demfit.shots.files import FORMATS, ShotFile, format_of
+from demfit.shots.flags import with_checked_flags, with_heralds, without_flags
 from demfit.shots.folders import DATA_NAME, one_experiment
 from demfit.shots.layout import Layout
 from demfit.shots.named_files import NamedFiles
@@ -127,11 +129,21 @@ class Outputs(NamedTuple):
     probabilities: Path | None
 
 
+def _helpful_flags(experiment: Experiment, machine: Decoder) -> Shots | None:
+    """Its flags, unless they don't belong to its shots, or harm this decoder. A warning then says so."""
+    checked = with_checked_flags(experiment)
+    if checked.flags is not None and (harm := harm_of_flags(machine, checked)):
+        checked = without_flags(checked, harm)
+    return checked.flags
+
+
 def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs, *, named_flags: bool) -> list[str]:
     """Holds one batch at a time. The true flips are a second stream, so whatever they share is read twice."""
     out, out_format, export, probabilities = outputs
     out_format = format_of(out, out_format, flag="--out-format")
     check_apart([out, export, probabilities], [*files_of(experiment), settings.trained])
+    if settings.trained is None and export is None:  # Those models are for the circuit's own detectors.
+        experiment = with_heralds(experiment)
     template = template_of(experiment)
     flags = None if settings.no_flags else experiment.flags
     if settings.leaks and flags is None:
@@ -142,6 +154,8 @@ def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs,
     leaves_flags = flags is not None and not (can_read or named_flags or settings.leaks)
     if leaves_flags:
         flags = None
+    elif flags is not None and can_read:
+        flags = _helpful_flags(experiment, machine)
     count = template.num_observables
     if not count:
         raise InputError(

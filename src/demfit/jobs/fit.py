@@ -15,12 +15,12 @@ from demfit.inference.counts import COUNTS_ARRAY, Counts, plan_of
 from demfit.inference.estimate import Estimate, details_of, with_hyperedges
 from demfit.inference.estimators import FitSettings
 from demfit.inference.fitted_model import new_signatures
-from demfit.inference.fitting import fit
+from demfit.inference.fitting import fit_experiment
 from demfit.jobs.results import FORMAT_VERSION, ResultFolder, provenance
 from demfit.moments.plan import Family
-from demfit.shots.experiment import Experiment, files_of, has_flips, shot_files, template_of
+from demfit.shots.experiment import Experiment, files_of, shot_files
 from demfit.shots.files import QISKIT
-from demfit.shots.folders import one_experiment
+from demfit.shots.folders import named_experiment, one_experiment
 from demfit.shots.named_files import NamedFiles
 from demfit.shots.streams import can_be_read_again
 from demfit.support.archives import has_array
@@ -43,7 +43,7 @@ def _experiment(
         return None
     if counts and not (files.dem or files.circuit) and files.dets:  # The counts bring their template.
         files = replace(files, num_detectors=plan_of(Counts.load(counts[0])).template.num_detectors)
-    return files.experiment(needs_template=needs_template and not counts)
+    return named_experiment(files, needs_template=needs_template and not counts)
 
 
 def _gathered(experiment: Experiment | None, files: NamedFiles, counts: list[Path], signatures: str) -> Counts:
@@ -77,6 +77,8 @@ def _note_on_hyperedges(estimate: Estimate) -> list[Note]:
     details = details_of(estimate)
     new = new_signatures(details.plan, details.p_model, details.significant)
     kept = np.count_nonzero(estimate.p[new])
+    if details.winner:
+        return []
     if not details.keeps_hyperedges:
         text = f"model.dem leaves out {new.sum() - kept:,} new signatures. For a decoder of hypergraph models, pass"
         return [Note(f"{text} --keep-hyperedges.")] if kept < new.sum() else []
@@ -192,20 +194,8 @@ def run_fit(
         estimate = total.fit(method=settings.estimator.name, pool=settings.pool)
         diagnosis = diagnose(estimate, quick=not report)
     else:
-        template = template_of(experiment)
-        again = can_be_read_again(experiment)
-        of_use = keep_hyperedges and settings.signatures != Family.TEMPLATE and template.num_observables
-        outcomes = experiment.flips if files.obs else None
-        if of_use and again and has_flips(experiment):
-            outcomes = replace(experiment, keep=None)
-        estimate = fit(
-            template,
-            experiment.shots,
-            keep=experiment.keep,
-            observables=outcomes,
-            **settings.record(),
-        )
-        diagnosis = diagnose(estimate, experiment if again else None, quick=not report)
+        estimate = fit_experiment(experiment, settings, experiment.flips if files.obs else None)
+        diagnosis = diagnose(estimate, experiment if can_be_read_again(experiment) else None, quick=not report)
     used = {"pool": estimate.pool, "signatures": details_of(estimate).plan.family, "keep_hyperedges": keep_hyperedges}
     summary = provenance("fit", settings.record() | used | {"folder": folder, "counts": counts} | asdict(files), inputs)
     if keep_hyperedges:

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import stim
 
+from demfit.circuits.rewriting import in_generations
 from demfit.circuits.template import Template
 from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files, template_of
+from demfit.shots.flags import with_checked_flags, with_heralds
 from demfit.shots.streams import describe, kept_flags, read_events, read_flips, side_by_side
 from demfit.support.arrays import Bools, Packed
 from demfit.support.errors import InputError
@@ -100,8 +102,20 @@ def _distance(template: Template) -> int | None:
         return None
 
 
-def memory_of(circuit: stim.Circuit, template: Template, rounds: int) -> MemoryFacts:
-    """Describes a circuit. `template` is its own, and gives the distance."""
+def _while_observed(
+    positions: list[int], instructions: list[stim.CircuitInstruction], before: dict[int, Observables]
+) -> list[Observables]:
+    """The observables at these positions. Where Pauli targets begin or end them, what lies beyond is left out."""
+    named = [
+        position
+        for position, item in enumerate(instructions)
+        if item.name == "OBSERVABLE_INCLUDE" and any(target.pauli_type != "I" for target in item.targets_copy())
+    ]
+    inside = [k for k in positions if not named or any(before[k]) or named[0] < k < named[-1]]
+    return [before[position] for position in inside or positions]
+
+
+def _as_written(circuit: stim.Circuit, distance: int | None, rounds: int) -> MemoryFacts:
     flat = circuit.without_noise().flattened()
     instructions = [item for item in flat if isinstance(item, stim.CircuitInstruction) and item.name != "TICK"]
     qubits: set[int] = set()
@@ -118,7 +132,7 @@ def memory_of(circuit: stim.Circuit, template: Template, rounds: int) -> MemoryF
     # The basis is that of the stored state, as it waits for the first readout of the stabilizers. With one round,
     # an XZZX code's data qubits are turned for their own readout by then, and only the earlier form shows it.
     before = _observables_before(instructions, {after_entangling, *layers.values()})
-    at_readouts = [before[position] for position in layers.values()]
+    at_readouts = _while_observed(list(layers.values()), instructions, before)
     logical = tuple(filter(None, before[after_entangling]))
     stored = at_readouts[0]
     is_mixed = len({letter for support in logical for _, letter in support}) > 1
@@ -130,10 +144,19 @@ def memory_of(circuit: stim.Circuit, template: Template, rounds: int) -> MemoryF
         qubits=tuple((qubit, tuple(coordinates.get(qubit, ()))) for qubit in sorted(qubits)),
         logical=logical,
         basis=_commonest_letters(stored),
-        distance=_distance(template),
+        distance=distance,
         rounds=rounds,
         is_memory=_is_memory(at_readouts),
     )
+
+
+def memory_of(circuit: stim.Circuit, template: Template, rounds: int) -> MemoryFacts:
+    """Describes a circuit. `template` is its own, and gives the distance."""
+    facts = _as_written(circuit, _distance(template), rounds)
+    if facts.is_memory or (ordered := in_generations(circuit)) is None:
+        return facts
+    in_order = _as_written(ordered, facts.distance, rounds)  # Its lines may mix the readouts with the gates.
+    return replace(in_order, qubits=facts.qubits) if in_order.is_memory else facts
 
 
 # --- Experiments whose true outcomes are known, read whole and checked before any work.
@@ -195,6 +218,6 @@ def label(experiments: list[Experiment]) -> list[Labelled]:
     with progress("Reading experiments", len(experiments)) as advance:
         for each in experiments:
             name = readable(folders[each.name].relative_to(shared)) if each.name in folders else each.name
-            labelled.append(_read(each, name))
+            labelled.append(_read(with_checked_flags(with_heralds(each)), name))
             advance(1)
     return labelled

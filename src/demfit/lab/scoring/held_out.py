@@ -16,11 +16,12 @@ from demfit.decoding import registry
 from demfit.decoding.decoder import Decoder
 from demfit.decoding.error_rates import failures
 from demfit.decoding.preparation import are_enough_unflagged
+from demfit.inference.estimate import details_of
 from demfit.inference.fitting import fit
 from demfit.lab.scoring.experiments import Labelled
 from demfit.shots.experiment import Experiment, circuit_of
-from demfit.support.arrays import Bools, Floats, Packed, unpack
-from demfit.support.errors import InputError, Note, Severity, option
+from demfit.support.arrays import Bools, Floats, Packed, pack, unpack
+from demfit.support.errors import InputError, Note, Severity, command, option
 from demfit.support.machine import cpu_seconds
 from demfit.support.progress import progress
 
@@ -104,6 +105,7 @@ class Remarks:
 
     notes: list[str] = field(default_factory=list)
     training: list[str] = field(default_factory=list)
+    beaten_fits: int = 0
 
 
 def own_entrants(
@@ -169,13 +171,18 @@ def _explained(experiment: Labelled, entrant: Entrant) -> Iterator[None]:
 def _fit(experiment: Labelled, half: Half, remarks: Remarks, *, unflagged: bool) -> tuple[Template, float]:
     """(The default fit to a half of the shots, or to those of them that have no flag; its CPU seconds)."""
     start = cpu_seconds()
-    events = experiment.events[half.shots]
+    events, flips = experiment.events[half.shots], pack(experiment.flips[half.shots])
     if unflagged and experiment.flags is not None:
-        events = events[~experiment.flags[half.shots].any(axis=1)]
-    estimate = fit(experiment.template, events, bit_packed=True)
+        is_unflagged = ~experiment.flags[half.shots].any(axis=1)
+        events, flips = events[is_unflagged], flips[is_unflagged]
+    estimate = fit(experiment.template, events, observables=flips, bit_packed=True)
+    trial = details_of(estimate).trial
     model = replace(Template.load(estimate.to_dem()), source=f"the fit to {experiment.name}")
     for note in estimate.notes:
-        if isinstance(note, Note) and note.severity is Severity.WARNING:
+        tells_of_rival = trial and trial.winner and note == trial.note
+        if tells_of_rival:
+            remarks.beaten_fits += 1
+        elif isinstance(note, Note) and note.severity is Severity.WARNING:
             which = f"{half} unflagged" if unflagged else half
             remarks.notes.append(f"The fit to the {which} shots of {experiment.name}: {note}")
     return model, cpu_seconds() - start
@@ -290,6 +297,11 @@ def decode_held_out(
                         _decode(number, experiment, entrant, decoder, half, advance)
 
     remarks.notes = list(dict.fromkeys(remarks.notes))
+    if remarks.beaten_fits:
+        remarks.notes.append(
+            f"{remarks.beaten_fits} of the fits lost to another model on outcomes of their own half, so that model "
+            f"decodes the other half. {command('fit')} says what it tries."
+        )
     for entrant in entrants:  # One half's fit may allow a trellis that the other's does not.
         for number, p_wrong in list(entrant.p_wrong.items()):
             if any(np.isnan(p_wrong[half.shots]).any() for half in scored):

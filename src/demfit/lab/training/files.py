@@ -7,6 +7,8 @@ A trained decoder has the arrays `format_version`, `decoder` and `num_patches`, 
     weight_names_k, weights_k    A hash of what each weight is tied to, and its value
     scale_k, bias_k              The factor and the offset on the log-odds of a flip
     helped_k, verdict_k          Whether the weights are used, and the sentence that says why
+
+It may also have an array `table_N` for a small circuit whose hash is the number N. `lookup` describes it.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ from demfit.lab.training.optimizer import State
 from demfit.lab.training.start import StartingModel
 from demfit.lab.training.trainable import Method, Weights
 from demfit.support.archives import open_own_archive, write_archive
-from demfit.support.arrays import Keys
+from demfit.support.arrays import Ints, Keys
 from demfit.support.errors import DemfitWarning, command
 from demfit.support.reading import PathLike
 
@@ -50,6 +52,10 @@ class TrainedPatch:
     verdict: str
 
 
+Tables = dict[int, Ints]
+"""The counts of `lookup.WithTable`, by the name of their circuit."""
+
+
 # --- The file of a trained decoder, and that of an unfinished training.
 
 
@@ -57,7 +63,7 @@ TRAINED_ARRAY = "num_patches"  # No other archive of ours has these.
 CHECKPOINT_ARRAY = "fingerprint"
 
 
-def write_trained(path: PathLike, decoder: str, patches: list[TrainedPatch]) -> None:
+def write_trained(path: PathLike, decoder: str, patches: list[TrainedPatch], tables: Tables) -> None:
     arrays: dict[str, Any] = {"decoder": decoder, "num_patches": len(patches)}
     for number, patch in enumerate(patches):
         own = {
@@ -73,6 +79,7 @@ def write_trained(path: PathLike, decoder: str, patches: list[TrainedPatch]) -> 
             "verdict": patch.verdict,
         }
         arrays |= {f"{name}_{number}": value for name, value in own.items()}
+    arrays |= {f"table_{name}": counts for name, counts in tables.items()}
     write_archive(path, arrays, TRAINED_ARRAY)
 
 
@@ -100,14 +107,17 @@ def _patch(arrays: dict[str, Any], number: int) -> TrainedPatch:
     )
 
 
-def read_trained(path: PathLike) -> tuple[str, list[TrainedPatch]]:
-    """(The decoder's name, its patches)."""
+def read_trained(path: PathLike) -> tuple[str, list[TrainedPatch], Tables]:
+    """(The decoder's name, its patches, its tables)."""
     with open_own_archive(path, "trained decoder", f"Write it with {command('train')}.") as arrays:
         decoder = str(arrays["decoder"])
         patches = [_patch(arrays, number) for number in range(int(arrays["num_patches"]))]
         if any(patch.method not in METHODS[decoder] for patch in patches):
             raise ValueError(f"a method is not one of {decoder!r}")
-    return decoder, patches
+        tables = {int(name.removeprefix("table_")): arrays[name] for name in arrays.files if name.startswith("table_")}
+        if any(counts.dtype.kind != "i" or counts.shape[1:] != (2,) or counts.min() < 0 for counts in tables.values()):
+            raise ValueError("a table does not have two counts for each syndrome")
+    return decoder, patches, tables
 
 
 class Checkpoint:

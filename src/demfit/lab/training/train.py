@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import math
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -15,12 +16,17 @@ import stim
 
 from demfit import __version__
 from demfit.circuits.template import Template
+from demfit.decoding.compiled import predict
+from demfit.decoding.matching import plain_matcher
 from demfit.decoding.preparation import conserved_sets, impossible
+from demfit.decoding.trials import inverted_outcomes
 from demfit.dem import signatures as sig
 from demfit.inference.fitting import fit
-from demfit.lab.training.files import Checkpoint, TrainedPatch
+from demfit.lab.decoding.likelihood import OutcomeDecoder
+from demfit.lab.training.files import Checkpoint, Tables, TrainedPatch
 from demfit.lab.training.judging import Judgement, Performance
 from demfit.lab.training.lattice import Lattice, check_one_observable
+from demfit.lab.training.lookup import TableTrial, circuit_name
 from demfit.lab.training.loss import Examples
 from demfit.lab.training.methods import METHODS, common_method
 from demfit.lab.training.optimizer import Optimizer, weights_of
@@ -28,11 +34,11 @@ from demfit.lab.training.simulated import Simulator
 from demfit.lab.training.start import StartingModel
 from demfit.lab.training.terms import WeightFamily
 from demfit.lab.training.trainable import Method, Trainable
-from demfit.lab.training.trained import Trained
+from demfit.lab.training.trained import Trained, predictor_of
 from demfit.shots.experiment import Experiment, has_flips, template_of
 from demfit.shots.streams import read_events, read_flips
-from demfit.support.arrays import Bools, Floats, Ints, Keys, Packed, pack
-from demfit.support.errors import InputError, check_choice, option
+from demfit.support.arrays import Bools, Floats, Ints, Keys, Packed, pack, unpack
+from demfit.support.errors import DemfitWarning, InputError, check_choice, option
 from demfit.support.progress import progress
 
 _TO_JUDGE = (1 / 8, 20_000)  # The share of the shots that judge the result, and the most of them.
@@ -40,6 +46,7 @@ _TO_ACCEPT = (1 / 16, 8000)  # The same for those that accept each step.
 _FEWEST_SHOTS = 100  # For a patch.
 _MOST_WEIGHTS = 4000  # A step's linear algebra then takes seconds.
 _SHUFFLE_SEED = 0
+_BITS_TO_CHECK = 200_000  # Detectors times shots, to see whether the outcomes belong to them.
 
 DeviceModel = Callable[[Template], stim.Circuit]
 """Gives an experiment's circuit the noise of a calibrated device."""
@@ -58,6 +65,15 @@ class _Loaded:
     model: Template
     events: Packed
     flipped: Bools
+
+
+def _check_outcomes(loaded: _Loaded) -> None:
+    """Warns of inverted outcomes, from which a training would learn to do the opposite."""
+    first = slice(max(_BITS_TO_CHECK // loaded.model.num_detectors, _FEWEST_SHOTS))
+    if len(loaded.flipped) and loaded.model.splits:
+        predicted = unpack(predict(plain_matcher(loaded.model), loaded.events[first]), 1)
+        if doubt := inverted_outcomes(predicted, loaded.flipped[first, None]):
+            warnings.warn(f"{loaded.source.name}: {doubt}", DemfitWarning, stacklevel=1)
 
 
 def _load(experiment: Experiment, device: DeviceModel | None) -> _Loaded:
@@ -81,7 +97,9 @@ def _load(experiment: Experiment, device: DeviceModel | None) -> _Loaded:
         )
     flipped = read_flips(experiment, len(events))[:, 0] if has_flips(experiment) else np.zeros(0, np.bool_)
     order = np.random.default_rng(_SHUFFLE_SEED).permutation(len(flipped))
-    return _Loaded(experiment, len(events), Lattice.of(template), model, explained[order], flipped[order])
+    loaded = _Loaded(experiment, len(events), Lattice.of(template), model, explained[order], flipped[order])
+    _check_outcomes(loaded)
+    return loaded
 
 
 def _fingerprint(decoder: str, simulator: Simulator | None, experiments: Sequence[_Loaded]) -> str:
@@ -235,6 +253,33 @@ def _train_patch(
     return result(parameters, helped, f"{verdict} On the real outcomes, {more}")
 
 
+def _with_tables(decoder: str, patch: TrainedPatch, experiments: Sequence[_Loaded]) -> tuple[TrainedPatch, Tables]:
+    """(The patch, with a word on the tables in its verdict; the tables that help)."""
+    by_circuit: dict[int, list[_Loaded]] = {}
+    for item in experiments:
+        if decoder == "best" and len(item.flipped) and (name := circuit_name(item.lattice.template)):
+            by_circuit.setdefault(name, []).append(item)
+    helping = {}
+    for name, runs in by_circuit.items():
+        start, beneath = predictor_of(Trained(decoder, [patch]), runs[0].lattice.template)
+        if isinstance(beneath, OutcomeDecoder):
+            events, flipped = (
+                np.concatenate([run.events for run in runs]),
+                np.concatenate([run.flipped for run in runs]),
+            )
+            trial = TableTrial.of(start, beneath, events, flipped)
+            if Judgement(Method.EXACT, *map(Performance, trial.losses, trial.mistakes)).helped:
+                helping[name] = trial
+    if not helping:
+        return patch, {}
+    without, with_table = np.sum([trial.mistakes.sum(axis=1) for trial in helping.values()], axis=0)
+    verdict = (
+        f"{patch.verdict} A table of outcomes is added for {len(helping)} of {len(by_circuit)} small circuits. With "
+        f"each shot left out in turn, it takes their logical errors from {without:,.0f} to {with_table:,.0f}."
+    )
+    return replace(patch, verdict=verdict), {name: trial.counts for name, trial in helping.items()}
+
+
 def train_on(
     experiments: Sequence[Experiment],
     *,
@@ -254,4 +299,10 @@ def train_on(
     for item in loaded:
         by_layout.setdefault(item.lattice.layout, []).append(item)
     states = Checkpoint(checkpoint, _fingerprint(decoder, simulator, loaded))
-    return Trained(decoder, [_train_patch(decoder, patch, simulator, states) for patch in by_layout.values()])
+    patches = []
+    tables: Tables = {}
+    for on_patch in by_layout.values():
+        patch, own_tables = _with_tables(decoder, _train_patch(decoder, on_patch, simulator, states), on_patch)
+        patches.append(patch)
+        tables |= own_tables
+    return Trained(decoder, patches, _tables=tables)

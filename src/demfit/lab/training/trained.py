@@ -11,9 +11,11 @@ from demfit.circuits.template import Template, TemplateLike
 from demfit.decoding import registry
 from demfit.decoding.compiled import CompiledDecoder
 from demfit.decoding.decoder import Decoder, decoder_from, gamma_model, with_leaks
+from demfit.lab.decoding.likelihood import OutcomeDecoder
 from demfit.lab.training.correlated import TrainableCorrelated
-from demfit.lab.training.files import TrainedPatch, read_trained, write_trained
+from demfit.lab.training.files import Tables, TrainedPatch, read_trained, write_trained
 from demfit.lab.training.lattice import Lattice, check_one_observable
+from demfit.lab.training.lookup import WithTable, circuit_name
 from demfit.lab.training.methods import trainable
 from demfit.lab.training.trainable import Trainable
 from demfit.report.shown import Shown
@@ -41,6 +43,7 @@ class Trained(Shown):
     name: str
     _patches: list[TrainedPatch] = field(repr=False)
     _source: str = field(default="the trained decoder", repr=False)
+    _tables: Tables = field(default_factory=dict, repr=False, kw_only=True)
 
     def __repr__(self) -> str:
         return (
@@ -70,7 +73,8 @@ class Trained(Shown):
         Returns:
             The decoder, as it was saved.
         """
-        return Trained(*read_trained(path), str(path))
+        name, patches, tables = read_trained(path)
+        return Trained(name, patches, str(path), _tables=tables)
 
     def save(self, path: PathLike) -> None:
         """Writes it whole or not at all.
@@ -78,7 +82,7 @@ class Trained(Shown):
         Args:
             path: The file, usually with the extension .npz.
         """
-        write_trained(path, self.name, self._patches)
+        write_trained(path, self.name, self._patches, self._tables)
 
     def _for_circuit(self, circuit: TemplateLike) -> tuple[TrainedPatch, Template, Trainable | None]:
         """(Its patch, its starting model, its decoder unless the untrained one must run)."""
@@ -124,9 +128,12 @@ class Trained(Shown):
         Raises:
             InputError: If the circuit has a layout that was not trained on.
         """
-        patch, start, decoder = self._for_circuit(circuit)
-        predictor = untrained(self.name, start) if decoder is None else decoder.predictor(patch.weights)
-        return with_leaks(decoder_from(start, self.name, predictor), Template.load(circuit).circuit, None)
+        template = Template.load(circuit)
+        start, predictor = predictor_of(self, template)
+        counts = self._tables.get(circuit_name(template) or 0) if self._tables else None
+        if counts is not None and len(counts) == 1 << start.num_detectors and isinstance(predictor, OutcomeDecoder):
+            predictor = WithTable(start, predictor, counts)
+        return with_leaks(decoder_from(start, self.name, predictor), template.circuit, None)
 
     def matching_model(self, circuit: TemplateLike) -> stim.DetectorErrorModel:
         """The model with which PyMatching's correlated mode is this decoder. Only "correlated" has one.
@@ -143,3 +150,9 @@ class Trained(Shown):
         if isinstance(decoder, TrainableCorrelated):
             return decoder.model(patch.weights)
         return gamma_model(start)
+
+
+def predictor_of(trained: Trained, template: Template) -> tuple[Template, CompiledDecoder]:
+    """(The starting model for a circuit, its decoder without any table)."""
+    patch, start, decoder = trained._for_circuit(template)
+    return start, untrained(trained.name, start) if decoder is None else decoder.predictor(patch.weights)
