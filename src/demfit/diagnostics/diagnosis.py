@@ -119,7 +119,7 @@ def gather(run: FittedRun, survey: Survey | None, selected: Bools, record: Recor
         drift=found_drift,
         bursts=bursts,
         leakage=leakage,
-        relaxation=find_state_dependence(run, survey.states) if survey else None,
+        relaxation=find_state_dependence(survey.states, run.estimate.num_shots) if survey else None,
         balance=balance,
         unmodelled=unexplained,
         overdispersion=goodness.find_overdispersion(run, survey) if survey else None,

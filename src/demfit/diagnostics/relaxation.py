@@ -22,6 +22,8 @@ import numpy as np
 import stim
 
 from demfit.circuits.operations import Kind, operations
+from demfit.dem.geometry import Geometry
+from demfit.dem.signatures import Rows
 from demfit.diagnostics.findings import Finding, FindingKind, subsample_threshold
 from demfit.diagnostics.fitted_run import FittedRun
 from demfit.moments.counting import SUBSAMPLES
@@ -94,14 +96,13 @@ def _count(packed: Packed, links: Ints, later: Ints, first_shot: int, tally: Int
 class StateTally:
     """The later events of each stabilizer, by the number of events in the chain of an earlier result."""
 
-    def __init__(self, run: FittedRun) -> None:
-        circuit, geometry = run.plan.template.circuit, run.geometry
+    def __init__(self, circuit: stim.Circuit | None, geometry: Geometry | None, signatures: Rows) -> None:
+        self.geometry = geometry
         links = [] if circuit is None or geometry is None else _links(circuit)
         self.links = np.array(links, np.int64).reshape(-1, 3)
         self.later = np.full((len(links), 2), -1)
         self.counts = np.zeros((SUBSAMPLES, len(links), _COUNTS + 1, 3), np.int64)
         self._shots = 0
-        signatures = run.plan.signatures
         for k, link in enumerate(links):
             assert geometry is not None
             site = np.flatnonzero(geometry.site == geometry.site[link.detector])
@@ -154,9 +155,8 @@ def _difference(first: Ints, second: Ints) -> tuple[Floats, float]:
     return weight * (rates[0] - rates[1]), float(np.hypot(by_subsample.std(ddof=1) * SUBSAMPLES**0.5, floor))
 
 
-def find_state_dependence(run: FittedRun, tally: StateTally) -> StateDependence | None:
-    shots = run.estimate.num_shots
-    if not tally.applies or run.geometry is None or shots < _FEWEST_SHOTS:
+def find_state_dependence(tally: StateTally, shots: float) -> StateDependence | None:
+    if not tally.applies or tally.geometry is None or shots < _FEWEST_SHOTS:
         return None
     every = np.arange(len(tally.links))
     _, _, value_without_noise = tally.links.T
@@ -167,7 +167,7 @@ def find_state_dependence(run: FittedRun, tally: StateTally) -> StateDependence 
     if excess <= subsample_threshold(1, shots) * stderr:
         return None
     rise, rise_stderr = _difference(tally.counts[:, :, 2], tally.counts[:, :, 0])
-    by_site = np.bincount(run.geometry.site[tally.links[:, 0]], parts)
+    by_site = np.bincount(tally.geometry.site[tally.links[:, 0]], parts)
     return StateDependence(
         rate=float(in_zero[..., 1].sum() / 2 / in_zero[..., 0].sum()),
         excess=excess,

@@ -205,7 +205,7 @@ class Survey:
         self.same_shot = Tally(self.lag_pairs)
         self.next_shot = Tally(self.lag_pairs + np.array([0, self.num_detectors]))
         self.extra = [Tally(extra.subsets.rows) for extra in extra_plans]
-        self.states = StateTally(run)
+        self.states = StateTally(run.plan.template.circuit, run.geometry, run.plan.signatures)
 
         self.block_fits = BlockFits(run, self.timeline.edges)
         self._singles_at_edges = [self.singles.totals]

@@ -8,5 +8,5 @@ def short_forecast():
     """Simulating the calibrated device takes most of a small calibration's time."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(forecast, "_MOST_SHOTS", 16_000)
-        patch.setattr(forecast, "_TRAINING_SHOTS", 8192)
+        patch.setattr(forecast, "TRAINING_SHOTS", 8192)
         yield

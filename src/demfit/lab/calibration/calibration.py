@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from demfit.circuits.heralds import with_helpers_as_heralds
 from demfit.lab.calibration.changes import Earlier, changes_since
 from demfit.lab.calibration.chip import on_one_chip
 from demfit.lab.calibration.components import components_of
@@ -18,15 +19,18 @@ from demfit.lab.calibration.findings import findings_of
 from demfit.lab.calibration.fitting import Fitter, select
 from demfit.lab.calibration.forecast import Forecast, Run, forecast_of
 from demfit.lab.calibration.model_uncertainty import ModelUncertainty, UnseenLeaks
+from demfit.lab.calibration.outcome_check import OutcomeCheck
 from demfit.lab.calibration.refit import isolated_events
 from demfit.lab.calibration.rejected import auxiliary_leakage
 from demfit.lab.calibration.repairs import combination_table, component_table
+from demfit.lab.calibration.resampling import REPLICAS, Replicas, replicas_of
 from demfit.lab.calibration.result import (
     Calibration,
     listing,
 )
 from demfit.noise.chains import Role
-from demfit.shots.experiment import REJECTIONS, Experiment
+from demfit.shots.experiment import REJECTIONS, Experiment, Measurements, circuit_of
+from demfit.shots.flags import with_checked_flags, with_heralds
 from demfit.support.errors import InputError, Note, Severity, check_choice, option
 from demfit.support.progress import progress
 
@@ -89,6 +93,17 @@ def _of_forecast(forecast: Forecast) -> Iterator[Note]:
         yield Note(text, Severity.WARNING)
 
 
+def _of_check(check: OutcomeCheck | None, fit: DeviceFit, forecast: Forecast) -> Iterator[Note]:
+    if check and not check.withdraws:
+        yield Note(f"{check} The predicted interval is widened to reach them." if check.is_off else str(check))
+    elif not check and forecast.error_per_round and not fit.is_good:
+        yield Note(
+            "The model does not fit, and no logical outcomes have checked its predicted logical error, which may be "
+            "off by more than its interval. Add them as obs_flips_actual.",
+            Severity.WARNING,
+        )
+
+
 def notes(
     fit: DeviceFit,
     uncertainty: ModelUncertainty,
@@ -105,6 +120,13 @@ def notes(
             Note(
                 "The search for causes has stalled: the model does not fit, and its last changes gained little. "
                 "Other causes may explain the shots as well."
+            )
+        )
+    if fit.resampled is not None:
+        found.append(
+            Note(
+                f"The search for causes was repeated on {REPLICAS} resamplings of the shots. The error bars include "
+                "their scatter, and a repair is named only if it stands out in all."
             )
         )
     if fit.model.flags:
@@ -189,13 +211,24 @@ class Searched(NamedTuple):
     fit: DeviceFit
     uncertainty: ModelUncertainty
     known_rule: str | None
+    replicas: Replicas | None
 
 
-def fit_device(given: list[Experiment], *, reject: str | None, seed: int) -> Searched:
+def _prepared(experiment: Experiment) -> Experiment:
+    """With its heralds in the form that the model has, and without flags that belong to other shots."""
+    if (heralded := with_helpers_as_heralds(circuit_of(experiment))) is not None:
+        raw = experiment.shots
+        shots = replace(raw, circuit=heralded) if isinstance(raw, Measurements) else raw
+        experiment = replace(experiment, circuit=heralded, shots=shots)
+    return with_checked_flags(with_heralds(experiment))
+
+
+def fit_device(given: list[Experiment], *, reject: str | None, seed: int, resample: bool = False) -> Searched:
+    """With `resample`, the search is repeated on resampled shots if it leaves a misfit."""
     if seed < 0:
         raise InputError(f"{option('seed')} must not be negative, but is {seed}.")
     known_rule = _rejection(given, reject)
-    model = DeviceModel(*count_experiments(on_one_chip(given)))
+    model = DeviceModel(*count_experiments(on_one_chip([_prepared(experiment) for experiment in given])))
     with progress("Steps of the fit") as advance:
         fitter = Fitter.of(model, advance)
         linear, candidates = select(fitter, known_rule)
@@ -205,14 +238,16 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int) -> Sea
         for _ in range(0 if fit.is_good else _REFITS):
             refitted = fitter.fit(fit.causes, fit.values, isolated_events(components_of(fit, drift_of(fit)), random))
             fit = replace(refitted, converged=refitted.converged and linear.fit.converged, stalled=linear.fit.stalled)
-    return Searched(
-        replace(fit, unseen=uncertainty.unseen_moves, choice=uncertainty.rival_moves), uncertainty, known_rule
-    )
+    fit = replace(fit, unseen=uncertainty.unseen_moves, choice=uncertainty.rival_moves)
+    if linear.fit.is_good or not resample:
+        return Searched(fit, uncertainty, known_rule, None)
+    replicas = replicas_of(linear.fit, fitter, known_rule, np.random.default_rng([seed, 2]))
+    return Searched(replace(fit, resampled=replicas.moves), uncertainty, known_rule, replicas)
 
 
 def device_table(given: list[Experiment]) -> dict[str, Any]:
     """The keys of a noise file that gives shots like the kept ones. It takes none of the forecast's time."""
-    fit, uncertainty, _ = fit_device(given, reject=None, seed=0)
+    fit, uncertainty, *_ = fit_device(given, reject=None, seed=0)
     drift = drift_of(fit)
     return noise_table(
         fit, fitted_parameters(fit, uncertainty.unseen, drift), "data" if fit.rejects_data else "none", drift
@@ -222,7 +257,7 @@ def device_table(given: list[Experiment]) -> dict[str, Any]:
 def calibrate_device(
     given: list[Experiment], *, reject: str | None, seed: int, earlier: Earlier | None = None
 ) -> Calibrated:
-    fit, uncertainty, known_rule = fit_device(given, reject=reject, seed=seed)
+    fit, uncertainty, known_rule, replicas = fit_device(given, reject=reject, seed=seed, resample=True)
     experiments = fit.model.experiments
     rule = known_rule or ("data" if fit.rejects_data else "none")
     drift = drift_of(fit)
@@ -235,15 +270,18 @@ def calibrate_device(
     with progress("Simulating experiments", len(experiments)) as advance:
         forecast = forecast_of(components, seed, advance)
     experiment_table = _experiment_table(fit, forecast.runs)
+    per_round = forecast.error_per_round
+    check = OutcomeCheck.of(forecast.runs) if per_round else None
+    remarks = notes(fit, uncertainty, forecast, parameters, rule, is_rule_known=known_rule is not None)
     result = Calibration(
         noise=noise_table(fit, parameters, rule, drift),
         parameters=_parameter_table(parameters),
-        components=component_table(components, forecast, uncertainty),
+        components=component_table(components, forecast, uncertainty, replicas),
         combinations=combination_table(components),
         experiments=experiment_table,
-        error_per_round=forecast.error_per_round,
-        findings=tuple(findings_of(components, drift, experiment_table)),
-        notes=tuple(notes(fit, uncertainty, forecast, parameters, rule, is_rule_known=known_rule is not None)),
+        error_per_round=check.applied_to(per_round) if check and per_round else per_round,
+        findings=(*(check.findings if check else []), *findings_of(components, drift, experiment_table)),
+        notes=(*_of_check(check, fit, forecast), *remarks),
         converged=fit.converged,
         changes=changes,
     )

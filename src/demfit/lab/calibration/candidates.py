@@ -9,9 +9,10 @@ from itertools import combinations
 import numpy as np
 from scipy import sparse, special
 
+from demfit.circuits.faults import Place, physical_paulis
 from demfit.lab.calibration.causes import Cause, Effect, leaks, places_with
 from demfit.lab.calibration.device_fit import DeviceFit
-from demfit.lab.calibration.device_model import MOST_EPISODES, Parts
+from demfit.lab.calibration.device_model import MOST_EPISODES, DeviceModel, Parts
 from demfit.lab.calibration.unknowns import pauli_members
 from demfit.moments.counting import SUBSAMPLES
 from demfit.noise import sources
@@ -36,7 +37,7 @@ class Trial(Enum):
     CHAIN_OF_ONE = auto()  # The same, where one qubit shows them.
     DETAIL = auto()  # One Pauli of a gate, or one leak's strength.
     OUTLIER = auto()
-    ALL_PAIRS = auto()
+    ALL_PAIRS = auto()  # ZZ on all diagonal pairs, or at all gates.
     ZZ = auto()  # The usual fault of a gate, or of qubits without one. There are few, so it wins a tie.
     CROSSTALK = auto()
     STRAY = auto()
@@ -96,6 +97,24 @@ def _at(places: Ints | tuple[int, ...], value: float) -> tuple[tuple[int, float]
     return tuple((int(place), value) for place in places)
 
 
+def _zz_of_all_gates(model: DeviceModel) -> set[tuple[int, ...]]:
+    """The places of ZZ in every gate: as it is named for a CZ, and as it acts on the qubits. For a CX these differ."""
+    operation_of = {
+        gate.qubits: experiment.faults.ops[gate.operation]
+        for experiment in model.experiments
+        for gate in experiment.faults.locations(Place.GATE2)
+    }
+    named, physical = [], []
+    for number, parameter in enumerate(model.noise_map.parameters):
+        if parameter.source is sources.GATE2 and parameter.qubits in operation_of:
+            meanings = physical_paulis(operation_of[parameter.qubits], parameter.qubits)
+            pauli = "".join(name for meaning in meanings for name, acts in meaning.items() if acts == "Z")
+            first = int(model.noise_map.term_bounds[number])
+            named.append(first + sources.GATE2.paulis.index("ZZ"))
+            physical.append(first + sources.GATE2.paulis.index(pauli))
+    return {tuple(places) for places in (named, physical) if len(places) > 1}
+
+
 def _pauli_candidates(fit: DeviceFit) -> Iterator[Candidate]:
     model = fit.model
     own = places_with(Effect.OWN, fit.causes)
@@ -107,6 +126,8 @@ def _pauli_candidates(fit: DeviceFit) -> Iterator[Candidate]:
             for place in tied:
                 trial = Trial.ZZ if sources.GATE2.paulis[place - places[0]] == "ZZ" else Trial.DETAIL
                 yield _single(trial, Effect.OWN, (place,), _sign(fit, place))
+    if not places_with(Effect.GATE_ZZ, fit.causes):
+        yield from (_single(Trial.ALL_PAIRS, Effect.GATE_ZZ, places, 1) for places in sorted(_zz_of_all_gates(model)))
     coupled = {frozenset(parameter.qubits) for parameter in model.noise_map.parameters}
     joint = np.unique(np.concatenate([one.crosstalk.term[one.crosstalk.is_joint] for one in model.experiments]))
     for term in joint.tolist():

@@ -19,6 +19,7 @@ class Effect(Enum):
     SHARED = auto()  # The leaks of one kind of qubit differ from the standard ones, all alike: in a strength, say.
     OWN = auto()  # One value differs from those that it was tied to: one Pauli of a gate, or one leak's strength.
     OUTLIER = auto()  # One rate lies far outside the scatter of its peers.
+    GATE_ZZ = auto()  # Every two-qubit gate has more of one Pauli, ZZ, than depolarizing gives it.
     CROSSTALK = auto()
     STRAY = auto()
 

@@ -4,6 +4,7 @@ Either gives a device. Its rates are put on the present experiments, so that bot
 operations, whatever rounds the earlier ones had.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from demfit.circuits.operations import has_noise
 from demfit.circuits.template import Template, read_stim_file
 from demfit.dem import signatures as sig
 from demfit.lab.calibration.components import Component, Components, title_of
+from demfit.lab.calibration.device_file import random_readouts
 from demfit.lab.calibration.device_fit import DeviceFit
 from demfit.moments.counting import SUBSAMPLES
 from demfit.noise import sources
@@ -34,6 +36,7 @@ FALSE_CHANGE = 0.01
 """The chance of any significant change on a device that has not changed."""
 
 _WEAK_PULL = 1e-3  # On a stated circuit's rates, towards a guess. It only settles what its error model leaves open.
+_BROKEN = 0.49  # A device file has 1/2 for the misread of a broken check.
 
 Names = tuple[str, ...]
 
@@ -46,8 +49,22 @@ class _StoredRepair(msgspec.Struct):
     stderr_if_alike: float | None = None  # Version 1 lacks it.
 
 
+class _StoredStray(msgspec.Struct):
+    qubits: list[str]
+    probability: float
+
+
+class _StoredDetails(msgspec.Struct):
+    pairs: list[_StoredStray] = []
+
+
+class _StoredFinding(msgspec.Struct):
+    details: _StoredDetails
+
+
 class _Summary(msgspec.Struct):
     repairs: list[_StoredRepair]
+    findings: list[_StoredFinding] = []
 
 
 @dataclass(frozen=True)
@@ -56,7 +73,7 @@ class Earlier:
 
     Attributes:
         places: Of its qubits, if it has them.
-        model, rows: Those of a calibration.
+        model, rows, strays: Those of a calibration.
         circuit: That with the stated noise.
     """
 
@@ -66,6 +83,7 @@ class Earlier:
     model: NoiseModel = field(default_factory=NoiseModel)
     rows: list[_StoredRepair] = field(default_factory=list)
     circuit: Faults | None = None
+    strays: list[_StoredStray] = field(default_factory=list)
 
 
 def read_earlier(given: PathLike | stim.Circuit) -> Earlier:
@@ -75,11 +93,12 @@ def read_earlier(given: PathLike | stim.Circuit) -> Earlier:
         if not all(file.is_file() for file in files):
             raise InputError(f"{given}: it lacks summary.json or device.toml. Name a folder that calibrate wrote.")
         try:
-            rows = msgspec.convert(read_json(files[0]), _Summary).repairs
+            summary = msgspec.convert(read_json(files[0]), _Summary)
         except msgspec.ValidationError as error:
             raise InputError(f"{files[0]}: not a calibration's ({first_lines(error)}). Calibrate again.") from None
         model = load_noise(files[1], {})
-        return Earlier(str(given), files, model.places, model, rows)
+        strays = [stray for finding in summary.findings for stray in finding.details.pairs]
+        return Earlier(str(given), files, model.places, model, summary.repairs, strays=strays)
     source = "the circuit" if isinstance(given, stim.Circuit) else str(given)
     circuit = given if isinstance(given, stim.Circuit) else read_stim_file(given)
     if not isinstance(circuit, stim.Circuit) or not has_noise(circuit):
@@ -134,6 +153,24 @@ def _of_circuit(faults: Faults, renamed: dict[str, str], now: dict[tuple[str, Na
     return {key: terms[noise_map.terms_of(number)] for number, key in enumerate(keys)}
 
 
+def _without_stand_ins(values: Floats, earlier: Earlier, fit: DeviceFit, renamed: dict[str, str]) -> Floats:
+    """A device file has the misreads of `stand_ins` too, which are in no fit's values."""
+    of_strays: dict[frozenset[str], float] = defaultdict(float)
+    for stray in earlier.strays:
+        for site in stray.qubits:
+            names = frozenset(renamed[old] for old in parts_of_entry(site, renamed))
+            of_strays[names] += float(sig.attenuation(np.array(stray.probability))) / 2
+    broken = random_readouts(fit)
+    values = values.copy()
+    for number, parameter in enumerate(fit.model.noise_map.parameters):
+        if parameter.source.paulis == ("misread",):
+            terms = fit.model.noise_map.terms_of(number)
+            is_still_broken = parameter.qubits in broken and sig.probability(values[terms])[0] > _BROKEN
+            stand_in = of_strays[frozenset(fit.model.names[qubit] for qubit in parameter.qubits)]
+            values[terms] = fit.values[terms] if is_still_broken else np.maximum(values[terms] - stand_in, 0)
+    return values
+
+
 def _earlier_values(earlier: Earlier, fit: DeviceFit, renamed: dict[str, str]) -> tuple[Floats, set[str]]:
     """(The fit's values, with the earlier Pauli terms where there are any; the names of those channels)."""
     model = fit.model
@@ -151,7 +188,7 @@ def _earlier_values(earlier: Earlier, fit: DeviceFit, renamed: dict[str, str]) -
             is_swapped = (key, names) not in channels and len(terms) > 1
             values[model.noise_map.terms_of(number)] = terms[sources.SWAPPED] if is_swapped else terms
             known.add(model.noise_map.parameters[number].name)
-    return values, known
+    return _without_stand_ins(values, earlier, fit, renamed), known
 
 
 def _identity(kind: str, entry: str, renamed: dict[str, str]) -> tuple[str, frozenset[str]] | None:

@@ -20,7 +20,9 @@ from demfit.noise.map import Parameter
 from demfit.noise.parameters import NoiseKind
 from demfit.support.arrays import Floats, Ints
 
+WHOLE_CHIP = "the whole chip"
 _CENTRE_QUBITS = 3
+_SHORTEST_EPISODE = 2.0  # Cycles.
 _WORDS = {
     NoiseKind.GATE: ("gate {}", "error"),
     NoiseKind.READOUT: ("readout and one-qubit errors of {}", "detected errors per cycle"),
@@ -54,6 +56,7 @@ class Component:
         usual: The largest size that its peers make likely. That is the target, unless there are two ways to compare.
         stderr: The error of a size that does not come from the fit.
         chain: The number of its chain in a simulation of the device, if it has one.
+        is_brief: For an episode, whether it is too short to be a state. It then stands for errors that the model lacks.
     """
 
     kind: NoiseKind
@@ -67,6 +70,7 @@ class Component:
     usual: float = 0.0
     stderr: float = 0.0
     chain: int = -1
+    is_brief: bool = False
 
     @property
     def title(self) -> str:
@@ -281,7 +285,9 @@ def _episodes(fit: DeviceFit) -> Iterator[Component]:
         entry = f"{name} around {', '.join(names[qubit] for qubit in centre)}"
         [onset] = fit.model.episode_places(Role.EPISODE_ONSET, episode).tolist()
         members = (f"episodes.{name}.onset",)
-        yield Component(NoiseKind.EPISODE, entry, centre, members, float(fit.values[onset]), {onset: 1.0}, chain=chain)
+        [recovery] = fit.values[fit.model.episode_places(Role.EPISODE_RECOVERY, episode)].tolist()
+        size, is_brief = float(fit.values[onset]), recovery > 1 / _SHORTEST_EPISODE
+        yield Component(NoiseKind.EPISODE, entry, centre, members, size, {onset: 1.0}, chain=chain, is_brief=is_brief)
 
 
 def components_of(fit: DeviceFit, drift: DeviceDrift | None) -> Components:
@@ -293,6 +299,6 @@ def components_of(fit: DeviceFit, drift: DeviceDrift | None) -> Components:
     ]
     listed += _beside_peers(erasures)
     if drift:
-        entry = drift.strongest.place if drift.strongest.is_local else "the whole chip"
+        entry = drift.strongest.place if drift.strongest.is_local else WHOLE_CHIP
         listed.append(Component(NoiseKind.DRIFT, entry, (), ("drift_amplitude",), drift.amplitude, stderr=drift.stderr))
     return Components(fit, listed)

@@ -14,6 +14,7 @@ from demfit.circuits.template import Template
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.dem.signatures import Rows
+from demfit.diagnostics.relaxation import StateDependence, StateTally, find_state_dependence
 from demfit.drift.bursts import Burst
 from demfit.drift.removal import RemovedDrift, Replay, without_drift
 from demfit.inference.formula import is_broken
@@ -52,6 +53,7 @@ class Counted:
         unreached: Whether no gate, idle or readout can flip it, as for a herald.
         bursts: The runs of shots that are left out.
         drifts: What was taken out of the observations.
+        relaxation: How far its errors depend on the auxiliary qubits' states, if they clearly do.
     """
 
     source: Experiment
@@ -68,6 +70,7 @@ class Counted:
     isolated: Odds
     bursts: list[Burst]
     drifts: list[RemovedDrift]
+    relaxation: StateDependence | None
 
     @property
     def name(self) -> str:
@@ -159,7 +162,9 @@ def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Co
     tally = Tally(sets)
     statistics_tally = StatisticsTally(grid)
     isolated_tally = IsolatedTally(surroundings)
+    states = StateTally(stated.faults.circuit, grid, signatures)
     for packed in read():
+        states.add(packed)
         statistics_tally.add(packed)
         isolated_tally.add(packed)
         if not look.patterns:
@@ -181,7 +186,7 @@ def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Co
         )
     return Counted(
         *(experiment, stated, template, grid, sets, crosstalk, observations, statistics, broken, unreached),
-        *(surroundings, isolated_tally.result(), look.bursts, drifts),
+        *(surroundings, isolated_tally.result(), look.bursts, drifts, find_state_dependence(states, look.shots)),
     )
 
 

@@ -63,7 +63,7 @@ class FittedParameter:
     upper_limit: float = np.nan
 
 
-def _random_readouts(fit: DeviceFit) -> set[tuple[int, ...]]:
+def random_readouts(fit: DeviceFit) -> set[tuple[int, ...]]:
     return set().union(*(experiment.random_readouts for experiment in fit.model.experiments))
 
 
@@ -73,7 +73,7 @@ def stand_ins(fit: DeviceFit) -> Floats:
     A broken check reads at random. A stray becomes misreads at its two ends, which give as many detection events.
     """
     model = fit.model
-    misreads = dict.fromkeys(_random_readouts(fit), _RANDOM)
+    misreads = dict.fromkeys(random_readouts(fit), _RANDOM)
     for place in places_with(Effect.STRAY, fit.causes):
         stray = model.strays[place - model.first_stray]
         for site in (stray.first, stray.second):
@@ -180,12 +180,28 @@ def _with_status(parameters: list[FittedParameter], errors: Errors) -> list[Fitt
     return parameters
 
 
+def _with_doubtful_leaks(parameters: list[FittedParameter], fit: DeviceFit) -> list[FittedParameter]:
+    """Without flags, leaks show only as lasting correlations. Relaxation has those too, as may an unknown cause."""
+    relaxes = any(experiment.relaxation for experiment in fit.model.experiments)
+    if fit.model.flags or (fit.is_good and not relaxes):
+        return parameters
+    of_leaks = {parameter.name(fit.model.names) for parameter in fit.model.leak_parameters}
+    rivals = ("relaxation",) if relaxes else ()
+    return [
+        replace(one, status=Status.NOT_SEPARATE, confused_with=(*rivals, *one.confused_with))
+        if one.name in of_leaks and one.status in (Status.MEASURED, Status.NOT_SEPARATE)
+        else one
+        for one in parameters
+    ]
+
+
 def fitted_parameters(fit: DeviceFit, unseen: list[UnseenLeaks], drift: DeviceDrift | None) -> list[FittedParameter]:
     """Every parameter with its error. That of an unseen leak is such that its 95% interval ends at its upper limit."""
     model = fit.model
     parameters, slopes = _values(fit)
-    parameters = _with_status(parameters, fit.errors(slopes)) + list(erasure_parameters(fit).values())
-    random = _random_readouts(fit)
+    parameters = _with_doubtful_leaks(_with_status(parameters, fit.errors(slopes)), fit)
+    parameters += erasure_parameters(fit).values()
+    random = random_readouts(fit)
     for number, parameter in enumerate(model.noise_map.parameters):
         if parameter.source.paulis == ("misread",) and parameter.qubits in random:
             parameters[number] = FittedParameter(parameter.name, 0.5, 0.0, Status.BROKEN)

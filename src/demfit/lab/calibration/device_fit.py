@@ -40,7 +40,7 @@ class Errors:
     """Independent shares in the errors of some quantities, a row for each. Their squares add up to the variance.
 
     Attributes:
-        shots: From the sampling noise, and from the scatter between runs.
+        shots: From the sampling noise, the scatter between runs, and the causes that other shots would have brought.
         peers: From the scatter of each part around its peers, as far as the shots don't resolve it.
         plausible: From the wide priors, and from the leaks that are too rare to be seen.
         choice: From the other causes that would explain the shots about as well.
@@ -86,6 +86,7 @@ class DeviceFit:
     Attributes:
         unseen: Shape (values, kinds of qubit): how far the values would move if leaks were just too rare to be seen.
         choice: Shape (values, rival causes): how far they would move under each, times the root of its probability.
+        resampled: Shape (values, replicas): the `moves` of `resampling.Replicas`.
         stalled: Whether the search for causes stopped for lack of progress, with a misfit left.
     """
 
@@ -96,6 +97,7 @@ class DeviceFit:
     converged: bool
     unseen: Floats | None = None
     choice: Floats | None = None
+    resampled: Floats | None = None
     stalled: bool = False
 
     @cached_property
@@ -178,6 +180,8 @@ class DeviceFit:
         influence = slopes @ self._inverse
         dispersion = np.maximum(self.dispersion, self._between_runs(slopes))
         shots = np.sqrt(dispersion)[:, None] * (influence @ self.optimum.subsample_slopes)
+        if self.resampled is not None:
+            shots = np.hstack([shots, combinations @ self.resampled])
         prior = self.optimum.prior
         by_row = (prior.rows @ influence.T).T
         unseen, choice = (

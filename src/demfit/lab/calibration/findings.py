@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from demfit.dem import signatures as sig
 from demfit.diagnostics.findings import Finding
@@ -15,7 +16,7 @@ from demfit.lab.calibration.counted import Counted
 from demfit.lab.calibration.device_file import EPISODE_NAMES
 from demfit.lab.calibration.device_fit import DeviceFit
 from demfit.lab.calibration.drift_amplitude import DeviceDrift
-from demfit.lab.calibration.repairs import is_brief
+from demfit.lab.calibration.fitting import excess_of_zz
 from demfit.lab.calibration.result import listing
 from demfit.noise.chains import Role
 from demfit.noise.parameters import NoiseKind
@@ -76,7 +77,7 @@ def _episodes(components: Components) -> Iterator[Finding]:
     for number, episode, name in zip(components.of_kind(NoiseKind.EPISODE), fit.parts.episodes, EPISODE_NAMES):
         rate = {p.role: float(fit.values[model.index(p, episode)]) for p in model.episode_parameters if not p.qubits}
         qubits = [model.names[qubit] for qubit in components.listed[number].qubits]
-        if is_brief(components, components.listed[number]):
+        if components.listed[number].is_brief:
             text = (
                 f"Errors come together over a whole region around {listing(qubits)}, for a cycle or so at a time. The "
                 f"simulated device has them as episode {name}, but their cause is not known, so they are no repair."
@@ -119,6 +120,34 @@ def _strays(fit: DeviceFit) -> Iterator[Finding]:
         yield Finding("unexplained", text, {"qubits": qubits, "pairs": pairs})
 
 
+def _relaxation(fit: DeviceFit) -> Iterator[Finding]:
+    """From the experiment that shows it most clearly."""
+    shown = [(one.relaxation, one.grid) for one in fit.model.experiments if one.relaxation]
+    if not shown:
+        return
+    found, grid = max(shown, key=lambda each: each[0].sigma)
+    qubits = [_site(fit, grid.qubits[site]) for site in found.sites[:_WORST_SITES]]
+    text = (
+        f"A check fires more often after its auxiliary qubit was in 1: in {found.rate + found.excess:.1%} of the "
+        f"cycles, against {found.rate:.1%} after 0, most of all on {listing(qubits)}. Relaxation does that. The model "
+        "has it only on average, and its leaks and episodes may stand in for the rest. To decide, read the qubits in "
+        "three levels."
+    )
+    yield Finding("relaxation", text, {"qubits": qubits, "rate": found.rate, "excess": found.excess})
+
+
+def _gate_zz(fit: DeviceFit) -> Iterator[Finding]:
+    for cause in fit.causes:
+        if cause.effect is Effect.GATE_ZZ:
+            weights = excess_of_zz(fit.model, cause) / 2  # A small probability is half its attenuation.
+            p, [stderr] = float(weights @ fit.values), fit.errors(sparse.csr_array(weights[None])).stderr.tolist()
+            text = (
+                f"The two-qubit gates have a ZZ error of {p:.2%} ± {stderr:.2%} on average, beyond their other errors. "
+                "A wrong conditional phase does that, or a coupling that stays on. It is part of each gate's error."
+            )
+            yield Finding("gate_zz", text, {"probability": p, "stderr": stderr})
+
+
 def _misfit(fit: DeviceFit) -> Iterator[Finding]:
     """Its place is the sites whose observations have the largest mean chi-squared."""
     if fit.is_good:
@@ -143,4 +172,4 @@ def findings_of(components: Components, drift: DeviceDrift | None, table: dict[s
     """The gravest first. `table` is that of the experiments."""
     fit = components.fit
     found = [*_broken(fit.model.experiments), *_odd_experiments(table), *_drift(drift), *_episodes(components)]
-    return [*found, *_strays(fit), *_misfit(fit)]
+    return [*found, *_relaxation(fit), *_gate_zz(fit), *_strays(fit), *_misfit(fit)]

@@ -8,12 +8,15 @@ That is Hansen's generalized method of moments (1982), with diagonal weights and
 chosen by Efroymson's stepwise regression (1960), starting from none:
 
 1. Fit the model.
-2. Forward: test each cause that it lacks by its score (`score_tests`). Add the one that lowers the cost most, then
-   test the others as if that were fitted too, and so on while any is significant. So causes compete.
+2. Forward: test each cause that it lacks by its score (`score_tests`). If it would lower the cost by F, with z
+   standard errors where `candidates.thresholds_of` asks for t, then its merit is F (1 - t^2 / z^2). Add the one with
+   the most merit, then test the others as if that were fitted too, and so on while any merit exceeds 1.
 3. Backward: drop each cause whose size is no longer significant, by Wald's test. One that is dropped twice stays out.
-4. Go back to 1, until nothing changes. Where no model fits, stop also once a round gains under 2% of the misfit.
+4. Go back to 1, until nothing changes. Where no model fits, stop also once a round gains under 2% of the misfit. If it
+   would still have changed a cause, the search has *stalled*, and the fit has not converged.
 
-`device_fit` gives the error bars under the chosen causes, and `model_uncertainty` adds the error of the choice.
+Where a misfit is left, the chosen causes are fitted once more, and `refit` adds its observations to the same sum.
+`device_fit` gives the error bars under the chosen causes. `model_uncertainty` and `resampling` add that of the choice.
 """
 
 from collections import Counter
@@ -141,6 +144,8 @@ def forward(linear: LinearizedFit, candidates: CandidateColumns, barred: set[Cau
         best = int(np.argmax(np.where(passes, merit, 0)))
         chosen.append((listed[best], float(scores.size[best])))
         falls.append(float(fall[best]))
+        if listed[best].causes[0].effect is Effect.GATE_ZZ:  # A device has one of its two forms.
+            is_open &= [one.causes[0].effect is not Effect.GATE_ZZ for one in listed]
         scores.sweep(best)
         is_open[best] = False
         if is_structural[best]:  # A chain's column is only roughly what it will explain, so the details wait.
@@ -162,6 +167,17 @@ def _chain_test(fit: DeviceFit, cause: Cause) -> tuple[float, Floats]:
     added = fit.model.of_chains(fit.values, parts) * fit.optimum.problem.weight
     is_own = np.isin(np.arange(len(fit.optimum.x)), fit.unknowns.of_value[fit.model.places_of(parts)])
     return float(added @ added), added @ fit.optimum.jacobian * is_own
+
+
+def excess_of_zz(model: DeviceModel, cause: Cause) -> Floats:
+    """The weight of each value in the mean over the gates of the attenuation of ZZ, less that of the other Paulis."""
+    bounds = model.noise_map.term_bounds
+    weights = np.zeros(model.size)
+    for place in cause.places:
+        gate = np.searchsorted(bounds, place, "right") - 1
+        weights[bounds[gate] : bounds[gate + 1]] = -1 / (bounds[gate + 1] - bounds[gate] - 1)
+        weights[place] = 1
+    return weights / len(cause.places)
 
 
 class WaldTests(NamedTuple):
@@ -187,6 +203,10 @@ def wald_tests(linear: LinearizedFit, causes: list[Cause]) -> WaldTests:
     for k, cause in enumerate(causes):
         if not cause.places:
             sizes[k], combinations[:, k] = _chain_test(fit, cause)
+            continue
+        if cause.effect is Effect.GATE_ZZ:
+            combinations[:, k] = excess_of_zz(fit.model, cause) @ unknowns.slopes
+            sizes[k] = fit.optimum.x @ combinations[:, k]
             continue
         own = own_rows[k] = unknowns.of_value[list(cause.places)].min()  # Values of their own come after the shared.
         parent = unknowns.parent[own]
@@ -257,7 +277,8 @@ def select(fitter: Fitter, reject: str | None) -> tuple[LinearizedFit, Candidate
         same_chains = parts_of(causes) == fit.parts and not any(one.is_structural for one, _ in added)
         has_stalled = cost - fit.optimum.cost < _WORTH_A_ROUND * fit.optimum.excess or not added
         if same_chains and has_stalled and not fit.is_good:
-            linear.fit = replace(fit, stalled=bool(added or dropped))
+            stalled = bool(added or dropped)
+            linear.fit = replace(fit, stalled=stalled, converged=fit.converged and not stalled)
             return linear, candidates
         if causes in tried and fitter.has_settled(fit):
             return linear, candidates

@@ -82,7 +82,7 @@ _BUDGET = 3e7
 _FEWEST_SHOTS = 10_000
 _MOST_SHOTS = 400_000
 _ENOUGH_ERRORS = 15_000  # Logical errors of all experiments. They measure such a share to 12%.
-_TRAINING_SHOTS = 20_000  # For the decoder's own model.
+TRAINING_SHOTS = 20_000  # For the decoder's own model.
 _CHUNK = 4096
 _LARGEST_CHUNK = 8e6  # Shots times components.
 # Beyond distance 5 or so, matching costs more than all else. This many events take it some seconds.
@@ -148,7 +148,7 @@ class Forecast:
     boost: float = 1.0
 
 
-def _decoder(template: Template, training: list[Packed]) -> Decoder | None:
+def default_decoder(template: Template, training: list[Packed]) -> Decoder | None:
     """The default decoder with the default fit, as a lab would use them. None if it can't decode the circuit."""
     if not template.num_observables:
         return None
@@ -157,6 +157,11 @@ def _decoder(template: Template, training: list[Packed]) -> Decoder | None:
             return Decoder(fit_signatures(template, training, bit_packed=True).to_dem())
         except InputError:
             return None
+
+
+def slowness_of(decoder: Decoder | None) -> int:
+    """It gets so many times fewer shots."""
+    return 1 if decoder and decoder.name in _QUICK_DECODERS else _SLOWER
 
 
 @dataclass(frozen=True)
@@ -185,11 +190,11 @@ class _Simulator:
     def _decode(
         self, sampler: FittedSampler, template: Template, rounds: int, tally: StatisticsTally | None
     ) -> Decoded:
-        training = [sampler.sample(_CHUNK).detectors for _ in range(_TRAINING_SHOTS // _CHUNK)]
+        training = [sampler.sample(_CHUNK).detectors for _ in range(TRAINING_SHOTS // _CHUNK)]
         if tally:
             tally.add(np.concatenate(training))
-        decoder = _decoder(template, training)
-        slowness = 1 if decoder and decoder.name in _QUICK_DECODERS else _SLOWER
+        decoder = default_decoder(template, training)
+        slowness = slowness_of(decoder)
         events = float(np.bitwise_count(training[0]).sum()) / _CHUNK + 1e-9
         most = min(self._shots, _MOST_DECODED_EVENTS / len(self._experiments) / events / slowness)
         enough = _ENOUGH_ERRORS / len(self._experiments)
@@ -247,9 +252,14 @@ class _Simulator:
         return Run(experiment, tally.result(), decoded)
 
 
+def is_telling(errors: int, shots: int, observables: int) -> bool:
+    """Whether there are logical errors, and clearly fewer than by guessing."""
+    return bool(0 < errors < _HOPELESS * (2 - 2 * 0.5**observables) * shots)
+
+
 def _telling(each: list[Decoded], observables: int) -> list[Decoded]:
     """Those that tell the error per round. A single round has no bulk, and a hopeless run no information."""
-    useful = [one for one in each if 0 < one.errors < _HOPELESS * (2 - 2 * 0.5**observables) * one.shots]
+    useful = [one for one in each if is_telling(one.errors, one.shots, observables)]
     return [one for one in useful if one.rounds > 1] or useful
 
 

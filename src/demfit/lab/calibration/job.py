@@ -101,7 +101,7 @@ def calibrate(
     seed: int = 0,
     against: PathLike | stim.Circuit | None = None,
 ) -> Calibration:
-    """Fits one noise model, with leakage, to experiments on a device. It uses their detection events alone.
+    """Fits one noise model, with leakage, to experiments on a device. Logical outcomes only check its prediction.
 
     Args:
         experiments: A folder as `demfit sample` or Google writes it, a folder of such folders, an

@@ -17,11 +17,12 @@ from scipy import sparse, special
 from demfit.dem import signatures as sig
 from demfit.lab.calibration.causes import Cause, Effect, places_with
 from demfit.lab.calibration.chip import gates_of
-from demfit.lab.calibration.components import Component, Components, title_of
+from demfit.lab.calibration.components import WHOLE_CHIP, Component, Components, title_of
 from demfit.lab.calibration.counted import Counted
 from demfit.lab.calibration.device_fit import MOSTLY_PRIOR, Errors
 from demfit.lab.calibration.forecast import Forecast
 from demfit.lab.calibration.model_uncertainty import ModelUncertainty
+from demfit.lab.calibration.resampling import Replicas
 from demfit.moments.counting import SUBSAMPLES
 from demfit.noise.chains import Role
 from demfit.noise.parameters import NoiseKind
@@ -33,12 +34,12 @@ FALSE_REPAIR = 0.04
 _LEAST_EXCESS = 0.25  # Of its peers' size. Parts differ by about so much through their place in the circuit alone.
 _LEAST_CROSSTALK = 0.06  # Of the median gate error. On the four layers of a cycle, that is a quarter of one gate.
 _LEAST_DRIFT = 0.05
-_SHORTEST_EPISODE = 2.0  # Cycles. A shorter one is no lasting state, and stands for errors that the model lacks.
 _INTERCHANGEABLE = -0.7  # The correlation of two sizes below which only their sum is measured.
 _COULD_STAND_IN = -0.3  # That below which one may be to blame for the other's excess.
 _MOST_ALTERNATIVES = 3
 _PAULI_KINDS = (NoiseKind.GATE, NoiseKind.READOUT, NoiseKind.IDLE, NoiseKind.ENDS, NoiseKind.CROSSTALK)
 _WITHOUT_LOOK_ALIKES = (NoiseKind.ERASURE, NoiseKind.EPISODE, NoiseKind.DRIFT)
+_LIKE_RELAXATION = (NoiseKind.LEAKAGE, NoiseKind.EPISODE)
 _TO_DECIDE = {
     NoiseKind.GATE: "benchmark the gate {} by itself",
     NoiseKind.READOUT: "read {} many times in a row",
@@ -55,10 +56,6 @@ def _place_of(components: Components, episode: Component, role: Role) -> int:
     fit = components.fit
     number = fit.parts.episodes[episode.chain - len(fit.model.names)]
     return int(fit.model.episode_places(role, number)[0])
-
-
-def is_brief(components: Components, episode: Component) -> bool:
-    return bool(components.fit.values[_place_of(components, episode, Role.EPISODE_RECOVERY)] > 1 / _SHORTEST_EPISODE)
 
 
 def _relative_error_of_count(components: Components, episode: Component) -> float:
@@ -96,7 +93,7 @@ def _significant(components: Components) -> Bools:
     for number in components.of_kind(NoiseKind.DRIFT):  # These two have passed their own tests.
         found[number] = size[number] > _LEAST_DRIFT
     for number in components.of_kind(NoiseKind.EPISODE):
-        found[number] = not is_brief(components, components.listed[number])
+        found[number] = not components.listed[number].is_brief
     fit = components.fit
     for place in places_with(Effect.STRAY, fit.causes) if not fit.is_good else ():  # There may be more to it.
         stray = fit.model.strays[place - fit.model.first_stray]
@@ -104,9 +101,29 @@ def _significant(components: Components) -> Bools:
             one.kind is not NoiseKind.READOUT or one.qubits not in (stray.first, stray.second)
             for one in components.listed
         ]
+    if any(experiment.relaxation and experiment.relaxation.is_alone for experiment in fit.model.experiments):
+        found[components.of_kind(*_LIKE_RELAXATION)] &= bool(fit.model.flags)
     # What lies around a broken check is a guess.
     hidden = set().union(*(_near_broken(experiment) for experiment in fit.model.experiments))
     return found & [not hidden.intersection(one.qubits) or one.kind is NoiseKind.EPISODE for one in components.listed]
+
+
+def _stands_out(part: Component, in_replica: Component) -> bool:
+    """Whether that is the same part, and worse than its peers. An episode is the same if most of its qubits are."""
+    if part.kind is not in_replica.kind:
+        return False
+    if part.kind is NoiseKind.EPISODE:
+        return 2 * len(set(part.qubits) & set(in_replica.qubits)) > len(part.qubits) and not in_replica.is_brief
+    return part.entry == in_replica.entry and in_replica.size > (1 + _LEAST_EXCESS) * in_replica.usual
+
+
+def _survival(components: Components, replicas: Replicas | None) -> Floats:
+    """The share of the replicas in which each stands out. It is 1 without replicas, and for what they don't refit."""
+    shares = np.ones(len(components.listed))
+    for number, part in enumerate(components.listed):
+        if replicas and part.kind not in (NoiseKind.DRIFT, NoiseKind.ERASURE):
+            shares[number] = np.mean([any(_stands_out(part, one) for one in own) for own in replicas.components])
+    return shares
 
 
 def _gains(components: Components, forecast: Forecast) -> tuple[Floats, Floats]:
@@ -129,6 +146,8 @@ def _gains(components: Components, forecast: Forecast) -> tuple[Floats, Floats]:
         gain[number] = 1 - left
         by_size = power * excess_stderr[number] / (1 - size[number])
         stderr[number] = left * np.hypot(by_size, power_stderr * np.log1p(-size[number]))
+        if not components.fit.is_good or components.listed[number].entry != WHOLE_CHIP:  # One factor won't do.
+            gain[number] = stderr[number] = np.nan
     return gain, stderr
 
 
@@ -197,12 +216,17 @@ def combination_table(components: Components) -> dict[str, list[Any]]:
     }
 
 
-def component_table(components: Components, forecast: Forecast, uncertainty: ModelUncertainty) -> dict[str, list[Any]]:
+def component_table(
+    components: Components, forecast: Forecast, uncertainty: ModelUncertainty, replicas: Replicas | None
+) -> dict[str, list[Any]]:
     """A row for each component: the significant ones first, and then by gain, or without one by their excess."""
     listed = components.listed
     size, target = components.column("size"), components.column("target")
-    significant = _significant(components)
+    survival = _survival(components, replicas)
+    significant = _significant(components) & (survival == 1)
     gain, gain_stderr = _gains(components, forecast)
+    episodes = components.of_kind(NoiseKind.EPISODE)  # No error bar of theirs knows of the replicas that lack them.
+    gain_stderr[episodes] = np.hypot(gain_stderr, gain * np.sqrt(1 - survival))[episodes]
     alternatives = _alternatives(components, uncertainty, significant)
     columns = {
         "kind": [component.kind.value for component in listed],
@@ -227,6 +251,7 @@ def component_table(components: Components, forecast: Forecast, uncertainty: Mod
             for own, others in zip(listed, alternatives)
         ],
         "stderr_if_alike": components.errors.if_alike,
+        "survival": survival if replicas else np.full(len(listed), np.nan),
     }
     order = np.lexsort((target / np.maximum(size, 1e-300), -np.nan_to_num(gain), ~significant))
     return {key: np.asarray(column)[order].tolist() for key, column in columns.items()}

@@ -27,7 +27,8 @@ class Calibration(Shown):
         combinations: A row for each sum of parameters that the shots can measure, though not its terms.
         components: A row for each gate, qubit and leak, with what mending it would gain. Significant ones are first.
         experiments: A row for each experiment, with its real and its simulated statistics.
-        error_per_round: The predicted logical error per round, or None if the circuits can't be decoded.
+        error_per_round: The predicted logical error per round, or None if the circuits can't be decoded, or if the
+            real logical outcomes contradict it.
         findings: What is broken, or beyond the model.
         notes: Caveats, as sentences.
         converged: Whether the fit and its choice of causes came to an end.
@@ -132,6 +133,7 @@ def headline(result: Calibration) -> list[str]:
             f"Predicted logical error per round: {100 * per_round.value:.3g}% (95% interval "
             f"{100 * max(per_round.low, 0):.3g} to {100 * per_round.high:.3g}%), with the default decoder."
         )
+    lines += [finding.message for finding in result.findings if finding.kind == "prediction_withdrawn"]
     lines.append(_agreement(result.experiments))
     for finding in result.findings:
         if finding.kind == "dead_detector":

@@ -10,7 +10,7 @@ import numpy as np
 import stim
 
 from demfit.circuits.faults import Faults, NoisySpan
-from demfit.circuits.operations import READOUTS, Kind, Operation, has_noise, operations
+from demfit.circuits.operations import ACTING, READOUTS, Kind, Operation, has_noise, operations
 from demfit.circuits.schedule import cycle_times
 from demfit.shots.experiment import Experiment, circuit_of, faults_of
 from demfit.support.arrays import Floats
@@ -42,11 +42,11 @@ class Stated:
 
     @staticmethod
     def _of(circuit: stim.Circuit, faults: Faults) -> "Stated":
-        if not has_noise(circuit):
-            return Stated(faults, faults.circuit, {})
-        ops = operations(circuit)
-        if not (span := _noisy_span(ops)).is_whole:
+        ops = operations(circuit) if has_noise(circuit) else []
+        if ops and not (span := _noisy_span(ops)).is_whole:
             faults = Faults(faults.circuit, span)
+        elif not any(op.is_heralded for op in ops):
+            faults = _without_empty_layers(faults)
         if not any(op.is_heralded for op in ops):
             return Stated(faults, faults.circuit, {})
         kept = [op for op in ops if op.kind is not Kind.NOISE or op.is_heralded]
@@ -56,6 +56,19 @@ class Stated:
     def erasure_rates(self, rates: Floats) -> dict[int, float]:
         """The mean of those detectors' `rates`, for each qubit that has any."""
         return {qubit: float(rates[detectors].mean()) for qubit, detectors in self.heralds.items() if detectors}
+
+
+def _without_empty_layers(faults: Faults) -> Faults:
+    """A circuit with noise often has layers of its own for it. They must not change when each gate happens."""
+    kept = []
+    is_empty = True
+    for op in faults.ops:
+        if op.kind is not Kind.NO_OP and not (op.kind is Kind.TICK and is_empty):
+            kept.append(op)
+        is_empty = op.kind is Kind.TICK or (is_empty and op.kind not in ACTING)
+    if len(kept) >= len(faults.ops):
+        return faults
+    return Faults(stim.Circuit("\n".join(op.text for op in kept)))
 
 
 def _noisy_span(ops: list[Operation]) -> NoisySpan:

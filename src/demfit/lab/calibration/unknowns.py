@@ -230,6 +230,11 @@ def unknowns_of(model: DeviceModel, causes: Causes, values: Floats, gate_error: 
     outliers, own = (places_with(effect, causes) for effect in (Effect.OUTLIER, Effect.OWN))
     builder = _Builder(values, np.full(model.size, -1), outliers, own)
     _add_paulis(builder, model, gate_error)
+    for places in sorted(cause.places for cause in causes if cause.effect is Effect.GATE_ZZ):
+        if tied := [place for place in places if place not in own]:
+            builder.add_family(
+                [(place,) for place in tied], _Range(gate_error / 5, _WIDE * gate_error, 0.0, _LARGEST_CHANNEL)
+            )
     for place in sorted(places_with(Effect.CROSSTALK, causes) | places_with(Effect.STRAY, causes)):
         builder.add((place,), _PAIR_ERROR)
 
