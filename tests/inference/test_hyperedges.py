@@ -79,14 +79,14 @@ def test_an_observable_that_flips_half_the_time_decides_nothing():
     events, outcomes = sample(truth.model(f"{CHAIN}; error(0.02) D1 D3 D5 L1; error(0.5) L0"))
     estimate = demfit.fit(TEMPLATE, events, signatures="discover", observables=outcomes)
     found, warning = kept(estimate)
-    assert "gave the observables of 0 of 1" in estimate.notes[-1] and "assumed" in warning
+    assert "gave the observables of 0 of 1" in " ".join(estimate.notes) and "assumed" in warning
     assert found["D1 D3 D5"][0] == "L1"
 
 
 def test_errors_that_differ_only_in_observables_are_noted():
     events, outcomes = sample(truth.model(f"{CHAIN}; error(0.02) D0 D2 D4 L0; error(0.01) D0 D2 D4"))
     estimate = demfit.fit(TEMPLATE, events, signatures="discover", observables=outcomes)
-    assert kept(estimate)[0]["D0 D2 D4"][0] == "L0" and "different observables" in estimate.notes[-1]
+    assert kept(estimate)[0]["D0 D2 D4"][0] == "L0" and "different observables" in " ".join(estimate.notes)
 
 
 def test_the_model_for_matching_follows_the_outcomes():
@@ -122,15 +122,16 @@ def test_given_signatures_packed_chunks_and_a_mask():
 
 
 def test_the_kept_model_decodes_as_well_as_the_truth():
-    """Of some 1,100 errors with the default model, a sixth remain. All figures are on the same fresh shots."""
+    """Of some 1,100 errors without outcomes, a sixth remain. All figures are on the same fresh shots."""
     template, true = (truth.model(str(model).replace("\n", ";").replace(" L1", "")) for model in (TEMPLATE, TRUE))
     true += truth.model("error(0.02) D1 D2 D4 L0")
     events, outcomes = sample(true)
     estimate = demfit.fit(template, events, signatures="discover", observables=outcomes)
+    blind = demfit.fit(template, events, signatures="discover")
     events, outcomes = sample(true, 30_000, seed=2)
     default, with_hyperedges, ideal = (
         np.sum(demfit.Decoder(model, "best").decode(events) != outcomes)
-        for model in (estimate.to_dem(), estimate.to_dem(keep_hyperedges=True), true)
+        for model in (blind.to_dem(), estimate.to_dem(keep_hyperedges=True), true)
     )
     assert with_hyperedges < default / 3 and with_hyperedges < 1.15 * ideal
 
@@ -141,7 +142,7 @@ def test_bad_outcomes_are_refused():
         demfit.fit(TEMPLATE, events, signatures="discover", observables=outcomes[1:])
     with pytest.raises(demfit.InputError, match="has no observables"):
         demfit.fit(None, events, signatures="discover", observables=outcomes)
-    assert "only for new signatures" in demfit.fit(TEMPLATE, events, observables=outcomes).notes[0]
+    assert "only for new signatures" in demfit.fit(TEMPLATE, events, observables=outcomes, method="formula").notes[0]
 
 
 @pytest.mark.parametrize("appended", [False, True])

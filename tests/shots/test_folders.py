@@ -52,6 +52,9 @@ def test_any_depth_links_and_closed_folders(tmp_path, monkeypatch):
     folder_at(tmp_path / "a")
     folder_at(tmp_path / "a/inside")
     folder_at(tmp_path / "b/c/d/e/f/g")
+    for number, name in enumerate(["a", "a/inside"]):  # Copies would count once.
+        with (tmp_path / name / "circuit.stim").open("a") as file:
+            file.write(f"\n# {number}\n")
     (tmp_path / "b/loop").symlink_to(tmp_path)
     (tmp_path / "lost+found").mkdir()
     CIRCUIT.to_file(tmp_path / "circuit.stim")

@@ -1,6 +1,6 @@
 """Trying a fit on logical outcomes that it has not seen, so that it does no harm.
 
-The default decoder runs with the fit and with its rivals on the same shots. A rival takes the fit's place as the model
+Correlated matching runs with the fit and with its rivals on the same shots. A rival takes the fit's place as the model
 for decoding if it makes fewer errors, by two standard errors of the paired difference. Probabilities that come from
 detection events alone have seen no outcome. A model that learns from outcomes is made anew for each part of the trial
 shots, without that part.
@@ -18,7 +18,7 @@ import stim
 from demfit.circuits.template import Template, dem_text
 from demfit.decoding.decoder import Decoder
 from demfit.inference import joint_fit, outcomes
-from demfit.inference.estimate import Estimate, Trial, details_of
+from demfit.inference.estimate import Estimate, FitTrial, details_of
 from demfit.inference.fitted_model import new_signatures
 from demfit.shots import streams
 from demfit.shots.experiment import Experiment, has_flips, template_of
@@ -65,11 +65,13 @@ def inverted_outcomes(predicted: Bools, actual: Bools) -> Note | None:
 
 
 def _predicted(model: stim.DetectorErrorModel, events: Packed) -> Bools | None:
-    """None if the default decoder can't take the model or the shots."""
+    """None if matching can't take the model or the shots."""
     distinct, of_shot = np.unique(events.view(f"V{events.shape[1]}")[:, 0], return_inverse=True)
     with warnings.catch_warnings(action="ignore", category=DemfitWarning):
         try:
-            flips = Decoder(model).decode(distinct.view(np.uint8).reshape(len(distinct), -1), bit_packed=True)
+            flips = Decoder(model, "correlated").decode(
+                distinct.view(np.uint8).reshape(len(distinct), -1), bit_packed=True
+            )
         except InputError:
             return None
     return np.asarray(flips[of_shot])
@@ -139,7 +141,7 @@ def _rivals(estimate: Estimate, shots: _Shots, template_alone: Callable[[], Esti
         yield _Rival("a fit of events and outcomes together", jointly, learns=True)
 
 
-def _trial(estimate: Estimate, read: Read, template_alone: Callable[[], Estimate]) -> Trial:
+def _trial(estimate: Estimate, read: Read, template_alone: Callable[[], Estimate]) -> FitTrial:
     template = details_of(estimate).plan.template
     wanted = _MOST_BITS / template.num_detectors
     stride = max(_PARTS, int(np.ceil(estimate.num_shots / wanted)))
@@ -150,7 +152,7 @@ def _trial(estimate: Estimate, read: Read, template_alone: Callable[[], Estimate
     every = {name: rival.predicted(shots, list(parts)) for name, rival in rivals.items()}
     predicted = {name: guesses for name, guesses in every.items() if guesses is not None}
     if _FIT not in predicted:
-        return Trial(Note("The fit was not tried on the logical outcomes, as the default decoder can't take it."))
+        return FitTrial(Note("The fit was not tried on the logical outcomes, as matching can't decode it."))
 
     witnesses = [guesses for name, guesses in predicted.items() if name == _FIT or not rivals[name].learns]
     closest = max(witnesses, key=lambda guesses: agreement(guesses, actual))
@@ -158,17 +160,17 @@ def _trial(estimate: Estimate, read: Read, template_alone: Callable[[], Estimate
         unrelated = Note(
             "The logical outcomes show no clear relation to the predicted ones, so they can't try the fit."
         )
-        return Trial(inverted_outcomes(closest, actual) or unrelated)
+        return FitTrial(inverted_outcomes(closest, actual) or unrelated)
 
     wrong = {name: (guesses != actual).any(axis=1) for name, guesses in predicted.items()}
     winners = [name for name in wrong if lead(wrong[_FIT], wrong[name]) > LEAD]
     counts = "; ".join(f"{name}, {int(mistakes.sum()):,}" for name, mistakes in wrong.items())
     text = f"Logical errors in {len(actual):,} shots whose outcomes were held out: {counts}."
     if not winners:
-        return Trial(Note(f"{text} No rival is clearly better, so the fit is kept."))
+        return FitTrial(Note(f"{text} No rival is clearly better, so the fit is kept."))
     best = min(winners, key=lambda name: int(wrong[name].sum()))
     note = Note(f"{text} So the model for decoding (p) is {best}. p_raw and p_fit are still the fit's.")
-    return Trial(note, Template.load(rivals[best].make(read)))
+    return FitTrial(note, Template.load(rivals[best].make(read)))
 
 
 def tried(estimate: Estimate, read: Read, template_alone: Callable[[], Estimate]) -> Estimate:

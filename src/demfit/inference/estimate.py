@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class FitTrial:
     """How a fit did on logical outcomes. A `winner` has beaten it, and is the model for decoding."""
 
     note: Note
@@ -70,7 +70,7 @@ class FitDetails:
     shrinks: bool = False
     formula: Estimate | None = None
     has_error_bars: bool = True
-    trial: Trial | None = None
+    trial: FitTrial | None = None
 
     @property
     def winner(self) -> Template | None:

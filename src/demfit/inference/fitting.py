@@ -17,6 +17,7 @@ from demfit.drift.removal import Replay
 from demfit.inference import outcomes
 from demfit.inference.estimate import DEFAULT_METHOD, Estimate, estimate, with_drift
 from demfit.inference.estimators import EstimatorFunction, FitSettings, Returned
+from demfit.inference.joint_fit import MOST_BITS
 from demfit.moments import moments
 from demfit.moments.counting import count, no_shots
 from demfit.moments.plan import Family, Plan, SignatureChoice, Work, check_size
@@ -145,9 +146,12 @@ def fit_packed(template: Template, shots: PackedShots, settings: FitSettings) ->
 
 
 def _can_be_tried(template: Template, settings: FitSettings) -> bool:
-    """Only the regularized fit is made for decoding. The other methods give what they are asked for."""
-    has_errors = len(template.table.mechanisms) > 0
-    return settings.method == DEFAULT_METHOD and has_errors and template.num_detectors <= _MOST_TRIED_DETECTORS
+    """Only the regularized fit is made for decoding. It is tried by matching, so that must suit the code."""
+    if settings.method != DEFAULT_METHOD or not len(template.table.mechanisms):
+        return False
+    if template.num_detectors + template.num_observables <= MOST_BITS:
+        return template.splitter.complete
+    return template.num_detectors <= _MOST_TRIED_DETECTORS and template.splitter.by_type
 
 
 def _uses_outcomes(template: Template, settings: FitSettings) -> bool:

@@ -77,8 +77,6 @@ def _note_on_hyperedges(estimate: Estimate) -> list[Note]:
     details = details_of(estimate)
     new = new_signatures(details.plan, details.p_model, details.significant)
     kept = np.count_nonzero(estimate.p[new])
-    if details.winner:
-        return []
     if not details.keeps_hyperedges:
         text = f"model.dem leaves out {new.sum() - kept:,} new signatures. For a decoder of hypergraph models, pass"
         return [Note(f"{text} --keep-hyperedges.")] if kept < new.sum() else []

@@ -8,7 +8,7 @@ import pytest
 import stim
 
 import demfit
-from demfit.lab.calibration.forecast import shortened
+from demfit.lab.calibration.long_runs import shortened
 from demfit.lab.calibration.result import rows_of
 from tests import truth
 

@@ -29,7 +29,7 @@ from demfit.lab.calibration.result import (
     listing,
 )
 from demfit.noise.chains import Role
-from demfit.shots.experiment import REJECTIONS, Experiment, Measurements, circuit_of
+from demfit.shots.experiment import REJECTIONS, Experiment, Measurements, circuit_of, rounds_of
 from demfit.shots.flags import with_checked_flags, with_heralds
 from demfit.support.errors import InputError, Note, Severity, check_choice, option
 from demfit.support.progress import progress
@@ -64,6 +64,11 @@ def _of_experiment(experiment: Counted) -> Iterator[Note]:
         shots = sum(burst.stop - burst.start for burst in bursts)
         starts = listing([f"{burst.start:,}" for burst in bursts])
         yield Note(f"{experiment.name}: {shots:,} shots in bursts are left out, from shot {starts}.")
+    if experiment.seam:
+        yield Note(
+            f"{experiment.name}: it is long, so {experiment.rounds} of its {rounds_of(experiment.whole)} rounds are "
+            "fitted: the first and the last ones. The numbers of events are of those."
+        )
     if not experiment.faults.span.is_whole:
         yield Note(
             f"{experiment.name}: its circuit has no noise in its first or last round, and neither has the fit. "
@@ -194,7 +199,7 @@ def _experiment_table(fit: DeviceFit, runs: list[Run]) -> dict[str, list[Any]]:
     variances = [run.experiment.observations.data.variance for run in runs]
     return {
         "name": [run.experiment.name for run in runs],
-        "rounds": [run.experiment.rounds for run in runs],
+        "rounds": [rounds_of(run.experiment.whole) for run in runs],
         "shots": [run.experiment.statistics.shots for run in runs],
         "mean_events": [run.experiment.statistics.mean for run in runs],
         "simulated_mean_events": [run.statistics.mean for run in runs],

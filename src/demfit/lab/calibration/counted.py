@@ -19,6 +19,7 @@ from demfit.drift.bursts import Burst
 from demfit.drift.removal import RemovedDrift, Replay, without_drift
 from demfit.inference.formula import is_broken
 from demfit.lab.calibration.isolated import IsolatedTally, Odds, Surroundings
+from demfit.lab.calibration.long_runs import PartToFit, crosses, part_to_fit
 from demfit.lab.calibration.observations import Observations
 from demfit.lab.calibration.pair_errors import CrosstalkErrors, near_pairs
 from demfit.lab.calibration.probes import sets_to_fit, with_pairs
@@ -30,16 +31,19 @@ from demfit.moments.moments import exact_means, from_tally
 from demfit.noise.crosstalk import Pair
 from demfit.noise.map import NoiseMap
 from demfit.noise.parameters import NoiseModel
-from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files
+from demfit.shots.experiment import Experiment, circuit_of, faults_of, rounds_of, shot_files
 from demfit.shots.layout import Layout, spooled
 from demfit.shots.order import mixed_if_unordered
 from demfit.shots.streams import chunks, describe, detector_chunks
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Bools, Floats
 from demfit.support.errors import InputError
+from demfit.support.machine import check_room
 from demfit.support.progress import progress
 
 FEWEST_SHOTS = 1000  # With fewer, most subsamples see no event of most signatures.
+_BYTES = 14_000  # For each detector and qubit, as measured on surface codes of distance 3 to 7.
+_MOST_QUBITS = 100  # Beyond so many, a detector has no further probes.
 _MOST_PATTERNS = 4  # Of drift. Each takes as long as the counting, and the later ones are far weaker.
 
 
@@ -48,6 +52,7 @@ class Counted:
     """The observations of one experiment.
 
     Attributes:
+        source, whole, seam: As in `long_runs.PartToFit`.
         sets: The detector sets behind the observations. They begin with each detector by itself.
         broken: Whether each detector fires half the time or more, or never though it should.
         unreached: Whether no gate, idle or readout can flip it, as for a herald.
@@ -57,6 +62,8 @@ class Counted:
     """
 
     source: Experiment
+    whole: Experiment
+    seam: int
     stated: Stated
     template: Template
     grid: Geometry
@@ -100,7 +107,7 @@ class Counted:
 class _Seen(NamedTuple):
     """An experiment after the first look. `read` gives its shots without the bursts."""
 
-    source: Experiment
+    fitted: PartToFit
     stated: Stated
     template: Template
     grid: Geometry
@@ -124,17 +131,18 @@ def _check_whole(experiment: Experiment, template: Template, shots: int) -> None
         )
 
 
-def _look_at(experiment: Experiment, stack: ExitStack) -> _Seen:
+def _look_at(fitted: PartToFit, stack: ExitStack) -> _Seen:
+    experiment = fitted.part
     stated = Stated.of(experiment)
     template = Template.load(without_no_ops(stated.faults.circuit), experiment.name)
     grid = readout_geometry(faults_of(experiment))
     seeds = sets_to_fit(template.table.signatures, stated.faults, grid)
     read = stack.enter_context(spooled(mixed_if_unordered(detector_chunks(template, experiment, False, None))))
     look = screen_shots(read, grid, sig.stack(seeds, sig.pairs_within(seeds)[1]))
-    _check_whole(experiment, template, look.shots + sum(burst.stop - burst.start for burst in look.bursts))
+    _check_whole(fitted.whole, template, look.shots + sum(burst.stop - burst.start for burst in look.bursts))
     if look.shots < FEWEST_SHOTS:
         raise InputError(f"{experiment.name}: it has {look.shots:,} shots, and a calibration needs {FEWEST_SHOTS:,}.")
-    return _Seen(experiment, stated, template, grid, seeds, without_bursts(read, look.bursts), look)
+    return _Seen(fitted, stated, template, grid, seeds, without_bursts(read, look.bursts), look)
 
 
 def _possible(faults: Faults, signatures: Rows) -> Bools:
@@ -153,14 +161,14 @@ def _of_erasures(stated: Stated, rates: Floats, sets: Rows) -> Floats:
 
 
 def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Counted:
-    experiment, stated, template, grid, seeds, read, look = seen
+    (experiment, whole, seam), stated, template, grid, seeds, read, look = seen
     signatures = template.table.signatures
     crosstalk = CrosstalkErrors.of(stated.faults, pairs)
     strays = [grid.shifted(np.array([[first, second]]), (0, lag)) for first, second, lag in look.strays]
     sets = with_pairs(seeds, sig.stack(sig.union(crosstalk.effects.detectors), *strays))
-    surroundings = Surroundings.of(signatures, grid)
+    surroundings = Surroundings.of(signatures[~crosses(signatures, seam)], grid)
     tally = Tally(sets)
-    statistics_tally = StatisticsTally(grid)
+    statistics_tally = StatisticsTally(grid, seam)
     isolated_tally = IsolatedTally(surroundings)
     states = StateTally(stated.faults.circuit, grid, signatures)
     for packed in read():
@@ -178,14 +186,28 @@ def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Co
     unreached = ~np.isin(np.arange(len(grid.site)), signatures[possible])
     broken = is_broken(signatures, template.table.p * possible, statistics.rates, look.shots) & ~unreached
     known = _of_erasures(stated, statistics.rates, sets)
-    observations = Observations.of(sets, moments, known, grid, stated.faults, broken | unreached)
+    lost = sig.touches(sets, broken | unreached) | crosses(sets, seam)
+    observations = Observations.of(sets, moments, known, grid, stated.faults, lost)
     if not statistics.rates.any() or not len(observations.keys):
         raise InputError(
             f"{experiment.name}: its detectors fire either never or half the time, so there is nothing to fit. "
             "Check that the shots are detection events of this circuit."
         )
     return Counted(
-        *(experiment, stated, template, grid, sets, crosstalk, observations, statistics, broken, unreached),
+        *(
+            experiment,
+            whole,
+            seam,
+            stated,
+            template,
+            grid,
+            sets,
+            crosstalk,
+            observations,
+            statistics,
+            broken,
+            unreached,
+        ),
         *(surroundings, isolated_tally.result(), look.bursts, drifts, find_state_dependence(states, look.shots)),
     )
 
@@ -197,13 +219,24 @@ def _stray_qubits(seen: _Seen) -> Iterator[Pair]:
             yield qubits[0], qubits[1]
 
 
+def _check_room(experiments: list[Experiment]) -> None:
+    sizes = [(circuit_of(one).num_detectors, min(len(faults_of(one).used), _MOST_QUBITS)) for one in experiments]
+    check_room(
+        _BYTES * sum(detectors * qubits for detectors, qubits in sizes),
+        f"A calibration of {sum(detectors for detectors, _ in sizes):,} detectors",
+        "give fewer experiments, or runs of fewer rounds",
+    )
+
+
 def count_experiments(experiments: list[Experiment]) -> tuple[list[Counted], list[Pair]]:
     """(The experiments, the pairs of qubits that their `crosstalk` is of)."""
+    parts = [part_to_fit(experiment) for experiment in experiments]
+    _check_room([fitted.part for fitted in parts])
     with ExitStack() as stack:
         with progress("Looking at experiments", len(experiments)) as advance:
             seen = []
-            for experiment in experiments:
-                seen.append(_look_at(experiment, stack))
+            for fitted in parts:
+                seen.append(_look_at(fitted, stack))
                 advance(1)
         pairs = sorted(near_pairs([one.stated.faults for one in seen]).union(*map(_stray_qubits, seen)))
         with progress("Counting shots", sum(one.look.shots for one in seen)) as advance:

@@ -10,10 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import stim
 
 from demfit.circuits.faults import Faults
-from demfit.circuits.operations import Kind, Operation, operations
 from demfit.circuits.rounds import count_rounds
 from demfit.circuits.template import Template
 from demfit.decoding.decoder import Decoder
@@ -23,59 +21,15 @@ from demfit.inference.fitting import fit as fit_signatures
 from demfit.lab.calibration.components import Components
 from demfit.lab.calibration.counted import Counted
 from demfit.lab.calibration.device_file import noise_model_of, stand_ins
+from demfit.lab.calibration.long_runs import shortened
 from demfit.lab.calibration.simulated import FittedSampler, Setting
 from demfit.lab.calibration.stated import Stated
 from demfit.lab.calibration.statistics import ShotStatistics, StatisticsTally
 from demfit.noise.parameters import NoiseKind
-from demfit.shots.experiment import circuit_of, faults_of
+from demfit.shots.experiment import circuit_of, faults_of, rounds_of
 from demfit.simulation.device import SimulatedDevice
 from demfit.support.arrays import Floats, Packed, pack
 from demfit.support.errors import DemfitWarning, InputError
-
-# --- The same experiment with fewer rounds, for any circuit whose rounds repeat.
-
-
-_FAULTLESS_TRIES = 6  # A code may come back to itself only after two or three of its rounds.
-
-
-def _repeating(words: list[int]) -> tuple[int, int, int]:
-    """(The start, the end, the period) of the longest stretch around the middle that repeats itself."""
-    tokens = np.array(words)
-    middle = len(tokens) // 2
-    best = (0, 0, 1)
-    for period in np.flatnonzero(tokens[middle + 1 : middle + len(tokens) // 4] == tokens[middle]) + 1:
-        breaks = np.flatnonzero(tokens[:-period] != tokens[period:])
-        start = breaks[breaks < middle].max(initial=-1) + 1
-        end = breaks[breaks >= middle].min(initial=len(tokens) - period) + period
-        if end - start > max(best[1] - best[0] + period, 2 * period):
-            best = int(start), int(end), int(period)
-        if end - start > middle:
-            break
-    return best
-
-
-def _word(op: Operation) -> int:
-    """A detector's coordinates change from round to round, and its results don't."""
-    return hash((op.name, tuple(op.targets), () if op.kind is Kind.ANNOTATION else tuple(op.arguments)))
-
-
-def shortened(circuit: stim.Circuit, share: float) -> stim.Circuit | None:
-    """The circuit with about this share of its length, or None if no rounds can be cut from its middle."""
-    ops = operations(circuit)
-    start, end, period = _repeating([_word(op) for op in ops])
-    most = min(round((1 - share) * len(ops) / period), (end - start) // period - 1)
-    for cut in range(most, max(most - _FAULTLESS_TRIES, 0), -1):
-        short = stim.Circuit("\n".join(op.text for op in ops[:start] + ops[start + cut * period :]))
-        try:
-            short.without_noise().detector_error_model()
-        except (ValueError, IndexError):  # An observable is no longer deterministic, or reads results that are cut.
-            continue
-        return short
-    return None
-
-
-# --- Running the calibrated device: its statistics, its logical errors, and each component's share in them.
-
 
 # Detectors times shots, over all experiments. It measures the share of one gate of a distance-3 code to 20%.
 _BUDGET = 3e7
@@ -130,7 +84,7 @@ class Run:
         """Of the whole run."""
         most = 1 - 0.5**self.experiment.template.num_observables
         left = max(1 - self.decoded.rate / most, 0.0) if self.decoded.shots else np.nan
-        return float(most * (1 - left ** (self.experiment.rounds / self.decoded.rounds)))
+        return float(most * (1 - left ** (rounds_of(self.experiment.whole) / self.decoded.rounds)))
 
 
 @dataclass(frozen=True)
@@ -242,7 +196,7 @@ class _Simulator:
         experiment = self._experiments[run]
         setting = Setting.of_run(self.components.fit, run)
         sampler = FittedSampler(self.components, setting, self.added, self.random)
-        tally = StatisticsTally(experiment.grid)
+        tally = StatisticsTally(experiment.grid, experiment.seam)
         if experiment.rounds > _MOST_ROUNDS:
             decoded = self.decoded(run, 2 * _MOST_ROUNDS // 3)
         else:
@@ -279,10 +233,11 @@ def _per_round(each: list[Decoded], observables: int) -> Interval:
 
 
 def _with_error_of_sizes(simulated: Interval, share: Floats, components: Components) -> Interval:
-    """The interval of the simulation, widened by the errors of the components' sizes."""
+    """The interval of the simulation, widened by the errors of the components' sizes, and by the rival causes."""
     by_size = share / np.maximum(np.maximum(components.column("size"), components.errors.stderr), 1e-300)
     by_size[components.of_kind(NoiseKind.EPISODE)] = 0  # Its strengths make up for an error in its rate.
-    from_sizes = Z95 * simulated.value * np.linalg.norm(by_size @ components.errors.shots)
+    errors = np.hstack([components.errors.shots, components.errors.choice])
+    from_sizes = Z95 * simulated.value * np.linalg.norm(by_size @ errors)
     below, above = (np.hypot(simulated.value - end, from_sizes) for end in (simulated.low, simulated.high))
     return Interval(simulated.value, float(max(simulated.value - below, 0)), float(simulated.value + above))
 

@@ -99,9 +99,9 @@ class Observations:
 
     @staticmethod
     def of(sets: Rows, moments: Moments, known: Floats, grid: Geometry, faults: Faults, lost: Bools) -> "Observations":
-        """`known` is the factor in each moment that needs no fit. Sets with a `lost` detector are left out."""
+        """`known` is the factor in each moment that needs no fit. The `lost` sets are left out."""
         shots = moments.shots
-        is_lost = (moments.mean < _SMALLEST_MOMENT_SIGMAS / np.sqrt(shots)) | sig.touches(sets, lost) | (known <= 0)
+        is_lost = (moments.mean < _SMALLEST_MOMENT_SIGMAS / np.sqrt(shots)) | lost | (known <= 0)
         moment = np.where(is_lost, 1.0, moments.mean)
         moebius = moebius_matrix(sets)
         usable = np.flatnonzero((abs(moebius) @ is_lost == 0) & (sets[:, 0] >= 0))

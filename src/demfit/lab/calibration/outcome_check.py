@@ -18,21 +18,22 @@ from demfit.decoding.error_rates import Z95, Interval
 from demfit.diagnostics.findings import Finding
 from demfit.lab.calibration.forecast import TRAINING_SHOTS, Run, default_decoder, is_telling, slowness_of
 from demfit.shots import streams
-from demfit.shots.experiment import has_flips, template_of
+from demfit.shots.experiment import has_flips, rounds_of, template_of
 from demfit.support.arrays import pack
 from demfit.support.errors import InputError
 
 _MOST_MISMATCH = 0.1  # A prediction that is further off is withdrawn.
 _FEWEST_ERRORS = 10
+_FEWEST_SHOTS = 4000
 _BUDGET = 1e7  # Detectors times decoded shots, over all experiments.
 
 
 def _real_errors(run: Run, budget: float) -> tuple[int, int] | None:
     """(Logical errors, shots), from over the whole acquisition. None if there are no outcomes that can be read."""
-    source = run.experiment.source
-    template = template_of(source)
+    source = run.experiment.whole
     if not (run.decoded.shots and has_flips(source) and streams.can_be_read_again([source, source.flips])):
         return None
+    template = template_of(source)
     shots = run.experiment.statistics.shots
     stride = 2 * int(np.ceil(shots / 2 / max(budget / template.num_detectors, TRAINING_SHOTS)))
     training, events, flips = [], [], []
@@ -47,7 +48,8 @@ def _real_errors(run: Run, budget: float) -> tuple[int, int] | None:
         decoder = default_decoder(template, training)
         if decoder is None:
             return None
-        scored = slice(None, None, slowness_of(decoder))
+        wanted = max(budget / template.num_detectors, _FEWEST_SHOTS) / slowness_of(decoder)
+        scored = slice(None, None, max(int(sum(map(len, events)) / wanted), 1))
         predicted = pack(decoder.decode(np.concatenate(events)[scored], bit_packed=True))
     except InputError:
         return None
@@ -81,7 +83,7 @@ class OutcomeCheck:
                 most = 1 - 0.5**observables
                 ours, our_variance = _log_of_length(simulated.errors, simulated.shots, most)
                 theirs, their_variance = _log_of_length(*real, most)
-                logs.append(ours + np.log(run.experiment.rounds / simulated.rounds) - theirs)
+                logs.append(ours + np.log(rounds_of(run.experiment.whole) / simulated.rounds) - theirs)
                 variances.append(our_variance + their_variance)
         if not logs:
             return None

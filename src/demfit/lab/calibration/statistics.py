@@ -6,6 +6,7 @@ import numpy as np
 
 from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
+from demfit.lab.calibration.long_runs import crosses
 from demfit.moments.counting import Tally
 from demfit.support.arrays import Floats, Ints, Packed, sum_by
 
@@ -42,12 +43,13 @@ class ShotStatistics:
 
 
 class StatisticsTally:
-    """Gathers `ShotStatistics` from one chunk of shots after another."""
+    """Gathers `ShotStatistics` from one chunk of shots after another. `long_runs` says what the `seam` is."""
 
-    def __init__(self, grid: Geometry) -> None:
+    def __init__(self, grid: Geometry, seam: int = 0) -> None:
         self._size = len(grid.site)
         sites = np.repeat(np.arange(len(grid.qubits))[:, None], 2, axis=1)
         pairs = [grid.shifted(sites, (0, lag)) for lag in range(1, _LONGEST_LAG + 1)]
+        pairs = [rows[~crosses(rows, seam)] for rows in pairs]
         self._pairs = np.concatenate(pairs)
         self._lag = np.repeat(np.arange(_LONGEST_LAG), [len(rows) for rows in pairs])
         self._tally = Tally(sig.stack(np.arange(self._size)[:, None], self._pairs), by_subsample=False)

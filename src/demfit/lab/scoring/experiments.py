@@ -79,10 +79,13 @@ def _observables_before(instructions: list[stim.CircuitInstruction], positions: 
     return found
 
 
-def _is_memory(at_readouts: list[Observables]) -> bool:
-    """Each observable is there at every layer of readouts, and ends with a weight that it had early on."""
+def _is_memory(at_readouts: list[Observables], early: int | None) -> bool:
+    """Each observable is there at every layer of readouts, and ends with a weight that it had early on.
+
+    That is in the first `early` layers, or by default in the first half.
+    """
     weights = [tuple(map(len, observables)) for observables in at_readouts]
-    return all(map(all, weights)) and (len(weights) < 4 or weights[-2] in weights[: len(weights) // 2])
+    return all(map(all, weights)) and (len(weights) < 4 or weights[-2] in weights[: early or len(weights) // 2])
 
 
 def _commonest_letters(observables: Observables) -> str:
@@ -115,7 +118,7 @@ def _while_observed(
     return [before[position] for position in inside or positions]
 
 
-def _as_written(circuit: stim.Circuit, distance: int | None, rounds: int) -> MemoryFacts:
+def _as_written(circuit: stim.Circuit, distance: int | None, rounds: int, early: int | None = None) -> MemoryFacts:
     flat = circuit.without_noise().flattened()
     instructions = [item for item in flat if isinstance(item, stim.CircuitInstruction) and item.name != "TICK"]
     qubits: set[int] = set()
@@ -146,16 +149,16 @@ def _as_written(circuit: stim.Circuit, distance: int | None, rounds: int) -> Mem
         basis=_commonest_letters(stored),
         distance=distance,
         rounds=rounds,
-        is_memory=_is_memory(at_readouts),
+        is_memory=_is_memory(at_readouts, early),
     )
 
 
 def memory_of(circuit: stim.Circuit, template: Template, rounds: int) -> MemoryFacts:
     """Describes a circuit. `template` is its own, and gives the distance."""
     facts = _as_written(circuit, _distance(template), rounds)
-    if facts.is_memory or (ordered := in_generations(circuit)) is None:
+    if facts.is_memory or circuit.num_ticks or (ordered := in_generations(circuit)) is None:
         return facts
-    in_order = _as_written(ordered, facts.distance, rounds)  # Its lines may mix the readouts with the gates.
+    in_order = _as_written(ordered, facts.distance, rounds, early=1)  # Its lines may mix readouts with gates.
     return replace(in_order, qubits=facts.qubits) if in_order.is_memory else facts
 
 

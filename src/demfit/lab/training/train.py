@@ -45,6 +45,8 @@ _TO_JUDGE = (1 / 8, 20_000)  # The share of the shots that judge the result, and
 _TO_ACCEPT = (1 / 16, 8000)  # The same for those that accept each step.
 _FEWEST_SHOTS = 100  # For a patch.
 _MOST_WEIGHTS = 4000  # A step's linear algebra then takes seconds.
+_LARGE = 2000  # Detectors. From here on, a shot takes so long that their number is limited:
+_MOST_BITS = 6e7  # Detectors times shots.
 _SHUFFLE_SEED = 0
 _BITS_TO_CHECK = 200_000  # Detectors times shots, to see whether the outcomes belong to them.
 
@@ -127,6 +129,17 @@ def _weight_names(decoders: Sequence[Trainable]) -> tuple[Keys, Ints]:
     return names[affordable[family]], family[affordable[family]]
 
 
+def _affordable(experiments: Sequence[Examples]) -> list[Examples]:
+    """Fewer shots of the large experiments. Each weight acts in every round, so a long shot says much about it."""
+    sizes = [examples.decoder.template.num_detectors for examples in experiments]
+    bits = sum(size * len(examples) for size, examples in zip(sizes, experiments) if size > _LARGE)
+    share = min(_MOST_BITS / max(bits, 1), 1.0)
+    return [
+        examples.part(0, math.ceil(share * len(examples))) if size > _LARGE else examples
+        for size, examples in zip(sizes, experiments)
+    ]
+
+
 def _parts(experiments: Sequence[Examples]) -> tuple[list[Examples], list[Examples], list[Examples]]:
     """The shots (that judge the result, that accept each step, that are trained on). None is in two parts."""
     total = sum(map(len, experiments))
@@ -160,10 +173,11 @@ class _Trainer:
     checkpoint: Checkpoint
 
     def judge(self, shots: Sequence[Examples], before: Floats, after: Floats) -> Judgement:
+        shots = _affordable(shots)
         return Judgement(self.method, *(Performance.of(self.decoder, shots, each) for each in (before, after)))
 
     def learn(self, shots: Sequence[Examples], label: str, stage: str, centre: Floats | None = None) -> _Learnt:
-        judging, accepting, training = _parts(shots)
+        judging, accepting, training = _parts(_affordable(shots))
         optimizer = Optimizer(training, accepting, self.family, centre)
         stage = f"{stage}_{self.layout}"
         resumed = self.checkpoint.state_of(stage)
@@ -220,6 +234,8 @@ def _train_patch(
     real = [Examples(each, one.events, one.flipped) for each, one in zip(decoders, experiments) if len(one.flipped)]
 
     def result(parameters: Floats, helped: bool, verdict: str) -> TrainedPatch:
+        if (used := sum(map(len, _affordable(real)))) < outcomes:
+            verdict += f" The runs are long, so {used:,} of their {outcomes:,} outcomes are used."
         return TrainedPatch(trainer.layout, method, start, names, weights_of(parameters), helped, f"{label}: {verdict}")
 
     if simulator is None or not to_simulate:

@@ -1,0 +1,161 @@
+"""Whether the lab tools do no harm, repeat themselves, and know when their model is wrong.
+
+DEMFIT_DATA names a folder with IBM's repetition codes in ibm_repetition/, and Google's runs in patches/ and series/.
+"""
+
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import stim
+
+import demfit
+from benchmarks.measure import DEMFIT, SURFACE, Row, cost, data
+from demfit.lab.calibration.result import rows_of
+from demfit.shots.experiment import circuit_of
+from demfit.shots.folders import find_experiments, one_experiment
+
+CHIPS = {"ibm_cairo": "cairo_short_dd", "ibm_hanoi": "hanoi_short_dd", "ibm_marrakesh": "marrakesh_d3"}
+RUNS = 20
+ROUNDS = 6
+SHOTS = 100_000
+PHYSICS: dict[str, dict[str, Any]] = {
+    "relaxation": {"relaxation": "after_readout"},
+    "coherent error": {"rotations.Y.D2.X": 0.3},
+}
+
+
+def _on_all_cores(work: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
+    with patch.dict(os.environ, DEMFIT_THREADS="1"), ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return list(pool.map(work, *arguments))
+
+
+def _memory(distance: int, rounds: int, p: float) -> stim.Circuit:
+    keys = ("after_clifford_depolarization", "before_measure_flip_probability", "after_reset_flip_probability")
+    return stim.Circuit.generated(SURFACE, distance=distance, rounds=rounds, **dict.fromkeys(keys, p))
+
+
+def _errors_on_chip(folder: Path) -> dict[str, int]:
+    """On the odd shots. The table gives each syndrome the outcome that it had most often in the even ones."""
+    warnings.simplefilter("ignore", demfit.DemfitWarning)
+    card = demfit.score(folder, decoders=["auto", "best"], train=True, halves="odd")
+    errors = {row["decoder"]: row["errors"] for row in card.decoders} | {"no fit": 0, "table": 0}
+    for experiment in find_experiments(folder):
+        circuit = circuit_of(experiment)
+        events = demfit.read_shots(experiment.shots, circuit.num_detectors)
+        flips = demfit.read_shots(experiment.flips or [], 1)[:, 0]
+        syndrome = events @ (1 << np.arange(circuit.num_detectors))
+        counts = np.bincount(2 * syndrome[::2] + flips[::2], minlength=2 << circuit.num_detectors).reshape(-1, 2)
+        errors["table"] += int(np.sum(counts.argmax(axis=1)[syndrome[1::2]] != flips[1::2]))
+        guess = demfit.Simulation(circuit, noise="depolarizing", overrides={"misclassification": 0.005}).circuit
+        errors["no fit"] += int(np.sum(demfit.Decoder(guess, "matching").decode(events[1::2])[:, 0] != flips[1::2]))
+    return errors
+
+
+def repetition() -> Iterator[Row]:
+    folders = {chip: folder for chip, name in CHIPS.items() if (folder := data(f"ibm_repetition/{name}"))}
+    compared = [("auto", "no fit", "<= 1"), ("best", "table", "<= 1.25"), ("trained best", "table", "<= 1.05")]
+    for chip, errors in zip(folders, _on_all_cores(_errors_on_chip, list(folders.values()))):
+        for ours, theirs, target in compared:
+            detail = f"{errors[ours]:,} / {errors[theirs]:,}"
+            yield Row(f"{chip}: `{ours}` / {theirs}", errors[ours] / errors[theirs], target, detail)
+
+
+def _is_same_repair(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """The letters of episodes are arbitrary, so most of their qubits must agree."""
+    ours, theirs = (set(re.findall(r"q\d+", row["name"])) for row in (one, other))
+    return one["kind"] == other["kind"] and (ours == theirs or 2 * len(ours & theirs) > len(ours))
+
+
+def _repeated(folder: Path) -> tuple[bool, int, int]:
+    """(Whether the second half is said to have changed, the repairs, those that last without the first 1%)."""
+    warnings.simplefilter("ignore", demfit.DemfitWarning)
+    circuit = stim.Circuit.from_file(folder / "circuit_ideal.stim")
+    events = demfit.read_shots(one_experiment(folder).shots, circuit.num_detectors)
+    first, second = np.array_split(events, 2)
+    with tempfile.TemporaryDirectory() as scratch:
+        before = demfit.calibrate(demfit.Experiment(circuit, first), out=Path(scratch, "first"))
+        changes = demfit.calibrate(demfit.Experiment(circuit, second), against=Path(scratch, "first")).changes or {}
+    again = demfit.calibrate(demfit.Experiment(circuit, first[len(first) // 100 :]))
+    named, named_again = ([row for row in rows_of(one.components) if row["significant"]] for one in (before, again))
+    lasting = sum(any(_is_same_repair(row, other) for other in named_again) for row in named)
+    return any(changes["significant"]), len(named), lasting
+
+
+def repeats() -> Iterator[Row]:
+    """On the 20 shortest runs of distance 3 that have at least three rounds."""
+    patches, series = data("patches"), data("series/bX_d3")
+    if patches and series:
+        by_rounds = sorted([*patches.iterdir(), *series.iterdir()], key=lambda run: (run.name.split("_")[4], run))
+        runs = [run for run in by_rounds if "_r01_" not in run.name][:RUNS]
+        changed, named, lasting = np.sum(_on_all_cores(_repeated, runs), axis=0)
+        yield Row("Second halves without a change", 1 - changed / RUNS, ">= 0.95", f"{RUNS - changed} of {RUNS}")
+        yield Row(
+            "Repairs that survive the loss of 1% of the shots", lasting / named, ">= 0.9", f"{lasting} of {named}"
+        )
+
+
+def with_gate_zz(circuit: stim.Circuit, p: float) -> stim.Circuit:
+    """ZZ after every CX."""
+    device = stim.Circuit()
+    for instruction in circuit.flattened():
+        device.append(instruction)
+        if instruction.name == "CX":
+            device.append("PAULI_CHANNEL_2", instruction.targets_copy(), [0] * 14 + [p])
+    return device
+
+
+def _device(cause: str) -> demfit.Simulation:
+    if cause == "gate ZZ":
+        return demfit.Simulation(with_gate_zz(_memory(3, ROUNDS, 0.004), 0.0025), noise=[])
+    return demfit.Simulation(rounds=ROUNDS, noise="device", overrides=PHYSICS[cause])
+
+
+def _planted(cause: str, seed: int) -> tuple[bool, float]:
+    """(Whether a leak is called measured, the predicted over the true error per round, or NaN if it is withdrawn)."""
+    warnings.simplefilter("ignore", demfit.DemfitWarning)
+    device = _device(cause)
+    sample, fresh = device.sample(SHOTS, seed=seed), device.sample(SHOTS, seed=seed + RUNS)
+    result = demfit.calibrate(sample)
+    leaks = [row["status"] for row in rows_of(result.parameters) if row["name"].startswith("leak_by_qubit")]
+    decoder = demfit.Decoder(demfit.fit(device.circuit.without_noise(), sample.detectors))
+    failing = np.mean(decoder.decode(fresh.detectors) != fresh.observables)
+    true = (1 - (1 - 2 * failing) ** (1 / ROUNDS)) / 2
+    return "measured" in leaks, result.error_per_round.value / true if result.error_per_round else np.nan
+
+
+def planted() -> Iterator[Row]:
+    for cause in ("gate ZZ", *PHYSICS):
+        leaks, ratios = np.transpose(_on_all_cores(_planted, [cause] * RUNS, range(RUNS)))
+        stated = ratios[~np.isnan(ratios)]
+        detail = f"{leaks.sum():.0f} with a measured leak; {RUNS - len(stated)} withdrawn"
+        if len(stated):
+            detail += f"; predicted / true {stated.min():.2f} to {stated.max():.2f}"
+        yield Row(f"{cause}: runs that are right", np.mean((leaks == 0) & ~(abs(ratios - 1) > 0.1)), ">= 0.9", detail)
+
+
+def size() -> Iterator[Row]:
+    """Distance 7, 250 rounds and 50,000 shots with leakage, beside the fit of the same shots."""
+    with tempfile.TemporaryDirectory() as scratch:
+        circuit, run = Path(scratch, "circuit.stim"), Path(scratch, "run")
+        _memory(7, 250, 0.003).to_file(circuit)
+        leakage = ["--set", "leak_data=0.001", "--set", "seep_data=0.2", "--set", "reject=none"]
+        cost(*DEMFIT, "sample", "--circuit", circuit, *leakage, "--shots", 50_000, "--out", run)
+        Path(run, "leakage_flags.b8").unlink()
+        fit, calibration = (cost(*DEMFIT, job, run, "--out", Path(scratch, job)) for job in ("fit", "calibrate"))
+    yield Row(
+        "`calibrate` / `fit`, time",
+        calibration.seconds / fit.seconds,
+        "",
+        f"{calibration.seconds:.0f} s / {fit.seconds:.0f} s",
+    )
+    detail = f"{calibration.gigabytes:.1f} GB / {fit.gigabytes:.1f} GB"
+    yield Row("`calibrate` / `fit`, memory", calibration.gigabytes / fit.gigabytes, "", detail)
