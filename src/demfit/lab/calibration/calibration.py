@@ -22,8 +22,8 @@ from demfit.lab.calibration.model_uncertainty import ModelUncertainty, UnseenLea
 from demfit.lab.calibration.outcome_check import OutcomeCheck
 from demfit.lab.calibration.refit import isolated_events
 from demfit.lab.calibration.rejected import auxiliary_leakage
-from demfit.lab.calibration.repairs import combination_table, component_table
-from demfit.lab.calibration.resampling import REPLICAS, Replicas, replicas_of
+from demfit.lab.calibration.repairs import combination_table, component_table, stand_out
+from demfit.lab.calibration.resampling import Replicas, replicas_of
 from demfit.lab.calibration.result import (
     Calibration,
     listing,
@@ -109,6 +109,15 @@ def _of_check(check: OutcomeCheck | None, fit: DeviceFit, forecast: Forecast) ->
         )
 
 
+def _of_replicas(replicas: Replicas | None, fit: DeviceFit) -> Iterator[Note]:
+    if replicas:
+        text = (
+            f"The search for causes was repeated on {len(replicas.components)} resamplings of the shots. A repair is "
+            "named only if it stands out in all."
+        )
+        yield Note(text if fit.resampled is None else f"{text} The error bars include their scatter.")
+
+
 def notes(
     fit: DeviceFit,
     uncertainty: ModelUncertainty,
@@ -125,13 +134,6 @@ def notes(
             Note(
                 "The search for causes has stalled: the model does not fit, and its last changes gained little. "
                 "Other causes may explain the shots as well."
-            )
-        )
-    if fit.resampled is not None:
-        found.append(
-            Note(
-                f"The search for causes was repeated on {REPLICAS} resamplings of the shots. The error bars include "
-                "their scatter, and a repair is named only if it stands out in all."
             )
         )
     if fit.model.flags:
@@ -229,7 +231,7 @@ def _prepared(experiment: Experiment) -> Experiment:
 
 
 def fit_device(given: list[Experiment], *, reject: str | None, seed: int, resample: bool = False) -> Searched:
-    """With `resample`, the search is repeated on resampled shots if it leaves a misfit."""
+    """With `resample`, the search is repeated on resampled shots if it leaves a misfit or finds a repair."""
     if seed < 0:
         raise InputError(f"{option('seed')} must not be negative, but is {seed}.")
     known_rule = _rejection(given, reject)
@@ -244,10 +246,12 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int, resamp
             refitted = fitter.fit(fit.causes, fit.values, isolated_events(components_of(fit, drift_of(fit)), random))
             fit = replace(refitted, converged=refitted.converged and linear.fit.converged, stalled=linear.fit.stalled)
     fit = replace(fit, unseen=uncertainty.unseen_moves, choice=uncertainty.rival_moves)
-    if linear.fit.is_good or not resample:
+    if not resample or (linear.fit.is_good and not stand_out(components_of(fit, drift=None)).any()):
         return Searched(fit, uncertainty, known_rule, None)
     replicas = replicas_of(linear.fit, fitter, known_rule, np.random.default_rng([seed, 2]))
-    return Searched(replace(fit, resampled=replicas.moves), uncertainty, known_rule, replicas)
+    if not linear.fit.is_good:  # The error bars of a model that fits cover as they are.
+        fit = replace(fit, resampled=replicas.moves)
+    return Searched(fit, uncertainty, known_rule, replicas)
 
 
 def device_table(given: list[Experiment]) -> dict[str, Any]:
@@ -286,7 +290,7 @@ def calibrate_device(
         experiments=experiment_table,
         error_per_round=check.applied_to(per_round) if check and per_round else per_round,
         findings=(*(check.findings if check else []), *findings_of(components, drift, experiment_table)),
-        notes=(*_of_check(check, fit, forecast), *remarks),
+        notes=(*_of_check(check, fit, forecast), *_of_replicas(replicas, fit), *remarks),
         converged=fit.converged,
         changes=changes,
     )

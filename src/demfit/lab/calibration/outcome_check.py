@@ -22,7 +22,8 @@ from demfit.shots.experiment import has_flips, rounds_of, template_of
 from demfit.support.arrays import pack
 from demfit.support.errors import InputError
 
-_MOST_MISMATCH = 0.1  # A prediction that is further off is withdrawn.
+_MOST_MISMATCH = 0.1  # A prediction that is further off is withdrawn,
+_SURE = 3.0  # if it is off by so many standard errors.
 _FEWEST_ERRORS = 10
 _FEWEST_SHOTS = 4000
 _BUDGET = 1e7  # Detectors times decoded shots, over all experiments.
@@ -96,7 +97,7 @@ class OutcomeCheck:
 
     @property
     def withdraws(self) -> bool:
-        return self.is_off and abs(self.ratio - 1) > _MOST_MISMATCH
+        return bool(abs(np.log(self.ratio)) > _SURE * self.stderr and abs(self.ratio - 1) > _MOST_MISMATCH)
 
     def applied_to(self, predicted: Interval) -> Interval | None:
         """The prediction, with an interval that reaches the real value if that is clearly another. Or none at all."""

@@ -80,7 +80,7 @@ def _near_broken(experiment: Counted) -> set[int]:
     return checks.union(*(gate for gate in gates_of(experiment.faults) if gate & checks))
 
 
-def _significant(components: Components) -> Bools:
+def stand_out(components: Components) -> Bools:
     """The null hypothesis is that all parts are alike, so the scatter that the prior allows them is no error here."""
     size, usual = components.column("size"), components.column("usual")
     found = size - (1 + _LEAST_EXCESS) * usual > _threshold(components) * components.excess_errors.if_alike
@@ -108,7 +108,7 @@ def _significant(components: Components) -> Bools:
     return found & [not hidden.intersection(one.qubits) or one.kind is NoiseKind.EPISODE for one in components.listed]
 
 
-def _stands_out(part: Component, in_replica: Component) -> bool:
+def _is_found_again(part: Component, in_replica: Component) -> bool:
     """Whether that is the same part, and worse than its peers. An episode is the same if most of its qubits are."""
     if part.kind is not in_replica.kind:
         return False
@@ -122,7 +122,7 @@ def _survival(components: Components, replicas: Replicas | None) -> Floats:
     shares = np.ones(len(components.listed))
     for number, part in enumerate(components.listed):
         if replicas and part.kind not in (NoiseKind.DRIFT, NoiseKind.ERASURE):
-            shares[number] = np.mean([any(_stands_out(part, one) for one in own) for own in replicas.components])
+            shares[number] = np.mean([any(_is_found_again(part, one) for one in own) for own in replicas.components])
     return shares
 
 
@@ -223,7 +223,7 @@ def component_table(
     listed = components.listed
     size, target = components.column("size"), components.column("target")
     survival = _survival(components, replicas)
-    significant = _significant(components) & (survival == 1)
+    significant = stand_out(components) & (survival == 1)
     gain, gain_stderr = _gains(components, forecast)
     episodes = components.of_kind(NoiseKind.EPISODE)  # No error bar of theirs knows of the replicas that lack them.
     gain_stderr[episodes] = np.hypot(gain_stderr, gain * np.sqrt(1 - survival))[episodes]

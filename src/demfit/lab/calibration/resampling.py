@@ -1,12 +1,12 @@
 """Choosing the causes again on resampled shots: the bootstrap (Efron 1979).
 
-Where no model fits, causes stand in for what the model lacks, and a few other shots may bring other causes. So the
+Causes compete, and stand in for what the model lacks, so a few other shots may bring other causes. So the
 whole search is repeated on *replicas* of the observations. Each draws the 64 subsamples of the shots anew, with
 replacement. If it draws subsample k just n(k) times, then to first order
 
     its observations = the real ones + sum over k of (n(k) - 1) * (that subsample's share in their error).
 
-The scatter of the replicas' values joins every error bar, and a repair must stand out in nearly all of them.
+A repair must stand out in all of them. Where no model fits, the scatter of their values also joins every error bar.
 """
 
 from copy import copy
