@@ -60,7 +60,7 @@ def test_outcomes_that_do_not_belong_change_nothing():
 
 
 def test_a_trained_table_learns_what_no_error_model_has(tmp_path):
-    """A third of the syndromes have the opposite outcome. The best possible decoder is then wrong as often as before."""
+    """A third of the syndromes have the opposite outcome. The best decoder is then wrong as often as before."""
     circuit = truth.generated("repetition_code:memory", 3, 2, 0.03)
     is_opposite = np.append(False, np.random.default_rng(1).random(63) < 1 / 3)
     sampler = circuit.compile_detector_sampler(seed=1)

@@ -56,6 +56,8 @@ def repairs(components: Columns, ax: Axes) -> None:
     _bars(ax, labels, gain, stderr, list(map(_colour, kinds)), "Fewer logical errors (%)")
     for bar, kind, significant in zip(ax.patches, kinds, components["significant"]):
         bar.set(edgecolor=_colour(kind), fill=significant)
+    for row in np.flatnonzero(np.isnan(gain)).tolist():
+        ax.text(0, row, " gain not known", va="center", fontsize="small", color=GREY)
 
 
 def largest(components: Columns, ax: Axes) -> None:
