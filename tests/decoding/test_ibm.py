@@ -21,7 +21,8 @@ def test_fit_and_decode_run_on_ibm_miami(hardware, tmp_path, cli, experiment):
     fitting = ["--circuit", folder / "circuit_ideal.stim", "--keep", tmp_path / "even.npy", "--no-report"]
     cli("fit", *events, *fitting, "--out", tmp_path / "fit")
     scoring = ["--obs", folder / "obs_flips_actual.b8", "--keep", tmp_path / "odd.npy", "--out", tmp_path / "out.01"]
-    for name in ("matching", "correlated", "paper", "best"):
+    slow = [] if experiment.startswith("d5") else ["best"]  # There it takes half a minute, and a benchmark runs it.
+    for name in ("matching", "correlated", "paper", *slow):
         printed = cli("decode", "--dem", tmp_path / "fit" / "model.dem", *events, *scoring, "--decoder", name)
         errors = int(re.search(r"Logical errors: (\d+) of 200 ", printed)[1])
         assert errors < flips[scored].sum()
