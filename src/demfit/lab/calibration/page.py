@@ -148,7 +148,7 @@ def calibration_page(run: str, calibrated: Calibrated, summary: dict[str, Any], 
     return render(
         title=f"demfit calibration: {run}",
         subtitle=f"{count} experiment{'s' if count > 1 else ''}, {sum(result.experiments['shots']):,} shots, "
-        f"{len(result.parameters['name']):,} parameters. No logical outcome was used.",
+        f"{len(result.parameters['name']):,} parameters. No logical outcome was fitted.",
         verdict=summary["verdict"],
         outcome=summary["validation"]["outcome"] if "validation" in summary else None,
         findings=[asdict(finding) for finding in result.findings] or None,
