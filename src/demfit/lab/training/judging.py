@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logit
 
 from demfit.decoding.compiled import predict
 from demfit.lab.decoding.likelihood import OutcomeDecoder
@@ -13,7 +14,7 @@ from demfit.lab.training.loss import Examples, cross_entropy
 from demfit.lab.training.optimizer import losses_of, standard_error, weights_of
 from demfit.lab.training.trainable import Method
 from demfit.lab.training.trained import untrained
-from demfit.support.arrays import Floats
+from demfit.support.arrays import Bools, Floats
 
 _FEWEST_ERRORS = 10  # With fewer, a decoder lowers the loss merely by being overconfident.
 _SMALLEST_P = 1e-13  # Of an outcome, as in log_odds.py.
@@ -25,6 +26,11 @@ class Performance:
 
     losses: Floats
     mistakes: Floats
+
+    @staticmethod
+    def of_chances(p_flip: Floats, flipped: Bools) -> Performance:
+        log_odds = logit(p_flip)
+        return Performance(cross_entropy(log_odds, flipped), ((log_odds > 0) != flipped).astype(np.float64))
 
     @staticmethod
     def of(decoder: str, experiments: Sequence[Examples], parameters: Floats) -> Performance:

@@ -11,15 +11,12 @@ is judged by leaving each shot out of the counts that predict it.
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
 
 from demfit.circuits.operations import without_no_ops
 from demfit.circuits.template import Template
 from demfit.lab.decoding.likelihood import OutcomeDecoder
-from demfit.lab.training.loss import cross_entropy
 from demfit.support.arrays import Bools, Floats, Ints, Packed, unpack
 
 MOST_DETECTORS = 16
@@ -61,21 +58,19 @@ class WithTable(OutcomeDecoder):
         return np.array([1 - flip, flip])
 
 
-@dataclass(frozen=True)
-class TableTrial:
-    """The table of some shots. The other arrays have shape (2, shots): without the table, and with it."""
+def counts_of(events: Packed, flipped: Bools, num_detectors: int) -> Ints:
+    """The table of some shots, as `WithTable` takes it."""
+    syndrome = _syndromes(unpack(events, num_detectors))
+    return np.column_stack([np.bincount(syndrome[shots], minlength=2**num_detectors) for shots in (~flipped, flipped)])
 
-    counts: Ints
-    losses: Floats
-    mistakes: Floats
 
-    @staticmethod
-    def of(template: Template, beneath: OutcomeDecoder, events: Packed, flipped: Bools) -> TableTrial:
-        syndrome = _syndromes(unpack(events, template.num_detectors))
-        counts = np.bincount(2 * syndrome + flipped, minlength=2 << template.num_detectors).reshape(-1, 2)
-        _, example, of_shot = np.unique(syndrome, return_index=True, return_inverse=True)
-        said = beneath.predict_with_probabilities(events[example])
-        alone = np.where(said.flips[:, 0], 1 - said.p_wrong, said.p_wrong).clip(_SMALLEST_P, 1 - _SMALLEST_P)[of_shot]
-        of_others = counts[syndrome] - np.column_stack([~flipped, flipped])
-        log_odds = logit([alone, _chance_of_flip(of_others, alone)])
-        return TableTrial(counts, cross_entropy(log_odds, flipped), 1.0 * ((log_odds > 0) != flipped))
+def left_out_chances(
+    counts: Ints, beneath: OutcomeDecoder, events: Packed, flipped: Bools, num_detectors: int
+) -> tuple[Floats, Floats]:
+    """Each counted shot's chance of a flip: (by the decoder beneath, by the table of all the other shots)."""
+    syndrome = _syndromes(unpack(events, num_detectors))
+    _, example, of_shot = np.unique(syndrome, return_index=True, return_inverse=True)
+    said = beneath.predict_with_probabilities(events[example])
+    alone = np.where(said.flips[:, 0], 1 - said.p_wrong, said.p_wrong).clip(_SMALLEST_P, 1 - _SMALLEST_P)[of_shot]
+    own_count = np.where(flipped[:, None], [0, 1], [1, 0])
+    return alone, _chance_of_flip(counts[syndrome] - own_count, alone)

@@ -26,7 +26,7 @@ from demfit.lab.decoding.likelihood import OutcomeDecoder
 from demfit.lab.training.files import Checkpoint, Tables, TrainedPatch
 from demfit.lab.training.judging import Judgement, Performance
 from demfit.lab.training.lattice import Lattice, check_one_observable
-from demfit.lab.training.lookup import TableTrial, circuit_name
+from demfit.lab.training.lookup import circuit_name, counts_of, left_out_chances
 from demfit.lab.training.loss import Examples
 from demfit.lab.training.methods import METHODS, common_method
 from demfit.lab.training.optimizer import Optimizer, weights_of
@@ -275,25 +275,28 @@ def _with_tables(decoder: str, patch: TrainedPatch, experiments: Sequence[_Loade
     for item in experiments:
         if decoder == "best" and len(item.flipped) and (name := circuit_name(item.lattice.template)):
             by_circuit.setdefault(name, []).append(item)
-    helping = {}
+    tables = {}
+    without = with_table = 0.0
     for name, runs in by_circuit.items():
         start, beneath = predictor_of(Trained(decoder, [patch]), runs[0].lattice.template)
-        if isinstance(beneath, OutcomeDecoder):
-            events, flipped = (
-                np.concatenate([run.events for run in runs]),
-                np.concatenate([run.flipped for run in runs]),
-            )
-            trial = TableTrial.of(start, beneath, events, flipped)
-            if Judgement(Method.EXACT, *map(Performance, trial.losses, trial.mistakes)).helped:
-                helping[name] = trial
-    if not helping:
+        if not isinstance(beneath, OutcomeDecoder):
+            continue
+        events = np.concatenate([run.events for run in runs])
+        flipped = np.concatenate([run.flipped for run in runs])
+        counts = counts_of(events, flipped, start.num_detectors)
+        chances = left_out_chances(counts, beneath, events, flipped, start.num_detectors)
+        before, after = (Performance.of_chances(p_flip, flipped) for p_flip in chances)
+        if Judgement(Method.EXACT, before, after).helped:
+            tables[name] = counts
+            without += before.mistakes.sum()
+            with_table += after.mistakes.sum()
+    if not tables:
         return patch, {}
-    without, with_table = np.sum([trial.mistakes.sum(axis=1) for trial in helping.values()], axis=0)
     verdict = (
-        f"{patch.verdict} A table of outcomes is added for {len(helping)} of {len(by_circuit)} small circuits. With "
+        f"{patch.verdict} A table of outcomes is added for {len(tables)} of {len(by_circuit)} small circuits. With "
         f"each shot left out in turn, it takes their logical errors from {without:,.0f} to {with_table:,.0f}."
     )
-    return replace(patch, verdict=verdict), {name: trial.counts for name, trial in helping.items()}
+    return replace(patch, verdict=verdict), tables
 
 
 def train_on(
