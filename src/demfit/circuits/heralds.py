@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import stim
 
-from demfit.circuits.operations import ACTING, Kind, Operation, line, operations
+from demfit.circuits.operations import ACTING, CORRELATED, Kind, Operation, line, operations
+
+_SAME_CHANCE = 1e-4  # Relative. stim's text keeps six digits of each.
 
 
 def _read_alone(ops: list[Operation]) -> set[int]:
@@ -49,7 +51,7 @@ class _Erasure:
 
     def channel(self) -> str:
         chances = list(self.chances.values())
-        if max(chances) - min(chances) < 1e-4 * max(chances):
+        if max(chances) - min(chances) < _SAME_CHANCE * max(chances):
             return line("HERALDED_ERASE", [self.qubit], [sum(chances)])
         return line("HERALDED_PAULI_CHANNEL_1", [self.qubit], chances)
 
@@ -64,8 +66,7 @@ def with_helpers_as_heralds(circuit: stim.Circuit) -> stim.Circuit | None:
         return None
     ops = operations(circuit)
     worked = {qubit for op in ops if op.kind in ACTING and op.name not in ("R", "M", "MR") for qubit in op.qubits}
-    correlated = ("E", "ELSE_CORRELATED_ERROR")
-    helpers = {qubit for op in ops if op.name in correlated for qubit in op.qubits} - worked
+    helpers = {qubit for op in ops if op.name in CORRELATED for qubit in op.qubits} - worked
     waiting: dict[int, _Erasure] = {}
     none_yet = 1.0  # The chance that no error of this chain has happened.
     lines = []
@@ -73,7 +74,7 @@ def with_helpers_as_heralds(circuit: stim.Circuit) -> stim.Circuit | None:
         own = helpers.intersection(op.qubits)
         if op.kind in ACTING and any(erasure.qubit in op.qubits for erasure in waiting.values()):
             return None
-        if op.name in correlated and own:
+        if op.name in CORRELATED and own:
             helper = min(own)
             others = [target for target in op.targets if target != f"X{helper}"]
             erasure = waiting.setdefault(helper, _Erasure())

@@ -120,7 +120,7 @@ READOUTS = (Kind.READOUT, Kind.PRODUCT_READOUT)
 
 _IDENTITIES = ("I", "II", "I_ERROR", "II_ERROR")
 _ON_PRODUCTS = ("MPP", "SPP", "SPP_DAG")
-_CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
+CORRELATED = ("E", "ELSE_CORRELATED_ERROR")
 _BYTES_PER_LINE = 2000  # With its waits, its locations and its noise.
 
 
@@ -251,7 +251,7 @@ def _operation(instruction: stim.CircuitInstruction) -> Operation:
     given = instruction.targets_copy()
     if name in _ON_PRODUCTS:
         targets = ["*".join(map(target_word, group)) for group in instruction.target_groups()]
-    elif name in _CORRELATED:
+    elif name in CORRELATED:
         targets = [target_word(target) for target in given if not target.is_combiner]
     else:
         targets = target_words(instruction, len(given))

@@ -10,12 +10,14 @@ from demfit.circuits.schedule import as_if_reused
 _INCLUDE = "OBSERVABLE_INCLUDE"
 
 
+def includes_a_pauli(instruction: stim.CircuitInstruction) -> bool:
+    """Whether it adds a qubit's Pauli to an observable, and not only results."""
+    return instruction.name == _INCLUDE and any(target.pauli_type != "I" for target in instruction.targets_copy())
+
+
 def has_pauli_targets(circuit: stim.Circuit) -> bool:
-    """Whether an observable names a qubit's Pauli, and not only results."""
     return any(
-        has_pauli_targets(item.body_copy())
-        if isinstance(item, stim.CircuitRepeatBlock)
-        else item.name == _INCLUDE and any(target.pauli_type != "I" for target in item.targets_copy())
+        has_pauli_targets(item.body_copy()) if isinstance(item, stim.CircuitRepeatBlock) else includes_a_pauli(item)
         for item in circuit
     )
 
@@ -53,8 +55,9 @@ def generations(ops: list[Operation]) -> list[list[int]]:
         numbers = []
         for qubits in op.groups if op.kind in ACTING else []:
             if len(qubits) > 1:
-                number = max(reached.get(qubit, 0) + (qubit in just_read) for qubit in qubits)
-                reached |= dict.fromkeys(qubits, number)
+                for qubit in just_read.intersection(qubits):
+                    reached[qubit] = reached.get(qubit, 0) + 1
+                reached |= dict.fromkeys(qubits, max(reached.get(qubit, 0) for qubit in qubits))
                 just_read.difference_update(qubits)
             if op.kind in READOUTS:
                 just_read.update(qubits)

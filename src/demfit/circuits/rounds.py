@@ -26,10 +26,11 @@ def _readout_layers(ops: list[Operation]) -> dict[int, int]:
 
     Measured products may commute though they overlap. So with those, a layer lasts until the next qubits interact.
     """
-    layers = generations(ops)
     if any(op.kind is Kind.PRODUCT_READOUT for op in ops):
         by_line = accumulate(int(op.kind in (Kind.GATE2, *READOUTS) and bool(op.pairs)) for op in ops)
         layers = [[layer] * op.num_results for op, layer in zip(ops, by_line)]
+    else:
+        layers = generations(ops)
     first_results = accumulate((op.num_results for op in ops), initial=0)
     return {
         result: layer

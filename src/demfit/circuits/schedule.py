@@ -8,7 +8,7 @@ until the last one is done. So a qubit waits
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import accumulate
 from statistics import median
@@ -26,16 +26,21 @@ from demfit.circuits.operations import ACTING, READOUTS, Kind, Operation
 # measures nothing twice is one cycle, and its data qubits are those that are read last.
 
 
-def _stand_ins(ops: list[Operation]) -> dict[int, int]:
+def neighbours_of(gates: Iterable[tuple[int, ...]]) -> dict[int, set[int]]:
+    """The qubits that each one has a gate with."""
+    neighbours = defaultdict(set)
+    for first, second in gates:
+        neighbours[first].add(second)
+        neighbours[second].add(first)
+    return neighbours
+
+
+def _first_of_each_line(ops: list[Operation]) -> dict[int, int]:
     """For each auxiliary qubit that takes over from another, as fresh atoms do, the first of its line.
 
     One takes over if it has gates with the same qubits, and a detector compares just their two results.
     """
-    partners = defaultdict(set)
-    for op in ops:
-        for first, second in op.pairs if op.kind is Kind.GATE2 else []:
-            partners[first].add(second)
-            partners[second].add(first)
+    partners = neighbours_of(pair for op in ops if op.kind is Kind.GATE2 for pair in op.pairs)
     first_of: dict[int, int] = {}
     if len(set(map(frozenset, partners.values()))) == len(partners):
         return first_of
@@ -44,14 +49,14 @@ def _stand_ins(ops: list[Operation]) -> dict[int, int]:
         qubit_of_result += op.qubits if op.kind is Kind.READOUT else [-1] * op.num_results
         if op.name == "DETECTOR" and len(op.targets) == 2:
             later, earlier = (qubit_of_result[-back] for back in sorted(op.controlling_results))
-            if len(partners[later]) > 1 and partners[later] == partners[earlier]:
+            if len(partners.get(later, ())) > 1 and partners[later] == partners.get(earlier):
                 first_of.setdefault(later, first_of.get(earlier, earlier))
     return {qubit: first for qubit, first in first_of.items() if qubit != first}
 
 
 def as_if_reused(ops: list[Operation]) -> list[Operation]:
     """The operations, in whose `qubits` one auxiliary qubit stands for all that take over from it. Mostly `ops`."""
-    first_of = _stand_ins(ops)
+    first_of = _first_of_each_line(ops)
     if not first_of:
         return ops
     return [replace(op, qubits=[first_of.get(qubit, qubit) for qubit in op.qubits]) for op in ops]
@@ -131,7 +136,7 @@ def auxiliary_qubits(ops: list[Operation]) -> set[int]:
     So the final readout may take any number of instructions and layers. In a circuit of one round, which reads
     nothing that early, the data qubits are those that are read last.
     """
-    if first_of := _stand_ins(ops):
+    if first_of := _first_of_each_line(ops):
         reused = auxiliary_qubits(as_if_reused(ops)) | set(first_of.values())
         return reused | first_of.keys()
     end = max((index for index, op in enumerate(ops) if op.kind in (Kind.GATE2, *READOUTS) and op.pairs), default=-1)

@@ -233,7 +233,7 @@ _EVENTS = 150_000  # In a trial. Matching takes about a microsecond for each.
 _SHOTS = (500, 30_000)
 _ENOUGH_ERRORS = 150  # They tell two decoders apart that differ by about a tenth.
 _NOISE_FACTORS = (1, 2, 4, 8, 16, 32, 64)  # Where the model's own noise gives too few errors, the next is tried.
-_LEAD = 2.0  # In standard errors of the paired difference.
+LEAD = 2.0  # The standard errors of the paired difference by which a rival must win.
 _SEED = 0
 
 _MOST_SINGLE_ERRORS = 5000  # The likeliest are tried.
@@ -265,6 +265,11 @@ def _mistakes(predictor: CompiledDecoder, events: Packed, flips: Packed) -> Bool
         return np.ones(len(events), np.bool_)
 
 
+def lead(wrong: Bools, rival_wrong: Bools) -> float:
+    """By how many standard errors the rival makes fewer errors on the same shots (McNemar 1947)."""
+    return float((int(wrong.sum()) - int(rival_wrong.sum())) / np.sqrt(max(np.sum(wrong != rival_wrong), 1)))
+
+
 def winner(template: Template, predictors: Sequence[CompiledDecoder], events: int = _EVENTS) -> int:
     """The index of the predictor with the fewest errors, if it leads the first one clearly. Else 0."""
     if len(predictors) == 1 or not template.num_observables:
@@ -276,8 +281,7 @@ def winner(template: Template, predictors: Sequence[CompiledDecoder], events: in
             break
     wrong = np.array([first, *(_mistakes(predictor, shots, flips) for predictor in predictors[1:])])
     fewest = int(wrong.sum(axis=1).argmin())
-    lead = first.sum() - wrong[fewest].sum()
-    return fewest if lead > _LEAD * np.sqrt(np.sum(first != wrong[fewest])) else 0
+    return fewest if lead(first, wrong[fewest]) > LEAD else 0
 
 
 def fails_on_single_errors(template: Template, predictor: CompiledDecoder) -> bool:

@@ -91,8 +91,7 @@ def _links(graph: MatchingGraph, reading: Reading) -> tuple[Ints, Floats]:
     return graph.links[kept], np.where(is_negative, FLOOR, joint)[kept]
 
 
-def _updates_of(part: PathSums, graph: MatchingGraph, gamma: float, reading: Reading) -> _Updates:
-    links, joint = _links(graph, reading)
+def _updates_of(part: PathSums, graph: MatchingGraph, links: Ints, joint: Floats, gamma: float, rule: int) -> _Updates:
     e, f = np.concatenate([links, links[:, ::-1]]).T
     enters = np.isin(f, part.edges) & ~np.isin(e, part.edges)
     e, f, joint = e[enters], f[enters], np.tile(joint, 2)[enters]
@@ -102,7 +101,7 @@ def _updates_of(part: PathSums, graph: MatchingGraph, gamma: float, reading: Rea
     order = np.lexsort(graph.edges.detectors[e].T[::-1])
     starts = np.flatnonzero(np.diff(e[order], prepend=-1))
     affected = np.searchsorted(part.edges, f[order])
-    return _Updates(e[order][starts], np.append(starts, len(e)), affected, updated[order], _RULES[reading.combine])
+    return _Updates(e[order][starts], np.append(starts, len(e)), affected, updated[order], rule)
 
 
 class PaperDecoder:
@@ -115,7 +114,10 @@ class PaperDecoder:
         self._gamma = gamma
         self._iterate = iterate
         self._parts = connected_parts(graph)
-        self._updates = {part: _updates_of(part, graph, gamma, reading or Reading()) for part in self._parts}
+        reading = reading or Reading()
+        links, joint = _links(graph, reading)
+        rule = _RULES[reading.combine]
+        self._updates = {part: _updates_of(part, graph, links, joint, gamma, rule) for part in self._parts}
         largest = max((len(part.detectors) for part in self._parts), default=1)
         self.batch = int(np.clip(_MOST_PAIRS // largest**2, 1, _LARGEST_BATCH))
         self._flipping = np.flatnonzero(graph.edges.observables[:, 0] >= 0)

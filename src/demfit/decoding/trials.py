@@ -17,6 +17,8 @@ import stim
 
 from demfit.circuits.template import Template, dem_text
 from demfit.decoding.decoder import Decoder
+from demfit.decoding.error_rates import failures
+from demfit.decoding.matching import LEAD, lead
 from demfit.inference import joint_fit, outcomes
 from demfit.inference.estimate import Estimate, FitTrial, details_of
 from demfit.inference.fitted_model import new_signatures
@@ -28,18 +30,12 @@ from demfit.support.errors import DemfitWarning, InputError, Note, Severity
 Read = Callable[[], Iterable[Packed]]
 """Each call gives all shots, as `outcomes.joint_chunks` does."""
 
-LEAD = 2.0
-"""The standard errors by which a rival must win."""
 
 _CLEAR = 4.0  # The standard errors beyond which predictions and outcomes are related.
 _MOST_BITS = 1_000_000  # Detectors times trial shots. They take about a tenth of a second to decode.
+_MOST_BITS_WITH_FLAGS = 250_000  # The user's own decoder runs on these, and may be slow.
 _PARTS = 2
 _FIT = "the fit"
-
-
-def lead(wrong: Bools, rival_wrong: Bools) -> float:
-    """By how many standard errors the rival makes fewer errors on the same shots (McNemar 1947)."""
-    return float((int(wrong.sum()) - int(rival_wrong.sum())) / np.sqrt(max(np.sum(wrong != rival_wrong), 1)))
 
 
 def agreement(predicted: Bools, actual: Bools) -> float:
@@ -58,7 +54,7 @@ def inverted_outcomes(predicted: Bools, actual: Bools) -> Note | None:
         return None
     text = (
         f"The logical outcomes don't fit the detection events: the decoder is wrong in "
-        f"{(predicted != actual).any(axis=1).mean():.0%} of the shots. They may be inverted. An outcome must be 1 "
+        f"{failures(predicted, actual).mean():.0%} of the shots. They may be inverted. An outcome must be 1 "
         "where the observable differs from its value without noise."
     )
     return Note(text, Severity.WARNING)
@@ -162,7 +158,7 @@ def _trial(estimate: Estimate, read: Read, template_alone: Callable[[], Estimate
         )
         return FitTrial(inverted_outcomes(closest, actual) or unrelated)
 
-    wrong = {name: (guesses != actual).any(axis=1) for name, guesses in predicted.items()}
+    wrong = {name: failures(guesses, actual) for name, guesses in predicted.items()}
     winners = [name for name in wrong if lead(wrong[_FIT], wrong[name]) > LEAD]
     counts = "; ".join(f"{name}, {int(mistakes.sum()):,}" for name, mistakes in wrong.items())
     text = f"Logical errors in {len(actual):,} shots whose outcomes were held out: {counts}."
@@ -184,16 +180,15 @@ def harm_of_flags(decoder: Decoder, experiment: Experiment) -> str | None:
     if not has_flips(experiment) or not streams.can_be_read_again([experiment, experiment.flips, experiment.flags]):
         return None
     template = template_of(experiment)
-    count = max(_MOST_BITS // 4 // template.num_detectors, 1)
+    count = max(_MOST_BITS_WITH_FLAGS // template.num_detectors, 1)
     sources = streams.event_chunks(experiment), streams.flip_chunks(experiment), streams.kept_flags(experiment)
     first = [next(streams.rechunk(source, count), None) for source in sources]
     events, flips, flags = first
     if events is None or flips is None or flags is None or not len(events) == len(flips) == len(flags):
         return None  # Decoding them all will say what is amiss.
     actual = unpack(flips, template.num_observables)
-    flagged, plain = (
-        (decoder.decode(events, bit_packed=True, flags=given) != actual).any(axis=1) for given in (flags, None)
-    )
+    flagged = failures(decoder.decode(events, bit_packed=True, flags=flags), actual)
+    plain = failures(decoder.decode(events, bit_packed=True), actual)
     if lead(flagged, plain) <= LEAD:
         return None
     return (

@@ -45,16 +45,15 @@ class DecoderSettings:
 
 
 def _decoder(
-    experiment: Experiment, settings: DecoderSettings, circuit: stim.Circuit | Path | None, *, export: bool
+    experiment: Experiment, settings: DecoderSettings, circuit: stim.Circuit | None, *, export: bool
 ) -> tuple[Decoder, stim.DetectorErrorModel | None]:
     """(The decoder, its model for PyMatching if that is wanted). `circuit` is for leakage flags and Y errors."""
     template = template_of(experiment)
     if settings.trained is None:
         name = "correlated" if export else settings.name or registry.DEFAULT_DECODER
         options: dict[str, Any] = {"gamma": settings.gamma, "iterate": settings.iterate, **settings.reading}
-        model = (
-            template if options.get("negative", "raise") == "raise" else experiment.circuit
-        )  # Its table is beside it.
+        needs_estimates = options.get("negative", "raise") != "raise"  # They are in the table beside the model's file.
+        model = experiment.circuit if needs_estimates else template
         machine = Decoder(model, name, circuit=circuit, leaks=settings.leaks, **options)
         return machine, gamma_model(template, machine.gamma) if export else None
 
@@ -173,7 +172,7 @@ def _decode(experiment: Experiment, settings: DecoderSettings, outputs: Outputs,
         else:
             predicted = flips_in_batches(machine, experiment.shots, False, experiment.keep, flags)
         if has_flips(experiment):
-            actual = streams.chunks(experiment, Layout(count, "observables"))
+            actual = streams.flip_chunks(experiment)
             predicted = totals.counting_errors(predicted, actual, streams.describe(experiment.flips))
         predicted = totals.counting_shots(predicted, streams.describe(experiment.keep))
         stage = opened.enter_context(output_file(out, partial(_has_flips_in, out_format, count)))

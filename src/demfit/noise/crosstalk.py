@@ -5,7 +5,6 @@ other. `readout` flips both before they are read together, and `reset` after the
 course of a run.
 """
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import numpy as np
 from demfit.circuits.channels import Channel
 from demfit.circuits.faults import Faults, Location, Place, physical_paulis, simultaneous
 from demfit.circuits.operations import Operation
+from demfit.circuits.schedule import neighbours_of
 from demfit.dem.table import Mechanisms
 from demfit.noise.chains import flips_before_readout
 from demfit.support.arrays import Ints
@@ -23,15 +23,6 @@ PLACE_OF_MODE = dict.fromkeys(("ZZ", "XX", "XZ", "ZX"), Place.GATE2) | {"readout
 _STRAIGHT = 0.95  # Three qubits are in line if the outer two are nearly as far apart as the way through the middle.
 
 Pair = tuple[int, int]
-
-
-def neighbours_of(gates: Iterable[tuple[int, ...]]) -> dict[int, set[int]]:
-    """The qubits that each one has a gate with."""
-    neighbours = defaultdict(set)
-    for first, second in gates:
-        neighbours[first].add(second)
-        neighbours[second].add(first)
-    return neighbours
 
 
 def diagonal_pairs(gates: Iterable[tuple[int, ...]], coordinates: dict[int, list[float]]) -> list[Pair]:

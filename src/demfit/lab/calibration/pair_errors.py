@@ -12,9 +12,10 @@ from itertools import combinations
 import numpy as np
 
 from demfit.circuits.faults import Faults, Place
+from demfit.circuits.schedule import neighbours_of
 from demfit.dem import signatures as sig
 from demfit.dem.table import Mechanisms
-from demfit.noise.crosstalk import PLACE_OF_MODE, Pair, diagonal_pairs, halves, neighbours_of
+from demfit.noise.crosstalk import PLACE_OF_MODE, Pair, diagonal_pairs, halves
 from demfit.support.arrays import Bools, Ints
 
 HEAVIEST = 6

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import stim
 
-from demfit.circuits.rewriting import in_generations
+from demfit.circuits.rewriting import in_generations, includes_a_pauli
 from demfit.circuits.template import Template
 from demfit.shots.experiment import Experiment, faults_of, rounds_of, shot_files, template_of
 from demfit.shots.flags import with_checked_flags, with_heralds
@@ -109,11 +109,7 @@ def _while_observed(
     positions: list[int], instructions: list[stim.CircuitInstruction], before: dict[int, Observables]
 ) -> list[Observables]:
     """The observables at these positions. Where Pauli targets begin or end them, what lies beyond is left out."""
-    named = [
-        position
-        for position, item in enumerate(instructions)
-        if item.name == "OBSERVABLE_INCLUDE" and any(target.pauli_type != "I" for target in item.targets_copy())
-    ]
+    named = [position for position, item in enumerate(instructions) if includes_a_pauli(item)]
     inside = [k for k in positions if not named or any(before[k]) or named[0] < k < named[-1]]
     return [before[position] for position in inside or positions]
 
