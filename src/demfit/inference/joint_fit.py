@@ -35,9 +35,10 @@ _ROUNDING = 1e-15  # Of the transform.
 def _likeliest(frequency: Floats, masks: Ints, p: Floats) -> Floats:
     """`frequency` is the share of the shots with each pattern, and `p` the first guess."""
     bits = len(frequency).bit_length() - 1
-    high, low = hadamard(1 << bits // 2, float), hadamard(1 << bits - bits // 2, float)
+    high, low = hadamard(2 ** (bits // 2), float), hadamard(2 ** (bits - bits // 2), float)
 
     def transform(table: Floats) -> Floats:
+        """The high and the low bits of a pattern are transformed apart, so that the matrices stay small."""
         return np.asarray(high @ table.reshape(len(high), len(low)) @ low).ravel()
 
     for _ in range(_STEPS):
@@ -67,5 +68,5 @@ def joint_fit(template: Template, events: Bools, flips: Bools) -> stim.DetectorE
 
     is_kept = is_known | (p * len(events) >= 1)
     words = np.array([f"D{k}" for k in range(detectors)] + [f"L{k}" for k in range(observables)])
-    targets = [" ".join(words[mask & place_value > 0]) for mask in masks[is_kept]]
+    targets = [" ".join(words[(mask & place_value) > 0]) for mask in masks[is_kept]]
     return stim.DetectorErrorModel(model_text(p[is_kept], targets, template.coordinates, observables))

@@ -42,8 +42,8 @@ from demfit.support.machine import check_room
 from demfit.support.progress import progress
 
 FEWEST_SHOTS = 1000  # With fewer, most subsamples see no event of most signatures.
-_BYTES = 14_000  # For each detector and qubit, as measured on surface codes of distance 3 to 7.
-_MOST_QUBITS = 100  # Beyond so many, a detector has no further probes.
+_BYTES = 14_000  # For each detector and qubit, which is about right for a surface code of distance 7.
+_MOST_QUBITS = 100  # Further ones are taken to add no memory to a detector.
 _MOST_PATTERNS = 4  # Of drift. Each takes as long as the counting, and the later ones are far weaker.
 
 
@@ -194,21 +194,23 @@ def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Co
             "Check that the shots are detection events of this circuit."
         )
     return Counted(
-        *(
-            experiment,
-            whole,
-            seam,
-            stated,
-            template,
-            grid,
-            sets,
-            crosstalk,
-            observations,
-            statistics,
-            broken,
-            unreached,
-        ),
-        *(surroundings, isolated_tally.result(), look.bursts, drifts, find_state_dependence(states, look.shots)),
+        source=experiment,
+        whole=whole,
+        seam=seam,
+        stated=stated,
+        template=template,
+        grid=grid,
+        sets=sets,
+        crosstalk=crosstalk,
+        observations=observations,
+        statistics=statistics,
+        broken=broken,
+        unreached=unreached,
+        surroundings=surroundings,
+        isolated=isolated_tally.result(),
+        bursts=look.bursts,
+        drifts=drifts,
+        relaxation=find_state_dependence(states, look.shots),
     )
 
 

@@ -23,6 +23,7 @@ _FAULTLESS_TRIES = 6  # A code may come back to itself only after two or three o
 _MOST_DETECTORS = 2000  # Up to here, a whole run takes a few gigabytes at most.
 _FIRST_ROUNDS = 24  # Leakage has nearly reached its level by then.
 _LAST_ROUNDS = 8
+_LARGEST_SHARE = 0.9  # Of the rounds. To keep more than this would save too little.
 
 
 def _repeating(words: list[int]) -> tuple[int, int, int]:
@@ -79,7 +80,11 @@ def part_to_fit(whole: Experiment) -> PartToFit:
     circuit = circuit_of(whole)
     total = circuit.num_detectors
     kept_rounds = _FIRST_ROUNDS + _LAST_ROUNDS
-    if total <= _MOST_DETECTORS or whole.flags is not None or (share := kept_rounds / rounds_of(whole)) > 0.9:
+    if (
+        total <= _MOST_DETECTORS
+        or whole.flags is not None
+        or (share := kept_rounds / rounds_of(whole)) > _LARGEST_SHARE
+    ):
         return PartToFit(whole, whole)
     if (short := shortened(circuit, share)) is None:
         return PartToFit(whole, whole)

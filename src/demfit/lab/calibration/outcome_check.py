@@ -57,11 +57,11 @@ def _real_errors(run: Run, budget: float) -> tuple[int, int] | None:
     return int(np.any(predicted != np.concatenate(flips)[scored], axis=1).sum()), len(predicted)
 
 
-def _log_of_length(errors: int, shots: int, most: float) -> tuple[float, float]:
+def _log_of_attenuation(errors: int, shots: int, most: float) -> tuple[float, float]:
     """(ln L, its variance). A decoder that guesses is wrong in the share `most` of the shots."""
     rate = errors / shots
-    length = -np.log1p(-rate / most)
-    return float(np.log(length)), float(rate * (1 - rate) / shots / ((most - rate) * length) ** 2)
+    attenuation = -np.log1p(-rate / most)
+    return float(np.log(attenuation)), float(rate * (1 - rate) / shots / ((most - rate) * attenuation) ** 2)
 
 
 @dataclass(frozen=True)
@@ -82,8 +82,8 @@ class OutcomeCheck:
                 continue
             if is_telling(*real, observables) and is_telling(simulated.errors, simulated.shots, observables):
                 most = 1 - 0.5**observables
-                ours, our_variance = _log_of_length(simulated.errors, simulated.shots, most)
-                theirs, their_variance = _log_of_length(*real, most)
+                ours, our_variance = _log_of_attenuation(simulated.errors, simulated.shots, most)
+                theirs, their_variance = _log_of_attenuation(*real, most)
                 logs.append(ours + np.log(rounds_of(run.experiment.whole) / simulated.rounds) - theirs)
                 variances.append(our_variance + their_variance)
         if not logs:

@@ -101,8 +101,9 @@ def stand_out(components: Components) -> Bools:
             one.kind is not NoiseKind.READOUT or one.qubits not in (stray.first, stray.second)
             for one in components.listed
         ]
-    if any(experiment.relaxation and experiment.relaxation.is_alone for experiment in fit.model.experiments):
-        found[components.of_kind(*_LIKE_RELAXATION)] &= bool(fit.model.flags)
+    only_relaxes = any(one.relaxation and one.relaxation.is_alone for one in fit.model.experiments)
+    if only_relaxes and not fit.model.flags:
+        found[components.of_kind(*_LIKE_RELAXATION)] = False
     # What lies around a broken check is a guess.
     hidden = set().union(*(_near_broken(experiment) for experiment in fit.model.experiments))
     return found & [not hidden.intersection(one.qubits) or one.kind is NoiseKind.EPISODE for one in components.listed]

@@ -43,11 +43,12 @@ class Stated:
     @staticmethod
     def _of(circuit: stim.Circuit, faults: Faults) -> "Stated":
         ops = operations(circuit) if has_noise(circuit) else []
+        has_heralds = any(op.is_heralded for op in ops)
         if ops and not (span := _noisy_span(ops)).is_whole:
             faults = Faults(faults.circuit, span)
-        elif not any(op.is_heralded for op in ops):
+        elif not has_heralds:
             faults = _without_empty_layers(faults)
-        if not any(op.is_heralded for op in ops):
+        if not has_heralds:
             return Stated(faults, faults.circuit, {})
         kept = [op for op in ops if op.kind is not Kind.NOISE or op.is_heralded]
         lines = [(replace(op, arguments=[]) if op.kind in READOUTS else op).text for op in kept]

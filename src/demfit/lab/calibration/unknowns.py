@@ -40,6 +40,7 @@ _TYPICAL = {
     sources.IDLE_READOUT: 2.0,
 }
 _WIDE = 3.0  # The width of a Pauli family's mean over its typical value, and of a gate's own Pauli over its error.
+_GATE_ERROR_OVER_ZZ = 5  # For the centre of the wide prior on the attenuation of ZZ at all gates.
 _OUTLIER_WIDTH = 20.0  # In units of the peers' scatter.
 _LEAST_MEAN = 0.1  # Of the typical value. A family with a lower mean still scatters as if it had this.
 _LARGEST_CHANNEL = 0.45  # A noise file takes up to 1/2.
@@ -233,7 +234,8 @@ def unknowns_of(model: DeviceModel, causes: Causes, values: Floats, gate_error: 
     for places in sorted(cause.places for cause in causes if cause.effect is Effect.GATE_ZZ):
         if tied := [place for place in places if place not in own]:
             builder.add_family(
-                [(place,) for place in tied], _Range(gate_error / 5, _WIDE * gate_error, 0.0, _LARGEST_CHANNEL)
+                [(place,) for place in tied],
+                _Range(gate_error / _GATE_ERROR_OVER_ZZ, _WIDE * gate_error, 0.0, _LARGEST_CHANNEL),
             )
     for place in sorted(places_with(Effect.CROSSTALK, causes) | places_with(Effect.STRAY, causes)):
         builder.add((place,), _PAIR_ERROR)
