@@ -35,7 +35,8 @@ from demfit.drift.periods import folded
 from demfit.drift.search import Pattern
 from demfit.moments.counting import SUBSAMPLES, Tally, batches, count
 from demfit.moments.moments import Moments, StoredNoise, subsample_sizes, sum_of_squares, with_stored_noise
-from demfit.support.arrays import Floats, Ints, Packed, sum_by
+from demfit.moments.subsamples import order_by_content
+from demfit.support.arrays import Floats, Packed, sum_by
 from demfit.support.progress import progress
 
 Replay = Callable[[], Iterator[Packed]]
@@ -169,17 +170,6 @@ def _best_threshold(chunks: Iterable[_Neighbours]) -> float:
     return float(_THRESHOLDS[np.argmax(np.where(np.minimum(low, high) >= SUBSAMPLES, correlation, 0.0))])
 
 
-class _Shuffler:
-    """Gives each chunk a random order, the same in every pass. Otherwise drift with a period of 64 shots would
-    set the subsamples apart, and so widen the error bars."""
-
-    def __init__(self) -> None:
-        self._random = np.random.default_rng(0)
-
-    def order(self, packed: Packed) -> Ints:
-        return self._random.permutation(len(packed))
-
-
 class _Subsamples:
     """Turns sums by subsample into a mean and its noise, as `uncertain` defines that."""
 
@@ -217,11 +207,10 @@ def _count_high(rows: Rows, chunks: Iterable[_Neighbours], threshold: float) -> 
     """The tally of the high shots, in which the others count as shots without events; and the sums."""
     tally = Tally(rows)
     sums = np.zeros((len(_NeighbourSums._fields), SUBSAMPLES))
-    shuffler = _Shuffler()
     for chunk in chunks:
         y = chunk.y
         high = chunk.near > threshold
-        order = shuffler.order(chunk.packed)
+        order = order_by_content(chunk.packed)
         subsample = (tally.shots + np.arange(len(y))) % SUBSAMPLES
         terms = (high, y, y * high, y * chunk.carried, y * chunk.near, y * chunk.before * chunk.after)
         sums += [sum_by(subsample, term[order].astype(np.float64), SUBSAMPLES) for term in terms]
@@ -320,8 +309,7 @@ def without_drift(rows: Rows, replay: Replay, patterns: list[Pattern]) -> tuple[
 
     removed = []
     with progress("Removing patterns of drift", len(patterns)) as advance:
-        shuffler = _Shuffler()
-        tally = count(rows, (packed[shuffler.order(packed)] for packed in in_order()))
+        tally = count(rows, (packed[order_by_content(packed)] for packed in in_order()))
         corrected = _Corrected(tally)
         for pattern in patterns:
             threshold = _best_threshold(_with_neighbours(in_order(), pattern))

@@ -22,12 +22,13 @@ from demfit.lab.calibration.model_uncertainty import ModelUncertainty, UnseenLea
 from demfit.lab.calibration.outcome_check import OutcomeCheck
 from demfit.lab.calibration.refit import isolated_events
 from demfit.lab.calibration.rejected import auxiliary_leakage
-from demfit.lab.calibration.repairs import combination_table, component_table, stand_out
-from demfit.lab.calibration.resampling import Replicas, replicas_of
+from demfit.lab.calibration.repairs import combination_table, component_table
+from demfit.lab.calibration.resampling import Replicas, replicas_of, stderr_of_repeat
 from demfit.lab.calibration.result import (
     Calibration,
     listing,
 )
+from demfit.lab.calibration.significance import stand_out
 from demfit.noise.chains import Role
 from demfit.shots.experiment import REJECTIONS, Experiment, Measurements, circuit_of, rounds_of
 from demfit.shots.flags import with_checked_flags, with_heralds
@@ -112,8 +113,8 @@ def _of_check(check: OutcomeCheck | None, fit: DeviceFit, forecast: Forecast) ->
 def _of_replicas(replicas: Replicas | None, fit: DeviceFit) -> Iterator[Note]:
     if replicas:
         text = (
-            f"The search for causes was repeated on {len(replicas.components)} resamplings of the shots. A repair is "
-            "named only if it stands out in all."
+            f"The search for causes was repeated on {len(replicas)} random halves of the shots. A repair is "
+            "named only if it stands out in their mean."
         )
         yield Note(text if fit.resampled is None else f"{text} The error bars include their scatter.")
 
@@ -246,9 +247,10 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int, resamp
             refitted = fitter.fit(fit.causes, fit.values, isolated_events(components_of(fit, drift_of(fit)), random))
             fit = replace(refitted, converged=refitted.converged and linear.fit.converged, stalled=linear.fit.stalled)
     fit = replace(fit, unseen=uncertainty.unseen_moves, choice=uncertainty.rival_moves)
+    components = components_of(fit, drift_of(fit))
     if not resample or (linear.fit.is_good and not stand_out(components_of(fit, drift=None)).any()):
         return Searched(fit, uncertainty, known_rule, None)
-    replicas = replicas_of(linear.fit, fitter, known_rule, np.random.default_rng([seed, 2]))
+    replicas = replicas_of(components, linear.fit, fitter, known_rule, np.random.default_rng([seed, 2]))
     if not linear.fit.is_good:  # The error bars of a model that fits cover as they are.
         fit = replace(fit, resampled=replicas.moves)
     return Searched(fit, uncertainty, known_rule, replicas)
@@ -275,7 +277,7 @@ def calibrate_device(
         parameters += auxiliary_leakage(fit, rule)
     components = components_of(fit, drift)
     unseen = {p.name.removeprefix(f"{Role.LEAK.value}."): p.stderr for p in parameters if p.upper_limit >= 0}
-    changes = changes_since(earlier, components, unseen) if earlier else None
+    changes = changes_since(earlier, components, stderr_of_repeat(components, replicas), unseen) if earlier else None
     with progress("Simulating experiments", len(experiments)) as advance:
         forecast = forecast_of(components, seed, advance)
     experiment_table = _experiment_table(fit, forecast.runs)

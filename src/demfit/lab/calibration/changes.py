@@ -47,6 +47,15 @@ class _StoredRepair(msgspec.Struct):
     size: float
     stderr: float | None
     stderr_if_alike: float | None = None  # Version 1 lacks it.
+    stderr_of_repeat: float | None = None
+
+    @property
+    def alike(self) -> float:
+        return self.stderr_if_alike or self.stderr or 0.0
+
+    @property
+    def repeat(self) -> float:
+        return self.stderr_of_repeat or self.alike
 
 
 class _StoredStray(msgspec.Struct):
@@ -210,8 +219,12 @@ def _before(component: Component, row: _StoredRepair | None, values: Floats, fit
     return float(sum(slope * values[place] for place, slope in component.slopes.items()))
 
 
-def changes_since(earlier: Earlier, components: Components, limits: dict[str, float]) -> dict[str, list[Any]]:
-    """A row for each component of either device, the clearest change first. `limits` are those on unseen leaks.
+def changes_since(
+    earlier: Earlier, components: Components, repeat: Floats, limits: dict[str, float]
+) -> dict[str, list[Any]]:
+    """A row for each component of either device, the clearest change first.
+
+    `repeat` is `resampling.stderr_of_repeat`, and `limits` are those on unseen leaks.
 
     Two fits lean on their peers in the same way, so that error cancels as far as both have it (Hausman 1978). And a
     change counts only as far as it exceeds what this fit would have made of the earlier device.
@@ -233,11 +246,10 @@ def changes_since(earlier: Earlier, components: Components, limits: dict[str, fl
         before = _before(component, row, values, fit, known)
         if identity is None or np.isnan(before) or not identity[1] <= seen_before:
             continue
-        variance = errors.if_alike[k] ** 2
+        variance = repeat[k] ** 2
         if row:
-            alike = row.stderr_if_alike or row.stderr or 0.0
-            leaning = (row.stderr or 0.0) ** 2 - alike**2 - (errors.stderr[k] ** 2 - variance)
-            variance += alike**2 + max(leaning, 0)
+            leaning = (row.stderr or 0.0) ** 2 - row.alike**2 - (errors.stderr[k] ** 2 - errors.if_alike[k] ** 2)
+            variance += row.repeat**2 + max(leaning, 0)
         elif earlier.circuit is None:  # It was not seen then, as it might not have been now.
             variance *= 2
         change = component.size - before
@@ -246,7 +258,7 @@ def changes_since(earlier: Earlier, components: Components, limits: dict[str, fl
     for identity, row in rows.items():
         if identity and row.kind in (NoiseKind.LEAKAGE, NoiseKind.CROSSTALK, NoiseKind.DRIFT):
             name = "-".join(sorted(identity[1], key=fit.model.names.index)) or row.name
-            stderr = row.stderr or 0.0
+            stderr = max(row.stderr or 0.0, row.repeat)
             found.append((row.kind, name, row.size, 0.0, np.hypot(stderr, limits.get(name, stderr)), -row.size))
 
     threshold = -special.stdtrit(SUBSAMPLES - 1, FALSE_CHANGE / (2 * len(found)))

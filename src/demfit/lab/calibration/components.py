@@ -54,7 +54,7 @@ class Component:
         slopes: The derivatives of its size.
         target: The size that it would have if it were like its peers. `target_slopes` are its derivatives.
         usual: The largest size that its peers make likely. That is the target, unless there are two ways to compare.
-        stderr: The error of a size that does not come from the fit.
+        stderr: The error of a size that does not come from the fit, and `wander` its change from run to run.
         chain: The number of its chain in a simulation of the device, if it has one.
         is_brief: For an episode, whether it is too short to be a state. It then stands for errors that the model lacks.
     """
@@ -69,6 +69,7 @@ class Component:
     target_slopes: Weights = field(default_factory=dict)
     usual: float = 0.0
     stderr: float = 0.0
+    wander: float = 0.0
     chain: int = -1
     is_brief: bool = False
 
@@ -300,5 +301,6 @@ def components_of(fit: DeviceFit, drift: DeviceDrift | None) -> Components:
     listed += _beside_peers(erasures)
     if drift:
         entry = drift.strongest.place if drift.strongest.is_local else WHOLE_CHIP
-        listed.append(Component(NoiseKind.DRIFT, entry, (), ("drift_amplitude",), drift.amplitude, stderr=drift.stderr))
+        named = NoiseKind.DRIFT, entry, (), ("drift_amplitude",)
+        listed.append(Component(*named, drift.amplitude, stderr=drift.stderr, wander=drift.wander))
     return Components(fit, listed)

@@ -26,8 +26,10 @@ from demfit.lab.calibration.probes import sets_to_fit, with_pairs
 from demfit.lab.calibration.screening import Screening, screen_shots, without_bursts
 from demfit.lab.calibration.stated import Stated
 from demfit.lab.calibration.statistics import ShotStatistics, StatisticsTally
+from demfit.lab.calibration.wander import shares_of_blocks
 from demfit.moments.counting import Tally
 from demfit.moments.moments import exact_means, from_tally
+from demfit.moments.subsamples import order_by_content
 from demfit.noise.crosstalk import Pair
 from demfit.noise.map import NoiseMap
 from demfit.noise.parameters import NoiseModel
@@ -176,7 +178,7 @@ def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Co
         statistics_tally.add(packed)
         isolated_tally.add(packed)
         if not look.patterns:
-            tally.add(packed)
+            tally.add(packed[order_by_content(packed)])
         advance(len(packed))
     patterns = look.patterns[:_MOST_PATTERNS]
     moments, drifts = without_drift(sets, read, patterns) if patterns else (from_tally(tally), [])
@@ -188,6 +190,8 @@ def _count(seen: _Seen, pairs: list[Pair], advance: Callable[[int], None]) -> Co
     known = _of_erasures(stated, statistics.rates, sets)
     lost = sig.touches(sets, broken | unreached) | crosses(sets, seam)
     observations = Observations.of(sets, moments, known, grid, stated.faults, lost)
+    if patterns:
+        observations = observations.with_blocks(shares_of_blocks(sets, read, look.shots), moments)
     if not statistics.rates.any() or not len(observations.keys):
         raise InputError(
             f"{experiment.name}: its detectors fire either never or half the time, so there is nothing to fit. "

@@ -88,6 +88,7 @@ class DeviceFit:
         choice: Shape (values, rival causes): how far they would move under each, times the root of its probability.
         resampled: Shape (values, replicas): the `moves` of `resampling.Replicas`.
         stalled: Whether the search for causes stopped for lack of progress, with a misfit left.
+        known_dispersion: The `dispersion`, if it is not to be judged from this fit.
     """
 
     model: DeviceModel
@@ -99,6 +100,7 @@ class DeviceFit:
     choice: Floats | None = None
     resampled: Floats | None = None
     stalled: bool = False
+    known_dispersion: float | None = None
 
     @cached_property
     def values(self) -> Floats:
@@ -129,7 +131,7 @@ class DeviceFit:
     @property
     def dispersion(self) -> float:
         """The factor on the variance from the subsamples. A model that does not fit has less certain parameters."""
-        return _SUBSAMPLE_CORRECTION * (1.0 if self.is_good else self.misfit)
+        return self.known_dispersion or _SUBSAMPLE_CORRECTION * (1.0 if self.is_good else self.misfit)
 
     @property
     def rejects_data(self) -> bool:
@@ -150,10 +152,15 @@ class DeviceFit:
         return np.asarray(linalg.inv(curvature * scale * scale[:, None]) * scale * scale[:, None])
 
     @cached_property
+    def _to_slope(self) -> sparse.csr_array:
+        """From a change in the pooled observations to J' e."""
+        pooled = len(self.pulls)
+        return sparse.csr_array(self.optimum.jacobian[:pooled].T.multiply(self.optimum.problem.weight[:pooled]))
+
+    @cached_property
     def _by_run(self) -> Floats:
         """Shape (runs, unknowns, 1 + subsamples): how a run's residuals and its subsamples move the unknowns."""
-        pooled = len(self.pulls)
-        weighted = sparse.csr_array(self.optimum.jacobian[:pooled].T.multiply(self.optimum.problem.weight[:pooled]))
+        weighted = self._to_slope
         runs = zip(self.model.experiments, self.model.summing, self.residuals)
         slopes = [weighted @ (add @ np.column_stack([own, one.observations.data.subsamples])) for one, add, own in runs]
         return np.asarray(self._inverse @ np.array(slopes))
@@ -188,6 +195,16 @@ class DeviceFit:
             np.zeros((len(shots), 0)) if moves is None else combinations @ moves for moves in (self.unseen, self.choice)
         )
         return Errors(shots, by_row[:, prior.among_peers], np.hstack([by_row[:, ~prior.among_peers], unseen]), choice)
+
+    def wander(self, combinations: sparse.csr_array) -> Floats:
+        """The variance that each row has from the blocks of runs that drift, beyond that of their sampling noise."""
+        influence = sparse.csr_array(combinations @ self.unknowns.slopes) @ self._inverse
+        excess = np.zeros(len(influence))
+        for experiment, summing in zip(self.model.experiments, self.model.summing):
+            if (blocks := experiment.observations.blocks) is not None:
+                for sign, shares in ((1, blocks), (-1, experiment.observations.data.subsamples)):
+                    excess += sign * _norms(influence @ (self._to_slope @ (summing @ shares))) ** 2
+        return np.maximum(excess, 0)
 
     def unresolved(self, change: Floats) -> Floats:
         """The part of a change in the true values that the prior would keep the fit from following."""

@@ -18,11 +18,14 @@ class DeviceDrift:
     It gives the detection events of the whole chip the scatter that they have, wherever the rates really change.
 
     Attributes:
+        wander: How far the amplitude differs from run to run, if the drift is a random process. With the correlation
+            time T, a run of N shots has seen only N / T of its values, so that is amplitude * sqrt(T / (2 N)).
         strongest: The pattern with the largest change at any one place, which is of the `experiment` of that name.
     """
 
     amplitude: float
     stderr: float
+    wander: float
     strongest: MeasuredDrift
     experiment: str
 
@@ -33,6 +36,7 @@ def drift_of(fit: DeviceFit) -> DeviceDrift | None:
     shots = np.array([experiment.statistics.shots for experiment in model.experiments])
     squares = []
     errors = []
+    wanders = []
     patterns = []
     for experiment, incidence, weight in zip(model.experiments, model.incidences, shots / shots.sum()):
         singles = experiment.sets[: len(experiment.grid.site)]
@@ -46,11 +50,11 @@ def drift_of(fit: DeviceFit) -> DeviceDrift | None:
             if not drift.bursts:
                 squares.append(weight * (drift.size * all_over_pauli) ** 2)
                 errors.append(2 * squares[-1] * removed.relative_error)
+                wanders.append(squares[-1] * np.sqrt(2 * drift.correlation_shots / experiment.statistics.shots))
                 patterns.append((weight * drift.local_size**2, drift, experiment.name))
     if not sum(squares):
         return None
     amplitude = float(np.sqrt(sum(squares)))
     _, strongest, name = max(patterns, key=lambda pattern: pattern[0])
-    return DeviceDrift(
-        min(amplitude, _LARGEST_AMPLITUDE), float(np.linalg.norm(errors)) / (2 * amplitude), strongest, name
-    )
+    stderr, wander = (float(np.linalg.norm(of_squares)) / (2 * amplitude) for of_squares in (errors, wanders))
+    return DeviceDrift(min(amplitude, _LARGEST_AMPLITUDE), stderr, wander, strongest, name)

@@ -8,7 +8,7 @@ assumes nothing.
 """
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
 
@@ -90,12 +90,14 @@ class Observations:
         keys: Equal for the pools of different experiments that are summed in turn.
         pooling: Shape (pools, sets), with a 1 for each member.
         moebius: Shape (sets, sets): from ln m to g.
+        blocks: Shape (pools, blocks): as in `wander`, if the rates drift.
     """
 
     data: Data
     keys: Keys
     pooling: sparse.csr_array
     moebius: sparse.csr_array
+    blocks: Floats | None = None
 
     @staticmethod
     def of(sets: Rows, moments: Moments, known: Floats, grid: Geometry, faults: Faults, lost: Bools) -> "Observations":
@@ -117,6 +119,11 @@ class Observations:
         scatter = np.append(1 / moment[: len(grid.site)] ** 2 - 1, 4.0) / 4
         floor = pooling @ (4 * scatter[sets].prod(axis=1)) / (2 * shots) + 4 / shots**2
         return Observations(Data(value, subsamples.reshape(-1, SUBSAMPLES), floor), keys[first], pooling, moebius)
+
+    def with_blocks(self, shares: Floats, moments: Moments) -> "Observations":
+        """`shares` are those in the errors of the moments."""
+        of_logs = shares / np.where(moments.mean > 0, moments.mean, 1.0)[:, None]
+        return replace(self, blocks=self.pooling @ (self.moebius @ of_logs))
 
 
 def across_runs(each: list[Observations], shots: Ints) -> list[sparse.csr_array]:

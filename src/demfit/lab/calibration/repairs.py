@@ -12,34 +12,25 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from demfit.dem import signatures as sig
-from demfit.lab.calibration.causes import Cause, Effect, places_with
-from demfit.lab.calibration.chip import gates_of
+from demfit.lab.calibration.causes import Cause, Effect
 from demfit.lab.calibration.components import WHOLE_CHIP, Component, Components, title_of
-from demfit.lab.calibration.counted import Counted
 from demfit.lab.calibration.device_fit import MOSTLY_PRIOR, Errors
 from demfit.lab.calibration.forecast import Forecast
 from demfit.lab.calibration.model_uncertainty import ModelUncertainty
-from demfit.lab.calibration.resampling import Replicas
-from demfit.moments.counting import SUBSAMPLES
+from demfit.lab.calibration.resampling import Replicas, stderr_of_repeat
+from demfit.lab.calibration.significance import sigmas_needed, stand_out
 from demfit.noise.chains import Role
 from demfit.noise.parameters import NoiseKind
 from demfit.support.arrays import Bools, Floats
 
-FALSE_REPAIR = 0.04
-"""A bound on the chance that a device whose parts are all alike gets any repair. The least excess lowers it further."""
-
-_LEAST_EXCESS = 0.25  # Of its peers' size. Parts differ by about so much through their place in the circuit alone.
-_LEAST_CROSSTALK = 0.06  # Of the median gate error. On the four layers of a cycle, that is a quarter of one gate.
-_LEAST_DRIFT = 0.05
 _INTERCHANGEABLE = -0.7  # The correlation of two sizes below which only their sum is measured.
 _COULD_STAND_IN = -0.3  # That below which one may be to blame for the other's excess.
 _MOST_ALTERNATIVES = 3
 _PAULI_KINDS = (NoiseKind.GATE, NoiseKind.READOUT, NoiseKind.IDLE, NoiseKind.ENDS, NoiseKind.CROSSTALK)
 _WITHOUT_LOOK_ALIKES = (NoiseKind.ERASURE, NoiseKind.EPISODE, NoiseKind.DRIFT)
-_LIKE_RELAXATION = (NoiseKind.LEAKAGE, NoiseKind.EPISODE)
 _TO_DECIDE = {
     NoiseKind.GATE: "benchmark the gate {} by itself",
     NoiseKind.READOUT: "read {} many times in a row",
@@ -69,62 +60,6 @@ def _relative_error_of_count(components: Components, episode: Component) -> floa
         return 0.0
     count = slopes @ fit.values
     return float(stderr / max(count, stderr))
-
-
-def _threshold(components: Components) -> float:
-    return float(-special.stdtrit(SUBSAMPLES - 1, FALSE_REPAIR / len(components.listed)))
-
-
-def _near_broken(experiment: Counted) -> set[int]:
-    checks = {qubit for site in experiment.random_readouts for qubit in site}
-    return checks.union(*(gate for gate in gates_of(experiment.faults) if gate & checks))
-
-
-def stand_out(components: Components) -> Bools:
-    """The null hypothesis is that all parts are alike, so the scatter that the prior allows them is no error here."""
-    size, usual = components.column("size"), components.column("usual")
-    found = size - (1 + _LEAST_EXCESS) * usual > _threshold(components) * components.excess_errors.if_alike
-    errors = components.excess_errors
-    found &= size - usual > np.hypot(errors.if_alike, np.linalg.norm(errors.peers, axis=1))  # Else it is another's.
-    gates = size[components.of_kind(NoiseKind.GATE)]
-    for number in components.of_kind(NoiseKind.CROSSTALK):
-        is_of_one_pair = bool(components.listed[number].qubits)
-        found[number] &= not is_of_one_pair or size[number] > _LEAST_CROSSTALK * np.median(gates)
-    for number in components.of_kind(NoiseKind.DRIFT):  # These two have passed their own tests.
-        found[number] = size[number] > _LEAST_DRIFT
-    for number in components.of_kind(NoiseKind.EPISODE):
-        found[number] = not components.listed[number].is_brief
-    fit = components.fit
-    for place in places_with(Effect.STRAY, fit.causes) if not fit.is_good else ():  # There may be more to it.
-        stray = fit.model.strays[place - fit.model.first_stray]
-        found &= [
-            one.kind is not NoiseKind.READOUT or one.qubits not in (stray.first, stray.second)
-            for one in components.listed
-        ]
-    only_relaxes = any(one.relaxation and one.relaxation.is_alone for one in fit.model.experiments)
-    if only_relaxes and not fit.model.flags:
-        found[components.of_kind(*_LIKE_RELAXATION)] = False
-    # What lies around a broken check is a guess.
-    hidden = set().union(*(_near_broken(experiment) for experiment in fit.model.experiments))
-    return found & [not hidden.intersection(one.qubits) or one.kind is NoiseKind.EPISODE for one in components.listed]
-
-
-def _is_found_again(part: Component, in_replica: Component) -> bool:
-    """Whether that is the same part, and worse than its peers. An episode is the same if most of its qubits are."""
-    if part.kind is not in_replica.kind:
-        return False
-    if part.kind is NoiseKind.EPISODE:
-        return 2 * len(set(part.qubits) & set(in_replica.qubits)) > len(part.qubits) and not in_replica.is_brief
-    return part.entry == in_replica.entry and in_replica.size > (1 + _LEAST_EXCESS) * in_replica.usual
-
-
-def _survival(components: Components, replicas: Replicas | None) -> Floats:
-    """The share of the replicas in which each stands out. It is 1 without replicas, and for what they don't refit."""
-    shares = np.ones(len(components.listed))
-    for number, part in enumerate(components.listed):
-        if replicas and part.kind not in (NoiseKind.DRIFT, NoiseKind.ERASURE):
-            shares[number] = np.mean([any(_is_found_again(part, one) for one in own) for own in replicas.components])
-    return shares
 
 
 def _gains(components: Components, forecast: Forecast) -> tuple[Floats, Floats]:
@@ -181,7 +116,7 @@ def _alternatives(
     asked = np.setdiff1d(np.flatnonzero(significant), components.of_kind(*_WITHOUT_LOOK_ALIKES))
     for number, causes in zip(asked.tolist(), uncertainty.look_alikes(excess[asked], components.excess_slopes[asked])):
         found[parts[number]] += [_part_of(components, cause) for cause in causes]
-    in_doubt = np.flatnonzero((errors.from_prior > MOSTLY_PRIOR) & (excess < _threshold(components) * errors.stderr))
+    in_doubt = np.flatnonzero((errors.from_prior > MOSTLY_PRIOR) & (excess < sigmas_needed(components) * errors.stderr))
     directions = errors.prior / np.maximum(errors.stderr, 1e-150)[:, None]
     for number, correlations in zip(in_doubt.tolist(), directions[in_doubt] @ directions.T):
         closest = np.argsort(correlations)[:_MOST_ALTERNATIVES]
@@ -223,8 +158,8 @@ def component_table(
     """A row for each component: the significant ones first, and then by gain, or without one by their excess."""
     listed = components.listed
     size, target = components.column("size"), components.column("target")
-    survival = _survival(components, replicas)
-    significant = stand_out(components) & (survival == 1)
+    survival = replicas.survival if replicas else np.ones(len(listed))
+    significant = replicas.stand_out if replicas else stand_out(components)
     gain, gain_stderr = _gains(components, forecast)
     episodes = components.of_kind(NoiseKind.EPISODE)  # No error bar of theirs knows of the replicas that lack them.
     gain_stderr[episodes] = np.hypot(gain_stderr, gain * np.sqrt(1 - survival))[episodes]
@@ -253,6 +188,7 @@ def component_table(
         ],
         "stderr_if_alike": components.errors.if_alike,
         "survival": survival if replicas else np.full(len(listed), np.nan),
+        "stderr_of_repeat": stderr_of_repeat(components, replicas),
     }
     order = np.lexsort((target / np.maximum(size, 1e-300), -np.nan_to_num(gain), ~significant))
     return {key: np.asarray(column)[order].tolist() for key, column in columns.items()}
