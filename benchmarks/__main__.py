@@ -47,6 +47,7 @@ TABLES = (
     "prediction.larger_code",
     "prediction.disjoint_runs",
     "self_checks.repetition",
+    "self_checks.surface_codes",
     "self_checks.repeats",
     "self_checks.planted",
     "self_checks.size",

@@ -13,6 +13,9 @@ from pathlib import Path
 import stim
 
 SURFACE = "surface_code:rotated_memory_z"
+
+
+ONE_THREAD = {"DEMFIT_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # As in a worker of a sweep.
 DEMFIT = (sys.executable, "-m", "demfit")
 EARLIER = "e7f5d78"
 

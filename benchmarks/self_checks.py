@@ -1,6 +1,6 @@
 """Whether the lab tools do no harm, repeat themselves, and know when their model is wrong.
 
-DEMFIT_DATA names a folder with IBM's repetition codes in ibm_repetition/, and Google's runs in patches/ and series/.
+DEMFIT_DATA names a folder with IBM's repetition codes in ibm_repetition/, and the surface codes that are named below.
 """
 
 import os
@@ -18,12 +18,22 @@ import numpy as np
 import stim
 
 import demfit
-from benchmarks.measure import DEMFIT, SURFACE, Row, cost, data
+from benchmarks.measure import DEMFIT, ONE_THREAD, SURFACE, Row, cost, data
+from demfit.circuits.operations import has_noise
 from demfit.lab.calibration.result import rows_of
 from demfit.shots.experiment import circuit_of
 from demfit.shots.folders import find_experiments, one_experiment
 
 CHIPS = {"ibm_cairo": "cairo_short_dd", "ibm_hanoi": "hanoi_short_dd", "ibm_marrakesh": "marrakesh_d3"}
+SURFACE_CODES = (
+    "series/bX_d3",
+    "series/bZ_d5",
+    "sycamore",
+    "ibm_miami/d3_r10",
+    "ibm_miami/d3_r20",
+    "ibm_miami/d5_r10",
+    "neutral_atoms",
+)
 RUNS = 20
 ROUNDS = 6
 SHOTS = 100_000
@@ -34,7 +44,7 @@ PHYSICS: dict[str, dict[str, Any]] = {
 
 
 def _on_all_cores(work: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
-    with patch.dict(os.environ, DEMFIT_THREADS="1"), ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+    with patch.dict(os.environ, ONE_THREAD), ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         return list(pool.map(work, *arguments))
 
 
@@ -69,38 +79,78 @@ def repetition() -> Iterator[Row]:
             yield Row(f"{chip}: `{ours}` / {theirs}", errors[ours] / errors[theirs], target, detail)
 
 
+def _with_and_without_a_fit(folder: Path) -> tuple[int, int]:
+    """The default decoder's errors on the odd shots, with a fit to the even ones and with the circuit's noise.
+
+    A circuit without noise gets a guess.
+    """
+    warnings.simplefilter("ignore", demfit.DemfitWarning)
+    [fitted] = [row["errors"] for row in demfit.score(folder, halves="odd").decoders if row["decoder"] == "auto"]
+    unfitted = 0
+    for experiment in find_experiments(folder):
+        circuit = circuit_of(experiment)
+        events = demfit.read_shots(experiment.shots, circuit.num_detectors)
+        flips = demfit.read_shots(experiment.flips or [], circuit.num_observables)
+        if not has_noise(circuit):
+            circuit = demfit.Simulation(circuit, noise="depolarizing", overrides={"misclassification": 0.005}).circuit
+        unfitted += int(np.any(demfit.Decoder(circuit).decode(events[1::2]) != flips[1::2], axis=1).sum())
+    return fitted, unfitted
+
+
+def surface_codes() -> Iterator[Row]:
+    folders = {name: folder for name in SURFACE_CODES if (folder := data(name))}
+    for name, (fitted, unfitted) in zip(folders, _on_all_cores(_with_and_without_a_fit, list(folders.values()))):
+        yield Row(f"`{name}`: `auto` / no fit", fitted / unfitted, "<= 1", f"{fitted:,} / {unfitted:,}")
+
+
 def _is_same_repair(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """The letters of episodes are arbitrary, so most of their qubits must agree."""
     ours, theirs = (set(re.findall(r"q\d+", row["name"])) for row in (one, other))
     return one["kind"] == other["kind"] and (ours == theirs or 2 * len(ours & theirs) > len(ours))
 
 
-def _repeated(folder: Path) -> tuple[bool, int, int]:
-    """(Whether the second half is said to have changed, the repairs, those that last without the first 1%)."""
+def _repairs(result: demfit.Calibration) -> list[dict[str, Any]]:
+    return [row for row in rows_of(result.components) if row["significant"]]
+
+
+def _repeated(folder: Path) -> dict[str, list[str]]:
+    """The titles of the changes in each half, of the even shots' repairs, and of those lost with 1% of these shots."""
     warnings.simplefilter("ignore", demfit.DemfitWarning)
     circuit = stim.Circuit.from_file(folder / "circuit_ideal.stim")
     events = demfit.read_shots(one_experiment(folder).shots, circuit.num_detectors)
-    first, second = np.array_split(events, 2)
-    with tempfile.TemporaryDirectory() as scratch:
-        before = demfit.calibrate(demfit.Experiment(circuit, first), out=Path(scratch, "first"))
-        changes = demfit.calibrate(demfit.Experiment(circuit, second), against=Path(scratch, "first")).changes or {}
-    again = demfit.calibrate(demfit.Experiment(circuit, first[len(first) // 100 :]))
-    named, named_again = ([row for row in rows_of(one.components) if row["significant"]] for one in (before, again))
-    lasting = sum(any(_is_same_repair(row, other) for other in named_again) for row in named)
-    return any(changes["significant"]), len(named), lasting
+    found = {}
+    for name, (first, second) in {
+        "Second halves": np.array_split(events, 2),
+        "Odd shots": (events[::2], events[1::2]),
+    }.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            before = demfit.calibrate(demfit.Experiment(circuit, first), out=scratch)
+            changes = demfit.calibrate(demfit.Experiment(circuit, second), against=scratch).changes or {}
+        found[name] = [row["title"] for row in rows_of(changes) if row["significant"]]
+    again = _repairs(demfit.calibrate(demfit.Experiment(circuit, first[len(first) // 100 :])))
+    found["named"] = [row["title"] for row in _repairs(before)]
+    found["lost"] = [
+        row["title"] for row in _repairs(before) if not any(_is_same_repair(row, other) for other in again)
+    ]
+    return found
 
 
 def repeats() -> Iterator[Row]:
-    """On the 20 shortest runs of distance 3 that have at least three rounds."""
-    patches, series = data("patches"), data("series/bX_d3")
-    if patches and series:
-        by_rounds = sorted([*patches.iterdir(), *series.iterdir()], key=lambda run: (run.name.split("_")[4], run))
-        runs = [run for run in by_rounds if "_r01_" not in run.name][:RUNS]
-        changed, named, lasting = np.sum(_on_all_cores(_repeated, runs), axis=0)
-        yield Row("Second halves without a change", 1 - changed / RUNS, ">= 0.95", f"{RUNS - changed} of {RUNS}")
-        yield Row(
-            "Repairs that survive the loss of 1% of the shots", lasting / named, ">= 0.9", f"{lasting} of {named}"
-        )
+    """On the 20 shortest runs of distance 3 that have at least three rounds. Some are in two folders."""
+    folders = [folder for name in ("patches", "series/bX_d3", "sycamore") if (folder := data(name))]
+    by_name = {run.name: run for folder in folders for run in folder.glob("*_d3_*") if "_r01_" not in run.name}
+    runs = [by_name[name] for name in sorted(by_name, key=lambda name: (name.split("_")[4], name))][:RUNS]
+    if not runs:
+        return
+    each = _on_all_cores(_repeated, runs)
+    for name in ("Odd shots", "Second halves"):
+        changed = [", ".join(found[name]) for found in each if found[name]]
+        detail = "; ".join([f"{len(runs) - len(changed)} of {len(runs)}", *changed])
+        yield Row(f"{name} without a change from the others", 1 - len(changed) / len(runs), ">= 0.95", detail)
+    named, lost = (sum(len(found[key]) for found in each) for key in ("named", "lost"))
+    yield Row(
+        "Repairs that survive the loss of 1% of the shots", 1 - lost / named, ">= 0.9", f"{named - lost} of {named}"
+    )
 
 
 def with_gate_zz(circuit: stim.Circuit, p: float) -> stim.Circuit:

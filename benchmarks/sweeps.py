@@ -11,7 +11,7 @@ import numpy as np
 import sinter
 
 import demfit
-from benchmarks.measure import DEMFIT, Row, cost, seconds, timed
+from benchmarks.measure import DEMFIT, ONE_THREAD, Row, cost, seconds, timed
 from benchmarks.stored import Cells
 from demfit.circuits.template import blinded
 from demfit.decoding.error_rates import Contest, best_gamma
@@ -26,7 +26,6 @@ from demfit.sweeps.spec import Grid, Spec, load_spec
 from demfit.sweeps.tasks import make_tasks
 
 GAMMAS = [step / 10 for step in range(11)]
-ONE_THREAD = {"DEMFIT_THREADS": "1"}  # As in a worker.
 SWEEPS = 100
 SMALL = 10_000
 DEVICES = {

@@ -9,5 +9,6 @@ def short_forecast():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(forecast, "_MOST_SHOTS", 16_000)
         patch.setattr(forecast, "TRAINING_SHOTS", 8192)
-        patch.setattr(resampling, "REPLICAS", 1)
+        patch.setattr(resampling, "FEWEST_REPLICAS", 2)
+        patch.setattr(resampling, "MOST_REPLICAS", 2)
         yield

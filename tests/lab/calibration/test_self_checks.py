@@ -9,7 +9,7 @@ import stim
 import demfit
 from benchmarks.self_checks import with_gate_zz
 from demfit.decoding.error_rates import Interval
-from demfit.lab.calibration import calibration, long_runs
+from demfit.lab.calibration import calibration, long_runs, resampling
 from demfit.lab.calibration.outcome_check import OutcomeCheck
 from demfit.lab.calibration.result import headline, rows_of
 from demfit.lab.calibration.stated import Stated
@@ -53,20 +53,40 @@ def test_a_small_mismatch_widens_the_prediction():
     assert widened.low < 0.01 and (widened.value, widened.high) == (predicted.value, predicted.high)
 
 
-def test_a_repair_that_a_replica_lacks_is_not_named(monkeypatch):
+def test_a_repair_that_the_replicas_lack_is_not_named(monkeypatch):
     run = replace(run_of(after(CHAIN, "MR", "X_ERROR(0.1) 3")), flips=None)
     [first] = [row for row in rows_of(demfit.calibrate(run).components) if row["significant"]]
     assert (first["name"], first["survival"]) == ("q3", 1)
 
-    healthy = calibration.fit_device([run_of(CHAIN)], reject=None, seed=0).fit
-    resampled = calibration.replicas_of
-
-    def with_a_healthy_one(*arguments):
-        found = resampled(*arguments)
-        return replace(found, components=[*found.components, calibration.components_of(healthy, None).listed])
-
-    monkeypatch.setattr(calibration, "replicas_of", with_a_healthy_one)
+    healthy = calibration.fit_device([run_of(CHAIN)], reject=None, seed=0).uncertainty.linear
+    monkeypatch.setattr(resampling, "select", lambda *_: (healthy, None))
     assert not any(demfit.calibrate(run).components["significant"])
+
+
+def test_replicas_are_added_while_a_mean_margin_is_in_doubt():
+    margins = np.array([[3, 4, 2, 3], [0, 3, 0, 2], [-1, 0.5, -1, 0.5], [0, 4, 0, 4]])
+    replicas = resampling.Replicas(np.zeros((1, 4)), margins, margins, np.array([True, True, True, False]))
+    assert replicas.stand_out.tolist() == [True, True, False, False] and not replicas.is_decided
+    assert replace(replicas, is_possible=np.array([True, False, True, False])).is_decided
+
+
+def test_a_rate_that_wanders_within_a_run_has_not_changed(tmp_path):
+    def run(levels, seed):
+        devices = [after(CHAIN, "MR", f"X_ERROR({level}) 4") for level in levels]
+        blocks = [run_of(device, 10_000, seed + k).shots for k, device in enumerate(devices)]
+        return demfit.Experiment(CHAIN.without_noise(), np.vstack(blocks))
+
+    def changed(first, second):
+        demfit.calibrate(run(first, 10), out=tmp_path)
+        return [
+            row["name"]
+            for row in rows_of(demfit.calibrate(run(second, 20), against=tmp_path).changes)
+            if row["significant"]
+        ]
+
+    [name] = changed([0.08] * 4, [0.11] * 4)
+    assert "q4" in name  # In a repetition code, a gate of that qubit can flip the same detectors.
+    assert changed([0.02, 0.14, 0.02, 0.14], [0.17, 0.05, 0.17, 0.05]) == []
 
 
 def test_stand_ins_for_strays_and_broken_checks_are_no_change(tmp_path):

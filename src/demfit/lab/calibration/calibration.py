@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from demfit.circuits.heralds import with_helpers_as_heralds
 from demfit.lab.calibration.changes import Earlier, changes_since
@@ -162,6 +163,7 @@ def notes(
 
 
 _REFITS = 2  # The second leaves the isolated events within their errors.
+_FEW_TERMS = 5000  # With fewer, the threads of linear algebra only take the cores from those of the chains.
 
 
 @dataclass(frozen=True)
@@ -231,12 +233,7 @@ def _prepared(experiment: Experiment) -> Experiment:
     return with_checked_flags(with_heralds(experiment))
 
 
-def fit_device(given: list[Experiment], *, reject: str | None, seed: int, resample: bool = False) -> Searched:
-    """With `resample`, the search is repeated on resampled shots if it leaves a misfit or finds a repair."""
-    if seed < 0:
-        raise InputError(f"{option('seed')} must not be negative, but is {seed}.")
-    known_rule = _rejection(given, reject)
-    model = DeviceModel(*count_experiments(on_one_chip([_prepared(experiment) for experiment in given])))
+def _search(model: DeviceModel, known_rule: str | None, seed: int, *, resample: bool) -> Searched:
     with progress("Steps of the fit") as advance:
         fitter = Fitter.of(model, advance)
         linear, candidates = select(fitter, known_rule)
@@ -247,13 +244,23 @@ def fit_device(given: list[Experiment], *, reject: str | None, seed: int, resamp
             refitted = fitter.fit(fit.causes, fit.values, isolated_events(components_of(fit, drift_of(fit)), random))
             fit = replace(refitted, converged=refitted.converged and linear.fit.converged, stalled=linear.fit.stalled)
     fit = replace(fit, unseen=uncertainty.unseen_moves, choice=uncertainty.rival_moves)
-    components = components_of(fit, drift_of(fit))
     if not resample or (linear.fit.is_good and not stand_out(components_of(fit, drift=None)).any()):
         return Searched(fit, uncertainty, known_rule, None)
+    components = components_of(fit, drift_of(fit))
     replicas = replicas_of(components, linear.fit, fitter, known_rule, np.random.default_rng([seed, 2]))
     if not linear.fit.is_good:  # The error bars of a model that fits cover as they are.
         fit = replace(fit, resampled=replicas.moves)
     return Searched(fit, uncertainty, known_rule, replicas)
+
+
+def fit_device(given: list[Experiment], *, reject: str | None, seed: int, resample: bool = False) -> Searched:
+    """With `resample`, the search is repeated on resampled shots if it leaves a misfit or finds a repair."""
+    if seed < 0:
+        raise InputError(f"{option('seed')} must not be negative, but is {seed}.")
+    known_rule = _rejection(given, reject)
+    model = DeviceModel(*count_experiments(on_one_chip([_prepared(experiment) for experiment in given])))
+    with threadpool_limits(1 if model.noise_map.num_terms < _FEW_TERMS else None, "blas"):
+        return _search(model, known_rule, seed, resample=resample)
 
 
 def device_table(given: list[Experiment]) -> dict[str, Any]:
@@ -282,7 +289,7 @@ def calibrate_device(
         forecast = forecast_of(components, seed, advance)
     experiment_table = _experiment_table(fit, forecast.runs)
     per_round = forecast.error_per_round
-    check = OutcomeCheck.of(forecast.runs) if per_round else None
+    check = OutcomeCheck.of(forecast.runs, per_round) if per_round else None
     remarks = notes(fit, uncertainty, forecast, parameters, rule, is_rule_known=known_rule is not None)
     result = Calibration(
         noise=noise_table(fit, parameters, rule, drift),

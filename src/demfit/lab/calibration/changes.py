@@ -22,6 +22,7 @@ from demfit.dem import signatures as sig
 from demfit.lab.calibration.components import Component, Components, title_of
 from demfit.lab.calibration.device_file import random_readouts
 from demfit.lab.calibration.device_fit import DeviceFit
+from demfit.lab.calibration.significance import LEAST_DRIFT
 from demfit.moments.counting import SUBSAMPLES
 from demfit.noise import sources
 from demfit.noise.map import NoiseMap, attenuations_of, probabilities_of
@@ -264,6 +265,7 @@ def changes_since(
     threshold = -special.stdtrit(SUBSAMPLES - 1, FALSE_CHANGE / (2 * len(found)))
     found.sort(key=lambda row: -abs(row[5]) / (row[4] + 1e-300))
     kinds, names, before_each, after, stderrs, change_each = map(list, zip(*found))
+    matters = [row[0] != NoiseKind.DRIFT or max(row[2], row[3]) > LEAST_DRIFT for row in found]
     return {
         "kind": kinds,
         "name": names,
@@ -271,5 +273,5 @@ def changes_since(
         "before": before_each,
         "after": after,
         "stderr": [float(stderr) for stderr in stderrs],
-        "significant": (np.abs(change_each) > threshold * np.array(stderrs)).tolist(),
+        "significant": ((np.abs(change_each) > threshold * np.array(stderrs)) & matters).tolist(),
     }

@@ -10,12 +10,14 @@ chosen by Efroymson's stepwise regression (1960), starting from none:
 1. Fit the model.
 2. Forward: test each cause that it lacks by its score (`score_tests`). If it would lower the cost by F, with z
    standard errors where `candidates.thresholds_of` asks for t, then its merit is F (1 - t^2 / z^2). Add the one with
-   the most merit, then test the others as if that were fitted too, and so on while any merit exceeds 1.
+   the most merit, then test the others as if that were fitted too, and so on while any merit exceeds 1. A score is
+   only a linear guess, so those that a choice puts in doubt wait for the next fit (`_may_follow`, `_least_falls`).
 3. Backward: drop each cause whose size is no longer significant, by Wald's test. One that is dropped twice stays out.
 4. Go back to 1, until nothing changes. Where no model fits, stop also once a round gains under 2% of the misfit. If it
    would still have changed a cause, the search has *stalled*, and the fit has not converged.
 
-Where a misfit is left, the chosen causes are fitted once more, and `refit` adds its observations to the same sum.
+Where a misfit is left, the chosen causes are fitted once more, with the isolated events of `refit` as further
+observations in the same sum, at ten times their weight. They never take part in the choice.
 `device_fit` gives the error bars under the chosen causes. `model_uncertainty` and `resampling` add that of the choice.
 """
 
@@ -44,7 +46,7 @@ from demfit.lab.calibration.observations import Data
 from demfit.lab.calibration.score_tests import LinearizedFit
 from demfit.lab.calibration.unknowns import default_values, typical_terms, unknowns_of
 from demfit.noise.chain_moments import REJECTED
-from demfit.support.arrays import Floats
+from demfit.support.arrays import Floats, Ints
 
 _MOST_ROUNDS = 20
 _SIGMAS_TO_STAY = 3.0  # Below those to enter, as usual, so that a cause at the limit does not come and go.
@@ -53,6 +55,7 @@ _SIDE_EFFECT = 0.03  # Of a round's largest fall in the cost. Less may be due to
 # No model fits real hardware exactly, and with enough shots all is significant. So these shares of the misfit count:
 _WORTH_A_ROUND = 0.02
 _WORTH_A_STRAY = 0.02
+_ONE_AT_A_TIME = (Effect.EPISODE, Effect.GATE_ZZ)  # Their candidates are other forms of one thing.
 _SMALLEST_GATE_ERROR = 1e-7
 _LARGEST_START = 0.05  # Of a leak rate. The score's size holds only for rare leaks.
 _SAME_SCATTER = 0.25  # The prior is set from the fit before. It has settled when it changes by less than this share.
@@ -111,49 +114,62 @@ class Fitter:
         return np.allclose(scatter, fit.unknowns.scatter, rtol=_SAME_SCATTER, atol=0)
 
 
+def _worth_testing(linear: LinearizedFit, candidates: CandidateColumns, thresholds: Floats, signs: Floats) -> Ints:
+    """The candidates that could reach their thresholds, by a quick bound."""
+    is_main = np.array([one.is_structural or one.trial is Trial.OUTLIER for one in candidates.listed])
+    most = _in_direction(linear.most_sigmas(candidates.columns), signs)
+    ranked = np.flatnonzero((most > thresholds) & ~is_main)
+    return np.append(np.flatnonzero(is_main & (most > thresholds)), ranked[np.argsort(-most[ranked])[:_MOST_TESTED]])
+
+
+def _in_direction(sigmas: Floats, signs: Floats) -> Floats:
+    return np.where(signs == 0, np.abs(sigmas), signs * sigmas)
+
+
+def _least_falls(listed: list[Candidate], largest_fall: float, excess: float) -> Floats:
+    """What each must take off the cost, beside the largest fall of this round and the cost's `excess`."""
+    least = np.array([0.0 if one.trial is Trial.OUTLIER else _SIDE_EFFECT * largest_fall for one in listed])
+    is_stray = [one.trial is Trial.STRAY for one in listed]
+    return np.where(is_stray, np.maximum(least, _WORTH_A_STRAY * excess), least)
+
+
+def _may_follow(chosen: Candidate, other: Candidate) -> bool:
+    """Whether the other may be added in the same round."""
+    first, second = chosen.causes[0], other.causes[0]
+    if first.effect is second.effect and first.effect in _ONE_AT_A_TIME:
+        return False
+    if chosen.is_structural:  # A chain's column is only roughly what it will explain, so the details wait.
+        return other.is_structural and first != second
+    return other is not chosen
+
+
 def forward(linear: LinearizedFit, candidates: CandidateColumns, barred: set[Cause]) -> list[tuple[Candidate, float]]:
     """The candidates to add, each with its size."""
     thresholds = thresholds_of(candidates.listed)
     signs = np.array([candidate.sign for candidate in candidates.listed])
-    is_main = np.array([one.is_structural or one.trial is Trial.OUTLIER for one in candidates.listed])
-    most = linear.most_sigmas(candidates.columns)
-    most = np.where(signs == 0, np.abs(most), signs * most)
-    ranked = np.flatnonzero((most > thresholds) & ~is_main)
-    tested = np.append(np.flatnonzero(is_main & (most > thresholds)), ranked[np.argsort(-most[ranked])[:_MOST_TESTED]])
+    tested = _worth_testing(linear, candidates, thresholds, signs)
     listed = [candidates.listed[k] for k in tested]
     scores = linear.scores(candidates.columns[:, tested])
 
     excess = linear.fit.optimum.excess
-    is_structural, is_outlier, is_stray, is_switch = np.zeros((4, len(listed)), np.bool_)
-    for k, one in enumerate(listed):
-        is_structural[k], is_switch[k] = one.is_structural, one.causes[0].effect is Effect.REJECTION
-        is_outlier[k], is_stray[k] = one.trial is Trial.OUTLIER, one.trial is Trial.STRAY
+    is_switch = np.array([one.causes[0].effect is Effect.REJECTION for one in listed], np.bool_)
     is_open = np.array([one.causes[0] not in barred for one in listed], np.bool_)
     chosen = []
     falls: list[float] = []
     while is_open.any():
-        sigmas = np.where(signs[tested] == 0, np.abs(scores.sigmas), signs[tested] * scores.sigmas)
+        sigmas = _in_direction(scores.sigmas, signs[tested])
         fall = scores.score * scores.size
         # Of two causes that explain the same, the one with the lower threshold is the likelier beforehand.
         merit = fall * (1 - (thresholds[tested] / np.maximum(sigmas, 1e-9)) ** 2)
-        passes = is_open & (merit > 1) & (is_outlier | (fall > _SIDE_EFFECT * max(falls, default=0.0)))
-        passes &= ~(is_stray & (fall < _WORTH_A_STRAY * excess))
+        passes = is_open & (merit > 1) & (fall > _least_falls(listed, max(falls, default=0.0), excess))
         passes &= ~(is_switch & (scores.size < 0.5))  # It is all or nothing, so the shots must be nearer to all.
         if not passes.any():
             break
         best = int(np.argmax(np.where(passes, merit, 0)))
         chosen.append((listed[best], float(scores.size[best])))
         falls.append(float(fall[best]))
-        if listed[best].causes[0].effect is Effect.GATE_ZZ:  # A device has one of its two forms.
-            is_open &= [one.causes[0].effect is not Effect.GATE_ZZ for one in listed]
         scores.sweep(best)
-        is_open[best] = False
-        if is_structural[best]:  # A chain's column is only roughly what it will explain, so the details wait.
-            first = listed[best].causes[0]
-            is_open &= is_structural & [one.causes[0] != first for one in listed]
-            is_open &= [
-                first.effect is not Effect.EPISODE or one.causes[0].effect is not first.effect for one in listed
-            ]
+        is_open &= [_may_follow(listed[best], other) for other in listed]
     is_decisive = any(one.is_structural or one.trial is Trial.OUTLIER for one, _ in chosen) and linear.fit.is_good
     return chosen if is_decisive or sum(falls) > _WORTH_A_ROUND * excess else []
 

@@ -72,8 +72,11 @@ class OutcomeCheck:
     stderr: float
 
     @staticmethod
-    def of(runs: list[Run]) -> OutcomeCheck | None:
-        """None if no experiment has enough logical errors, both real and simulated."""
+    def of(runs: list[Run], predicted: Interval) -> OutcomeCheck | None:
+        """None if no experiment has enough logical errors, both real and simulated.
+
+        The standard error includes that of the `predicted` error per round, which comes from the fitted rates.
+        """
         logs, variances = [], []
         for run in runs:
             real, simulated = _real_errors(run, _BUDGET / len(runs)), run.decoded
@@ -89,7 +92,9 @@ class OutcomeCheck:
         if not logs:
             return None
         precision = 1 / np.array(variances)
-        return OutcomeCheck(float(np.exp(np.average(logs, weights=precision))), float(precision.sum() ** -0.5))
+        of_prediction = (predicted.high - predicted.low) / (2 * Z95 * predicted.value)
+        stderr = float(np.hypot(precision.sum() ** -0.5, of_prediction))
+        return OutcomeCheck(float(np.exp(np.average(logs, weights=precision))), stderr)
 
     @property
     def is_off(self) -> bool:

@@ -31,7 +31,7 @@ from demfit.support.progress import progress
 
 FEWEST_REPLICAS = 6
 MOST_REPLICAS = 32
-_BUDGET = 5e6  # Replicas times the entries of the Jacobian, which the time of a search is about proportional to.
+_BUDGET = 3e6  # Replicas times the entries of the Jacobian, which the time of a search grows with.
 _CLEAR = 3.0  # Standard errors of a mean over the replicas.
 _EPISODE_SURVIVAL = 0.9  # An episode has no margin. It must be found again in this share of the replicas.
 _NOT_REFITTED = (NoiseKind.DRIFT, NoiseKind.ERASURE)

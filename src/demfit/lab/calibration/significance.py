@@ -14,9 +14,11 @@ from demfit.support.arrays import Bools, Floats
 FALSE_REPAIR = 0.04
 """A bound on the chance that a device whose parts are all alike gets any repair. The least excess lowers it further."""
 
+LEAST_DRIFT = 0.05
+"""A weaker drift is neither a repair nor a change."""
+
 _LEAST_EXCESS = 0.25  # Of its peers' size. Parts differ by about so much through their place in the circuit alone.
 _LEAST_CROSSTALK = 0.06  # Of the median gate error. On the four layers of a cycle, that is a quarter of one gate.
-_LEAST_DRIFT = 0.05
 _LIKE_RELAXATION = (NoiseKind.LEAKAGE, NoiseKind.EPISODE)
 
 
@@ -39,7 +41,7 @@ def margins_of(components: Components) -> Floats:
     beyond_neighbours = (size - usual) / np.hypot(if_alike, np.linalg.norm(errors.peers, axis=1))
     margins = np.minimum(beyond_chance, beyond_neighbours)
     for number in components.of_kind(NoiseKind.DRIFT):
-        margins[number] = size[number] / _LEAST_DRIFT
+        margins[number] = size[number] / LEAST_DRIFT
     for number in components.of_kind(NoiseKind.EPISODE):
         margins[number] = 0.0 if components.listed[number].is_brief else np.inf
     return np.asarray(margins)
