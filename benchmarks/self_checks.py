@@ -200,12 +200,10 @@ def size() -> Iterator[Row]:
         leakage = ["--set", "leak_data=0.001", "--set", "seep_data=0.2", "--set", "reject=none"]
         cost(*DEMFIT, "sample", "--circuit", circuit, *leakage, "--shots", 50_000, "--out", run)
         Path(run, "leakage_flags.b8").unlink()
-        fit, calibration = (cost(*DEMFIT, job, run, "--out", Path(scratch, job)) for job in ("fit", "calibrate"))
-    yield Row(
-        "`calibrate` / `fit`, time",
-        calibration.seconds / fit.seconds,
-        "",
-        f"{calibration.seconds:.0f} s / {fit.seconds:.0f} s",
-    )
-    detail = f"{calibration.gigabytes:.1f} GB / {fit.gigabytes:.1f} GB"
-    yield Row("`calibrate` / `fit`, memory", calibration.gigabytes / fit.gigabytes, "", detail)
+        fit = cost(*DEMFIT, "fit", run, "--out", Path(scratch, "fit"))
+        for job, out in (("calibrate", "calibration"), ("train", "decoder.npz")):
+            ours = cost(*DEMFIT, job, run, "--out", Path(scratch, out))
+            detail = f"{ours.seconds:,.0f} s / {fit.seconds:.0f} s"
+            yield Row(f"`{job}` / `fit`, time", ours.seconds / fit.seconds, "", detail)
+            detail = f"{ours.gigabytes:.1f} GB / {fit.gigabytes:.1f} GB"
+            yield Row(f"`{job}` / `fit`, memory", ours.gigabytes / fit.gigabytes, "", detail)
