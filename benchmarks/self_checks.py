@@ -85,7 +85,8 @@ def _with_and_without_a_fit(folder: Path) -> tuple[int, int]:
     A circuit without noise gets a guess.
     """
     warnings.simplefilter("ignore", demfit.DemfitWarning)
-    [fitted] = [row["errors"] for row in demfit.score(folder, halves="odd").decoders if row["decoder"] == "auto"]
+    card = demfit.score(folder, decoders=["auto"], halves="odd")
+    [fitted] = [row["errors"] for row in card.decoders if row["decoder"] == "auto"]
     unfitted = 0
     for experiment in find_experiments(folder):
         circuit = circuit_of(experiment)
