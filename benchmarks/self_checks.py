@@ -34,6 +34,7 @@ SURFACE_CODES = (
     "ibm_miami/d5_r10",
     "neutral_atoms",
 )
+BLIND = ("template", "discover")  # The signatures of the fits that see no outcomes.
 RUNS = 20
 ROUNDS = 6
 SHOTS = 100_000
@@ -57,7 +58,7 @@ def _errors_on_chip(folder: Path) -> dict[str, int]:
     """On the odd shots. The table gives each syndrome the outcome that it had most often in the even ones."""
     warnings.simplefilter("ignore", demfit.DemfitWarning)
     card = demfit.score(folder, decoders=["auto", "best"], train=True, halves="odd")
-    errors = {row["decoder"]: row["errors"] for row in card.decoders} | {"no fit": 0, "table": 0}
+    errors = {row["decoder"]: row["errors"] for row in card.decoders} | dict.fromkeys(["no fit", "table", *BLIND], 0)
     for experiment in find_experiments(folder):
         circuit = circuit_of(experiment)
         events = demfit.read_shots(experiment.shots, circuit.num_detectors)
@@ -67,6 +68,9 @@ def _errors_on_chip(folder: Path) -> dict[str, int]:
         errors["table"] += int(np.sum(counts.argmax(axis=1)[syndrome[1::2]] != flips[1::2]))
         guess = demfit.Simulation(circuit, noise="depolarizing", overrides={"misclassification": 0.005}).circuit
         errors["no fit"] += int(np.sum(demfit.Decoder(guess, "matching").decode(events[1::2])[:, 0] != flips[1::2]))
+        for signatures in BLIND:
+            decoder = demfit.Decoder(demfit.fit(circuit, events[::2], signatures=signatures))
+            errors[signatures] += int(np.sum(decoder.decode(events[1::2])[:, 0] != flips[1::2]))
     return errors
 
 
@@ -77,6 +81,9 @@ def repetition() -> Iterator[Row]:
         for ours, theirs, target in compared:
             detail = f"{errors[ours]:,} / {errors[theirs]:,}"
             yield Row(f"{chip}: `{ours}` / {theirs}", errors[ours] / errors[theirs], target, detail)
+        for ours in BLIND:
+            detail = f"{errors[ours]:,} / {errors['no fit']:,}"
+            yield Row(f"{chip}: `{ours}` without outcomes / no fit", errors[ours] / errors["no fit"], "", detail)
 
 
 def _with_and_without_a_fit(folder: Path) -> tuple[int, int]:

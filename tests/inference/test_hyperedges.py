@@ -161,3 +161,37 @@ def test_the_command_keeps_hyperedges_on_request(cli, tmp_path, appended):
     table = {row["detectors"]: float(row["p"]) for row in truth.read_csv(tmp_path / "fit/signatures.csv")}
     assert table["0 2 4"] == pytest.approx(found["D0 D2 D4"][1])
     assert json.loads((tmp_path / "fit/summary.json").read_text())["settings"]["keep_hyperedges"]
+
+
+SMALL = "error(0.02) D0 L0; error(0.02) D0 D1; error(0.02) D1 D2; error(0.02) D2"
+
+
+@pytest.mark.parametrize("template", [SMALL, SMALL.replace(" L0", "").replace("D0 D1", "D0 D1 L0")])
+def test_a_pair_across_the_code_acts_like_the_bulk_wherever_the_observable_is(template):
+    """The boundary edges keep their rate, within five standard errors."""
+    flips = "L0" * ("D1 L0" in template)
+    events, _ = sample(truth.model(f"{template}; error(0.1) D0 D2 {flips}"))
+    with pytest.warns(demfit.DemfitWarning, match="opposite boundaries"):
+        model = demfit.fit(truth.model(template), events, signatures="discover").to_dem()
+    found = effects(model)
+    assert found["D0 D2"] == (flips, pytest.approx(0.1, abs=0.01)) and "^" not in str(model)
+    assert found["D0"][1] == pytest.approx(0.02, abs=0.004) and found["D2"][1] == pytest.approx(0.02, abs=0.004)
+
+
+def test_the_outcomes_overrule_the_bulk():
+    events, outcomes = sample(truth.model(f"{SMALL}; error(0.1) D0 D2 L0"))
+    with warnings.catch_warnings(action="error"):
+        model = demfit.fit(truth.model(SMALL), events, signatures="discover", observables=outcomes).to_dem()
+    assert demfit.Decoder(model).decode(np.array([[True, False, True]]))[0, 0]
+
+
+def test_signatures_that_are_left_out_give_their_probability_back():
+    """One shot in fifty is random. The search then finds heavy signatures, whose observables are unknown."""
+    circuit = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=5, after_clifford_depolarization=0.02)
+    events = circuit.compile_detector_sampler(seed=1).sample(200_000)
+    events[::50] = np.random.default_rng(1).random(events[::50].shape) < 0.5
+    estimate = demfit.fit(circuit, events, signatures="discover")
+    found, warning = kept(estimate)
+    plain = effects(estimate.to_dem())
+    assert "leaves out" in warning
+    assert {key: found[key][1] for key in plain} == pytest.approx({key: p for key, (_, p) in plain.items()}, rel=0.1)

@@ -52,6 +52,7 @@ class FitDetails:
         significant: Shape (signatures,), whether a signature that the template lacks may enter that model.
         measured: What the logical outcomes, if there were any, say of those signatures.
         keeps_hyperedges: Whether the model gets them even if matching can't use them.
+        p_alone: If it does, the probabilities of the model that does not.
         drift: The drift that was found and taken out, if `remove_drift` was asked for.
         shrinks: Whether the method's own values are `p_fit`, as in the regularized fit, and not `p_raw`.
         formula: For another estimator, the formula's fit to the same shots. `solution` is of that fit.
@@ -66,6 +67,7 @@ class FitDetails:
     significant: Bools
     measured: Measured | None = None
     keeps_hyperedges: bool = False
+    p_alone: Floats | None = None
     drift: DriftRecord | None = None
     shrinks: bool = False
     formula: Estimate | None = None
@@ -85,8 +87,18 @@ class FitDetails:
     def model(self) -> FittedModel:
         """The errors of the model for decoding."""
         return fitted_model(
-            self.plan, self.p_model, self.significant, self.measured, keep_hyperedges=self.keeps_hyperedges
+            self.plan,
+            self.p_model,
+            self.significant,
+            self.measured,
+            keep_hyperedges=self.keeps_hyperedges,
+            p_alone=self.p_alone,
         )
+
+    @property
+    def assumptions(self) -> tuple[Note, ...]:
+        """What the model in `dem_text` assumes of its new signatures."""
+        return () if self.winner else self.model.notes
 
     @cached_property
     def dem_text(self) -> str:
@@ -290,13 +302,16 @@ class Estimate(Shown):
             are split into edges for matching, if all of the template's can be.
         """
         details = self._with_hyperedges if keep_hyperedges else self._details
-        for note in details.model.notes:
+        for note in details.assumptions:
             warnings.warn(note, NoteWarning, stacklevel=2)
         return stim.DetectorErrorModel(details.dem_text)
 
     @cached_property
     def _with_hyperedges(self) -> FitDetails:
-        return replace(self._details, p_model=self.p_fit, keeps_hyperedges=True, trial=None)
+        details = self._details
+        if details.keeps_hyperedges:
+            return details
+        return replace(details, p_model=self.p_fit, keeps_hyperedges=True, p_alone=details.p_model, trial=None)
 
     def to_table(self) -> dict[str, Any]:
         """The columns of `signatures.csv`, ready for `pandas.DataFrame`.
@@ -371,7 +386,7 @@ def with_hyperedges(estimate: Estimate) -> Estimate:
     trial = estimate._details.trial
     outdated = [_FITTED_APART, *([trial.note] if trial and trial.note.severity is Severity.NOTE else [])]
     notes = [note for note in estimate.notes if note not in outdated]
-    return replace(estimate, notes=(*notes, *details.model.notes), _details=details)
+    return replace(estimate, notes=(*notes, *details.assumptions), _details=details)
 
 
 def with_drift(estimate: Estimate, record: DriftRecord) -> Estimate:

@@ -10,7 +10,7 @@ from demfit.circuits.template import Template, dem_text
 from demfit.dem import signatures as sig
 from demfit.dem.signatures import Rows
 from demfit.dem.table import Mechanisms
-from demfit.inference.logical_effects import Effects, from_template
+from demfit.inference.logical_effects import Effects, across_the_code, from_template
 from demfit.moments.plan import Plan
 from demfit.support.arrays import Bools, Floats, Ints, sum_by
 from demfit.support.errors import Note, Severity, option
@@ -110,13 +110,17 @@ def _new_errors(plan: Plan, p_fit: Floats, signature: Ints, measured: Effects) -
     it, and adds no edge whose logical effect is a guess. If the template has no errors, all enter. If it has no
     observables, so does whatever leaves the model as fit for matching as it was.
 
-    What is `measured` overrules the edges. The error must then be an edge itself, or a product with those observables.
+    What is `measured` overrules the edges, and so does the rule for a pair `across_the_code`. The error must then be an
+    edge itself, or a product with those observables.
     """
     template = plan.template
     splitter = template.splitter
     has_errors = len(template.table.mechanisms) > 0
     rows = plan.signatures[signature]
     edges = splitter.split(rows, None)
+    crossing = across_the_code(template, rows)
+    assumed = int(np.any(crossing.known & ~measured.known, axis=1).sum())
+    measured = measured.or_else(crossing)
 
     is_product = edges[:, 0] >= 0
     is_edge = sig.weights(rows) <= 2
@@ -137,7 +141,11 @@ def _new_errors(plan: Plan, p_fit: Floats, signature: Ints, measured: Effects) -
             suits_matching = is_edge | (splitter.split(rows, observables)[:, 0] >= 0)
             enters = (enters | measured.known.all(axis=1)) & suits_matching
     errors = Mechanisms(rows, observables, p_fit[signature])
-    return FittedModel(errors.take(np.flatnonzero(enters)), signature[enters])
+    text = (
+        f"New pairs that join opposite boundaries ({assumed:,}) are assumed to act like the two errors of the bulk "
+        f"between their detectors. The logical outcomes ({option('observables', flag='--obs')}) can settle that."
+    )
+    return FittedModel(errors.take(np.flatnonzero(enters)), signature[enters], (Note(text),) if assumed else ())
 
 
 def _new_hyperedges(plan: Plan, p_fit: Floats, signature: Ints, measured: Effects) -> FittedModel:
@@ -167,16 +175,38 @@ def _new_hyperedges(plan: Plan, p_fit: Floats, signature: Ints, measured: Effect
     return FittedModel(errors.take(np.flatnonzero(enters)), signature[enters], tuple(notes))
 
 
+def _given_back(plan: Plan, p_fit: Floats, p_alone: Floats, entered: Ints) -> Floats:
+    """The fit has taken each new signature off its subsets. One that the model leaves out must give that back:
+
+        p(S) = p_fit(S) + share(S) * (p_alone(S) - p_fit(S)),
+
+    where share(S) is the part of the attenuation of the new signatures around S that has not entered.
+    """
+    is_new = ~plan.in_template
+    around = plan.containment(is_new)
+    a = np.where(is_new, sig.attenuation(p_fit), 0.0)
+    left_out = a.copy()
+    left_out[entered] = 0
+    share = (around @ left_out) / np.maximum(around @ a, _SMALLEST_SHARE)
+    return np.asarray(p_fit + share * (p_alone - p_fit))
+
+
 def fitted_model(
-    plan: Plan, p_fit: Floats, significant: Bools, measured: Measured | None = None, *, keep_hyperedges: bool = False
+    plan: Plan,
+    p_fit: Floats,
+    significant: Bools,
+    measured: Measured | None = None,
+    *,
+    keep_hyperedges: bool = False,
+    p_alone: Floats | None = None,
 ) -> FittedModel:
-    """The model for decoding. Both arrays have shape (signatures,)."""
-    known = _template_errors(plan, p_fit)
+    """The model for decoding. The arrays have shape (signatures,). `p_alone` is a fit without the new signatures."""
     if plan.in_template.all():
-        return known
+        return _template_errors(plan, p_fit)
     signature = np.flatnonzero(new_signatures(plan, p_fit, significant))
     choose = _new_hyperedges if keep_hyperedges else _new_errors
     new = choose(plan, p_fit, signature, _measured_effects(plan, signature, measured))
+    known = _template_errors(plan, p_fit if p_alone is None else _given_back(plan, p_fit, p_alone, new.signature))
     return FittedModel(known.errors.join(new.errors), np.concatenate([known.signature, new.signature]), new.notes)
 
 

@@ -10,6 +10,10 @@ tells nothing.
 
 *From the template.* An error is taken to act like the fewest errors of the template that together flip its detectors,
 if all such products agree. That is an assumption: the same detectors with a logical operator on top look no different.
+
+*Across a small code.* Two detectors at opposite boundaries are flipped by their two boundary edges, and also by a path
+through the bulk, which differs from those by a logical operator. If that path has only two edges too, it is taken: one
+fault is likelier to act on neighbours than on the two ends of the code.
 """
 
 from __future__ import annotations
@@ -52,6 +56,10 @@ class Effects(NamedTuple):
     @staticmethod
     def unknown(signatures: int, observables: int) -> Effects:
         return Effects(*np.zeros((3, signatures, observables), np.bool_))
+
+    def or_else(self, other: Effects) -> Effects:
+        """These verdicts, and the other's where there is none."""
+        return Effects(np.where(self.known, self.flips, other.flips), self.known | other.known, self.both)
 
 
 def from_outcomes(plan: Plan, new: Bools, first_bit: int, read_shots: Callable[[], Iterable[Packed]]) -> Effects:
@@ -130,4 +138,31 @@ def from_template(template: Template, rows: Rows) -> Effects:
                     effects.known[index, list(frozenset.union(*found) - by_all)] = False
                     break
             advance(1)
+    return effects
+
+
+def across_the_code(template: Template, rows: Rows) -> Effects:
+    """The effects of those pairs on which two edges of the bulk and two boundary edges disagree: the bulk's."""
+    effects = Effects.unknown(len(rows), template.num_observables)
+    pairs = np.flatnonzero(sig.weights(rows) == 2)
+    if not (len(pairs) and template.num_observables and len(template.table.mechanisms)):
+        return effects
+    edges, types = template.splitter.edges, template.splitter.types
+    to_boundary: dict[int, frozenset[int]] = {}
+    to_neighbour: dict[int, dict[int, frozenset[int]]] = defaultdict(dict)
+    for (start, end), flips in zip(edges.detectors.tolist(), map(frozenset, sig.to_tuples(edges.observables))):
+        if end < 0:
+            to_boundary.setdefault(start, flips)  # The likeliest edge comes first.
+        elif types[start] == types[end]:
+            to_neighbour[start].setdefault(end, flips)
+            to_neighbour[end].setdefault(start, flips)
+
+    for index, (first, second) in zip(pairs, sig.to_tuples(rows[pairs])):
+        if first not in to_boundary or second not in to_boundary:
+            continue
+        between = to_neighbour[first].keys() & to_neighbour[second].keys()
+        in_bulk = {to_neighbour[first][middle] ^ to_neighbour[second][middle] for middle in between}
+        if len(in_bulk) == 1 and to_boundary[first] ^ to_boundary[second] not in in_bulk:
+            effects.flips[index, list(in_bulk.pop())] = True
+            effects.known[index] = True
     return effects

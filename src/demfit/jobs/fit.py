@@ -73,13 +73,13 @@ def run_count(folder: Path | None, files: NamedFiles, counts: list[Path], signat
 
 
 def _note_on_hyperedges(estimate: Estimate) -> list[Note]:
-    """What --keep-hyperedges did, or would do."""
+    """What became of the new signatures, and what --keep-hyperedges did or would do."""
     details = details_of(estimate)
     new = new_signatures(details.plan, details.p_model, details.significant)
     kept = np.count_nonzero(estimate.p[new])
     if not details.keeps_hyperedges:
         text = f"model.dem leaves out {new.sum() - kept:,} new signatures. For a decoder of hypergraph models, pass"
-        return [Note(f"{text} --keep-hyperedges.")] if kept < new.sum() else []
+        return [*details.assumptions, *([Note(f"{text} --keep-hyperedges.")] if kept < new.sum() else [])]
     if details.plan.family == Family.TEMPLATE:
         return [Note("--keep-hyperedges keeps new signatures, and none were sought. Add --signatures discover.")]
     return [Note(f"model.dem keeps {kept:,} new signatures. Matching can't decode those that are no product of edges.")]
