@@ -148,8 +148,7 @@ def test_runs_that_scatter_widen_the_error_bars():
     def stderr(rates):
         circuits = [after(PLAIN, "CX", f"DEPOLARIZE2({p}) 11 10", (11, 10)) for p in rates]
         runs = [demfit.Experiment(PLAIN, events(circuit, 20_000, seed)) for seed, circuit in enumerate(circuits)]
-        return next(row for row in rows_of(demfit.calibrate(runs).components) if row["title"] == "gate q11-q10")[
-            "stderr"
-        ]
+        [gate] = [row for row in rows_of(demfit.calibrate(runs).components) if row["title"] == "gate q11-q10"]
+        return gate["stderr"]
 
     assert stderr([0.001, 0.003, 0.007, 0.009]) > 2 * stderr([0.005] * 4)

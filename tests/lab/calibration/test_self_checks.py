@@ -84,9 +84,9 @@ def test_a_rate_that_wanders_within_a_run_has_not_changed(tmp_path):
             if row["significant"]
         ]
 
-    [name] = changed([0.08] * 4, [0.11] * 4)
+    [name] = changed([0.08] * 4, [0.14] * 4)
     assert "q4" in name  # In a repetition code, a gate of that qubit can flip the same detectors.
-    assert changed([0.02, 0.14, 0.02, 0.14], [0.17, 0.05, 0.17, 0.05]) == []
+    assert changed([0.02, 0.14, 0.02, 0.14], [0.2, 0.08, 0.2, 0.08]) == []
 
 
 def test_stand_ins_for_strays_and_broken_checks_are_no_change(tmp_path):
