@@ -9,7 +9,7 @@ import stim
 import demfit
 from benchmarks.self_checks import with_gate_zz
 from demfit.decoding.error_rates import Interval
-from demfit.lab.calibration import calibration, long_runs, resampling
+from demfit.lab.calibration import calibration, fitting, long_runs, resampling
 from demfit.lab.calibration.outcome_check import OutcomeCheck
 from demfit.lab.calibration.result import headline, rows_of
 from demfit.lab.calibration.stated import Stated
@@ -61,6 +61,20 @@ def test_a_repair_that_the_replicas_lack_is_not_named(monkeypatch):
     healthy = calibration.fit_device([run_of(CHAIN)], reject=None, seed=0).uncertainty.linear
     monkeypatch.setattr(resampling, "select", lambda *_: (healthy, None))
     assert not any(demfit.calibrate(run).components["significant"])
+
+
+def test_a_replica_does_not_take_its_own_noise_for_a_misfit(monkeypatch):
+    """That noise doubles chi-squared."""
+    fits = []
+
+    def recorded(*arguments):
+        linear, candidates = fitting.select(*arguments)
+        fits.append(linear.fit)
+        return linear, candidates
+
+    monkeypatch.setattr(resampling, "select", recorded)
+    calibration.fit_device([run_of(after(CHAIN, "MR", "X_ERROR(0.1) 3"))], reject=None, seed=0, resample=True)
+    assert fits and all(fit.is_good and np.mean(fit.pulls**2) > 1.4 for fit in fits)
 
 
 def test_replicas_are_added_while_a_mean_margin_is_in_doubt():

@@ -88,7 +88,6 @@ class DeviceFit:
         choice: Shape (values, rival causes): how far they would move under each, times the root of its probability.
         resampled: Shape (values, replicas): the `moves` of `resampling.Replicas`.
         stalled: Whether the search for causes stopped for lack of progress, with a misfit left.
-        known_dispersion: The `dispersion`, if it is not to be judged from this fit.
     """
 
     model: DeviceModel
@@ -100,7 +99,6 @@ class DeviceFit:
     choice: Floats | None = None
     resampled: Floats | None = None
     stalled: bool = False
-    known_dispersion: float | None = None
 
     @cached_property
     def values(self) -> Floats:
@@ -118,7 +116,7 @@ class DeviceFit:
     @property
     def misfit(self) -> float:
         """Chi-squared per observation."""
-        return float(np.mean(self.pulls**2))
+        return float(np.mean(self.pulls**2)) - self.model.data.added / len(self.pulls)
 
     @property
     def is_good(self) -> bool:
@@ -131,7 +129,7 @@ class DeviceFit:
     @property
     def dispersion(self) -> float:
         """The factor on the variance from the subsamples. A model that does not fit has less certain parameters."""
-        return self.known_dispersion or _SUBSAMPLE_CORRECTION * (1.0 if self.is_good else self.misfit)
+        return _SUBSAMPLE_CORRECTION * (1.0 if self.is_good else self.misfit)
 
     @property
     def rejects_data(self) -> bool:

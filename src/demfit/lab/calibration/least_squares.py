@@ -149,7 +149,7 @@ class Optimum:
     @property
     def excess(self) -> float:
         """The cost beyond that of a right model."""
-        return max(self.cost - len(self.pulls), 0.0)
+        return max(self.cost - self.problem.data.added - len(self.pulls), 0.0)
 
     @cached_property
     def jacobian(self) -> sparse.csr_array:

@@ -36,11 +36,13 @@ class Data:
         subsamples: Shape (observations, SUBSAMPLES): each subsample's share in the error. Any linear combination of
             observations has the sum of squares of its shares as its variance.
         floor: The least variance of each. The subsamples miss an event that is so rare as to be absent by chance.
+        added: The part of chi-squared that is due to resampling these observations, and so is no misfit.
     """
 
     value: Floats
     subsamples: Floats
     floor: Floats
+    added: float = 0.0
 
     @cached_property
     def variance(self) -> Floats:
@@ -52,9 +54,10 @@ class Data:
 
     @staticmethod
     def joined(parts: "list[Data]") -> "Data":
-        return Data(
-            *(np.concatenate([getattr(part, key) for part in parts]) for key in ("value", "subsamples", "floor"))
+        value, subsamples, floor = (
+            np.concatenate([getattr(part, key) for part in parts]) for key in ("value", "subsamples", "floor")
         )
+        return Data(value, subsamples, floor, sum(part.added for part in parts))
 
 
 def shapes_of(sets: Rows, grid: Geometry) -> Keys:

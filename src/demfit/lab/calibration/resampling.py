@@ -22,6 +22,7 @@ import numpy as np
 from demfit.lab.calibration.components import Component, Components, components_of
 from demfit.lab.calibration.device_fit import DeviceFit
 from demfit.lab.calibration.fitting import Fitter, select
+from demfit.lab.calibration.observations import Data
 from demfit.lab.calibration.significance import can_be_repairs, margins_of
 from demfit.moments.counting import SUBSAMPLES
 from demfit.noise.chains import Role
@@ -115,21 +116,26 @@ def _half_samples(random: np.random.Generator) -> Iterator[Floats]:
         yield -signs
 
 
+def _resampled(searched: DeviceFit, signs: Floats) -> Data:
+    """A search that took the added noise for a misfit would stop early, and miss the weaker causes."""
+    data = searched.model.data
+    noise = data.subsamples @ signs
+    pulls = searched.pulls + noise / np.sqrt(data.variance)
+    return replace(data, value=data.value + noise, added=float(pulls @ pulls - searched.pulls @ searched.pulls))
+
+
 def replicas_of(
     components: Components, searched: DeviceFit, fitter: Fitter, reject: str | None, random: np.random.Generator
 ) -> Replicas:
     """`searched` is what `select` found with this fitter and this rule of rejection, before any refit."""
-    data = searched.model.data
     most = int(np.clip(2 * (_BUDGET // (2 * searched.optimum.jacobian.nnz)), FEWEST_REPLICAS, MOST_REPLICAS))
     is_possible = can_be_repairs(components)
     found = []
     with progress("Repeating the fit on resampled shots") as advance:
         for count, signs in enumerate(_half_samples(random), 1):
             model = copy(searched.model)
-            model.data = replace(data, value=data.value + data.subsamples @ signs)
+            model.data = _resampled(searched, signs)
             replica = select(replace(fitter, model=model, advance=lambda _: None), reject)[0].fit
-            # Its own misfit includes the noise that was added, so its margins take the error bars of the real shots.
-            replica = replace(replica, known_dispersion=searched.dispersion)
             found.append((_moves(searched, replica), *_in_replica(components, replica)))
             advance(1)
             moves, margins, sizes = map(np.column_stack, zip(*found))
