@@ -137,6 +137,16 @@ def test_without_a_gain_it_says_so_and_keeps_the_untrained_decoder(rate, reason)
     assert result.decoder(circuit).decode_with_probabilities(every).p_wrong == pytest.approx(fitted.p_wrong, abs=0.02)
 
 
+def test_simulated_weights_that_lose_on_the_real_outcomes_are_dropped(tmp_path):
+    """The simulated device leaks and the real one does not. The loss shows that long before the errors do."""
+    device = tmp_path / "device.toml"
+    device.write_text("p = 0.02\nleak_data = 0.03\nseep_data = 0.1\n")
+    circuit = repetition_code(3, [0.05] * 3)
+    experiment = demfit.Experiment(circuit, *sample(circuit, 1000, seed=8))
+    [line] = demfit.train(experiment, noise=device, simulated_shots=8000).lines
+    assert "There training helped" in line and "the real outcomes do not favour them" in line
+
+
 def test_each_layout_gets_its_own_weights_and_others_are_refused():
     circuits = [repetition_code(3, [0.05] * size) for size in (3, 4, 5)]
     result = demfit.train([demfit.Experiment(circuit, *sample(circuit, 200, seed=7)) for circuit in circuits[:2]])

@@ -83,9 +83,10 @@ class Judgement:
 
     @property
     def harmed(self) -> bool:
-        """Whether the errors rise by more than two standard errors."""
+        """Whether the outcomes become less likely (the loss rises), or the errors rise by over two standard errors."""
+        loss_rises = self.has_enough_errors and self.after.losses.sum() > self.before.losses.sum()
         rise = self.after.mistakes - self.before.mistakes
-        return bool(rise.mean() > 2 * standard_error(rise))
+        return bool(loss_rises or rise.mean() > 2 * standard_error(rise))
 
     def figures(self, shots: str) -> str:
         """A sentence. `shots` says which they are."""

@@ -199,7 +199,9 @@ class _Trainer:
         check = self.judge(real, simulated.start, simulated.parameters)
         if check.harmed:
             parameters, helped, verdict = self.on_real_shots(real, label)
-            refusal = f"Those weights are dropped, as they harm. {check.figures('real shots')}"
+            refusal = (
+                f"Those weights are dropped, as the real outcomes do not favour them. {check.figures('real shots')}"
+            )
             return parameters, helped, f"{refusal} On the real outcomes alone, {verdict}"
         learnt = self.learn(real, label, "refined", simulated.parameters)
         verdict = learnt.judgement.verdict("held-back shots", "the simulated weights are kept")
