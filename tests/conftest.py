@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import demfit
 from demfit.cli import run as run_command
+from demfit.lab.calibration import resampling
 from demfit.lab.decoding.outside import is_installed
 from demfit.sweeps import recovery_sampler, samplers
 
@@ -23,6 +24,15 @@ def seeded_sweeps(monkeypatch):
     count = itertools.count()
     for module in (samplers, recovery_sampler):
         monkeypatch.setattr(module, "fresh_seed", lambda: [next(count)])
+
+
+@pytest.fixture(autouse=True, scope="session")
+def few_replicas():
+    """Each replica repeats a calibration's whole search for causes."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(resampling, "FEWEST_REPLICAS", 2)
+        patch.setattr(resampling, "MOST_REPLICAS", 2)
+        yield
 
 
 @pytest.fixture(scope="session")
