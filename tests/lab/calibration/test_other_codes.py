@@ -39,6 +39,18 @@ def test_a_long_run_is_decoded_in_a_shorter_copy():
     assert result.error_per_round.value == pytest.approx((1 - (1 - 2 * short) ** (1 / 20)) / 2, rel=0.15)
 
 
+def test_leakage_that_builds_up_is_in_a_long_runs_logical_error():
+    """A copy of 20 rounds has less than half the errors per round. The tolerance is three standard errors."""
+    circuit = stim.Circuit.generated("repetition_code:memory", distance=5, rounds=80)
+    device = demfit.Simulation(circuit, noise=[], overrides={"p": 0.006, "leak_data": 0.004, "seep_data": 0.05})
+    sample = device.sample(10_000, seed=1)
+    result = demfit.calibrate(demfit.Experiment(circuit, sample.detectors))
+    decoder = demfit.Decoder(demfit.fit(circuit, sample.detectors).to_dem())
+    real = np.mean(decoder.decode(sample.detectors) != sample.observables)
+    assert result.experiments["simulated_error_rate"][0] == pytest.approx(real, rel=0.15)
+    assert result.error_per_round.value == pytest.approx((1 - (1 - 2 * real) ** (1 / 80)) / 2, rel=0.15)
+
+
 @pytest.mark.parametrize("code", [SURFACE, "color_code:memory_xyz"])
 def test_a_shorter_copy_is_stims_circuit_of_fewer_rounds(code):
     short = shortened(truth.generated(code, 3, 40).flattened(), 0.25)

@@ -86,7 +86,7 @@ def _of_experiment(experiment: Counted) -> Iterator[Note]:
 
 
 def _of_forecast(forecast: Forecast) -> Iterator[Note]:
-    if any(run.decoded.rounds < run.experiment.rounds for run in forecast.runs):
+    if any(run.longest.rounds < rounds_of(run.experiment.whole) for run in forecast.runs):
         yield Note("The logical errors of the long runs are from simulating the same circuit with fewer rounds.")
     if forecast.boost > 1:
         yield Note(

@@ -44,7 +44,10 @@ _MOST_DECODED_EVENTS = 4e6
 _QUICK_DECODERS = ("correlated", "matching", "chromobius")
 _SLOWER = 32  # The others get that many times fewer shots.
 _MOST_ROUNDS = 30  # A longer run is decoded in a shorter copy, since it may fail half the time.
-_FEWEST_ROUNDS = 4  # The copy's, if it still does.
+_LONGER_ROUNDS = 120  # A second copy has up to this many rounds,
+_LONGER_DETECTORS = 6000  # this many detectors,
+_LONGER_L = 0.8  # and this L, at which 28% of its shots fail.
+_FEWEST_ROUNDS = 4  # Of a copy, if a longer one is hopeless too.
 _HOPELESS = 0.45
 _FEWEST_ERRORS = 200  # With fewer, the shares are all noise, so they are taken from a noisier device.
 _FEWEST_COUNTED = 20  # With fewer still, so is the error per round.
@@ -73,18 +76,25 @@ class Decoded:
 
 @dataclass(frozen=True)
 class Run:
-    """One experiment on the simulated device. `decoded` may be of a shorter copy."""
+    """One experiment on the simulated device.
+
+    Attributes:
+        decoded: Gives the shares, whose noise grows with the rounds. So a long run has a short copy here.
+        longest: Gives the logical errors. It is the same, or a longer copy: the first rounds have few errors, as
+            leakage has yet to build up.
+    """
 
     experiment: Counted
     statistics: ShotStatistics
     decoded: Decoded
+    longest: Decoded
 
     @property
     def error_rate(self) -> float:
         """Of the whole run."""
         most = 1 - 0.5**self.experiment.template.num_observables
-        left = max(1 - self.decoded.rate / most, 0.0) if self.decoded.shots else np.nan
-        return float(most * (1 - left ** (rounds_of(self.experiment.whole) / self.decoded.rounds)))
+        left = max(1 - self.longest.rate / most, 0.0) if self.longest.shots else np.nan
+        return float(most * (1 - left ** (rounds_of(self.experiment.whole) / self.longest.rounds)))
 
 
 @dataclass(frozen=True)
@@ -176,21 +186,34 @@ class _Simulator:
         return Decoded(rounds, shots, errors, covariance, np.abs(variance) / count)
 
     def _setting(self, run: int, most_rounds: int) -> tuple[Setting, int]:
-        """The experiment's circuit with its rounds, or a shorter copy."""
+        """The experiment's circuit with its rounds, or a shorter copy. Of a long run, only a part was fitted."""
         experiment = self._experiments[run]
-        share = most_rounds / experiment.rounds
-        short = shortened(circuit_of(experiment.source), share) if share < 1 else None
+        source = experiment.source if most_rounds <= experiment.rounds else experiment.whole
+        share = most_rounds / rounds_of(source)
+        short = shortened(circuit_of(source), share) if share < 1 else None
+        if share >= 1 and source is not experiment.source:
+            short = circuit_of(source)
         if short is None:
             return Setting.of_run(self.components.fit, run), experiment.rounds
         stated = Stated.of_circuit(short)
         with warnings.catch_warnings(action="ignore", category=DemfitWarning):
-            ratio = count_rounds(Faults(short.without_noise()), "") / count_rounds(faults_of(experiment.source), "")
-        return Setting.of(self.components.fit, stated), max(round(ratio * experiment.rounds), 1)
+            ratio = count_rounds(Faults(short.without_noise()), "") / count_rounds(faults_of(source), "")
+        return Setting.of(self.components.fit, stated), max(round(ratio * rounds_of(source)), 1)
 
     def decoded(self, run: int, most_rounds: int, boost: float = 1.0) -> Decoded:
         setting, rounds = self._setting(run, most_rounds)
         sampler = FittedSampler(self.components, setting, self.added, self.random, boost)
         return self._decode(sampler, self._template(setting, self._experiments[run]), rounds, None)
+
+    def _longest(self, run: int, short: Decoded) -> Decoded:
+        experiment = self._experiments[run]
+        most = 1 - 0.5**experiment.template.num_observables
+        if short.rounds == rounds_of(experiment.whole) or short.errors < _FEWEST_COUNTED or short.rate >= most:
+            return short
+        by_errors = short.rounds * _LONGER_L / -np.log1p(-short.rate / most)
+        by_size = experiment.rounds * _LONGER_DETECTORS / experiment.template.num_detectors
+        rounds = int(min(_LONGER_ROUNDS, by_errors, by_size))
+        return self.decoded(run, rounds) if rounds > _MOST_ROUNDS else short
 
     def run(self, run: int) -> Run:
         experiment = self._experiments[run]
@@ -203,7 +226,7 @@ class _Simulator:
             decoded = self._decode(sampler, self._template(setting, experiment), experiment.rounds, tally)
         for _ in range(-(-(min(self._shots, experiment.statistics.shots) - tally.shots) // _CHUNK)):
             tally.add(sampler.sample(_CHUNK).detectors)
-        return Run(experiment, tally.result(), decoded)
+        return Run(experiment, tally.result(), decoded, self._longest(run, decoded))
 
 
 def is_telling(errors: int, shots: int, observables: int) -> bool:
@@ -257,7 +280,7 @@ def _boosted(simulator: _Simulator, runs: list[Run], observables: int) -> Foreca
         return None
     share, stderr = _shares(noisier, observables)
     if errors >= _FEWEST_COUNTED:
-        per_round = _per_round(_telling([one.decoded for one in runs], observables), observables)
+        per_round = _per_round(_telling([one.longest for one in runs], observables), observables)
     else:
         power = share.sum()
         spread = boost ** np.hypot(Z95 * np.linalg.norm(stderr), _BOOSTED_ERROR * power)
@@ -275,14 +298,16 @@ def forecast_of(components: Components, seed: int, advance: Callable[[int], None
         advance(1)
     observables = runs[0].experiment.template.num_observables
     each = [run.decoded for run in runs if run.decoded.shots]
+    longest = [run.longest for run in runs if run.longest.shots]
     if each and sum(one.errors for one in each) < _FEWEST_ERRORS and max(one.rate for one in each) < 0.05:
         if boosted := _boosted(simulator, runs, observables):
             return boosted
     elif each and not _telling(each, observables):
-        each = [simulator.decoded(0, _FEWEST_ROUNDS)]
+        each = longest = [simulator.decoded(0, _FEWEST_ROUNDS)]
     telling = _telling(each, observables)
     if not telling:
         unknown = np.full(len(components.listed), np.nan)
         return Forecast(runs, unknown, unknown, None)
     share, stderr = _shares(telling, observables)
-    return Forecast(runs, share, stderr, _with_error_of_sizes(_per_round(telling, observables), share, components))
+    per_round = _per_round(_telling(longest, observables) or telling, observables)
+    return Forecast(runs, share, stderr, _with_error_of_sizes(per_round, share, components))

@@ -79,7 +79,7 @@ class OutcomeCheck:
         """
         logs, variances = [], []
         for run in runs:
-            real, simulated = _real_errors(run, _BUDGET / len(runs)), run.decoded
+            real, simulated = _real_errors(run, _BUDGET / len(runs)), run.longest
             observables = run.experiment.template.num_observables
             if real is None or min(real[0], simulated.errors) < _FEWEST_ERRORS:
                 continue
