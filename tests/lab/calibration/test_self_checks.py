@@ -125,11 +125,13 @@ def test_layers_without_gates_change_no_time():
 
 def test_a_long_run_is_fitted_by_its_two_ends(monkeypatch):
     monkeypatch.setattr(long_runs, "_MOST_DETECTORS", 100)
-    result = demfit.calibrate(run_of(truth.generated("repetition_code:memory", 3, 80, 0.01), 10_000))
+    run = run_of(truth.generated("repetition_code:memory", 3, 80, 0.01), 10_000)
+    result = demfit.calibrate(run)
     gates = [row for row in rows_of(result.components) if row["kind"] == "gate"]
     assert all(abs(row["size"] - 0.01) < 3 * row["stderr"] for row in gates) and not result.findings
     assert result.experiments["rounds"] == [80] and result.experiments["chi_squared"][0] < 1.3
     assert any("32 of its 80 rounds" in note for note in result.notes)
+    assert result.experiments["spread"][0] == pytest.approx(run.shots[:, :49].sum(axis=1).std())  # Before the seam.
 
 
 def test_a_calibration_without_room_is_refused_at_once(monkeypatch):

@@ -69,7 +69,7 @@ def _of_experiment(experiment: Counted) -> Iterator[Note]:
     if experiment.seam:
         yield Note(
             f"{experiment.name}: it is long, so {experiment.rounds} of its {rounds_of(experiment.whole)} rounds are "
-            "fitted: the first and the last ones. The numbers of events are of those."
+            "fitted: the first and the last ones. The numbers of events are of the first ones."
         )
     if not experiment.faults.span.is_whole:
         yield Note(

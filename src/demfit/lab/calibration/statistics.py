@@ -8,7 +8,7 @@ from demfit.dem import signatures as sig
 from demfit.dem.geometry import Geometry
 from demfit.lab.calibration.long_runs import crosses
 from demfit.moments.counting import Tally
-from demfit.support.arrays import Floats, Ints, Packed, sum_by
+from demfit.support.arrays import Floats, Ints, Packed, pack, sum_by
 
 _LONGEST_LAG = 12
 
@@ -18,7 +18,7 @@ class ShotStatistics:
     """Plain statistics of the shots of one experiment.
 
     Attributes:
-        histogram: The number of shots with 0, 1, 2, ... events.
+        histogram: The number of shots with 0, 1, 2, ... events, before any seam. Only simulated leaks last across it.
         rates: How often each detector fires.
         covariance: Between the detectors of one site at 1, 2, ... cycles apart, averaged over sites and cycles.
     """
@@ -53,6 +53,7 @@ class StatisticsTally:
         self._pairs = np.concatenate(pairs)
         self._lag = np.repeat(np.arange(_LONGEST_LAG), [len(rows) for rows in pairs])
         self._tally = Tally(sig.stack(np.arange(self._size)[:, None], self._pairs), by_subsample=False)
+        self._counted = pack(np.arange(self._size)[None] < (seam or self._size))
         self._histogram = np.zeros(self._size + 1, np.int64)
 
     @property
@@ -61,7 +62,7 @@ class StatisticsTally:
 
     def add(self, packed: Packed) -> None:
         self._tally.add(packed)
-        events = np.bitwise_count(packed).sum(axis=1, dtype=np.int64)
+        events = np.bitwise_count(packed & self._counted).sum(axis=1, dtype=np.int64)
         self._histogram += np.bincount(events, minlength=self._size + 1)
 
     def result(self) -> ShotStatistics:
