@@ -9,7 +9,7 @@ import pytest
 import stim
 
 import demfit
-from demfit.lab.training import loss
+from demfit.lab.training import loss, optimizer, train
 
 STORED = Path(__file__).parents[2] / "stored"
 
@@ -272,6 +272,21 @@ def test_the_commands_train_and_decode(cli, tmp_path):
         assert message in cli("decode", *inputs, *extra, "--out", tmp_path / "no.01", code=2)
     assert "also an input" in cli("decode", *inputs, "--out", model, code=2)
     assert "also an input" in cli("train", folder, "--out", folder / "obs_flips_actual.b8", code=2)
+
+
+def test_a_long_run_gives_some_of_its_shots_and_each_is_linearized_once(monkeypatch):
+    circuit, true = disguised(5)
+    monkeypatch.setattr(train, "_LARGE", 10)
+    monkeypatch.setattr(train, "_MOST_BITS", 8000 * circuit.num_detectors)
+    monkeypatch.setattr(optimizer, "_FEW_BITS", 1000 * circuit.num_detectors)
+    linearized = []
+    quadratic = loss.quadratic
+    monkeypatch.setattr(loss, "quadratic", lambda shots, *rest: linearized.extend(shots) or quadratic(shots, *rest))
+    result = demfit.train(demfit.Experiment(circuit, *sample(true, 16_000, seed=1)), simulated_shots=0)
+    assert sum(map(len, linearized)) == 8000 - 1000 - 500  # Less those that judge, and those that accept the steps.
+    assert "8,000 of their 16,000 outcomes" in str(result)
+    events, flips = sample(true, 10_000, seed=2)
+    assert errors(result.decoder(circuit), events, flips) < 0.7 * errors(demfit.Decoder(circuit, "best"), events, flips)
 
 
 @pytest.mark.parametrize("method", ["exact", "beliefs_trellis", "beliefs_matching", "two_matchings"])

@@ -31,7 +31,8 @@ SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
 """The part of the training shots that has been used by the end of each step."""
 
 _FEWEST_SHOTS = 4000  # In a step, if there are that many.
-_FEW_SHOTS = 16_000  # A step that has no more linearizes them all anew.
+_FEW_SHOTS = 16_000  # A step that has no more linearizes them all anew,
+_FEW_BITS = 3.2e7  # unless detectors times shots exceed this. Then the time is better spent on new shots.
 _STEP_LENGTHS = (1.0, 0.4)
 _FIRST_VARIANCE = 0.1**2
 _FIRST_VARIANCE_OF_CHANGES = 0.03**2  # About what a simulation has taught.
@@ -134,7 +135,9 @@ class Optimizer:
         return min(max(SHARES[step], _FEWEST_SHOTS / _count(self.training)), 1.0)
 
     def _starts_anew(self, step: int) -> bool:
-        return step == 0 or self._share(step) * _count(self.training) <= _FEW_SHOTS
+        bits = sum(len(examples) * examples.decoder.template.num_detectors for examples in self.training)
+        share = self._share(step)
+        return step == 0 or (share * _count(self.training) <= _FEW_SHOTS and share * bits <= _FEW_BITS)
 
     def _shots_of(self, step: int) -> list[Examples]:
         shares = (0.0 if self._starts_anew(step) else self._share(step - 1), self._share(step))

@@ -46,7 +46,7 @@ _TO_ACCEPT = (1 / 16, 8000)  # The same for those that accept each step.
 _FEWEST_SHOTS = 100  # For a patch.
 _MOST_WEIGHTS = 4000  # A step's linear algebra then takes seconds.
 _LARGE = 2000  # Detectors. From here on, a shot takes so long that their number is limited:
-_MOST_BITS = 6e7  # Detectors times shots.
+_MOST_BITS = 1.2e8  # Detectors times shots.
 _SHUFFLE_SEED = 0
 _BITS_TO_CHECK = 200_000  # Detectors times shots, to see whether the outcomes belong to them.
 
@@ -112,6 +112,8 @@ def _fingerprint(decoder: str, simulator: Simulator | None, experiments: Sequenc
         digest.update(f"{experiment.lattice.template.dem} {experiment.model.dem}".encode())
         digest.update(experiment.events.tobytes())
         digest.update(experiment.flipped.tobytes())
+        if experiment.model.num_detectors > _LARGE:  # The limit decides which of its shots are used.
+            digest.update(str(_MOST_BITS).encode())
     return digest.hexdigest()
 
 
