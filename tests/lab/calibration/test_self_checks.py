@@ -46,6 +46,14 @@ def test_logical_errors_that_no_detector_shows_withdraw_the_prediction():
     assert "withdrawn" in headline(result)[0]
 
 
+def test_a_wide_interval_does_not_save_a_contradicted_prediction(monkeypatch):
+    forecast_of, wide = calibration.forecast_of, Interval(0.01, 0.0, 0.1)
+    monkeypatch.setattr(calibration, "forecast_of", lambda *given: replace(forecast_of(*given), error_per_round=wide))
+    run = run_of(CHAIN)
+    hidden = np.random.default_rng(1).random(run.flips.shape) < 0.05
+    assert demfit.calibrate(replace(run, flips=run.flips ^ hidden)).error_per_round is None
+
+
 def test_a_small_mismatch_widens_the_prediction():
     predicted = Interval(0.0105, 0.0104, 0.0106)
     assert OutcomeCheck(1.05, 0.04).applied_to(predicted) == predicted

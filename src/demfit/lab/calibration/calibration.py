@@ -289,7 +289,7 @@ def calibrate_device(
         forecast = forecast_of(components, seed, advance)
     experiment_table = _experiment_table(fit, forecast.runs)
     per_round = forecast.error_per_round
-    check = OutcomeCheck.of(forecast.runs, per_round) if per_round else None
+    check = OutcomeCheck.of(forecast.runs) if per_round else None
     remarks = notes(fit, uncertainty, forecast, parameters, rule, is_rule_known=known_rule is not None)
     result = Calibration(
         noise=noise_table(fit, parameters, rule, drift),

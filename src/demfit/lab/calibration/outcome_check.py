@@ -72,10 +72,10 @@ class OutcomeCheck:
     stderr: float
 
     @staticmethod
-    def of(runs: list[Run], predicted: Interval) -> OutcomeCheck | None:
+    def of(runs: list[Run]) -> OutcomeCheck | None:
         """None if no experiment has enough logical errors, both real and simulated.
 
-        The standard error includes that of the `predicted` error per round, which comes from the fitted rates.
+        The standard error is that of the counts alone. A wrong device is no less wrong for having uncertain rates.
         """
         logs, variances = [], []
         for run in runs:
@@ -92,9 +92,7 @@ class OutcomeCheck:
         if not logs:
             return None
         precision = 1 / np.array(variances)
-        of_prediction = (predicted.high - predicted.low) / (2 * Z95 * predicted.value)
-        stderr = float(np.hypot(precision.sum() ** -0.5, of_prediction))
-        return OutcomeCheck(float(np.exp(np.average(logs, weights=precision))), stderr)
+        return OutcomeCheck(float(np.exp(np.average(logs, weights=precision))), float(precision.sum() ** -0.5))
 
     @property
     def is_off(self) -> bool:
