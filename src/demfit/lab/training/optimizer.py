@@ -135,7 +135,7 @@ class Optimizer:
         return min(max(SHARES[step], _FEWEST_SHOTS / _count(self.training)), 1.0)
 
     def _starts_anew(self, step: int) -> bool:
-        bits = sum(len(examples) * examples.decoder.template.num_detectors for examples in self.training)
+        bits = sum(8 * examples.events.size for examples in self.training)
         share = self._share(step)
         return step == 0 or (share * _count(self.training) <= _FEW_SHOTS and share * bits <= _FEW_BITS)
 
