@@ -82,9 +82,9 @@ def test_a_validation_reports_the_error_over_the_bound_where_the_truth_is_an_err
 
 
 def test_a_recovery_sweep_sets_each_method_against_the_bound(tmp_path):
-    """Four repeats of about 100 signatures give the ratios to 5%."""
+    """A sweep draws fresh shots. 24 repeats of about 100 signatures give the ratios, 1.0 and 1.4, to 2%."""
     grid = {"rounds": 2, "calibration_shots": 100_000, "method": ["formula", "likelihood"], "pool": "none"}
-    tables = demfit.sweep({"measure": "recovery", "repeats": 4, "grid": grid}, tmp_path / "out").tables
+    tables = demfit.sweep({"measure": "recovery", "repeats": 24, "grid": grid}, tmp_path / "out").tables
     rows = pd.DataFrame(tables["recovery"]).set_index("method")
     bound = demfit.bound(SMALL, 100_000)
     assert list(rows.error_over_bound) == pytest.approx(list(rows.rms_error / bound.rms))
