@@ -53,7 +53,8 @@ class StatisticsTally:
         self._pairs = np.concatenate(pairs)
         self._lag = np.repeat(np.arange(_LONGEST_LAG), [len(rows) for rows in pairs])
         self._tally = Tally(sig.stack(np.arange(self._size)[:, None], self._pairs), by_subsample=False)
-        self._counted = pack(np.arange(self._size)[None] < (seam or self._size))
+        is_before_seam = np.arange(self._size) < (seam or self._size)  # Without a seam, all detectors are.
+        self._before_seam = pack(is_before_seam[None])
         self._histogram = np.zeros(self._size + 1, np.int64)
 
     @property
@@ -62,7 +63,7 @@ class StatisticsTally:
 
     def add(self, packed: Packed) -> None:
         self._tally.add(packed)
-        events = np.bitwise_count(packed & self._counted).sum(axis=1, dtype=np.int64)
+        events = np.bitwise_count(packed & self._before_seam).sum(axis=1, dtype=np.int64)
         self._histogram += np.bincount(events, minlength=self._size + 1)
 
     def result(self) -> ShotStatistics:

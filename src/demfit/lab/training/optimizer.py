@@ -135,9 +135,10 @@ class Optimizer:
         return min(max(SHARES[step], _FEWEST_SHOTS / _count(self.training)), 1.0)
 
     def _starts_anew(self, step: int) -> bool:
-        bits = sum(8 * examples.events.size for examples in self.training)
         share = self._share(step)
-        return step == 0 or (share * _count(self.training) <= _FEW_SHOTS and share * bits <= _FEW_BITS)
+        shots = share * _count(self.training)
+        bits = share * sum(8 * examples.events.size for examples in self.training)  # Eight are packed in each byte.
+        return step == 0 or (shots <= _FEW_SHOTS and bits <= _FEW_BITS)
 
     def _shots_of(self, step: int) -> list[Examples]:
         shares = (0.0 if self._starts_anew(step) else self._share(step - 1), self._share(step))
